@@ -1,0 +1,93 @@
+"""Errors that suggest a fix, warnings that point at the caller, and progress bars."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import numbers
+import warnings
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+
+_PACKAGE = __name__.partition(".")[0]
+_progress: ContextVar[bool] = ContextVar("progress", default=False)
+
+
+def suggestion(value: object, known: Iterable[object]) -> str:
+    """Return " Did you mean ...?" for the nearest known name, or nothing."""
+    nearest = difflib.get_close_matches(str(value), [str(name) for name in known], n=1)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def some(items: Iterable[object], count: int = 3) -> str:
+    """List the first few items."""
+    shown = [str(item) for item, _ in zip(items, range(count + 1), strict=False)]
+    return ", ".join(shown[:count]) + (", ..." if len(shown) > count else "")
+
+
+def check_choice(argument: str, value: object, choices: Collection[Any]) -> None:
+    """Refuse an option value that is not one of the choices."""
+    if not isinstance(value, str | None) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(
+            f"Unknown {argument} {value!r}.{suggestion(value, choices)} Choose from {listed}."
+        )
+
+
+def check_count(argument: str, value: object, minimum: int) -> None:
+    """Refuse anything but a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"{argument} must be a whole number of at least {minimum}, not {value!r}.")
+
+
+def check_positive(argument: str, value: object) -> None:
+    """Refuse anything but a finite number above zero."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < float("inf"):
+        raise ValueError(f"{argument} must be a positive number, not {value!r}.")
+
+
+def check_keywords(given: Iterable[str], known: Collection[str]) -> None:
+    """Refuse a keyword argument that is not known."""
+    for name in given:
+        if name not in known:
+            raise TypeError(
+                f"Unknown keyword {name!r}.{suggestion(name, known)} "
+                f"The keywords are {', '.join(known)}."
+            )
+
+
+def package_depth() -> int:
+    """Count the frames from the calling function up to the first one outside this package."""
+    frame, depth = inspect.currentframe(), -1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
+        frame, depth = frame.f_back, depth + 1
+    return depth
+
+
+def warn(message: str, category: type[Warning]) -> str:
+    """Warn at the first line outside this package, and return the message as a summary note."""
+    warnings.warn(message, category, stacklevel=package_depth() + 1)
+    return message
+
+
+@contextmanager
+def showing_progress(show: bool) -> Iterator[None]:
+    """Turn the bars of `track` on or off inside the block."""
+    token = _progress.set(show)
+    try:
+        yield
+    finally:
+        _progress.reset(token)
+
+
+def track(items: Iterable[Item], label: str, total: int | None = None) -> Iterable[Item]:
+    """Iterate, with a progress bar if the caller asked for one."""
+    if not _progress.get():
+        return items
+    from tqdm.auto import tqdm
+
+    return tqdm(items, desc=label, total=total, leave=False)

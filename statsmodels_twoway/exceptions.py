@@ -1,0 +1,39 @@
+"""The warnings of this library. Each one is also noted in the summary of the fit."""
+
+__all__ = [
+    "ConvergenceWarning",
+    "CovarianceWarning",
+    "DroppedDataWarning",
+    "IdentificationWarning",
+    "PanelStructureWarning",
+    "ShortPanelWarning",
+    "TwoWayWarning",
+]
+
+
+class TwoWayWarning(UserWarning):
+    """Base class of every warning of this library."""
+
+
+class ConvergenceWarning(TwoWayWarning):
+    """An iteration stopped before it settled; ``results.converged`` is False."""
+
+
+class CovarianceWarning(TwoWayWarning):
+    """The covariance was repaired, or is not the one that was asked for."""
+
+
+class DroppedDataWarning(TwoWayWarning):
+    """Entities, periods, rows or regressors were left out of the fit."""
+
+
+class IdentificationWarning(TwoWayWarning):
+    """A coefficient rests on little variation, or on a regressor that is not exogenous."""
+
+
+class PanelStructureWarning(TwoWayWarning):
+    """The index or the formula may not mean what was intended."""
+
+
+class ShortPanelWarning(TwoWayWarning):
+    """The panel has few entities or periods, while the theory needs many of both."""

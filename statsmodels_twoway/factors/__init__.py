@@ -1,0 +1,1 @@
+"""Factor models on plain arrays: SVD, rank rules, projections and least squares."""

@@ -1,0 +1,95 @@
+"""Least-squares residuals from additive effects and known factors, with weights or holes."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from .._arrays import Array, orthonormal, with_constant
+
+# Whether each choice has an effect per entity, and one per period.
+EFFECTS = {
+    "twoway": (True, True),
+    "entity": (True, False),
+    "time": (False, True),
+    "none": (False, False),
+}
+
+
+class RowRegression:
+    """One weighted regression per row of a grid, all on the columns of one basis."""
+
+    def __init__(self, basis: Array, weights: Array) -> None:
+        self.basis, self.weights = basis, weights
+        size = basis.shape[1]
+        products = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), size * size)
+        grams = (weights @ products).reshape(len(weights), size, size)
+        # A trace of ridge lets a row with too few cells be fitted exactly instead of failing.
+        ridge = 1e-13 * np.trace(grams, axis1=1, axis2=2) + 1e-200
+        self.inverses = np.linalg.inv(grams + ridge[:, None, None] * np.eye(size))
+
+    def solve(self, moments: Array) -> Array:
+        return np.einsum("irs,is->ir", self.inverses, moments)
+
+    def coefficients(self, grid: Array) -> Array:
+        return self.solve((self.weights * grid) @ self.basis)
+
+    def residual(self, grid: Array) -> Array:
+        return grid - self.coefficients(grid) @ self.basis.T
+
+
+def demean(values: Array, effects: str = "twoway", weights: Array | None = None) -> Array:
+    """Remove additive effects from a grid or a stack of grids."""
+    per_entity, per_period = EFFECTS[effects]
+    if weights is not None:
+        none = np.empty((weights.shape[0], 0)), np.empty((weights.shape[1], 0))
+        return project_out(values, *none, effects, weights)
+    result = values - (values.mean(axis=-1, keepdims=True) if per_entity else 0.0)
+    if per_period:
+        result -= result.mean(axis=-2, keepdims=True)
+    return result
+
+
+def project_out(
+    values: Array, loadings: Array, factors: Array, effects: str, weights: Array | None = None
+) -> Array:
+    """Remove additive effects, any loadings on `factors`, and any factors on `loadings`.
+
+    A cell of weight zero takes no part in the fit; its result is its value minus the prediction.
+    """
+    per_entity, per_period = EFFECTS[effects]
+    left = orthonormal(with_constant(loadings) if per_period else loadings)
+    right = orthonormal(with_constant(factors) if per_entity else factors)
+    if weights is None:
+        result = values - left @ (left.T @ values)
+        result -= (result @ right) @ right.T
+        return result
+    rows, columns = RowRegression(right, weights), RowRegression(left, weights.T)
+    grids = values.reshape(-1, *weights.shape)
+    if per_entity or per_period:  # keeps a large level from swamping the tolerance
+        grids = grids - (grids * weights).sum(axis=(1, 2), keepdims=True) / weights.sum()
+    return np.stack([_two_way(grid, rows, columns) for grid in grids]).reshape(values.shape)
+
+
+def _two_way(grid: Array, rows: RowRegression, columns: RowRegression) -> Array:
+    """Eliminate the row coefficients exactly; find the column ones by conjugate gradients."""
+    shape = grid.shape[1], columns.basis.shape[1]
+    if shape[1] == 0:
+        return rows.residual(grid)
+
+    def spread(coefficients: Array) -> Array:
+        return columns.basis @ coefficients.reshape(shape).T
+
+    def moments(target: Array) -> Array:
+        return ((rows.weights * rows.residual(target)).T @ columns.basis).ravel()
+
+    size = (shape[0] * shape[1],) * 2
+    solution, _ = cg(
+        LinearOperator(size, lambda vector: moments(spread(vector)), dtype=float),
+        moments(grid),
+        M=LinearOperator(size, lambda v: columns.solve(v.reshape(shape)).ravel(), dtype=float),
+        rtol=0.0,
+        atol=1e-11 * float(np.linalg.norm(rows.weights * grid)) + 1e-300,
+        maxiter=max(1000, 2 * size[0]),
+    )
+    return rows.residual(grid - spread(solution))

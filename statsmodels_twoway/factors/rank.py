@@ -1,0 +1,140 @@
+"""How many factors a spectrum holds, and where its noise begins."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .._arrays import Array
+from .._messages import check_choice, check_count
+from .svd import Spectrum
+
+EDGE_POINTS = 8  # squared singular values, past the factors, that the rules read
+_MOST_GAP_FACTORS = 30
+
+
+def root_count(size: int, root: int, multiple: float = 1.0) -> int:
+    """Return ⌈multiple · size^(1/root)⌉, exactly at perfect powers too."""
+    return math.ceil(multiple * size ** (1 / root) - 1e-9)
+
+
+def generous_rank(shape: tuple[int, int]) -> int:
+    """Return min(⌈2 n^(1/3)⌉, n/3), more factors than most panels show."""
+    return min(root_count(min(shape), 3, 2), min(shape) // 3)
+
+
+def bai_ng(spectrum: Spectrum, most: int, criterion: int) -> int:
+    """Minimise the criterion ICp1, ICp2 or ICp3 of Bai and Ng (2002)."""
+    cells, margin, short = math.prod(spectrum.shape), sum(spectrum.shape), min(spectrum.shape)
+    penalty = {
+        1: margin / cells * math.log(cells / margin),
+        2: margin / cells * math.log(short),
+        3: math.log(short) / short,
+    }[criterion]
+    left = spectrum.total - np.append(0.0, np.cumsum(spectrum.squares[:most]))
+    left = np.maximum(left, 1e-13 * spectrum.total + 1e-300)
+    return int(np.argmin(np.log(left) + penalty * np.arange(most + 1)))
+
+
+def ahn_horenstein(spectrum: Spectrum, most: int) -> int:
+    """Maximise the eigenvalue ratio of Ahn and Horenstein (2013); a mock first one allows 0."""
+    mock = spectrum.total / math.log(min(spectrum.shape))
+    squares = np.append(mock, spectrum.squares[: most + 1]) + 1e-13 * spectrum.total + 1e-300
+    return int(np.argmax(squares[:-1] / squares[1:]))
+
+
+def onatski(spectrum: Spectrum, most: int) -> int:
+    """Find the last gap wider than noise makes: the edge distribution rule of Onatski (2010)."""
+    squares = _informative(spectrum)
+    gaps = -np.diff(squares[: most + 1])
+    rank = most
+    for _ in range(10):
+        bulk = squares[rank : rank + 5]
+        slope = _edge_line(bulk, rank + np.arange(len(bulk)))[1]
+        wide = np.flatnonzero(gaps > 2 * slope)
+        previous, rank = rank, int(wide[-1]) + 1 if wide.size else 0
+        if rank == previous:
+            break
+    return rank
+
+
+RANK_RULES: dict[str, Callable[[Spectrum, int], int]] = {
+    "onatski": onatski,
+    "ahn-horenstein": ahn_horenstein,
+    "bai-ng": partial(bai_ng, criterion=2),
+    "bai-ng-1": partial(bai_ng, criterion=1),
+    "bai-ng-3": partial(bai_ng, criterion=3),
+}
+
+
+def check_rank(n_factors: int | str) -> None:
+    """Refuse anything but a count or the name of a rule."""
+    if isinstance(n_factors, str):
+        check_choice("n_factors rule", n_factors, RANK_RULES)
+    else:
+        check_count("n_factors", n_factors, 0)
+
+
+def check_room(n_factors: int, shape: tuple[int, int]) -> None:
+    """Refuse more factors than a panel can hold."""
+    most = max(min(shape) - 3, 0)
+    if n_factors > most:
+        raise ValueError(
+            f"A panel of {shape[0]} entities and {shape[1]} periods is too small for "
+            f"{n_factors} factors. Use n_factors of at most {most}."
+        )
+
+
+@dataclass(frozen=True)
+class NoiseEdge:
+    """The top of the noise, in squared singular values.
+
+    Attributes
+    ----------
+    rank : int
+        How many values are set aside as possible factors.
+    floor : float
+        The largest value that is not.
+    level : float
+        Where the noise would end, extrapolated from the values below the floor.
+    spacing : float
+        The typical gap between the largest noise values.
+    """
+
+    rank: int
+    floor: float
+    level: float
+    spacing: float
+
+
+def search_depth(shape: tuple[int, int], rank: int) -> int:
+    """Return the most factors that `noise_edge` may set aside, starting from `rank`."""
+    return max(rank, min(min(shape) // 2 - 5, _MOST_GAP_FACTORS))
+
+
+def noise_edge(spectrum: Spectrum, rank: int, *, search: bool = True) -> NoiseEdge:
+    """Locate the noise past `rank` factors, or past a later gap if `search` finds one."""
+    if search:
+        rank = max(rank, onatski(spectrum, search_depth(spectrum.shape, rank)))
+    bulk = _informative(spectrum)[rank : rank + EDGE_POINTS]
+    level, spacing = _edge_line(bulk, rank + 0.75 + np.arange(len(bulk)))
+    return NoiseEdge(rank, float(bulk[0]), max(level, float(bulk[0])), spacing)
+
+
+def _informative(spectrum: Spectrum) -> Array:
+    """Leave out the last value, which demeaning sets to zero."""
+    return spectrum.squares[: min(spectrum.shape) - 1]
+
+
+def _edge_line(squares: Array, positions: Array) -> tuple[float, float]:
+    """Fit level − spacing · position^(2/3), the shape of noise eigenvalues near their edge."""
+    if len(squares) < 2:
+        return float(squares[0]), float(squares[0])
+    steps = positions ** (2 / 3)
+    centred = steps - steps.mean()
+    spacing = abs(float(centred @ squares / (centred @ centred)))
+    return float(squares.mean() + spacing * steps.mean()), spacing
