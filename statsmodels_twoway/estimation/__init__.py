@@ -1,0 +1,1 @@
+"""From arrays to estimates: the orthogonal routine, the comparators, and covariances."""

@@ -1,0 +1,63 @@
+"""Small-sample factors for the degrees of freedom that the smoother spends."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .estimate import Estimate
+
+DF_CORRECTIONS = ("directional", "trace", "wide", "rank", "none")
+
+
+@dataclass(frozen=True)
+class Correction:
+    """What multiplies a sum of squared scores, by the kind of cluster it is summed over."""
+
+    entity: float
+    time: float
+    cell: float
+
+
+def residual_df(estimate: Estimate) -> float:
+    """Return the observed cells less those spent on the heterogeneity."""
+    return _cells_left(estimate, estimate.spent.entity, estimate.spent.time)
+
+
+def correction(estimate: Estimate, kind: str, debiased: bool) -> Correction:
+    """Return the factors; with `debiased` they count the coefficients too."""
+    n_entities, n_periods = estimate.resid.shape
+    entity, time = estimate.spent.entity, estimate.spent.time
+    if kind == "wide":
+        entity, time = min(1.5 * entity, n_entities / 2), min(1.5 * time, n_periods / 2)
+    elif kind == "none":
+        entity = time = 0.0
+    elif kind == "rank":
+        if estimate.spent.n_factors is None:
+            raise ValueError(
+                "df_correction='rank' counts first-step factors, and this fit has none. "
+                "Use df_correction='trace'."
+            )
+        entity = time = estimate.spent.n_factors
+
+    left = _cells_left(estimate, entity, time)
+    cell = estimate.nobs / (left - debiased * len(estimate.params))
+    if kind != "directional":
+        return Correction(cell, cell, cell)
+    # A cluster's sum already reflects the smoothing inside the cluster, so it needs only the
+    # factor for the smoothing across clusters.
+    across_entities = estimate.nobs / _cells_left(estimate, entity, 0.0)
+    across_periods = estimate.nobs / _cells_left(estimate, 0.0, time)
+    rest = cell / (across_entities * across_periods)
+    return Correction(across_entities * rest, across_periods * rest, cell)
+
+
+def _cells_left(estimate: Estimate, entity: float, time: float) -> float:
+    """Return (N − tr W₁)(T − tr W₂), or its count over the observed cells."""
+    n_entities, n_periods = estimate.resid.shape
+    if estimate.mask is None:
+        return (n_entities - entity) * (n_periods - time)
+    per_period = np.minimum(estimate.mask.sum(axis=0), entity).sum()
+    per_entity = np.minimum(estimate.mask.sum(axis=1), time).sum()
+    return float(estimate.nobs - per_period - per_entity + entity * time)

@@ -1,0 +1,78 @@
+"""What every estimator hands to the covariance and to the results."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays import Array, cross_products, inverse
+
+
+@dataclass(frozen=True)
+class Spent:
+    """The degrees of freedom that removing the heterogeneity costs.
+
+    Attributes
+    ----------
+    entity, time : float
+        tr W₁ and tr W₂: parameters fitted across entities in each period, and the reverse.
+    n_factors : int or None
+        R₁, if a factor model was fitted.
+    """
+
+    entity: float
+    time: float
+    n_factors: int | None = None
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A regression on residualised variables.
+
+    Attributes
+    ----------
+    regressors : ndarray of shape (K, N, T)
+        The residualised regressors, zero in holes.
+    resid : ndarray of shape (N, T)
+        The residuals, zero in holes.
+    effects : ndarray of shape (N, T)
+        The estimated g, in holes too.
+    mask, weights : ndarray of shape (N, T), or None
+        The observed cells and the regression weights; None if complete, or equal.
+    """
+
+    params: Array
+    regressors: Array
+    resid: Array
+    effects: Array
+    spent: Spent
+    mask: Array | None = None
+    weights: Array | None = None
+    converged: bool = True
+
+    @cached_property
+    def gram(self) -> Array:
+        return cross_products(self.regressors, self.weights)
+
+    @cached_property
+    def bread(self) -> Array:
+        return inverse(self.gram)
+
+    @cached_property
+    def nobs(self) -> int:
+        return self.resid.size if self.mask is None else int(self.mask.sum())
+
+    @property
+    def weighted_resid(self) -> Array:
+        return self.resid if self.weights is None else self.resid * self.weights
+
+    @property
+    def ssr(self) -> float:
+        return float(np.vdot(self.weighted_resid, self.resid))
+
+
+def observed(values: Array, mask: Array | None) -> Array:
+    """Set the holes to zero."""
+    return values if mask is None else values * mask

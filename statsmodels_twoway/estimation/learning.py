@@ -1,0 +1,90 @@
+"""Proxies, then weights, then β, and again: the outer loop of the paper's Algorithm 1."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._arrays import Array, PanelArrays, cross_products, least_squares, residual
+from .._messages import track
+from ..factors.completion import complete
+from ..proxies.base import Proxy
+from ..smoothers.base import Smoother
+from ..smoothers.geometry import Proxies
+from ..smoothers.operators import as_operator
+from .residuals import FILL_TOLERANCE, TwoWayResidual
+
+_MOST_REFRESHES = 100
+_SETTLED = 1e-4  # the last change of β, in standard errors
+_ROUGH_FILL_TOLERANCE = 1e-2  # for passes that only lead to better proxies
+
+
+@dataclass(frozen=True)
+class Learnt:
+    """The last pass: its proxies and weights, the data as it filled them, and their residuals."""
+
+    proxies: Proxies
+    transform: TwoWayResidual
+    filled: Array
+    residuals: Array
+    converged: bool
+    refreshes: int
+
+
+def find_proxies(proxy: Proxy, data: PanelArrays, params: Array | None) -> Proxies:
+    """Call the proxy, which may be the user's own, and check its answer."""
+    proxies = proxy.fit(data, params)
+    if not isinstance(proxies, Proxies):
+        raise TypeError(
+            f"{type(proxy).__name__}.fit returned a {type(proxies).__name__}. "
+            "Return Proxies(entity, time), from statsmodels_twoway.proxies."
+        )
+    if (sizes := (len(proxies.entity), len(proxies.time))) != data.shape:
+        raise ValueError(
+            f"The proxy describes {sizes[0]} entities and {sizes[1]} periods, but the data it was "
+            f"given has {data.shape[0]} and {data.shape[1]}. Return one row for each."
+        )
+    return proxies
+
+
+def find_weights(smoother: Smoother, proxies: Proxies, data: PanelArrays) -> TwoWayResidual:
+    """Call the smoother, which may be the user's own."""
+    entity, time = smoother.fit(proxies, data.net_of(proxies.params))
+    return TwoWayResidual(as_operator(entity, data.shape[0]), as_operator(time, data.shape[1]))
+
+
+def learn(data: PanelArrays, proxy: Proxy, smoother: Smoother, refresh: int | bool) -> Learnt:
+    """Run the first pass and `refresh` more; with ``refresh=True``, until β settles.
+
+    Every pass residualises the original data. With holes there is one pass more, since the
+    first proxies rest on a provisional fill.
+    """
+    mask, start = data.mask, data.values
+    limit = _MOST_REFRESHES if refresh is True else int(refresh) + (mask is not None)
+    if mask is not None:
+        data = replace(data, values=np.stack([complete(grid, mask) for grid in data.values]))
+    params, converged, settled = None, True, False
+    for passes in track(range(limit + 1), "passes"):
+        proxies = find_proxies(proxy, data, params)
+        converged = converged and proxies.converged
+        transform = find_weights(smoother, proxies, data)
+        if mask is not None:
+            last = passes == limit or refresh is True
+            tolerance = FILL_TOLERANCE if last else _ROUGH_FILL_TOLERANCE
+            start, solved = transform.fill(start, mask, tolerance)
+            data, converged = replace(data, values=start), converged and (solved or not last)
+        residuals = transform(data.values)
+        previous, params = params, least_squares(residuals)
+        if refresh is True and (settled := _is_settled(residuals, previous, params)):
+            break
+    converged = converged and (settled or refresh is not True)
+    return Learnt(proxies, transform, data.values, residuals, converged, passes)
+
+
+def _is_settled(residuals: Array, previous: Array | None, params: Array) -> bool:
+    if previous is None:
+        return False
+    gram, change = cross_products(residuals), params - previous
+    variance = np.mean(residual(residuals, params) ** 2)
+    return bool(change @ gram[1:, 1:] @ change <= _SETTLED**2 * variance + 1e-22 * gram[0, 0])

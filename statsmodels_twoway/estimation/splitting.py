@@ -1,0 +1,147 @@
+"""The paper's two sample splits: a block's weights come from the data outside it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from .._arrays import Array, PanelArrays
+from ..proxies.base import Proxy
+from ..smoothers.base import Smoother
+from ..smoothers.geometry import Proxies
+from ..smoothers.operators import Operator
+from .estimate import Spent
+from .learning import find_proxies, find_weights, learn
+from .residuals import TwoWayResidual
+
+SPLITS = ("smoother", "standard")
+STANDARD_LIMIT = 5000
+
+
+@dataclass(frozen=True)
+class SplitResidual:
+    """The weights of the four blocks, as a map from grids to their residuals.
+
+    Attributes
+    ----------
+    halves : pair of pairs of ndarray
+        The positions of the two halves of the entities, and of the periods.
+    blocks : dict
+        The transformation of each block (entity half, period half).
+    standard : bool
+        Whether a transformation reads the whole grid, or its own block alone.
+    """
+
+    halves: tuple[list[Array], list[Array]]
+    blocks: dict[tuple[int, int], TwoWayResidual]
+    standard: bool
+
+    def __call__(self, values: Array) -> Array:
+        result = np.empty_like(values)
+        for (row_half, column_half), transform in self.blocks.items():
+            block = np.s_[:, self.halves[0][row_half][:, None], self.halves[1][column_half]]
+            if self.standard:
+                result[block] = transform(values)[block]
+            else:
+                result[block] = transform(np.ascontiguousarray(values[block]))
+        return result
+
+    @property
+    def spent(self) -> Spent:
+        """The degrees of freedom across a whole column, and across a whole row."""
+        blocks = self.blocks.values()
+        return Spent(
+            sum(block.entity.trace for block in blocks) / 2,
+            sum(block.time.trace for block in blocks) / 2,
+        )
+
+
+@dataclass(frozen=True)
+class _OutOfSample:
+    """Predicts the `target` points from the `source` points, and leaves the source alone."""
+
+    matrix: Array
+    target: Array
+    source: Array
+    trace: float = 0.0
+
+    @classmethod
+    def of(cls, weights: Operator, target: Array, source: Array) -> _OutOfSample:
+        """Choose the values at the targets that the smoother would leave unchanged.
+
+        For ridge, series and group means this is the usual prediction from the source alone. A
+        target that the source says nothing about gets the source's mean.
+        """
+        rows = weights.apply(np.eye(len(target) + len(source)))[target]
+        own = np.eye(len(target)) - rows[:, target]
+        matrix = np.linalg.lstsq(own, rows[:, source], rcond=1e-9)[0]
+        matrix += (1 - matrix.sum(axis=1, keepdims=True)) / len(source)
+        return cls(matrix, target, source)
+
+    def apply(self, values: Array) -> Array:
+        result = np.zeros_like(values)
+        result[self.target] = self.matrix @ values[self.source]
+        return result
+
+
+def halve(shape: tuple[int, int], random_state: int) -> tuple[list[Array], list[Array]]:
+    """Halve the entities at random, and the periods into early and late."""
+    shuffled = np.random.default_rng(random_state).permutation(shape[0])
+    entities = [np.sort(half) for half in np.array_split(shuffled, 2)]
+    return entities, np.array_split(np.arange(shape[1]), 2)
+
+
+def learn_split(
+    data: PanelArrays,
+    proxy: Proxy,
+    smoother: Smoother,
+    refresh: int | bool,
+    split: str,
+    random_state: int,
+) -> tuple[SplitResidual, list[Proxies], bool]:
+    """Return the blocks' weights, the proxies of the four training halves, and convergence.
+
+    A block's entity weights are learnt on the other periods, its period weights on the other
+    entities, each with a first step and tuning of its own.
+    """
+    halves = halve(data.shape, random_state)
+    weights: dict[tuple[int, int, int], Operator] = {}
+    all_proxies, converged = [], True
+    for axis, held_out in product((0, 1), repeat=2):
+        training = data.take(halves[1 - axis][1 - held_out], 1 - axis)
+        if refresh:
+            learnt = learn(training, proxy, smoother, refresh)
+            proxies, converged = learnt.proxies, converged and learnt.converged
+        else:
+            proxies = find_proxies(proxy, training, None)
+        all_proxies.append(proxies)
+        converged = converged and proxies.converged
+        sides = _side_weights(smoother, proxies, training, halves[axis], axis, split)
+        weights |= {(axis, own, held_out): side for own, side in enumerate(sides)}
+    blocks = {
+        (row, column): TwoWayResidual(weights[0, row, column], weights[1, column, row])
+        for row, column in product((0, 1), repeat=2)
+    }
+    return SplitResidual(halves, blocks, split == "standard"), all_proxies, converged
+
+
+def _side_weights(
+    smoother: Smoother,
+    proxies: Proxies,
+    training: PanelArrays,
+    halves: list[Array],
+    axis: int,
+    split: str,
+) -> list[Operator]:
+    """Return the weights for each half of one side."""
+
+    def side(proxies: Proxies, data: PanelArrays) -> Operator:
+        transform = find_weights(smoother, proxies, data)
+        return transform.time if axis else transform.entity
+
+    if split == "smoother":
+        return [side(proxies.take(half, axis), training.take(half, axis)) for half in halves]
+    whole = side(proxies, training)
+    return [_OutOfSample.of(whole, halves[own], halves[1 - own]) for own in (0, 1)]

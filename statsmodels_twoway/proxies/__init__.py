@@ -1,0 +1,21 @@
+"""Proxies say which entities are alike and which periods are alike."""
+
+from .._arrays import PanelArrays
+from ..smoothers.geometry import Coordinates, Distances, Proxies
+from .base import Proxy
+from .eigenfunction import EigenfunctionProxy
+from .moments import MomentProxy
+from .observed import ObservedProxy
+from .pseudo_distance import PseudoDistanceProxy
+
+__all__ = [
+    "Coordinates",
+    "Distances",
+    "EigenfunctionProxy",
+    "MomentProxy",
+    "ObservedProxy",
+    "PanelArrays",
+    "Proxies",
+    "Proxy",
+    "PseudoDistanceProxy",
+]

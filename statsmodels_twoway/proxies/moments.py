@@ -1,0 +1,41 @@
+"""Entity and period means of every variable, the proxies of Beyhum and Mugnier."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Array, PanelArrays
+from ..smoothers.geometry import Coordinates, Proxies
+
+
+@dataclass(frozen=True)
+class MomentProxy:
+    """The means of Y and of each X over periods, and over entities.
+
+    They work only if those means tell the latent effects apart.
+
+    Parameters
+    ----------
+    standardize : bool, default True
+        Make the means unit-free. If False they keep the variables' own units, as in the code
+        of Beyhum and Mugnier, and results then depend on those units.
+    """
+
+    standardize: bool = True
+
+    def fit(self, data: PanelArrays, params: Array | None = None) -> Proxies:
+        """Return the proxies."""
+        return Proxies(self._means(data.values, over=2), self._means(data.values, over=1))
+
+    def _means(self, values: Array, over: int) -> Coordinates:
+        means = values.mean(axis=over).T
+        within = values.var(axis=over).mean(axis=1)
+        units = np.where(within > 0, within, 1.0) if self.standardize else np.ones(len(values))
+        return Coordinates(
+            means / np.sqrt(units),
+            ["y mean", *(f"x{number} mean" for number in range(1, len(values)))],
+            weighted=not self.standardize,
+            noise=float((within / units).sum()) / values.shape[over],
+        )

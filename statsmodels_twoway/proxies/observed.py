@@ -1,0 +1,34 @@
+"""Proxies that the user supplies; with the true latent effects, the paper's oracle."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, PanelArrays
+from ..smoothers.geometry import Coordinates, Proxies
+
+
+@dataclass(frozen=True, eq=False)
+class ObservedProxy:
+    """Observed characteristics of entities and of periods.
+
+    Parameters
+    ----------
+    entity, time : str, list of str, Series, DataFrame or array_like
+        Names of columns of the data that are constant within entity (period); or a pandas object
+        indexed by the entity (period) labels or by the data's own rows; or an array with one row
+        per entity (period) in sorted order.
+    """
+
+    entity: Any
+    time: Any
+
+    def fit(self, data: PanelArrays, params: Array | None = None) -> Proxies:
+        """Return the proxies. The model has already put them in the order of the grid."""
+        return Proxies(
+            Coordinates(np.asarray(self.entity)[data.entities]),
+            Coordinates(np.asarray(self.time)[data.periods]),
+        )

@@ -1,0 +1,44 @@
+"""The pseudo-distance of Zhang, Levina and Zhu (2017), on the outcome and each regressor."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Array, PanelArrays
+from .._messages import track
+from ..smoothers.base import check_dense
+from ..smoothers.geometry import Distances, Proxies
+
+LIMIT = 1500
+
+
+@dataclass(frozen=True)
+class PseudoDistanceProxy:
+    """dᵢⱼ = max over k ∉ {i, j} of ``|⟨Zₖ, Zᵢ − Zⱼ⟩| / T``, and likewise between periods.
+
+    Each variable Z is standardised first, and the distances of the variables are added in
+    squares. The work grows with the cube of N and of T, so each is limited to 1,500.
+    """
+
+    def fit(self, data: PanelArrays, params: Array | None = None) -> Proxies:
+        """Return the distances."""
+        check_dense(max(data.shape), "The pseudo-distance", LIMIT)
+        entity, time = (np.zeros((size, size)) for size in data.shape)
+        for grid in track(data.values, "pseudo-distances"):
+            standardized = (grid - grid.mean()) / (grid.std() or 1.0)
+            entity += pseudo_distance(standardized) ** 2
+            time += pseudo_distance(standardized.T) ** 2
+        return Proxies(Distances(np.sqrt(entity)), Distances(np.sqrt(time)))
+
+
+def pseudo_distance(grid: Array) -> Array:
+    """Return the Chebyshev distances between rows of the Gram matrix, without its diagonal."""
+    gram = grid @ grid.T / grid.shape[1]
+    np.fill_diagonal(gram, np.nan)  # fmax passes over NaN, which leaves out k = i and k = j
+    upper = np.zeros_like(gram)
+    for row in range(len(gram) - 1):
+        gaps = gram[row + 1 :] - gram[row]
+        upper[row, row + 1 :] = np.fmax.reduce(np.abs(gaps, out=gaps), axis=1)
+    return upper + upper.T

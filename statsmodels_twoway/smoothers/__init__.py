@@ -1,0 +1,29 @@
+"""Smoothers turn proxies into linear weights over entities and over periods."""
+
+from .additive import AdditiveSmoother
+from .average import AverageSmoother
+from .base import Smoother
+from .geometry import Coordinates, Distances, Proxies
+from .kernel import KernelSmoother
+from .kmeans import KMeansSmoother
+from .multi_index import MultiIndexSmoother
+from .operators import Operator
+from .pairs import PairsSmoother
+from .ridge import RidgeSmoother
+from .series import SeriesSmoother
+
+__all__ = [
+    "AdditiveSmoother",
+    "AverageSmoother",
+    "Coordinates",
+    "Distances",
+    "KMeansSmoother",
+    "KernelSmoother",
+    "MultiIndexSmoother",
+    "Operator",
+    "PairsSmoother",
+    "Proxies",
+    "RidgeSmoother",
+    "SeriesSmoother",
+    "Smoother",
+]

@@ -1,0 +1,108 @@
+"""The backfitting of the paper's Algorithm 1: one kernel regression per proxy, in turn."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._arrays import Array, PanelArrays
+from .._messages import check_choice, check_count
+from .base import check_dense, for_axis, tuning_targets
+from .geometry import Coordinates, Geometry, need_coordinates
+from .multi_index import MultiIndexSmoother
+from .operators import Backfit, Dense, Operator, projection
+from .weighting import KERNELS, BandwidthSmoother, cross_validate, product_weights
+
+EXACT_LIMIT = 1000  # with more points than this, each kernel regression is binned
+_BINS_PER_BANDWIDTH = 16
+_CV_LIMIT = 2000
+
+
+@dataclass(frozen=True)
+class AdditiveSmoother(BandwidthSmoother):
+    """The paper's weighted-within transformation: I − W = Π (I − Sᵣ), a kernel Sᵣ per proxy.
+
+    Parameters
+    ----------
+    bandwidth : float, "cv" or an (entity, time) pair of them, optional
+        In standard deviations of the proxies; by default the paper's √(25 / min(N, T)).
+    kernel : {"gaussian", "epanechnikov"}
+        exp(−u²/2) or max(1 − u², 0), with u the difference over the bandwidth.
+    flexibility : float, default 1.0
+        Divides the bandwidth.
+    sweeps : int, default 1
+        Rounds through the proxies. Each one spends more degrees of freedom, so this is a tuning
+        value and not something to iterate to convergence.
+    start : {None, "factors", "multi-index"}
+        Remove the first-step factors, or the multi-index fit at the same bandwidth, before the
+        first sweep (the paper's section 4.4).
+    """
+
+    sweeps: int = 1
+    start: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("sweeps", self.sweeps, 1)
+        check_choice("start", self.start, [None, "factors", "multi-index"])
+
+    def _weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Operator:
+        coordinates = need_coordinates(geometry, "additive")
+        points = coordinates.standardized()
+        if points.shape[1] == 0:
+            return projection(points)
+        bandwidth = for_axis(self.bandwidth, axis) or (25 / min(data.shape)) ** 0.5
+        first = self._first_step(coordinates, data, axis, bandwidth)
+        if bandwidth == "cv":
+            check_dense(len(points), "bandwidth='cv'", _CV_LIMIT)
+            weights = partial(self._matrix, points, first)
+            bandwidth = cross_validate(weights, tuning_targets(data, axis))
+        bandwidth /= self.flexibility
+        tuning = {"bandwidth": bandwidth, "sweeps": self.sweeps}
+        if len(points) <= EXACT_LIMIT or isinstance(first, Dense):
+            return Dense(self._matrix(points, first, bandwidth), tuning)
+        steps = [_binned(column, bandwidth, self.kernel) for column in points.T] * self.sweeps
+        if first is not None:
+            basis = sparse.csr_array(first.root)
+            steps.insert(0, (basis, np.eye(basis.shape[1]), basis))
+        return Backfit(steps, tuning)
+
+    def _first_step(
+        self, coordinates: Coordinates, data: PanelArrays, axis: int, bandwidth: float | str
+    ) -> Any:
+        if self.start == "multi-index":
+            smoother = MultiIndexSmoother(bandwidth, self.kernel, self.flexibility)
+            return smoother._weights(coordinates, data, axis)
+        if self.start is None:
+            return None
+        if coordinates.factors is None:
+            raise ValueError(
+                "start='factors' (as in preset='paper-appendix') needs the first-step factors of "
+                "proxy='eigenfunction'. With another proxy, pass smoother=AdditiveSmoother()."
+            )
+        return projection(coordinates.factors)
+
+    def _matrix(self, points: Array, first: Operator | None, bandwidth: float) -> Array:
+        identity = np.eye(len(points))
+        rest = identity - (0.0 if first is None else first.apply(identity))
+        kernels = [product_weights(column[:, None], bandwidth, self.kernel) for column in points.T]
+        for weights in kernels * self.sweeps:
+            rest -= weights @ rest
+        return identity - rest
+
+
+def _binned(column: Array, bandwidth: float, kernel: str) -> tuple[Any, Array, Any]:
+    """Return (A, C, B) with A C B′ near the kernel weights, by linear binning on a fine grid."""
+    position = column * (_BINS_PER_BANDWIDTH / bandwidth)
+    below = np.floor(position)
+    nodes, slots = np.unique(np.concatenate([below, below + 1]), return_inverse=True)
+    shares = np.concatenate([below + 1 - position, position - below])
+    rows = np.tile(np.arange(len(column)), 2)
+    bins = sparse.csr_array((shares, (rows, slots)))
+    between = KERNELS[kernel]((nodes[:, None] - nodes) / _BINS_PER_BANDWIDTH)
+    mass = bins @ (between @ bins.sum(axis=0))
+    return sparse.csr_array((shares / mass[rows], (rows, slots))), between, bins

@@ -1,0 +1,84 @@
+"""The smoother protocol, and what the smoothers share."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._arrays import Array, PanelArrays
+from .._messages import check_positive
+from ..factors.projection import demean
+from ..factors.svd import leading_svd
+from .geometry import Geometry, Proxies
+from .operators import Operator
+
+DENSE_LIMIT = 5000  # the most entities or periods for which an n × n matrix is built
+
+
+class Smoother(Protocol):
+    """Anything with this method can be passed as ``smoother=``."""
+
+    def fit(self, proxies: Proxies, data: PanelArrays) -> tuple[Operator | Array, Operator | Array]:
+        """Return the weights over entities and over periods, as operators or as matrices.
+
+        `data` is there for tuning. Its outcome is Y − Xβ if the proxies come with a β.
+        """
+
+
+class SideBySide(ABC):
+    """A smoother that treats entities and periods apart, and alike."""
+
+    def fit(self, proxies: Proxies, data: PanelArrays) -> tuple[Operator, Operator]:
+        """Return the weights over entities and over periods."""
+        return self._weights(proxies.entity, data, 0), self._weights(proxies.time, data, 1)
+
+    @abstractmethod
+    def _weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Operator:
+        """Return the weights over entities (axis 0) or periods (axis 1)."""
+
+
+def for_axis(setting: Any, axis: int) -> Any:
+    """Pick from an (entity, time) pair; a single setting serves both."""
+    return setting[axis] if isinstance(setting, tuple | list) else setting
+
+
+def both_axes(argument: str, setting: Any) -> list[Any]:
+    """Return the settings given for the two sides, leaving out None."""
+    if isinstance(setting, tuple | list) and len(setting) != 2:
+        raise ValueError(f"{argument} takes one value or an (entity, time) pair, not {setting!r}.")
+    return [value for axis in (0, 1) if (value := for_axis(setting, axis)) is not None]
+
+
+def check_sizes(argument: str, setting: Any) -> None:
+    """Refuse anything but None, a positive number or a pair of them."""
+    for value in both_axes(argument, setting):
+        check_positive(argument, value)
+
+
+def check_dense(size: int, what: str, limit: int = DENSE_LIMIT) -> None:
+    """Refuse a side too long for a method that compares every pair."""
+    if size > limit:
+        raise ValueError(
+            f"{what} compares every pair, so it takes at most {limit:,} entities or periods, "
+            f"not {size:,}. The default (proxy='eigenfunction', smoother='ridge') and "
+            "smoother='additive' have no such limit."
+        )
+
+
+def usual_df(size: int) -> float:
+    """Return the degrees of freedom that a smoother spends unless it is told otherwise."""
+    return min(2.5 * size**0.5, size / 2.5)
+
+
+def tuning_targets(data: PanelArrays, axis: int) -> Array:
+    """Return what tuning tries to predict: all variables, unit-free, one row per point."""
+    grids = demean(data.values)
+    sizes = np.linalg.norm(grids, axis=(1, 2), keepdims=True)
+    grids /= np.where(sizes > 0, sizes, 1.0)
+    targets = np.hstack(list(grids if axis == 0 else grids.transpose(0, 2, 1)))
+    if targets.shape[1] <= len(targets):
+        return targets
+    spectrum = leading_svd(targets, len(targets))  # the same inner products in fewer columns
+    return spectrum.left * np.sqrt(spectrum.squares)

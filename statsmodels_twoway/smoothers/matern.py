@@ -1,0 +1,101 @@
+"""Kernel ridge regression with a Matérn 3/2 kernel, in its eigenbasis."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from .._arrays import Array
+from .geometry import Distances, Geometry
+
+LANDMARKS = 500  # with more points than this, the kernel takes its Nyström form
+LENGTH_SCALE = 2.0  # in median distances
+_CHUNK = 256
+
+
+@dataclass(frozen=True)
+class RidgeBasis:
+    """W = 11′/n + U diag(w) U′, with U orthonormal and orthogonal to the constant."""
+
+    vectors: Array
+    weights: Array
+
+    @property
+    def removed(self) -> Array:
+        """The share of each direction's variance that I − W removes."""
+        return self.weights * (2 - self.weights)
+
+    @property
+    def residual_df(self) -> float:
+        """The trace of (I − W)²."""
+        return len(self.vectors) - 1 - float(self.removed.sum())
+
+
+def ridge_basis(geometry: Geometry, df: float, length_scale: float = LENGTH_SCALE) -> RidgeBasis:
+    """Return the ridge smoother, with an unpenalised constant, whose trace is `df`."""
+    if isinstance(geometry, Distances) or len(geometry) <= max(LANDMARKS, 2 * df):
+        distances = geometry.distances()
+        kernel = _matern(distances, length_scale * _typical(distances))
+        kernel -= kernel.mean(axis=0)
+        kernel -= kernel.mean(axis=1, keepdims=True)
+        features, (strengths, vectors) = None, np.linalg.eigh(kernel)
+    else:
+        count = max(LANDMARKS, int(2 * df))
+        features, strengths, vectors = _nystrom(geometry.standardized(), count, length_scale)
+    usable = strengths > 1e-11 * len(geometry)
+    weights = _shrinkage(strengths[usable], df - 1)
+    vectors = vectors[:, usable]
+    if features is not None:
+        vectors = features @ (vectors / np.sqrt(strengths[usable]))
+    return RidgeBasis(vectors, weights)
+
+
+def _matern(distances: Array, length: float) -> Array:
+    scaled = distances * (-np.sqrt(3) / length)
+    return (1 - scaled) * np.exp(scaled)
+
+
+def _typical(distances: Array) -> float:
+    """Return the median distance between distinct points."""
+    apart = distances[distances > 1e-9 * distances.max()]
+    return float(np.median(apart)) if apart.size else 1.0
+
+
+def _nystrom(points: Array, count: int, length_scale: float) -> tuple[Array, Array, Array]:
+    """Return centred features, the kernel's eigenvalues, and the map to its eigenvectors.
+
+    Landmarks are evenly spaced in the ranking by distance from the centre: a representative
+    sample that takes in the most extreme point and does not depend on the order of the rows.
+    """
+    ranking = np.argsort(np.einsum("id,id->i", points, points))
+    landmarks = points[ranking[np.linspace(0, len(points) - 1, count).round().astype(int)]]
+    between = cdist(landmarks, landmarks)
+    length = length_scale * _typical(between)
+    features = np.empty((len(points), count))
+    for first in range(0, len(points), _CHUNK):
+        rows = slice(first, first + _CHUNK)
+        features[rows] = _matern(cdist(points[rows], landmarks), length)
+    features -= features.mean(axis=0)
+
+    values, vectors = np.linalg.eigh(_matern(between, length))
+    stable = values > 1e-10 * values[-1]
+    whiten = vectors[:, stable] / np.sqrt(values[stable])
+    strengths, rotation = np.linalg.eigh(whiten.T @ (features.T @ features) @ whiten)
+    return features, strengths, whiten @ rotation
+
+
+def _shrinkage(strengths: Array, total: float) -> Array:
+    """Return s/(s + penalty), with the penalty at which these sum to `total`."""
+    if total <= 0 or total >= len(strengths):
+        return np.full(len(strengths), float(total > 0))
+    # The sum is concave in 1/penalty, so Newton's method climbs to it from zero.
+    precision = 0.0
+    for _ in range(200):
+        rest = 1 / (1 + precision * strengths)
+        shortfall = total - (len(rest) - rest.sum())
+        if shortfall < 1e-11 * total:
+            break
+        precision += shortfall / (strengths * rest @ rest)
+    return 1 - rest

@@ -1,0 +1,98 @@
+"""Kernel regression on estimated linear indices of the proxies (the paper's section 3.2.1)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
+from scipy.special import softmax
+
+from .._arrays import Array, PanelArrays
+from .._messages import check_count
+from .base import check_dense, for_axis, tuning_targets
+from .geometry import Coordinates, Geometry, need_coordinates
+from .operators import Dense
+from .weighting import BandwidthSmoother, product_weights
+
+LIMIT = 2000
+
+
+@dataclass(frozen=True)
+class MultiIndexSmoother(BandwidthSmoother):
+    """Nadaraya-Watson weights on the indices Aλ and Bf, with A and B estimated.
+
+    Parameters
+    ----------
+    bandwidth : float, "cv" or an (entity, time) pair of them, optional
+        In standard deviations of the indices. By default, and with "cv", the scale that is
+        estimated along with A and B.
+    kernel : {"gaussian", "epanechnikov"}
+        The kernel of the final weights. A and B are always estimated with the Gaussian.
+    flexibility : float, default 1.0
+        Divides the bandwidth.
+    n_indices : int, default 2
+        The rows of A and of B.
+
+    Notes
+    -----
+    A minimises the error of predicting each entity's data from the other entities, summed over
+    the standardised variables; B likewise. The paper's in-sample criterion is not used, since it
+    is smallest at a bandwidth of zero.
+    """
+
+    n_indices: int = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("n_indices", self.n_indices, 1)
+
+    def _weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Dense:
+        check_dense(max(data.shape), "The multi-index smoother", LIMIT)
+        points = need_coordinates(geometry, "multi-index").standardized()
+        matrix = estimate_indices(points, tuning_targets(data, axis), self.n_indices)
+        indices = points @ matrix.T
+        bandwidth = for_axis(self.bandwidth, axis)
+        if bandwidth in (None, "cv"):
+            bandwidth = 1.0 if self.kernel == "gaussian" else 5**0.5  # equal kernel variances
+        else:
+            indices = Coordinates(indices).standardized()
+        bandwidth /= self.flexibility
+        weights = product_weights(indices, bandwidth, self.kernel)
+        return Dense(weights, {"bandwidth": bandwidth, "indices": len(matrix), "matrix": matrix})
+
+
+def estimate_indices(points: Array, targets: Array, count: int) -> Array:
+    """Return the matrix, of `count` rows at most, that minimises `leave_one_out_loss`."""
+    if points.shape[1] == 0:
+        return np.empty((0, 0))
+    # Start from the directions of the proxies that a linear regression finds most useful.
+    directions = np.linalg.svd(points.T @ targets, full_matrices=False)[0][:, :count].T
+    spread = (points @ directions.T).std(axis=0).max()
+    start = directions * len(points) ** 0.25 / spread
+    found = minimize(
+        leave_one_out_loss,
+        start.ravel(),
+        args=(points, targets),
+        jac=True,
+        method="L-BFGS-B",
+        options={"ftol": 1e-14, "gtol": 1e-9, "maxiter": 500},
+    )
+    return found.x.reshape(start.shape)
+
+
+def leave_one_out_loss(flat: Array, points: Array, targets: Array) -> tuple[float, Array]:
+    """Return the squared error of Gaussian weights on the indices, and its gradient."""
+    matrix = flat.reshape(-1, points.shape[1])
+    indices = points @ matrix.T
+    logits = -0.5 * cdist(indices, indices, "sqeuclidean")
+    np.fill_diagonal(logits, -np.inf)
+    weights = softmax(logits, axis=1)
+    errors = targets - weights @ targets
+
+    by_weight = -2 * errors @ targets.T
+    by_logit = weights * (by_weight - (weights * by_weight).sum(axis=1, keepdims=True))
+    by_logit = by_logit + by_logit.T
+    gradient = (by_logit @ indices - by_logit.sum(axis=1)[:, None] * indices).T @ points
+    return float(np.vdot(errors, errors)), gradient.ravel()

@@ -1,0 +1,132 @@
+"""Linear weights W over one side of a panel, stored in whichever form is cheapest."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from .._arrays import Array, orthonormal, with_constant
+
+
+class Operator(Protocol):
+    """Weights W over n entities or periods, with rows that sum to one.
+
+    An operator may also have a dict ``tuning``, shown in the summary, and ``symmetric = True``
+    if W is symmetric with eigenvalues in [0, 1], which makes unbalanced panels faster.
+    """
+
+    @property
+    def trace(self) -> float:
+        """The trace of W: the effective degrees of freedom."""
+
+    def apply(self, values: Array) -> Array:
+        """Return ``W @ values`` for an array of shape (n, m)."""
+
+
+@dataclass
+class Dense:
+    """W as a matrix."""
+
+    matrix: Array
+    tuning: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def trace(self) -> float:
+        return float(np.trace(self.matrix))
+
+    def apply(self, values: Array) -> Array:
+        return _product(self.matrix, values)
+
+
+@dataclass
+class Symmetric:
+    """W = B B′, with eigenvalues in [0, 1]."""
+
+    root: Array
+    tuning: dict[str, Any] = field(default_factory=dict)
+    symmetric = True
+
+    @property
+    def trace(self) -> float:
+        return float(np.vdot(self.root, self.root))
+
+    def apply(self, values: Array) -> Array:
+        return _product(self.root, self.root.T @ values, like=values)
+
+
+@dataclass
+class GroupMeans:
+    """W averages within groups, numbered from zero."""
+
+    groups: Array
+    symmetric = True
+
+    @property
+    def trace(self) -> float:
+        return float(self.groups.max() + 1)
+
+    @property
+    def tuning(self) -> dict[str, Any]:
+        return {"groups": int(self.trace)}
+
+    def apply(self, values: Array) -> Array:
+        shares = 1 / np.bincount(self.groups)[self.groups]
+        means = sparse.csr_array((shares, (self.groups, np.arange(len(self.groups)))))
+        return (means @ values)[self.groups]
+
+
+@dataclass
+class Backfit:
+    """I − W = (I − Aₘ Cₘ Bₘ′) ⋯ (I − A₁ C₁ B₁′), for sparse A and B and a small C."""
+
+    steps: Sequence[tuple[Any, Array, Any]]
+    tuning: dict[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def trace(self) -> float:
+        # With the steps side by side, W = A (I + L)⁻¹ C B′, where L is the part of C B′A that
+        # feeds each step from the earlier ones.
+        left = sparse.hstack([step[0] for step in self.steps])
+        cross = np.vstack([core @ (right.T @ left).toarray() for _, core, right in self.steps])
+        order = np.repeat(np.arange(len(self.steps)), [len(step[1]) for step in self.steps])
+        feed = np.eye(len(order)) + cross * (order[:, None] > order)
+        return float(np.trace(np.linalg.solve(feed, cross)))
+
+    def apply(self, values: Array) -> Array:
+        rest = np.array(values, order="C")
+        for left, core, right in self.steps:
+            rest -= left @ (core @ (right.T @ rest))
+        return values - rest
+
+
+def projection(columns: Array) -> Symmetric:
+    """Return the projection on a constant and the columns."""
+    return Symmetric(orthonormal(with_constant(columns)))
+
+
+def as_operator(weights: Operator | Array, size: int) -> Operator:
+    """Accept an operator, or wrap a matrix; check that it reproduces constants."""
+    if isinstance(weights, np.ndarray):
+        if weights.shape != (size, size):
+            raise ValueError(
+                f"The smoother returned weights of shape {weights.shape}, not {(size, size)}. "
+                "Return the entity weights first, then the period weights."
+            )
+        weights = Dense(weights)
+    if not np.abs(weights.apply(np.ones((size, 1))) - 1).max() < 1e-5:
+        raise ValueError(
+            "The smoother's weights must be finite and sum to one in each row, or additive "
+            "effects would stay in the data. Divide each row by its sum."
+        )
+    return weights
+
+
+def _product(left: Array, right: Array, like: Array | None = None) -> Array:
+    """Multiply, keeping the memory order of the input, so that a later subtraction is fast."""
+    transposed = (right if like is None else like).flags.f_contiguous
+    return (right.T @ left.T).T if transposed else left @ right

@@ -1,0 +1,73 @@
+"""Two-way series regression: projection on polynomials in the proxies."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from .._arrays import Array, PanelArrays
+from .._messages import check_count
+from .base import SideBySide, usual_df
+from .geometry import Geometry, need_coordinates
+from .operators import Operator, projection
+
+_MOST_DEGREE, _MOST_TERMS = 8, 200
+
+
+@dataclass(frozen=True)
+class SeriesSmoother(SideBySide):
+    """Least squares on a polynomial in the proxies.
+
+    Parameters
+    ----------
+    degree : int, optional
+        Use every monomial up to this total degree; 1 is the linear projection of a factor
+        model. By default, min(2.5 √n, n/2.5, 200) monomials on n points, preferring low
+        degrees and strong proxies.
+    """
+
+    degree: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.degree is not None:
+            check_count("degree", self.degree, 0)
+
+    def _weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Operator:
+        points = need_coordinates(geometry, "series").standardized()
+        size, width = points.shape
+        if self.degree is None:
+            terms = _leading_monomials(points.std(axis=0), min(int(usual_df(size)), _MOST_TERMS))
+        elif math.comb(width + self.degree, width) >= size:
+            raise ValueError(
+                f"A polynomial of degree {self.degree} in {width} proxies fits all {size} points "
+                "exactly. Lower the degree, or use fewer proxies."
+            )
+        else:
+            terms = _monomials(width, self.degree)
+        columns = np.empty((size, len(terms)))
+        for position, term in enumerate(terms):
+            columns[:, position] = points[:, term].prod(axis=1)
+        weights = projection(columns)
+        weights.tuning["degree"] = max(map(len, terms), default=0)
+        return weights
+
+
+def _monomials(width: int, degree: int) -> list[list[int]]:
+    """List each monomial as the columns that it multiplies."""
+    return [
+        list(term)
+        for order in range(1, degree + 1)
+        for term in combinations_with_replacement(range(width), order)
+    ]
+
+
+def _leading_monomials(spreads: Array, count: int) -> list[list[int]]:
+    degree = 1
+    while degree < _MOST_DEGREE and math.comb(len(spreads) + degree, degree) < 20 * count:
+        degree += 1
+    importance = np.log(0.5 * spreads).round(9)  # rounded, so that equal spreads tie exactly
+    terms = _monomials(len(spreads), degree)
+    return sorted(terms, key=lambda term: -round(importance[term].sum(), 7))[: count - 1]

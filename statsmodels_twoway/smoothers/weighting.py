@@ -1,0 +1,80 @@
+"""Nadaraya-Watson weights, and the choice of their bandwidth."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from .._arrays import Array
+from .._messages import check_choice, check_positive, track
+from .base import SideBySide, both_axes
+
+Bandwidth = float | str | None
+
+KERNELS: dict[str, Callable[[Array], Array]] = {
+    "gaussian": lambda scaled: np.exp(-0.5 * scaled * scaled),
+    "epanechnikov": lambda scaled: np.maximum(1 - scaled * scaled, 0.0),
+}
+_CANDIDATES = np.geomspace(0.02, 8.0, 27)
+
+
+@dataclass(frozen=True)
+class BandwidthSmoother(SideBySide):
+    """The settings of every smoother built from Nadaraya-Watson weights."""
+
+    bandwidth: Bandwidth | tuple[Bandwidth, Bandwidth] = None
+    kernel: str = "gaussian"
+    flexibility: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_choice("kernel", self.kernel, KERNELS)
+        check_positive("flexibility", self.flexibility)
+        for value in both_axes("bandwidth", self.bandwidth):
+            if isinstance(value, str):
+                check_choice("bandwidth rule", value, ["cv"])
+            else:
+                check_positive("bandwidth", value)
+
+
+def row_normalized(affinity: Array) -> Array:
+    return affinity / affinity.sum(axis=1, keepdims=True)
+
+
+def product_weights(points: Array, bandwidth: float, kernel: str) -> Array:
+    """Return the weights of the product kernel between the rows of `points`."""
+    scaled = points / bandwidth
+    if kernel == "gaussian":
+        return row_normalized(KERNELS[kernel](cdist(scaled, scaled)))
+    affinity = np.ones((len(points), len(points)))
+    for column in scaled.T:
+        affinity *= KERNELS[kernel](column[:, None] - column)
+    return row_normalized(affinity)
+
+
+def cross_validate(weights: Callable[[float], Array], targets: Array) -> float:
+    """Return the bandwidth that best predicts each point's row of `targets` from the others.
+
+    The error is (I − W)z over the diagonal of I − W: exactly leave-one-out for a single kernel.
+    A point with no neighbour in reach is predicted by the mean, which is zero.
+    """
+
+    def loss(bandwidth: float) -> float:
+        matrix = weights(bandwidth)
+        others = 1 - np.diag(matrix)[:, None]
+        errors = (targets - matrix @ targets) / np.maximum(others, 1e-9)
+        return float((np.where(others > 1e-9, errors, targets) ** 2).sum())
+
+    losses = [loss(bandwidth) for bandwidth in track(_CANDIDATES, "cross-validation")]
+    return float(_CANDIDATES[np.argmin(losses)])
+
+
+def bandwidth_for_df(weights: Callable[[float], Array], df: float) -> float:
+    """Return the bandwidth at which the weights have trace `df`, by bisection."""
+    narrow, wide = 1e-3, 1e3
+    for _ in range(16):
+        middle = (narrow * wide) ** 0.5
+        narrow, wide = (middle, wide) if np.trace(weights(middle)) > df else (narrow, middle)
+    return wide
