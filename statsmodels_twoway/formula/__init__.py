@@ -1,0 +1,1 @@
+"""The formula interface; import ``statsmodels_twoway.formula.api``."""

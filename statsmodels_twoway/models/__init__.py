@@ -1,0 +1,1 @@
+"""The three model classes, and the presets."""

@@ -1,0 +1,94 @@
+"""The covariance arguments of `fit`, in the spellings of statsmodels and of linearmodels."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import replace
+from typing import Any
+
+from .._messages import check_choice, check_keywords
+from ..estimation.corrections import DF_CORRECTIONS
+from ..estimation.covariance import Clusters, CovarianceRequest
+from ..estimation.hac import HAC_KERNELS
+from ..panel.panel import Panel
+
+COV_TYPES = {
+    **dict.fromkeys(["clustered", "cluster"], "clustered"),
+    **dict.fromkeys(["robust", "heteroskedastic", "hc0", "hc1"], "robust"),
+    **dict.fromkeys(["unadjusted", "homoskedastic", "conventional", "nonrobust"], "unadjusted"),
+    **dict.fromkeys(["driscoll-kraay", "kernel", "hac-groupsum", "nw-groupsum"], "driscoll-kraay"),
+    "cs-hac": "cs-hac",
+}
+_KEYWORDS = {
+    "clustered": ["clusters", "groups", "cluster_entity", "cluster_time"],
+    "driscoll-kraay": ["kernel", "bandwidth", "maxlags", "time"],
+    "cs-hac": ["kernel", "bandwidth", "maxlags"],
+}
+_SHARED = ["cov_type", "cov_kwds", "df_correction", "debiased", "use_t", "progress"]
+
+
+def covariance_request(
+    panel: Panel, default: CovarianceRequest, cov_type: str | None, options: dict[str, Any]
+) -> CovarianceRequest:
+    """Apply the user's choices to the model's default."""
+    every = dict.fromkeys(name for names in _KEYWORDS.values() for name in names)
+    check_keywords(options, [*_SHARED, *every, "use_correction"])
+    options = {name: value for name, value in options.items() if value is not None}
+    request = default
+    if cov_type is not None and cov_type != default.kind:
+        spelling = cov_type.lower().replace("_", "-") if isinstance(cov_type, str) else cov_type
+        check_choice("cov_type", spelling, COV_TYPES)
+        request = replace(request, kind=COV_TYPES[spelling])
+    elif cov_type is None and any(name in options for name in _KEYWORDS["clustered"]):
+        request = replace(request, kind="clustered")
+    for name in options:
+        if name in every and name not in _KEYWORDS.get(request.kind, []):
+            owner = next(kind for kind, names in _KEYWORDS.items() if name in names)
+            raise ValueError(
+                f"{name} does not apply to cov_type={request.kind!r}. Remove it, or pass "
+                f"cov_type={owner!r}."
+            )
+
+    # statsmodels uses df_correction for a flag, and use_correction to switch the factor off.
+    correction = options.get("df_correction", True)
+    if correction is True or correction is False:
+        correction = request.df_correction if correction else "none"
+    correction = correction if options.get("use_correction", True) else "none"
+    check_choice("df_correction", correction, DF_CORRECTIONS)
+    debiased = bool(options.get("debiased", request.debiased))
+    request = replace(request, df_correction=correction, debiased=debiased)
+
+    if request.kind == "clustered" and (cov_type is not None or options.keys() & every):
+        return _with_clusters(request, panel, options)
+    if request.kind in ("driscoll-kraay", "cs-hac"):
+        return _with_kernel(request, panel, options)
+    return request
+
+
+def _with_clusters(
+    request: CovarianceRequest, panel: Panel, options: dict[str, Any]
+) -> CovarianceRequest:
+    own = options.get("clusters", options.get("groups"))
+    flags: dict[Any, Any] = {side: options.get(f"cluster_{side}") for side in ("entity", "time")}
+    clusters: list[Clusters] = [side for side, flag in flags.items() if flag]
+    if own is not None:
+        clusters += panel.cluster_numbers(own)
+    elif not clusters:  # only sides switched off were named
+        clusters = [side for side, flag in flags.items() if flag is None]
+    if len(clusters) > 2:
+        raise ValueError(f"Clustering is one-way or two-way, but {len(clusters)} ways were given.")
+    return (
+        replace(request, clusters=tuple(clusters)) if clusters else replace(request, kind="robust")
+    )
+
+
+def _with_kernel(
+    request: CovarianceRequest, panel: Panel, options: dict[str, Any]
+) -> CovarianceRequest:
+    panel.rows.index.check_ordered(f"cov_type={request.kind!r}")
+    kernel = options.get("kernel", request.kernel)
+    check_choice("kernel", kernel, HAC_KERNELS)
+    lags, n_periods = options.get("bandwidth", options.get("maxlags")), len(panel.labels(1))
+    if lags is not None and not (isinstance(lags, numbers.Real) and 0 <= float(lags) < n_periods):
+        raise ValueError(f"bandwidth must be from 0 to {n_periods - 1} lags, not {lags!r}.")
+    return replace(request, kernel=kernel, bandwidth=None if lags is None else float(lags))

@@ -1,0 +1,145 @@
+"""The names of proxies and smoothers, and the named bundles of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from .. import proxies, smoothers
+from .._messages import check_choice, check_count
+from ..estimation.covariance import CovarianceRequest
+from ..estimation.orthogonal import Method
+from ..estimation.splitting import SPLITS
+from ..factors.rank import root_count
+from ..proxies import EigenfunctionProxy, MomentProxy
+from ..results.saving import saveable
+from ..smoothers import AdditiveSmoother, RidgeSmoother
+
+PROXIES: dict[str, type] = {
+    "eigenfunction": EigenfunctionProxy,
+    "pseudo-distance": proxies.PseudoDistanceProxy,
+    "moments": MomentProxy,
+}
+SMOOTHERS: dict[str, type] = {
+    "ridge": RidgeSmoother,
+    "additive": AdditiveSmoother,
+    "kernel": smoothers.KernelSmoother,
+    "multi-index": smoothers.MultiIndexSmoother,
+    "series": smoothers.SeriesSmoother,
+    "kmeans": smoothers.KMeansSmoother,
+    "pairs": smoothers.PairsSmoother,
+    "average": smoothers.AverageSmoother,
+}
+
+
+@saveable
+@dataclass(frozen=True)
+class Settings:
+    """A method and its default covariance."""
+
+    method: Method
+    covariance: CovarianceRequest = field(default_factory=CovarianceRequest)
+    preset: str | None = None
+
+
+_PAPER_COVARIANCE = CovarianceRequest("cs-hac", df_correction="wide", debiased=False)
+
+
+def _default(n: int) -> Settings:
+    return Settings(Method(EigenfunctionProxy(), RidgeSmoother()))
+
+
+def _paper(n: int) -> Settings:
+    proxy = EigenfunctionProxy(root_count(n, 3), n_proxies=4)
+    return Settings(Method(proxy, AdditiveSmoother((25 / n) ** 0.5)), _PAPER_COVARIANCE)
+
+
+def _paper_appendix(n: int) -> Settings:
+    proxy = EigenfunctionProxy(root_count(n, 3, 2), n_proxies=root_count(n, 5, 2))
+    smoother = AdditiveSmoother((25 / n) ** 0.5, start="factors")
+    return Settings(Method(proxy, smoother), _PAPER_COVARIANCE)
+
+
+def _double_factor(n: int) -> Settings:
+    proxy = EigenfunctionProxy(root_count(n, 3), n_proxies=root_count(n, 3), source="joint")
+    covariance = replace(_PAPER_COVARIANCE, df_correction="trace")
+    return Settings(Method(proxy, smoothers.SeriesSmoother(degree=1)), covariance)
+
+
+def _beyhum_mugnier(n: int) -> Settings:
+    covariance = CovarianceRequest(clusters=("entity",), df_correction="trace", debiased=False)
+    return Settings(Method(MomentProxy(standardize=False), smoothers.KMeansSmoother()), covariance)
+
+
+def _freeman_weidner(n: int) -> Settings:
+    return Settings(Method(EigenfunctionProxy(), smoothers.PairsSmoother()))
+
+
+PRESETS: dict[str | None, Callable[[int], Settings]] = {
+    None: _default,
+    "paper": _paper,
+    "paper-appendix": _paper_appendix,
+    "double-factor": _double_factor,
+    "beyhum-mugnier": _beyhum_mugnier,
+    "freeman-weidner": _freeman_weidner,
+}
+
+
+def resolve(
+    n: int,
+    *,
+    preset: str | None,
+    proxy: Any,
+    smoother: Any,
+    split: str | None,
+    refresh: int | bool | None,
+    bias_correction: bool | None,
+    random_state: int,
+) -> Settings:
+    """Apply explicit arguments to a preset, for a panel whose shorter side is `n`."""
+    check_choice("preset", preset, PRESETS)
+    check_choice("split", split, [None, *SPLITS])
+    bundle = PRESETS[preset](n)
+    chosen_proxy = _part("proxy", proxy, PROXIES, bundle.method.proxy)
+    chosen = _part("smoother", smoother, SMOOTHERS, bundle.method.smoother)
+    if isinstance(chosen, smoothers.KMeansSmoother) and chosen is not smoother:
+        chosen = replace(chosen, random_state=random_state)
+
+    weighted = isinstance(chosen_proxy, EigenfunctionProxy) and chosen_proxy.n_proxies is None
+    if refresh is None:
+        refresh = int(weighted and not isinstance(chosen, smoothers.AverageSmoother))
+    elif not isinstance(refresh, bool):
+        check_count("refresh", refresh, 0)
+    correctable = weighted and chosen_proxy.source == "residual" and split is None
+    correctable = correctable and isinstance(chosen, RidgeSmoother)
+    if bias_correction and not correctable:
+        raise ValueError(
+            "bias_correction=True works with smoother='ridge', no split, and eigenfunction "
+            "proxies with their default n_proxies and source. Leave it out here."
+        )
+    correct = correctable if bias_correction is None else bool(bias_correction)
+    method = Method(chosen_proxy, chosen, split, refresh, correct, random_state)
+    return Settings(method, bundle.covariance, preset)
+
+
+def name_of(part: Any) -> str:
+    """Return the name by which a proxy or a smoother is asked for."""
+    names = {cls: name for name, cls in (PROXIES | SMOOTHERS).items()}
+    names[proxies.ObservedProxy] = "observed"
+    return names.get(type(part), type(part).__name__)
+
+
+def _part(argument: str, value: Any, names: dict[str, type], default: Any) -> Any:
+    if value is None:
+        return default
+    if isinstance(value, str):
+        check_choice(argument, value, names)
+        # Naming the part that the preset already has keeps the preset's tuning of it.
+        return default if isinstance(default, names[value]) else names[value]()
+    if isinstance(value, type) or not callable(getattr(value, "fit", None)):
+        raise TypeError(
+            f"{argument} must be one of {', '.join(map(repr, names))}, or an instance of a class "
+            f"with a fit method, not {value!r}."
+        )
+    return value

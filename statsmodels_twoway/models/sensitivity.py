@@ -1,0 +1,101 @@
+"""The estimate across numbers of factors and degrees of flexibility."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from .._arrays import Array, PanelArrays
+from .._messages import warn
+from .._parallel import parallel_map
+from ..estimation.corrections import residual_df
+from ..estimation.covariance import CovarianceRequest, covariance
+from ..estimation.orthogonal import Method, fit_orthogonal
+from ..exceptions import TwoWayWarning
+from ..proxies import EigenfunctionProxy
+from ..results.base import TwoWayResults
+
+
+def sensitivity_grid(
+    results: TwoWayResults,
+    method: Method,
+    n_factors: Sequence[int] | None,
+    flexibility: Sequence[float] | None,
+    alpha: float,
+    n_jobs: int | None,
+    progress: bool,
+) -> pd.DataFrame:
+    """See `NonparametricResults.sensitivity`."""
+    panel = results._panel
+    ranks, multiples = _axes(results, method, n_factors, flexibility)
+    settings = list(product(ranks, multiples))
+    methods = [_vary(method, *setting) for setting in settings]
+    task = partial(_fit, panel.arrays, panel.weights, results._cells.request)
+    fits = parallel_map(task, methods, n_jobs=n_jobs, progress=progress, label="sensitivity")
+
+    rows = []
+    for (rank, multiple), fit in zip(settings, fits, strict=True):
+        if isinstance(fit, str):
+            warn(f"n_factors={rank}, flexibility={multiple} gives NaN. {fit}", TwoWayWarning)
+            fit = np.nan, np.nan, 1.0, False
+        params, errors, df, converged = fit
+        margin = errors * (
+            stats.t.isf(alpha / 2, df) if results.use_t else stats.norm.isf(alpha / 2)
+        )
+        columns = {"regressor": panel.sample.regressors, "n_factors": rank, "flexibility": multiple}
+        columns |= {"estimate": params, "std_error": errors}
+        columns |= {"lower": params - margin, "upper": params + margin, "converged": converged}
+        rows.append(pd.DataFrame(columns))
+    return pd.concat(rows).sort_index(kind="stable").reset_index(drop=True)
+
+
+def _axes(
+    results: TwoWayResults, method: Method, ranks: Any, multiples: Any
+) -> tuple[list[Any], list[float]]:
+    has_rank = isinstance(method.proxy, EigenfunctionProxy)
+    has_flexibility = hasattr(method.smoother, "flexibility")
+    if ranks is not None and not has_rank:
+        raise ValueError("n_factors applies to proxy='eigenfunction' only. Leave it out.")
+    if (multiples is not None or not has_rank) and not has_flexibility:
+        raise ValueError(
+            "This smoother has no flexibility to vary. The smoothers 'ridge', 'additive', "
+            "'kernel' and 'multi-index' have."
+        )
+    if ranks is None and has_rank:
+        used = int(np.max(results.tuning["factors"]))
+        most = min(results._panel.arrays.shape) // (4 if method.split else 2)
+        ranks = sorted({used} | {r for r in (1, 2, used // 2, used * 3 // 2) if 0 < r <= most})
+    if multiples is None:
+        multiples = [0.5, 0.75, 1.0, 1.25] if has_flexibility else [1.0]
+    return [None] if ranks is None else np.ravel(ranks).tolist(), np.ravel(multiples).tolist()
+
+
+def _vary(method: Method, rank: int | None, multiple: float) -> Method:
+    proxy: Any = method.proxy
+    smoother: Any = method.smoother
+    if rank is not None:
+        proxy = replace(proxy, n_factors=rank)
+    if multiple != 1:
+        smoother = replace(smoother, flexibility=smoother.flexibility * multiple)
+    return replace(method, proxy=proxy, smoother=smoother)
+
+
+def _fit(
+    data: PanelArrays, weights: Array | None, request: CovarianceRequest, method: Method
+) -> Any:
+    """Return the estimate, its errors, their df and convergence; or why there are none."""
+    try:
+        estimate = fit_orthogonal(data, method, weights).estimate
+    except ValueError as error:
+        return str(error)
+    if residual_df(estimate) < len(estimate.params) + 1:
+        return "No degrees of freedom are left."
+    found = covariance(estimate, request)
+    return estimate.params, np.sqrt(np.diag(found.matrix)), found.df, estimate.converged

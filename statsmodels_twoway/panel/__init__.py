@@ -1,0 +1,1 @@
+"""From frames and formulas to checked arrays on a grid, and back to the user's rows."""

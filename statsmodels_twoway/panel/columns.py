@@ -1,0 +1,65 @@
+"""Columns of any storage type, in the few types that patsy and numpy handle well."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Array
+from .._messages import some
+
+_NUMERIC: dict[str, type] = {"integer": np.int64, "boolean": bool} | dict.fromkeys(
+    ["floating", "mixed-integer-float", "decimal", "empty"], float
+)
+_PLACEHOLDERS = {"", ".", "..", "-", "--", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none"}
+
+
+def plain(series: pd.Series) -> pd.Series:
+    """Return the column as float64, int64, bool, categorical or object; missing as NaN."""
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return series.cat.remove_unused_categories()
+    if dtype == np.float64 or dtype.kind in "Mm":
+        return series
+    if dtype.kind == "c":
+        raise ValueError(f"{series.name!r} holds complex numbers. Use real ones.")
+    target: type | None = {"i": np.int64, "u": np.int64, "b": bool, "f": float}.get(dtype.kind)
+    missing = series.isna().to_numpy()
+    if target is None:
+        target = _NUMERIC.get(pd.api.types.infer_dtype(series[~missing].to_numpy(object)), object)
+    if missing.any():
+        values = np.full(len(series), np.nan, dtype=object if target is object else float)
+        values[~missing] = series[~missing].to_numpy(values.dtype)
+    else:
+        values = series.to_numpy(target)
+    return pd.Series(values, index=series.index, name=series.name, dtype=values.dtype, copy=False)
+
+
+def check_not_numbers_as_text(series: pd.Series) -> None:
+    """Refuse a text column that is mostly numbers; it would become a dummy for each value."""
+    if series.dtype != object:
+        return
+    distinct = pd.Series(series.dropna().unique()[:2000], dtype=object).astype(str).str.strip()
+    filled = distinct[~distinct.str.lower().isin(_PLACEHOLDERS)]
+    digits = filled.str.replace("[,$€£%' \u00a0]", "", regex=True)
+    if len(filled) == 0 or pd.to_numeric(digits, errors="coerce").notna().mean() <= 0.5:
+        return
+    odd = distinct[pd.to_numeric(distinct, errors="coerce").isna()]
+    raise ValueError(
+        f"The column {series.name!r} holds numbers stored as text, such as "
+        f"{some(map(repr, odd if len(odd) else distinct))}. Convert it with pd.to_numeric "
+        f"(errors='coerce', after removing separators), or write C({series.name}) if the values "
+        "are categories."
+    )
+
+
+def numbers(series: pd.Series, role: str) -> Array:
+    """Return the column as floats, with NaN where it is missing."""
+    series = plain(series)
+    check_not_numbers_as_text(series)
+    if series.dtype.kind not in "fib":
+        raise ValueError(
+            f"The {role} {series.name!r} must be numeric, but holds {some(series.unique())}. "
+            "Convert it to numbers; a formula turns a regressor's categories into dummies."
+        )
+    return series.to_numpy(float)

@@ -1,0 +1,24 @@
+"""Tables that set estimators side by side, plots, and the adapter for linearmodels."""
+
+from .adapters import to_linearmodels
+from .comparison import Comparison, compare
+from .estimators import compare_estimators
+from .plots import (
+    plot_coefficients,
+    plot_heterogeneity,
+    plot_proxies,
+    plot_sensitivity,
+    plot_singular_values,
+)
+
+__all__ = [
+    "Comparison",
+    "compare",
+    "compare_estimators",
+    "plot_coefficients",
+    "plot_heterogeneity",
+    "plot_proxies",
+    "plot_sensitivity",
+    "plot_singular_values",
+    "to_linearmodels",
+]

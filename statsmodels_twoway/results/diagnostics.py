@@ -1,0 +1,102 @@
+"""What is left in the residuals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from .._arrays import Array
+from ..factors.rank import EDGE_POINTS, generous_rank, onatski
+from ..factors.svd import leading_svd
+from .tables import Printable, Summary, Table, number
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnostics(Printable):
+    """Checks on a fit; print it for a table.
+
+    Attributes
+    ----------
+    n_factors_left : int
+        The factors that Onatski's rule finds in the residuals, scaled to equal variance by
+        entity and by period. More than zero suggests heterogeneity that was missed.
+    singular_value_ratio : float
+        Their largest singular value over the largest that independent noise would give. Near 1
+        if they are noise; serial correlation raises it too.
+    cd_statistic, cd_pvalue : float
+        Juodis and Reese's (2022) weighted test of cross-sectional dependence, standard normal
+        without it. Pesaran's unweighted CD test is not valid after removing period effects.
+    correlation, correlation_if_independent : float
+        The root mean square correlation between two entities' residuals, and its value for
+        independent noise.
+    variation_left : Series
+        Each regressor's variation that is used, as a share of what additive effects leave.
+    """
+
+    n_factors_left: int
+    singular_value_ratio: float
+    cd_statistic: float
+    cd_pvalue: float
+    correlation: float
+    correlation_if_independent: float
+    variation_left: pd.Series
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return every figure, in one column."""
+        rows = {
+            "Factors left in the residuals": self.n_factors_left,
+            "Top singular value / noise edge": self.singular_value_ratio,
+            "Cross-sectional dependence, weighted CD": self.cd_statistic,
+            "Cross-sectional dependence, p-value": self.cd_pvalue,
+            "Correlation between entities (rms)": self.correlation,
+            "Correlation if independent": self.correlation_if_independent,
+        } | {f"Variation left: {name}": share for name, share in self.variation_left.items()}
+        return pd.Series(rows, name="value", dtype=float).to_frame()
+
+    @property
+    def summary(self) -> Summary:
+        """The figures as a table."""
+        rows = [[name, number(value)] for name, value in self.to_frame()["value"].items()]
+        rows[0][1] = str(self.n_factors_left)
+        return Summary([Table(rows, "lr", "Residual Diagnostics")])
+
+
+def noise_singular_value(resid: Array, spent: tuple[float, float]) -> float:
+    """Return the largest singular value of independent noise with these degrees of freedom."""
+    rows, columns = (size - used for size, used in zip(resid.shape, spent, strict=True))
+    return float(np.linalg.norm(resid) * (rows**-0.5 + columns**-0.5))
+
+
+def diagnose(resid: Array, spent: tuple[float, float], variation_left: pd.Series) -> Diagnostics:
+    """Compute the diagnostics of a grid of residuals that is zero in its holes."""
+    n_entities, n_periods = resid.shape
+    unit = _unit_length(resid, axis=1)
+    level = _unit_length(_unit_length(unit, axis=0), axis=1)
+    most = generous_rank(resid.shape)
+    spectrum = leading_svd(level, most + EDGE_POINTS)
+    edge = noise_singular_value(level, spent)
+
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], n_entities)
+    gram = unit.T @ unit if n_periods < n_entities else unit @ unit.T
+    own = float(np.vdot(unit, unit))
+    squares = max(float(np.vdot(gram, gram)) - own, 0.0)  # of the correlations between entities
+    # Given the residuals, the signed sum of correlations has mean 0 and variance 2 · squares.
+    statistic = (float(np.sum((signs @ unit) ** 2)) - own) / (np.sqrt(2 * squares) or 1.0)
+    induced = spent[0] / ((n_entities - spent[0]) * (n_entities - 1))  # by the smoothing itself
+    return Diagnostics(
+        onatski(spectrum, most),
+        float(np.sqrt(spectrum.squares[0])) / (edge or 1.0),
+        float(statistic),
+        float(2 * stats.norm.sf(abs(statistic))),
+        (squares / (n_entities * (n_entities - 1))) ** 0.5,
+        (1 / (n_periods - spent[1]) + induced) ** 0.5,
+        variation_left,
+    )
+
+
+def _unit_length(grid: Array, axis: int) -> Array:
+    lengths = np.linalg.norm(grid, axis=axis, keepdims=True)
+    return grid / np.where(lengths > 1e-6 * lengths.max(), lengths, np.inf)

@@ -1,0 +1,179 @@
+"""Coefficients, intervals and tests."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import WaldTestResults
+
+from .._arrays import Array
+from .._messages import warn
+from ..exceptions import TwoWayWarning
+from . import hypotheses
+from .hypotheses import Contrast
+from .record import Record
+
+
+class Inference(LikelihoodModelResults):
+    """The part of a results object that needs only the coefficients and their covariance."""
+
+    model: Any
+
+    def __init__(self, model: Any, record: Record) -> None:
+        self._record = record
+        params = pd.Series(record.params, model._sample.regressors, name="parameter", copy=True)
+        super().__init__(model, params, normalized_cov_params=record.cov, use_t=record.use_t)
+        self.cov_type = record.cov_type
+        self.df_resid, self.df_resid_inference = record.df_resid, record.df_inference
+        self.df_model = len(params)
+
+    def _labelled(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(values, self.model._sample.regressors, name=name, copy=True)
+
+    def _df(self, use_t: bool | None = None) -> float | None:
+        return self.df_resid_inference if (self.use_t if use_t is None else use_t) else None
+
+    @property
+    def _distribution(self) -> Any:
+        return (stats.t, (self.df_resid_inference,)) if self.use_t else (stats.norm, ())
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors; also ``std_errors``."""
+        return self._labelled(np.sqrt(np.diag(self._record.cov)), "std_error")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The t statistics; also ``tstats``."""
+        return self._labelled(hypotheses.ratio(self._record.params, self.bse.to_numpy()), "tstat")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values."""
+        family, shape = self._distribution
+        return self._labelled(2 * family.sf(np.abs(self.tvalues), *shape), "pvalue")
+
+    std_errors, tstats = bse, tvalues
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the coefficients; also ``cov_params()``."""
+        names = self.model._sample.regressors
+        return pd.DataFrame(self._record.cov, names, names, copy=True)
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        """Return the covariance of the coefficients, with the options of statsmodels."""
+        return super().cov_params(*args, **kwargs) if args or kwargs else self.cov
+
+    def conf_int(self, alpha: float = 0.05, *, level: float | None = None) -> pd.DataFrame:
+        """Return confidence intervals, with the lower bound in column 0 and the upper in 1.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the coverage, as in statsmodels.
+        level : float, optional
+            The coverage, as in linearmodels.
+        """
+        if level is not None and alpha != 0.05:
+            raise ValueError("Give alpha or level, not both.")
+        size = alpha if level is None else 1 - level
+        if not 0 < size < 1:
+            raise ValueError("alpha and level must lie between 0 and 1, as in level=0.95.")
+        if level is None and alpha > 0.5:
+            message = (
+                f"conf_int({alpha}) is a {1 - alpha:.0%} interval, since its first argument is "
+                f"alpha. For a {alpha:.0%} interval write conf_int(level={alpha})."
+            )
+            warn(message, TwoWayWarning)
+        family, shape = self._distribution
+        margin = family.isf(size / 2, *shape) * self.bse
+        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Contrast:
+        """Test linear restrictions one by one, given as text, a matrix or a tuple (R, q)."""
+        matrix, values = hypotheses.restrictions(r_matrix, self.model._sample.regressors)
+        cov = self._record.cov if cov_p is None else np.asarray(cov_p)
+        return hypotheses.t_test(self._record.params, cov, matrix, values, self._df(use_t))
+
+    def wald_test(
+        self,
+        r_matrix: Any = None,
+        value: Any = None,
+        *,
+        formula: Any = None,
+        restriction: Any = None,
+        cov_p: Any = None,
+        use_f: bool | None = None,
+        scalar: bool = True,
+    ) -> Contrast:
+        """Test linear restrictions Rβ = q jointly.
+
+        Parameters
+        ----------
+        r_matrix, formula, restriction : str, list of str, array_like or (R, q)
+            The restrictions, under any one of these names.
+        value : array_like, optional
+            q, beside a matrix R; zero by default.
+        cov_p : array_like, optional
+            Another covariance to use.
+        use_f : bool, optional
+            Report F, the default when the fit uses t; or, if False, chi-squared.
+        scalar : bool
+            Accepted for statsmodels' sake; the statistic is always a scalar.
+        """
+        given = [item for item in (r_matrix, formula, restriction) if item is not None]
+        if len(given) != 1:
+            raise ValueError("Give the restrictions once, as in wald_test('x1 + x2 = 1').")
+        matrix, values = hypotheses.restrictions(given[0], self.model._sample.regressors, value)
+        cov = self._record.cov if cov_p is None else np.asarray(cov_p)
+        gaps = matrix @ self._record.params - values
+        return hypotheses.wald_test(gaps, matrix @ cov @ matrix.T, self._df(use_f))
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None) -> Contrast:
+        """Test linear restrictions jointly, with an F statistic."""
+        return self.wald_test(r_matrix, cov_p=cov_p, use_f=True)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term of the formula, with all its columns, as statsmodels does."""
+        terms = self.model._sample.terms
+        groups = {term: [other == term for other in terms] for term in terms}
+        groups = {term: at for term, at in groups.items() if sum(at) > skip_single}
+        combined = [(part, [part in term for term in terms]) for part in combine_terms or ()]
+        named = [(name, np.eye(len(terms))[at]) for name, at in [*groups.items(), *combined]]
+        named += extra_constraints or []
+        tests = [self.wald_test(matrix) for _, matrix in named]
+        table = pd.DataFrame(
+            [(test.stat, test.pval, test.df) for test in tests],
+            [name for name, _ in named],
+            ["statistic", "pvalue", "df_constraint"],
+        )
+        if self.use_t:
+            table["df_denom"] = self.df_resid_inference
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    @property
+    def f_statistic(self) -> Contrast:
+        """The test that all coefficients are zero, with the fit's own covariance."""
+        return self.f_test(np.eye(len(self.params)))
+
+    @property
+    def fvalue(self) -> float:
+        """The statistic of `f_statistic`."""
+        return float(self.f_statistic.statistic)
+
+    @property
+    def f_pvalue(self) -> float:
+        """The p-value of `f_statistic`."""
+        return float(self.f_statistic.pvalue)

@@ -1,0 +1,58 @@
+"""Everything that a fit found, as plain data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from .._arrays import Array
+from ..estimation.covariance import CovarianceRequest
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The part of a record that grows with the panel."""
+
+    resid: Array
+    effects: Array
+    frames: dict[str, pd.DataFrame]
+    request: CovarianceRequest
+
+
+@dataclass(frozen=True)
+class Record:
+    """The numbers behind a results object.
+
+    Attributes
+    ----------
+    heterogeneity : str
+        What the estimator allows for, in a few words.
+    additive : (bool, bool)
+        Whether that includes entity effects, and period effects.
+    details : dict
+        The estimator's own lines of the summary.
+    df_inference : float
+        The degrees of freedom of t and F tests.
+    """
+
+    estimator: str
+    heterogeneity: str
+    additive: tuple[bool, bool]
+    params: Array
+    cov: Array
+    cov_type: str
+    cov_label: str
+    use_t: bool
+    df_inference: float
+    df_resid: float
+    effective_df: tuple[float, float]
+    ssr: float
+    rsquared: float
+    variation_left: Array
+    converged: bool
+    tuning: dict[str, Any]
+    details: dict[str, str]
+    notes: list[str]
+    cells: Cells | None

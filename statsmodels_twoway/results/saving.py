@@ -1,0 +1,163 @@
+"""Saved results: a versioned state of builtins and numpy arrays, inside a pickle.
+
+No object of pandas, patsy or statsmodels is pickled, nor any function of the user's, so a file
+outlives their versions. Files name ``restore`` in this module: it must stay here. Classes are
+named without their module and may move. A field added with a default needs no new version; any
+other change raises `FORMAT_VERSION` and adds a step to `MIGRATIONS`.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+import pickle
+import secrets
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from .. import proxies, smoothers
+from ..estimation.covariance import CovarianceRequest
+from ..estimation.orthogonal import Method
+from ..panel.formula import Formula
+from ..panel.index import PanelIndex
+from ..panel.panel import Panel, Sample
+from ..panel.rows import Rows
+from .labels import decode_frame, decode_index, encode_frame, encode_index
+from .record import Cells, Record
+
+FORMAT_VERSION = 1
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {}  # from the state of a version to the next one's
+
+Class = TypeVar("Class", bound=type)
+
+_PARTS = [getattr(module, name) for module in (proxies, smoothers) for name in module.__all__]
+_DATA = [Cells, CovarianceRequest, Formula, Method, Panel, PanelIndex, Record, Rows, Sample]
+_CLASSES: dict[str, Any] = {cls.__name__: cls for cls in _PARTS + _DATA}
+
+
+def saveable(cls: Class) -> Class:
+    """Register a dataclass, or a class with ``_state`` and ``_from_state``."""
+    _CLASSES[cls.__name__] = cls
+    return cls
+
+
+def reduce(value: Any) -> tuple[Any, ...]:
+    """Return what ``__reduce__`` should."""
+    return restore, ({"format_version": FORMAT_VERSION, "state": _encode(value)},)
+
+
+def restore(saved: dict[str, Any]) -> Any:
+    """Rebuild an object from its saved state."""
+    version, state = saved["format_version"], saved["state"]
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"These results have format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade statsmodels_twoway."
+        )
+    for step in range(version, FORMAT_VERSION):
+        state = MIGRATIONS[step](state)
+    return _decode(state)
+
+
+def write(value: Any, target: Any) -> None:
+    """Pickle to an open file, or to a path that is replaced only once all is written."""
+    if hasattr(target, "write"):
+        pickle.dump(value, target, protocol=4)
+        return
+    path = Path(target).resolve()
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            pickle.dump(value, file, protocol=4)
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, draft)
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(source: Any) -> Any:
+    """Unpickle from an open file or a path."""
+    try:
+        if hasattr(source, "read"):
+            return pickle.load(source)
+        with open(source, "rb") as file:
+            return pickle.load(file)
+    except (pickle.UnpicklingError, EOFError) as error:
+        raise ValueError(
+            f"{source} is not a file of saved results, or was cut short ({error}). Save it again."
+        ) from error
+
+
+@dataclasses.dataclass(frozen=True)
+class Unavailable:
+    """Stands in for a user's own object that cannot be rebuilt in this process."""
+
+    name: str
+
+    def fit(self, *_: Any) -> NoReturn:
+        raise ValueError(
+            f"Fitting again needs {self.name}, which could not be restored with the results. "
+            "Define it in a module that can be imported, or build the model anew."
+        )
+
+
+def _encode(value: Any) -> Any:
+    """Return builtins and arrays; a tuple is (kind, content)."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, bool | int | float | str | np.ndarray):
+        return value
+    if isinstance(value, list):
+        return [_encode(item) for item in value]
+    if isinstance(value, dict):
+        return {key: _encode(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return "tuple", _encode(list(value))
+    if isinstance(value, pd.Index):
+        return "index", encode_index(value)
+    if isinstance(value, pd.DataFrame):
+        return "frame", encode_frame(value)
+    # A subclass of a model is saved as that model; a subclass of a proxy is the user's own.
+    for cls in type(value).__mro__ if hasattr(value, "_from_state") else [type(value)]:
+        if _CLASSES.get(cls.__name__) is cls:
+            state = value._state() if hasattr(value, "_state") else _fields(value)
+            return cls.__name__, _encode(state)
+    try:
+        return "foreign", [type(value).__name__, pickle.dumps(value)]
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return "foreign", [type(value).__name__, b""]
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_decode(item) for item in value]
+    if isinstance(value, dict):
+        return {key: _decode(item) for key, item in value.items()}
+    if not isinstance(value, tuple):
+        return value
+    kind, content = value
+    if kind == "tuple":
+        return tuple(_decode(content))
+    if kind == "index":
+        return decode_index(content)
+    if kind == "frame":
+        return decode_frame(content)
+    if kind == "foreign":
+        try:
+            return pickle.loads(content[1])
+        except Exception:  # the user's class may be gone, or changed in any way
+            return Unavailable(content[0])
+    cls = _CLASSES[kind]
+    return getattr(cls, "_from_state", cls)(**_decode(content))

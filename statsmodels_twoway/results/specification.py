@@ -1,0 +1,63 @@
+"""The result of testing whether a simpler model suffices."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Array
+from ..estimation.covariance import Covariance
+from . import hypotheses
+from .tables import Printable, Summary, Table, number
+
+
+@dataclass(frozen=True, repr=False)
+class SpecificationTest(Printable):
+    """The nonparametric estimate against that of a simpler model; print it for a table.
+
+    Attributes
+    ----------
+    against : str
+        The simpler model.
+    table : DataFrame
+        For each regressor: ``difference`` (nonparametric minus simpler), ``std_error``,
+        ``tstat`` and ``pvalue``.
+    statistic, pvalue : float
+        The F test that all differences are zero; also ``stat`` and ``pval``.
+    """
+
+    against: str
+    table: pd.DataFrame
+    statistic: float
+    pvalue: float
+
+    @classmethod
+    def _of(
+        cls, against: str, names: Sequence[str], difference: Array, covariance: Covariance
+    ) -> SpecificationTest:
+        cov, df = covariance.matrix, covariance.df
+        each = hypotheses.t_test(difference, cov, np.eye(len(cov)), np.zeros(len(cov)), df)
+        columns = {"difference": difference, "std_error": each.sd, "tstat": each.tvalue}
+        table = pd.DataFrame(columns | {"pvalue": np.atleast_1d(each.pvalue)}, list(names))
+        joint = hypotheses.wald_test(difference, cov, df)
+        return cls(against, table, float(joint.statistic), float(joint.pvalue))
+
+    @property
+    def stat(self) -> float:
+        return self.statistic
+
+    @property
+    def pval(self) -> float:
+        return self.pvalue
+
+    @property
+    def summary(self) -> Summary:
+        """The test as a table."""
+        rows = [["", "Difference", "Std. Err.", "T-stat", "P-value"]]
+        for name, *values, pvalue in self.table.itertuples():
+            rows.append([name, *map(number, values), f"{pvalue:.4f}"])
+        joint = f"All differences are zero: F = {self.statistic:.3f}, p = {self.pvalue:.4f}."
+        return Summary([Table(rows, "lrrrr", f"Nonparametric minus {self.against}", [1])], [joint])

@@ -1,0 +1,108 @@
+"""The summary of a fit, laid out like that of PanelOLS."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .tables import Summary, Table, number
+
+if TYPE_CHECKING:
+    from .base import TwoWayResults
+
+_LEFT = (
+    "Var. left: the regressor's variation that is used, as a share of what additive effects leave."
+)
+
+
+class ResultsSummary(Summary):
+    """The summary at 95%. Call it for another level, title or names."""
+
+    def __init__(
+        self,
+        results: TwoWayResults,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> None:
+        self._results = results
+        title = title or f"{type(results.model).__name__} Estimation Summary"
+        tables = [_overview(results, yname, title), _coefficients(results, xname, alpha)]
+        super().__init__(tables, [_LEFT, *(f"Note: {note}" for note in results.notes)])
+
+    def __call__(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        return ResultsSummary(self._results, yname, xname, title, alpha)
+
+
+def describe_tuning(tuning: dict[str, Any]) -> dict[str, str]:
+    """Format tuning values; a pair is (entities, periods), and more are shown as a range."""
+    lines = {}
+    for name, value in tuning.items():
+        values = value if isinstance(value, tuple) else (value,)
+        if any(np.ndim(item) > 0 for item in values):
+            continue
+        texts = [f"{item:.3g}" if isinstance(item, float) else str(item) for item in values]
+        if len(set(texts)) == 1:
+            texts = texts[:1]
+        elif len(texts) > 2:
+            texts = [f"{texts[np.argmin(values)]} to {texts[np.argmax(values)]}"]
+        lines[name[:1].upper() + name[1:]] = ", ".join(texts)
+    return lines
+
+
+def _overview(results: TwoWayResults, yname: str | None, title: str) -> Table:
+    record, sample = results._record, results.model._sample
+    entities, periods = sample.entity_info, sample.time_info
+    test = results.f_statistic
+    left = {
+        "Dep. Variable": yname or sample.outcome,
+        "Estimator": record.estimator,
+        "No. Observations": str(sample.nobs),
+        "Dropped (missing)": str(sample.n_missing),
+        "Entities": f"{entities['total']:.0f}",
+        "Time periods": f"{periods['total']:.0f}",
+        "Obs. per entity": "{min:.0f} to {max:.0f}".format(**entities),
+        "Weighted": "Yes" if sample.weighted else "No",
+        "Cov. Estimator": record.cov_label,
+        "Distribution": f"t({record.df_inference:.1f})" if record.use_t else "Normal",
+        "R-squared": number(record.rsquared),
+        "F-statistic": number(float(test.statistic)),
+        "P-value": f"{float(test.pvalue):.4f}",
+    }
+    right = record.details | describe_tuning(record.tuning)
+    right |= {
+        "Effective df (N, T)": "{:.1f}, {:.1f}".format(*record.effective_df),
+        "Residual df": f"{record.df_resid:.0f}",
+        "Converged": "Yes" if record.converged else "No",
+    }
+    sides = [[(f"{key}:", value) for key, value in side.items()] for side in (left, right)]
+    rows = [[*first, "", *second] for first, second in zip_longest(*sides, fillvalue=("", ""))]
+    return Table(rows, "lrllr", title)
+
+
+def _coefficients(results: TwoWayResults, xname: Sequence[str] | None, alpha: float) -> Table:
+    names = list(results.params.index if xname is None else xname)
+    if len(names) != len(results.params):
+        raise ValueError(f"xname needs {len(results.params)} names, not {len(names)}.")
+    bounds = results.conf_int(alpha)
+    level = "" if alpha == 0.05 else f" {100 * (1 - alpha):g}%"
+    header = ["", "Parameter", "Std. Err.", "T-stat", "P-value"]
+    header += [f"Lower{level} CI", f"Upper{level} CI", "Var. left"]
+    columns = [
+        names,
+        *(map(number, column) for column in (results.params, results.bse, results.tvalues)),
+        (f"{value:.4f}" for value in results.pvalues),
+        *(map(number, bounds[side]) for side in (0, 1)),
+        (f"{share:.1%}" for share in results.variation_left),
+    ]
+    return Table([header, *zip(*columns, strict=True)], "l" + "r" * 7, "Parameter Estimates", [1])

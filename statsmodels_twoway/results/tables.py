@@ -1,0 +1,157 @@
+"""Tables as text, HTML and LaTeX, in which the user's names always stay text."""
+
+from __future__ import annotations
+
+import html
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+from statsmodels.iolib.summary import Summary as BaseSummary
+from statsmodels.iolib.table import SimpleTable
+
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {"[": "{[}", "]": "{]}", "*": "{*}"}
+    | {
+        character: rf"\text{name}{{}}"
+        for character, name in {
+            "\\": "backslash",
+            "~": "asciitilde",
+            "^": "asciicircum",
+            "<": "less",
+            ">": "greater",
+            "|": "bar",
+        }.items()
+    }
+)
+
+
+def number(value: float) -> str:
+    """Format with four decimals, or in scientific notation if that would hide the digits."""
+    if math.isnan(value):
+        return ""
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.3e}"
+
+
+class Table(SimpleTable):
+    """Rows of text.
+
+    Parameters
+    ----------
+    cells : sequence of sequences of str
+        The rows, the header first.
+    aligns : str
+        "l" or "r" for each column.
+    rules : sequence of int
+        The rows that have a line above them; 1 makes the first row a header.
+    """
+
+    def __init__(
+        self,
+        cells: Sequence[Sequence[str]],
+        aligns: str,
+        title: str = "",
+        rules: Sequence[int] = (),
+    ) -> None:
+        super().__init__([list(row) for row in cells], title=title or None)
+        self.cells, self.aligns, self.rules = cells, aligns, rules
+
+    @property
+    def widths(self) -> list[int]:
+        return [max(map(len, column)) for column in zip(*self.cells, strict=True)]
+
+    @property
+    def width(self) -> int:
+        return max(sum(self.widths) + 2 * (len(self.aligns) - 1), len(self.title or ""))
+
+    def as_text(self, width: int = 0, **_: Any) -> str:
+        width, widths = max(width, self.width), self.widths
+        spare = width - sum(widths) - 2 * (len(widths) - 1)
+        stretch = [at for at, align in enumerate(self.aligns) if align == "r"] or [len(widths) - 1]
+        for turn in range(spare):
+            widths[stretch[turn % len(stretch)]] += 1
+        lines = [self.title.center(width)] if self.title else []
+        lines.append("=" * width)
+        for at, row in enumerate(self.cells):
+            lines += ["-" * width] * (at in self.rules)
+            padded = zip(row, widths, self.aligns, strict=True)
+            lines.append("  ".join(c.ljust(w) if a == "l" else c.rjust(w) for c, w, a in padded))
+        return "\n".join(line.rstrip() for line in [*lines, "=" * width])
+
+    def as_html(self, **_: Any) -> str:
+        lines = ['<table class="simpletable">']
+        lines += [f"<caption>{html.escape(self.title)}</caption>"] if self.title else []
+        for at, row in enumerate(self.cells):
+            cells = []
+            for text, align in zip(row, self.aligns, strict=True):
+                tag = "th" if at == 0 and 1 in self.rules else "td"
+                style = f"text-align: {'left' if align == 'l' else 'right'}"
+                # Notebooks would read a pair of dollar signs as mathematics.
+                text = html.escape(text).replace("$", "<span>$</span>")
+                cells.append(f'<{tag} style="{style}">{text}</{tag}>')
+            border = ' style="border-top: 1px solid"' * (at in self.rules)
+            lines.append(f"<tr{border}>{''.join(cells)}</tr>")
+        return "\n".join([*lines, "</table>"])
+
+    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+        lines = [rf"\begin{{tabular}}{{{self.aligns}}}"]
+        if self.title:
+            title = self.title.translate(_LATEX)
+            lines.append(rf"\multicolumn{{{len(self.aligns)}}}{{c}}{{{title}}} \\")
+        lines.append(r"\hline")
+        for at, row in enumerate(self.cells):
+            lines += [r"\hline"] * (at in self.rules)
+            lines.append(" & ".join(text.translate(_LATEX) for text in row) + r" \\")
+        lines += [r"\hline", r"\end{tabular}"]
+        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+
+
+class Summary(BaseSummary):
+    """Tables and notes. Calling it returns a summary too, so both spellings work."""
+
+    def __init__(self, tables: list[Table], notes: Sequence[str] = ()) -> None:
+        super().__init__()
+        self.tables = tables
+        self.extra_txt = "\n".join(notes) or None
+
+    def __call__(self) -> Summary:
+        return self
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def as_text(self) -> str:
+        width = max(table.width for table in self.tables)
+        parts = [table.as_text(width) for table in self.tables]
+        notes = [
+            textwrap.fill(note, max(width, 78), subsequent_indent="  ") for note in self._lines
+        ]
+        return "\n\n".join(parts + ["\n".join(notes)] * bool(notes))
+
+    def as_html(self) -> str:
+        notes = [f"<p>{html.escape(note)}</p>" for note in self._lines]
+        return "\n".join([table.as_html() for table in self.tables] + notes)
+
+    def as_latex(self) -> str:
+        notes = [note.translate(_LATEX) for note in self._lines]
+        return "\n\n".join([table.as_latex_tabular() for table in self.tables] + notes)
+
+    @property
+    def _lines(self) -> list[str]:
+        return (self.extra_txt or "").splitlines()
+
+
+class Printable:
+    """Shows an object as its ``summary``, in a terminal and in a notebook."""
+
+    @property
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.summary.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary.as_html()

@@ -1,0 +1,91 @@
+"""The statsmodels wrapper around results, which other packages look for."""
+
+from __future__ import annotations
+
+import sys
+from functools import cache
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from statsmodels.base.wrapper import ResultsWrapper
+
+from . import saving
+
+if TYPE_CHECKING:
+    from .base import TwoWayResults
+
+
+class TwoWayResultsWrapper(ResultsWrapper):
+    """Forwards to a `TwoWayResults`, whose output already carries its labels."""
+
+    def __init__(self, results: TwoWayResults) -> None:
+        super().__init__(results)
+        self._wrapped = results
+
+    def __repr__(self) -> str:
+        return self._wrapped.summary.as_text()
+
+    def _repr_html_(self) -> str:
+        return self._wrapped.summary.as_html()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # As with statsmodels' own results, ``use_t`` can be switched after the fit.
+        target = self._wrapped if name == "use_t" else super()
+        target.__setattr__(name, value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._wrapped.__reduce__()
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """See `TwoWayResults.save`."""
+        self._wrapped.save(fname, remove_data)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors."""
+        # maketables takes anything with ``bse`` for a statsmodels fit, which has no fixed effects,
+        # before it looks for its plug-in hooks. Its look at ``bse`` is the one moment at which it
+        # is sure to be loaded, whatever the order of imports.
+        if "maketables" in sys.modules:
+            _let_maketables_see_effects()
+        return self._wrapped.bse
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        record, names = self._wrapped._record, self._wrapped.model._sample.index_names
+        effects = [name for name, has in zip(names, record.additive, strict=True) if has]
+        return "+".join([*effects, *filter(None, [record.heterogeneity])]) or None
+
+
+@cache
+def _let_maketables_see_effects() -> None:
+    """Make maketables' statsmodels extractor honour its hook for fixed effects."""
+    from maketables import get_extractor
+
+    extractor = get_extractor(SimpleNamespace(params=None, bse=None, pvalues=None))
+    original = extractor.fixef_string
+
+    def fixef_string(model: Any) -> str | None:
+        return getattr(model, "__maketables_fixef_string__", None) or original(model)
+
+    extractor.fixef_string = fixef_string
+
+
+def load_results(fname: Any) -> TwoWayResultsWrapper:
+    """Open results written by ``results.save``, in this or any earlier release.
+
+    The file is a pickle, and opening a pickle can run code: open only files that you trust.
+
+    Parameters
+    ----------
+    fname : str, path or file
+        A path, or a file open for binary reading.
+    """
+    loaded = saving.read(fname)
+    if not isinstance(loaded, TwoWayResultsWrapper):
+        raise ValueError(
+            f"{fname} holds a {type(loaded).__name__}, not results of statsmodels_twoway. "
+            "Open it with pickle.load."
+        )
+    return loaded

@@ -1,0 +1,141 @@
+"""Monte Carlo experiments on joblib."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import check_count, warn
+from .._parallel import parallel_map
+from ..exceptions import TwoWayWarning
+from ..models.nonparametric import TwoWayNonparametricPanel
+from .designs import Draw, simulate
+
+Estimator = Mapping[str, Any] | Callable[[Draw], Any]
+
+
+def monte_carlo(
+    design: str | Callable[..., Draw],
+    estimators: Mapping[str, Estimator] | None = None,
+    *,
+    n_draws: int = 500,
+    alpha: float = 0.05,
+    random_state: int = 0,
+    n_jobs: int | None = None,
+    progress: bool = True,
+    **design_options: Any,
+) -> pd.DataFrame:
+    """Fit estimators on many draws of a design, and summarise their errors.
+
+    Each draw has a seed of its own and one BLAS thread, so the results do not depend on the
+    number of workers.
+
+    Parameters
+    ----------
+    design : str or callable
+        The name of a design, or a function that takes ``random_state`` and returns a `Draw`.
+    estimators : dict, optional
+        By name: keywords of `TwoWayNonparametricPanel`, or a function from a `Draw` to results
+        of this library, statsmodels or linearmodels. By default, the default estimator.
+    n_draws : int, default 500
+    alpha : float, default 0.05
+        One minus the coverage of the intervals.
+    random_state : int, default 0
+    n_jobs : int, optional
+        Workers, on joblib's active backend, which may be Dask.
+    progress : bool, default True
+        Show a progress bar.
+    **design_options
+        Passed to `simulate`, or to the function: ``n_entities``, ``theta`` and so on.
+
+    Returns
+    -------
+    DataFrame
+        A row per estimator and regressor: ``bias``, ``rmse`` and ``coverage``, each with its
+        Monte Carlo error (``bias_mcse`` and so on); ``sd``, the spread of the estimates, and
+        ``mean_se``; ``error_low`` and ``error_high``, the quantiles of the error at `alpha`/2 in
+        each tail; and the counts ``n_draws``, ``n_failed`` (raised an error, or gave no finite
+        interval; left out of the figures) and ``n_unconverged`` (kept in).
+    """
+    check_count("n_draws", n_draws, 1)
+    estimators = {"default": {}} if estimators is None else dict(estimators)
+    generate = partial(simulate, design) if isinstance(design, str) else design
+    task = partial(_one_draw, partial(generate, **design_options), estimators, alpha)
+    seeds = np.random.SeedSequence(random_state).spawn(n_draws)
+    draws = parallel_map(task, seeds, n_jobs=n_jobs, progress=progress, label="draws")
+
+    columns = ["estimator", "regressor", "error", "se", "covered", "converged", "failure"]
+    records = pd.DataFrame([row for draw in draws for row in draw], columns=columns)
+    for name, failures in records.groupby("estimator", sort=False)["failure"]:
+        if failures.notna().any():
+            warn(
+                f"{name} failed on some draws, first with: {failures.dropna().iloc[0]}",
+                TwoWayWarning,
+            )
+    groups = records.groupby(["estimator", "regressor"], sort=False)
+    rows = {key: _summarize(group, alpha) for key, group in groups}
+    return pd.DataFrame(rows.values(), pd.MultiIndex.from_tuples(rows, names=columns[:2]))
+
+
+def _one_draw(
+    generate: Callable[..., Draw], estimators: dict[str, Estimator], alpha: float, seed: Any
+) -> list[tuple[Any, ...]]:
+    draw = generate(random_state=seed)
+    rows = []
+    for name, estimator in estimators.items():
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", TwoWayWarning)
+                scores = _score(_fit(estimator, draw), draw.params, alpha)
+        except Exception as error:  # whatever an estimator raises is counted and reported
+            failure = np.nan, np.nan, np.nan, True, f"{type(error).__name__}: {error}"
+            scores = [failure] * len(draw.params)
+        rows += [
+            (name, term, *score) for term, score in zip(draw.params.index, scores, strict=True)
+        ]
+    return rows
+
+
+def _fit(estimator: Estimator, draw: Draw) -> Any:
+    if callable(estimator):
+        return estimator(draw)
+    return TwoWayNonparametricPanel.from_formula(draw.formula, draw.data, **estimator).fit()
+
+
+def _score(results: Any, truth: pd.Series, alpha: float) -> list[tuple[Any, ...]]:
+    by_level = not hasattr(results, "bse")  # linearmodels asks for the level, not for alpha
+    bounds = results.conf_int(1 - alpha if by_level else alpha).loc[truth.index].to_numpy()
+    if not np.isfinite(bounds).all():
+        raise ValueError("The interval is not finite.")
+    errors = results.std_errors if by_level else results.bse
+    converged = getattr(results, "converged", True)
+    return [
+        (results.params[term] - value, errors[term], float(low <= value <= high), converged, None)
+        for (term, value), (low, high) in zip(truth.items(), bounds, strict=True)
+    ]
+
+
+def _summarize(records: pd.DataFrame, alpha: float) -> dict[str, float]:
+    good = records[records["failure"].isna()]
+    errors, root = good["error"], np.sqrt(max(len(good), 1))
+    rmse, coverage = np.sqrt((errors**2).mean()), good["covered"].mean()
+    return {
+        "bias": errors.mean(),
+        "bias_mcse": errors.std() / root,
+        "rmse": rmse,
+        "rmse_mcse": (errors**2).std() / root / (2 * rmse or 1.0),
+        "coverage": coverage,
+        "coverage_mcse": np.sqrt(coverage * (1 - coverage)) / root,
+        "sd": errors.std(),
+        "mean_se": good["se"].mean(),
+        "error_low": errors.quantile(alpha / 2),
+        "error_high": errors.quantile(1 - alpha / 2),
+        "n_draws": len(records),
+        "n_failed": len(records) - len(good),
+        "n_unconverged": int((~records["converged"].astype(bool)).sum()),
+    }
