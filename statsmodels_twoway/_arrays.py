@@ -92,7 +92,9 @@ def inverse(gram: Array, tolerance: float = 1e-14) -> Array:
     scale = np.sqrt(np.diagonal(gram, axis1=-2, axis2=-1))
     scale = np.where(scale > 0, scale, 1.0)
     outer = scale[..., :, None] * scale[..., None, :]
-    return np.linalg.pinv(gram / outer, tolerance, hermitian=True) / outer
+    values, vectors = np.linalg.eigh(gram / outer)
+    values = np.where(values > tolerance * values[..., -1:], values, np.inf)
+    return (vectors / values[..., None, :]) @ np.swapaxes(vectors, -1, -2) / outer
 
 
 def least_squares(stack: Array, weights: Array | None = None) -> Array:

@@ -1,14 +1,17 @@
-"""Independent tasks on joblib, with results that do not depend on the number of workers."""
+"""BLAS threads, and tasks on joblib whose results do not depend on the number of workers."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
 from ._messages import showing_progress, track
 
 Result = TypeVar("Result")
+
+_SMALL_PANEL = 100_000
 
 
 def parallel_map(
@@ -27,6 +30,11 @@ def parallel_map(
     with _thread_pools().limit(limits=1), showing_progress(progress):
         results = pool(delayed(_on_one_thread)(task, item) for item in items)
         return list(track(results, label, len(items)))
+
+
+def threads_for(cells: int) -> AbstractContextManager[Any]:
+    """Hold BLAS to one thread on a small panel, where waking others costs more than it saves."""
+    return _thread_pools().limit(limits=1) if cells < _SMALL_PANEL else nullcontext()
 
 
 def _on_one_thread(task: Callable[[Any], Result], item: Any) -> Result:

@@ -8,16 +8,21 @@ import numpy as np
 
 from .estimate import Estimate
 
-DF_CORRECTIONS = ("directional", "trace", "wide", "rank", "none")
+DF_CORRECTIONS = ("adaptive", "directional", "trace", "wide", "rank", "none")
 
 
 @dataclass(frozen=True)
 class Correction:
-    """What multiplies a sum of squared scores, by the kind of cluster it is summed over."""
+    """What multiplies a sum of squared scores, by the kind of cluster it is summed over.
+
+    With `floor`, neither direction of two-way clustering may lower a variance.
+    """
 
     entity: float
     time: float
     cell: float
+    directional: bool = False
+    floor: bool = False
 
 
 def residual_df(estimate: Estimate) -> float:
@@ -31,6 +36,10 @@ def correction(estimate: Estimate, kind: str, debiased: bool) -> Correction:
     entity, time = estimate.spent.entity, estimate.spent.time
     if kind == "wide":
         entity, time = min(1.5 * entity, n_entities / 2), min(1.5 * time, n_periods / 2)
+    elif kind == "adaptive":
+        filled = estimate.resid.size / estimate.nobs  # a fill feeds its noise back into the search
+        entity += filled * estimate.spent.searched[0]
+        time += filled * estimate.spent.searched[1]
     elif kind == "none":
         entity = time = 0.0
     elif kind == "rank":
@@ -41,16 +50,21 @@ def correction(estimate: Estimate, kind: str, debiased: bool) -> Correction:
             )
         entity = time = estimate.spent.n_factors
 
-    left = _cells_left(estimate, entity, time)
+    left = max(_cells_left(estimate, entity, time), len(estimate.params) + 1)
     cell = estimate.nobs / (left - debiased * len(estimate.params))
-    if kind != "directional":
+    if kind not in ("adaptive", "directional"):
         return Correction(cell, cell, cell)
     # A cluster's sum already reflects the smoothing inside the cluster, so it needs only the
     # factor for the smoothing across clusters.
     across_entities = estimate.nobs / _cells_left(estimate, entity, 0.0)
     across_periods = estimate.nobs / _cells_left(estimate, 0.0, time)
     rest = cell / (across_entities * across_periods)
-    return Correction(across_entities * rest, across_periods * rest, cell)
+    if kind == "directional" or entity + time < 2 + 1e-9:  # plain averaging adapts to nothing
+        return Correction(across_entities * rest, across_periods * rest, cell, directional=True)
+    # Noise that shaped the weights is missing from the sums along either side.
+    plain = correction(estimate, "directional", debiased)
+    more = cell / plain.cell
+    return Correction(plain.entity * more, plain.time * more, cell, directional=True, floor=True)
 
 
 def _cells_left(estimate: Estimate, entity: float, time: float) -> float:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -45,11 +45,13 @@ def covariance(estimate: Estimate, request: CovarianceRequest) -> Covariance:
     if request.kind == "unadjusted":
         variance = factors.cell * estimate.ssr / estimate.nobs
         df = residual_df(estimate) - len(estimate.params)
-        return Covariance(variance * estimate.bread, df, "Unadjusted")
-    scores = estimate.regressors * estimate.weighted_resid
-    meat = sum_of_squares(scores, estimate, request, factors)
-    matrix = estimate.bread @ meat.matrix @ estimate.bread
-    return Covariance((matrix + matrix.T) / 2, meat.df, meat.label, meat.repaired)
+        found = Covariance(variance * estimate.bread, df, "Unadjusted")
+    else:
+        influence = np.tensordot(estimate.bread, estimate.regressors, 1)
+        influence *= estimate.weighted_resid
+        found = sum_of_squares(influence, estimate, request, factors)
+    doubt = 0.0 if estimate.doubt is None else np.outer(estimate.doubt, estimate.doubt)
+    return replace(found, matrix=(found.matrix + found.matrix.T) / 2 + doubt)
 
 
 def sum_of_squares(
@@ -98,10 +100,10 @@ class _Clustering:
             return Covariance(parts[0], df, label)
         overlap = self._overlap()
         matrix = parts[0] + parts[1] - overlap
-        if _is_positive(matrix, overlap):
-            return Covariance(matrix, df, label)
-        matrix = overlap + sum(_excess(part, overlap) for part in parts)
-        return Covariance(matrix, df, label, repaired=True)
+        valid = _is_positive(matrix, overlap)
+        if self.factors.floor or not valid:
+            matrix = _floored(parts, overlap)
+        return Covariance(matrix, df, label, repaired=not valid)
 
     def _one_way(self, clusters: Clusters) -> tuple[Array, int]:
         if isinstance(clusters, str):
@@ -127,7 +129,7 @@ class _Clustering:
     def _factor(self, groups: Array, cells: Array | slice) -> float:
         """Treat unions of whole entities (periods) as entities (periods), but fewer of them."""
         count = int(groups.max()) + 1
-        if self.request.df_correction != "directional":
+        if not self.factors.directional:
             return self.factors.cell
         units: Literal["entity", "time"]
         for units in ("entity", "time"):
@@ -141,6 +143,19 @@ class _Clustering:
 
 def _few(count: int) -> float:
     return count / (count - 1)
+
+
+def _floored(parts: Sequence[Array], overlap: Array) -> Array:
+    """Add to the overlap only what each direction has in excess of it.
+
+    Each variance follows that rule on its own, so it does not grow with the number of
+    regressors. The correlations come from the same rule for matrices, which is always valid.
+    """
+    common = np.diag(overlap)
+    variances = common + sum(np.maximum(np.diag(part) - common, 0.0) for part in parts)
+    matrix = overlap + sum(_excess(part, overlap) for part in parts)
+    scale = np.sqrt(variances / np.where(variances > 0, np.diag(matrix), 1.0))
+    return matrix * np.outer(scale, scale)
 
 
 def _whitener(reference: Array) -> tuple[Array, Array]:

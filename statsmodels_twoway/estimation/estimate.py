@@ -20,11 +20,14 @@ class Spent:
         tr W₁ and tr W₂: parameters fitted across entities in each period, and the reverse.
     n_factors : int or None
         R₁, if a factor model was fitted.
+    searched : (float, float)
+        What choosing the weights from the data has cost on each side, beyond their traces.
     """
 
     entity: float
     time: float
     n_factors: int | None = None
+    searched: tuple[float, float] = (0.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,8 @@ class Estimate:
         The estimated g, in holes too.
     mask, weights : ndarray of shape (N, T), or None
         The observed cells and the regression weights; None if complete, or equal.
+    doubt : ndarray of shape (K,), or None
+        The standard deviation of a bias correction, to be added to the covariance.
     """
 
     params: Array
@@ -51,6 +56,7 @@ class Estimate:
     mask: Array | None = None
     weights: Array | None = None
     converged: bool = True
+    doubt: Array | None = None
 
     @cached_property
     def gram(self) -> Array:

@@ -17,7 +17,7 @@ from .residuals import FILL_TOLERANCE, TwoWayResidual
 
 _MOST_REFRESHES = 100
 _SETTLED = 1e-4  # the last change of β, in standard errors
-_ROUGH_FILL_TOLERANCE = 1e-2  # for passes that only lead to better proxies
+_ROUGH_FILL_TOLERANCE = 2e-3  # for passes that only lead to better proxies
 
 
 @dataclass(frozen=True)
@@ -69,12 +69,13 @@ def learn(data: PanelArrays, proxy: Proxy, smoother: Smoother, refresh: int | bo
         proxies = find_proxies(proxy, data, params)
         converged = converged and proxies.converged
         transform = find_weights(smoother, proxies, data)
-        if mask is not None:
+        if mask is None:
+            residuals = transform(data.values)
+        else:
             last = passes == limit or refresh is True
             tolerance = FILL_TOLERANCE if last else _ROUGH_FILL_TOLERANCE
-            start, solved = transform.fill(start, mask, tolerance)
+            start, residuals, solved = transform.fill(start, mask, tolerance)
             data, converged = replace(data, values=start), converged and (solved or not last)
-        residuals = transform(data.values)
         previous, params = params, least_squares(residuals)
         if refresh is True and (settled := _is_settled(residuals, previous, params)):
             break

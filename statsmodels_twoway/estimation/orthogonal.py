@@ -12,11 +12,11 @@ from ..factors.projection import demean
 from ..proxies.base import Proxy
 from ..smoothers.base import Smoother
 from ..smoothers.geometry import Proxies
-from .estimate import Estimate, Spent, observed
+from .estimate import Estimate, observed
 from .learning import learn
 from .residuals import TwoWayResidual
 from .splitting import SplitResidual, learn_split
-from .weak_factors import leftover_moment
+from .weak_factors import CORRECTION_DOUBT, leftover_moment
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def fit_orthogonal(
         learnt = learn(data, method.proxy, method.smoother, method.refresh)
         transform, proxies, converged = learnt.transform, [learnt.proxies], learnt.converged
         data, residuals = replace(data, values=learnt.filled), learnt.residuals
-        spent, blocks = Spent(transform.entity.trace, transform.time.trace), [transform]
+        spent, blocks = transform.spent, [transform]
         passes = {"refreshes": learnt.refreshes}
     else:
         transform, proxies, converged = learn_split(
@@ -89,7 +89,10 @@ def fit_orthogonal(
     residuals = observed(residuals, data.mask)
     correction = np.zeros(len(data.x))
     if method.bias_correction:
-        correction -= inverse(cross_products(residuals[1:])) @ leftover_moment(proxies[0], data)
+        gram = cross_products(residuals)
+        bread = inverse(gram[1:, 1:])
+        noise = residual(residuals, bread @ gram[1:, 0])
+        correction -= bread @ leftover_moment(proxies[0], data, noise, spent)
     if weights is not None:
         residuals = observed(demean(residuals, "twoway", weights), data.mask)
     params = least_squares(residuals, weights) + correction
@@ -100,7 +103,10 @@ def fit_orthogonal(
     spent = replace(spent, n_factors=proxies[0].tuning.get("factors"))
     sides = [side for block in blocks for side in (block.entity, block.time)]
     tuning |= _gather([getattr(side, "tuning", {}) for side in sides]) | passes
-    estimate = Estimate(params, residuals[1:], resid, effects, spent, data.mask, weights, converged)
+    doubt = CORRECTION_DOUBT * correction
+    estimate = Estimate(
+        params, residuals[1:], resid, effects, spent, data.mask, weights, converged, doubt
+    )
     return OrthogonalFit(estimate, proxies, transform, tuning, correction)
 
 

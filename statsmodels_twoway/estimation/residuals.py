@@ -8,10 +8,12 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg, gmres
 
 from .._arrays import Array
-from ..smoothers.operators import Operator
+from ..factors.projection import row_grams
+from ..smoothers.operators import Operator, Symmetric
+from .estimate import Spent
 
-FILL_TOLERANCE = 1e-5  # on the residual left in the holes, relative to that in observed cells
-_MOST_ITERATIONS = 1000
+FILL_TOLERANCE = 1e-4  # on the residual left in the holes, relative to the whole residual
+_MOST_ROUNDS, _MOST_ITERATIONS = 6, 200
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,11 @@ class TwoWayResidual:
 
     entity: Operator
     time: Operator
+
+    @property
+    def spent(self) -> Spent:
+        searched = getattr(self.entity, "searched", 0.0), getattr(self.time, "searched", 0.0)
+        return Spent(self.entity.trace, self.time.trace, searched=searched)
 
     def __call__(self, values: Array) -> Array:
         """Residualise a stack of complete grids."""
@@ -31,11 +38,12 @@ class TwoWayResidual:
 
     def fill(
         self, values: Array, mask: Array, tolerance: float = FILL_TOLERANCE
-    ) -> tuple[Array, bool]:
-        """Refill the holes so that the residual is zero there; say whether that converged.
+    ) -> tuple[Array, Array, bool]:
+        """Refill the holes so that the residual is zero there.
 
-        The fill is linear in the observed cells. For a projection it gives the residuals of
-        least squares on the observed cells alone.
+        Returns the filled grids, their residuals, and whether the search converged. The fill is
+        linear in the observed cells. For a projection it gives the residuals of least squares on
+        the observed cells alone.
         """
         holes = np.flatnonzero(~mask)
         scratch = np.zeros((1, *mask.shape))
@@ -45,17 +53,55 @@ class TwoWayResidual:
             return self(scratch).take(holes)
 
         system = LinearOperator((len(holes),) * 2, response, dtype=float)
-        filled, converged = values.copy(), True
-        for grid, start in zip(filled, self(values), strict=True):
-            goal = tolerance * np.linalg.norm(start[mask]) + 1e-13 * np.linalg.norm(grid)
-            change, failed = self._solve(system, -start.take(holes), goal + 1e-300)
-            grid.reshape(-1)[holes] += change
-            converged = converged and not failed
-        return filled, converged
+        helper = self._preconditioner(mask, holes)
+        filled, residuals, converged = values.copy(), self(values), True
+        for grid, left in zip(filled, residuals, strict=True):
+            rounding = 1e-13 * np.linalg.norm(grid) + 1e-300
+            for _ in range(_MOST_ROUNDS):  # a better fill shrinks the residual, and so the goal
+                goal, gaps = tolerance * np.linalg.norm(left) + rounding, left.take(holes)
+                if np.linalg.norm(gaps) <= 2 * goal:
+                    break
+                grid.reshape(-1)[holes] -= self._solve(system, gaps, goal, helper)
+                left[:] = self(grid[None])[0]
+            else:
+                converged = False
+        return filled, residuals, converged
 
-    def _solve(self, system: LinearOperator, target: Array, goal: float) -> tuple[Array, int]:
+    def _preconditioner(self, mask: Array, holes: Array) -> LinearOperator | None:
+        """Invert the system within each row and within each column, and add the results.
+
+        This matters for long runs of holes, which the other cells of the row barely pin down.
+        """
+        if not (isinstance(self.entity, Symmetric) and isinstance(self.time, Symmetric)):
+            return None
+        rows, columns = _RowInverse(self.time.root, ~mask), _RowInverse(self.entity.root, ~mask.T)
+        scratch = np.zeros(mask.shape)
+
+        def solve(vector: Array) -> Array:
+            scratch.reshape(-1)[holes] = vector
+            # Both corrections have low rank, so one product forms their sum.
+            left = np.hstack([rows.coefficients(scratch), columns.root])
+            right = np.hstack([rows.root, columns.coefficients(scratch.T)])
+            return vector + (left @ right.T).take(holes)
+
+        return LinearOperator((len(holes),) * 2, solve, dtype=float)
+
+    def _solve(
+        self, system: LinearOperator, target: Array, goal: float, helper: LinearOperator | None
+    ) -> Array:
         if all(getattr(side, "symmetric", False) for side in (self.entity, self.time)):
-            return cg(system, target, rtol=0.0, atol=goal, maxiter=_MOST_ITERATIONS)
-        restart = 100
-        cycles = _MOST_ITERATIONS // restart
-        return gmres(system, target, rtol=0.0, atol=goal, restart=restart, maxiter=cycles)
+            return cg(system, target, rtol=0.0, atol=goal, maxiter=_MOST_ITERATIONS, M=helper)[0]
+        return gmres(system, target, rtol=0.0, atol=goal, restart=_MOST_ITERATIONS, maxiter=1)[0]
+
+
+class _RowInverse:
+    """For W = B B′ and each row's holes h, applies (I − W[h, h])⁻¹ − I by Woodbury's identity."""
+
+    def __init__(self, root: Array, gaps: Array) -> None:
+        self.root = root[:, (root * root).sum(axis=0) > 0.3]
+        size = self.root.shape[1]
+        self.inverses = np.linalg.inv(1.0001 * np.eye(size) - row_grams(self.root, gaps))
+
+    def coefficients(self, grid: Array) -> Array:
+        """Return the result in terms of the columns of `root`."""
+        return (self.inverses @ (grid @ self.root)[:, :, None])[:, :, 0]

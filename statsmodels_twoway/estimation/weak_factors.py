@@ -11,15 +11,17 @@ import numpy as np
 
 from .._arrays import Array, PanelArrays
 from ..factors.rank import noise_edge
-from ..factors.svd import Spectrum
+from ..factors.svd import Spectrum, top_square
 from ..smoothers.geometry import Coordinates, Geometry, Proxies
 from ..smoothers.matern import ridge_basis
+from .estimate import Spent
 
+CORRECTION_DOUBT = 0.7  # the standard deviation of the correction, as a share of its size
 _STRONG = 8.0  # times the noise floor: a factor this clear needs no correction
 
 
-def leftover_moment(proxies: Proxies, data: PanelArrays) -> Array:
-    """Estimate what weak factors leave in X̌′Y̌, beyond X̌′X̌β."""
+def leftover_moment(proxies: Proxies, data: PanelArrays, resid: Array, spent: Spent) -> Array:
+    """Estimate what weak factors leave in X̌′Y̌, beyond X̌′X̌β, given the fit's residuals."""
     spectrum, nothing = proxies.spectrum, np.zeros(len(data.x))
     if spectrum is None:
         return nothing
@@ -27,11 +29,18 @@ def leftover_moment(proxies: Proxies, data: PanelArrays) -> Array:
     squares = spectrum.squares[: min(edge.rank, proxies.tuning["proxies"] - 1)]
     if edge.floor <= 1e-12 * spectrum.total or edge.spacing == 0:
         return nothing
-    # From 0 just inside the noise's edge to 1 just outside it.
-    belief = np.clip((squares - edge.level) / edge.spacing + 0.5, 0.0, 1.0)
+    # From 0 one spacing inside the noise's edge to 1 at the edge.
+    belief = np.clip((squares - edge.level) / edge.spacing + 1, 0.0, 1.0)
     n_strong, n_factors = int((squares > _STRONG * edge.floor).sum()), int((belief > 0).sum())
     if n_factors <= n_strong:
         return nothing
+
+    # Without a gap in the spectrum, what passed for noise may be signal that the smoother went on
+    # to remove. The residuals show how loud the true noise is.
+    rows, columns = resid.shape
+    room = np.sqrt(rows - spent.entity) + np.sqrt(columns - spent.time)
+    loudest = top_square(resid) * ((rows**0.5 + columns**0.5) / room) ** 2
+    belief *= min(loudest / edge.floor, 1.0) ** 4
 
     weak = slice(n_strong, n_factors)
     share = 1.0 if data.mask is None else float(data.mask.mean())
@@ -74,7 +83,7 @@ def _still_missed(vectors: Array, cos2: Array, geometry: Geometry, n_strong: int
     """
     size = len(vectors)
     better = Coordinates(geometry.values[:, : 1 + n_strong], weighted=True)
-    basis = ridge_basis(better, min(2 * size**0.5, size / 2.5, 100))
+    basis = ridge_basis(better, min(1.6 * size**0.5, size / 2.5, 50))
     unexplained = 1 - basis.removed @ (basis.vectors.T @ vectors) ** 2
     unexplained = np.maximum(unexplained * (size - 1) / basis.residual_df, 1e-12)
     return np.clip((unexplained - 1 + cos2) / (cos2 * unexplained), 0.0, 1.0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,10 +12,12 @@ from .._messages import track
 from .profiles import BalancedProfile, Point, Profile, WeightedProfile
 from .projection import demean, project_out
 from .rank import EDGE_POINTS, RANK_RULES, generous_rank
-from .svd import leading_svd
+from .svd import leading_svd, rough_svd
 
 MAX_ITER = 200
-_TOLERANCE, _ROUGH_TOLERANCE = 1e-8, 0.25  # on the next step, in standard errors
+# On the next step, in standard errors.
+_TOLERANCE, _WEIGHTED_TOLERANCE, _ROUGH_TOLERANCE = 1e-8, 1e-4, 0.25
+_FINEST_SLACK = 1e-10
 _STALL_TOLERANCE = 1e-2  # accepted when rounding error hides any further descent
 
 
@@ -59,15 +62,25 @@ def fit_factor_model(
         loadings, factors = (np.empty((size, 0)) for size in values.shape[1:])
         return FactorFit(params, loadings, factors, residual(demeaned, params), True)
 
-    search = _Search(demeaned, rank, effects, weights, max_iter)
+    profile: Profile = (
+        BalancedProfile(demeaned, rank, rough)
+        if weights is None
+        else WeightedProfile(demeaned, rank, effects, weights)
+    )
+    search = _Search(profile, demeaned, rank, effects, weights, max_iter)
     starts = _starts(demeaned, rank, weights, 2 if rough else n_starts, random_state)
-    points = [search.profile(start, None) for start in starts]
+    points = sorted((profile(start, None, 1.0) for start in starts), key=lambda point: point.ssr)
     if rough:
-        points = [min(points, key=lambda point: point.ssr)]
-    tolerance = _ROUGH_TOLERANCE if rough else _TOLERANCE
-    minima = [search.descend(point, tolerance) for point in track(points, "starts")]
-    # Among starts that reach the same minimum, prefer one that converged.
-    best, converged = min(minima, key=lambda found: found[0].ssr * (1 - 1e-9 * found[1]))
+        best, converged = search.descend(points[0], _ROUGH_TOLERANCE)
+    else:
+        tolerance = _TOLERANCE if weights is None else _WEIGHTED_TOLERANCE
+        minima: list[tuple[Point, bool]] = []
+        for point in track(points, "starts"):
+            near = search.descend(point, _ROUGH_TOLERANCE)[0]
+            if not any(search.same_basin(near, found) for found, _ in minima):
+                minima.append(search.descend(near, tolerance))
+        # Among starts that reach the same minimum, prefer one that converged.
+        best, converged = min(minima, key=lambda found: found[0].ssr * (1 - 1e-9 * found[1]))
 
     root_periods = np.sqrt(values.shape[2])
     singular_values = np.sqrt(best.spectrum.squares[:rank])
@@ -89,45 +102,58 @@ def choose_rank(values: Array, rule: str, effects: str = "twoway") -> int:
 def _starts(
     demeaned: Array, rank: int, weights: Array | None, count: int, random_state: int
 ) -> list[Array]:
-    """Pooled OLS; OLS net of the factors of all variables; zero; then random draws."""
+    """OLS net of the factors of all variables; pooled OLS; zero; then random draws."""
     observed = demeaned if weights is None else demeaned * (weights > 0)
     sizes = np.sqrt(np.einsum("vc,vc->v", flatten(observed), flatten(observed)))
     scaled = observed / np.where(sizes > 0, sizes, 1.0)[:, None, None]
-    shared = leading_svd(scaled.reshape(-1, scaled.shape[2]), rank).right
+    shared = rough_svd(scaled.reshape(-1, scaled.shape[2]), rank).right
     pooled = least_squares(observed, weights)
     net = least_squares(observed - (observed @ shared) @ shared.T, weights)
     draws = np.random.default_rng(random_state).standard_normal((max(count - 3, 0), len(pooled)))
-    return [pooled, net, 0 * pooled, *(pooled + draws * sizes[0] / sizes[1:])][:count]
+    return [net, pooled, 0 * pooled, *(pooled + draws * sizes[0] / sizes[1:])][:count]
 
 
+@dataclass(frozen=True)
 class _Search:
     """BFGS on the concentrated objective, starting from the Gauss-Newton curvature."""
 
-    def __init__(
-        self, demeaned: Array, rank: int, effects: str, weights: Array | None, max_iter: int
-    ) -> None:
-        self.demeaned, self.rank, self.effects, self.weights = demeaned, rank, effects, weights
-        self.max_iter = max_iter
-        self.profile: Profile = (
-            BalancedProfile(demeaned, rank)
-            if weights is None
-            else WeightedProfile(demeaned, rank, effects, weights)
-        )
-        self.cells = demeaned[0].size if weights is None else np.count_nonzero(weights)
-        self.rounding = 1e-22 * float(cross_products(demeaned[:1], weights)[0, 0])
+    profile: Profile
+    demeaned: Array
+    rank: int
+    effects: str
+    weights: Array | None
+    max_iter: int
+
+    @cached_property
+    def cells(self) -> int:
+        return self.demeaned[0].size if self.weights is None else int((self.weights > 0).sum())
+
+    @cached_property
+    def rounding(self) -> float:
+        """An error variance below which a fit counts as perfect."""
+        return 1e-12 * float(cross_products(self.demeaned[:1], self.weights)[0, 0]) / self.cells
+
+    def same_basin(self, point: Point, minimum: Point) -> bool:
+        """Say whether a point is no better than a minimum, and within a standard error of it."""
+        gap = point.params - minimum.params
+        distance = gap @ inverse(self._bread(minimum)) @ gap * self.cells
+        return bool(point.ssr >= minimum.ssr and distance <= minimum.ssr)
 
     def descend(self, point: Point, tolerance: float) -> tuple[Point, bool]:
         """Return the minimum near `point`, and whether it was reached."""
         bread = self._bread(point)
         for _ in range(self.max_iter):
             step = bread @ point.score
-            gain = float(step @ point.score)
-            variance = point.ssr / self.cells
-            if gain <= tolerance**2 * variance + self.rounding:
-                return point, point.settled
-            better = self._line_search(point, step, gain)
-            if better is None or better.ssr > point.ssr * (1 - 1e-15):
-                return better or point, point.settled and gain <= _STALL_TOLERANCE**2 * variance
+            variance = point.ssr / self.cells + self.rounding + 1e-300
+            gain = float(step @ point.score) / variance  # the step squared, in standard errors
+            if gain <= tolerance**2:
+                if point.settled and point.slack <= max(tolerance**2, _FINEST_SLACK):
+                    return point, True
+                point = self.profile(point.params, point, tolerance**2)
+                continue
+            better = self._line_search(point, step, gain, variance)
+            if better is None:
+                return point, point.settled and gain <= _STALL_TOLERANCE**2
             moved, change = better.params - point.params, point.score - better.score
             if (curvature := moved @ change) > 0:
                 shear = np.eye(len(step)) - np.outer(moved, change) / curvature
@@ -137,10 +163,11 @@ class _Search:
             point = better
         return point, False
 
-    def _line_search(self, point: Point, step: Array, gain: float) -> Point | None:
-        for length in 0.3 ** np.arange(12):
-            trial = self.profile(point.params + length * step, point)
-            if trial.ssr <= point.ssr * (1 + 1e-13) - 1e-4 * length * gain:
+    def _line_search(self, point: Point, step: Array, gain: float, variance: float) -> Point | None:
+        slack = min(max(1e-2 * gain, _FINEST_SLACK), 1.0)
+        for length in 0.3 ** np.arange(8):
+            trial = self.profile(point.params + length * step, point, slack)
+            if trial.ssr <= point.ssr * (1 + 1e-12) - 1e-4 * length * gain * variance:
                 return trial
         return None
 

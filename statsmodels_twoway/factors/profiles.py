@@ -9,10 +9,10 @@ import numpy as np
 
 from .._arrays import Array, flatten, residual, with_constant
 from .projection import EFFECTS, RowRegression, demean
-from .svd import Spectrum, leading_svd
+from .svd import Spectrum, leading_svd, rough_svd
 
 _SPARE_VECTORS = 3  # carried along so that a warm start sees factors that change places
-_MOST_SWEEPS = 200
+_MOST_SWEEPS = 50
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Point:
     spectrum : Spectrum
         Its leading vectors span the loadings and the factors.
     settled : bool
-        Whether the search for the factors converged.
+        Whether the search for the factors converged, to within `slack`.
     """
 
     params: Array
@@ -39,11 +39,15 @@ class Point:
     resid: Array
     spectrum: Spectrum
     settled: bool = True
+    slack: float = 0.0
 
 
 class Profile(Protocol):
-    def __call__(self, params: Array, near: Point | None) -> Point:
-        """Find the best factors at `params`, starting from those of a nearby point."""
+    def __call__(self, params: Array, near: Point | None, slack: float) -> Point:
+        """Find the best factors at `params`, starting from those of a nearby point.
+
+        An iteration may stop once it lowers `ssr` by less than `slack` error variances.
+        """
 
 
 @dataclass(frozen=True)
@@ -52,10 +56,11 @@ class BalancedProfile:
 
     demeaned: Array
     rank: int
+    rough: bool = False
 
-    def __call__(self, params: Array, near: Point | None) -> Point:
-        grid = residual(self.demeaned, params)
-        spectrum = leading_svd(grid, self.rank + _SPARE_VECTORS, near.spectrum if near else None)
+    def __call__(self, params: Array, near: Point | None, slack: float) -> Point:
+        grid, svd = residual(self.demeaned, params), rough_svd if self.rough else leading_svd
+        spectrum = svd(grid, self.rank + _SPARE_VECTORS, near.spectrum if near else None)
         grid -= spectrum.rebuild(np.sqrt(spectrum.squares[: self.rank]))
         flat = grid.ravel()
         return Point(params, float(flat @ flat), flatten(self.demeaned[1:]) @ flat, grid, spectrum)
@@ -70,7 +75,7 @@ class WeightedProfile:
     effects: str
     weights: Array
 
-    def __call__(self, params: Array, near: Point | None) -> Point:
+    def __call__(self, params: Array, near: Point | None, slack: float) -> Point:
         grid = residual(self.demeaned, params)
         if near is None:
             fitted = np.zeros_like(grid)
@@ -80,7 +85,7 @@ class WeightedProfile:
             factors = near.spectrum.right
         per_entity, per_period = EFFECTS[self.effects]
         period_effects = fitted.mean(axis=0) if per_period else np.zeros(grid.shape[1])
-        ssr = np.inf
+        ssr, rounding = np.inf, 1e-24 * np.vdot(grid, grid)
         for _ in range(_MOST_SWEEPS):
             loadings, entity_effects, _ = _half_sweep(
                 grid - period_effects, factors, per_entity, self.weights
@@ -90,11 +95,11 @@ class WeightedProfile:
             )
             weighted = self.weights * left.T
             previous, ssr = ssr, float((weighted * left.T).sum())
-            if settled := previous - ssr <= 1e-11 * ssr + 1e-24 * np.vdot(grid, grid):
+            if settled := previous - ssr <= ssr * max(slack / grid.size, 1e-14) + rounding:
                 break
         spectrum = leading_svd(demean(grid - left.T, self.effects), self.rank)
         score = flatten(self.demeaned[1:]) @ weighted.ravel()
-        return Point(params, ssr, score, left.T, spectrum, bool(settled))
+        return Point(params, ssr, score, left.T, spectrum, bool(settled), slack)
 
 
 def _half_sweep(

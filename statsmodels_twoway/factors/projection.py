@@ -16,14 +16,21 @@ EFFECTS = {
 }
 
 
+def row_grams(basis: Array, weights: Array) -> Array:
+    """Return B′ diag(w) B for each row w of the weights."""
+    size = basis.shape[1]
+    if len(weights) < size * size and basis.size * size > 1e6:  # few rows: skip the large table
+        return np.array([(basis.T * row) @ basis for row in weights])
+    products = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), size * size)
+    return (weights @ products).reshape(len(weights), size, size)
+
+
 class RowRegression:
     """One weighted regression per row of a grid, all on the columns of one basis."""
 
     def __init__(self, basis: Array, weights: Array) -> None:
         self.basis, self.weights = basis, weights
-        size = basis.shape[1]
-        products = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), size * size)
-        grams = (weights @ products).reshape(len(weights), size, size)
+        size, grams = basis.shape[1], row_grams(basis, weights)
         # A trace of ridge lets a row with too few cells be fitted exactly instead of failing.
         ridge = 1e-13 * np.trace(grams, axis1=1, axis2=2) + 1e-200
         self.inverses = np.linalg.inv(grams + ridge[:, None, None] * np.eye(size))

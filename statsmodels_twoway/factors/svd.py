@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from .._arrays import Array
 
 EXACT_LIMIT = 256  # the longest short side that is decomposed exactly
-_COLD_DEPTH, _WARM_DEPTH = 6, 3
+_COLD_DEPTH, _WARM_DEPTH = 5, 3
 
 
 @dataclass(frozen=True)
@@ -53,21 +54,31 @@ def leading_svd(matrix: Array, rank: int, start: Spectrum | None = None) -> Spec
         return leading_svd(matrix.T, rank, start and start.transposed()).transposed()
     if matrix.shape[1] <= max(EXACT_LIMIT, 2 * _COLD_DEPTH * rank):
         return _within(matrix, rank)
+    warm = start is not None and rank > 0
+    return _by_krylov(matrix, rank, start if warm else None, _WARM_DEPTH if warm else _COLD_DEPTH)
+
+
+def rough_svd(matrix: Array, rank: int, start: Spectrum | None = None) -> Spectrum:
+    """Return the clear factors well and the others roughly, at a fraction of the cost."""
+    if 4 * (rank + 2) > min(matrix.shape):
+        return leading_svd(matrix, rank)
+    return _by_krylov(matrix, rank, start, 2 if start else 3)
+
+
+def top_square(matrix: Array) -> float:
+    """Return the largest squared singular value."""
+    if min(matrix.shape) > EXACT_LIMIT:
+        return float(leading_svd(matrix, 8).squares[0])
+    tall = matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
+    return float(np.linalg.eigvalsh(tall.T @ tall)[-1])
+
+
+def _by_krylov(matrix: Array, rank: int, start: Spectrum | None, depth: int) -> Spectrum:
     sizes = np.einsum("ij,ij->i", matrix, matrix)
-    if start is not None and rank > 0:
-        block, depth = start.right[:, :rank], _WARM_DEPTH
-    else:
-        block, depth = matrix[np.argsort(-sizes)[: rank + 2]].T, _COLD_DEPTH
+    block = start.right[:, :rank] if start else matrix[np.argsort(-sizes)[: rank + 2]].T
     basis, image = _krylov(matrix, block, depth)
     small = _within(image, rank)
     return Spectrum(small.left, small.squares[:rank], basis @ small.right, float(sizes.sum()))
-
-
-def power_step(matrix: Array, start: Spectrum) -> Spectrum:
-    """Move a spectrum one cheap step towards that of `matrix`."""
-    basis = np.linalg.qr(matrix.T @ start.left)[0]
-    small = _within(matrix @ basis, basis.shape[1])
-    return Spectrum(small.left, small.squares, basis @ small.right, small.total)
 
 
 def _within(tall: Array, rank: int) -> Spectrum:
@@ -89,8 +100,20 @@ def _krylov(matrix: Array, block: Array, depth: int) -> tuple[Array, Array]:
     for _ in range(depth):
         if images:
             block = (images[-1].T @ matrix).T
-        for _ in range(2):  # one round loses orthogonality once the space has converged
-            block = np.linalg.qr(block - basis @ (basis.T @ block))[0]
+        for _ in range(
+            2 if images else 1
+        ):  # one round loses orthogonality once the space has converged
+            block = _orthonormalize(block - basis @ (basis.T @ block))
         basis = np.hstack([basis, block])
         images.append(matrix @ block)
     return basis, np.hstack(images)
+
+
+def _orthonormalize(block: Array) -> Array:
+    """Use the Cholesky factor, which is several times faster than QR, where that is safe."""
+    gram = block.T @ block
+    with suppress(np.linalg.LinAlgError):
+        lower = np.linalg.cholesky(gram)
+        if (np.diag(lower) ** 2 > 1e-9 * np.diag(gram)).all():
+            return block @ np.linalg.inv(lower).T
+    return np.linalg.qr(block)[0]

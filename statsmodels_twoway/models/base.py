@@ -12,6 +12,7 @@ import patsy
 from statsmodels.base.model import Model
 
 from .._messages import check_count, check_keywords, package_depth, showing_progress, some, warn
+from .._parallel import threads_for
 from ..estimation.corrections import residual_df
 from ..estimation.covariance import Covariance, CovarianceRequest, covariance
 from ..estimation.estimate import Estimate
@@ -22,7 +23,7 @@ from ..panel.panel import Panel, Sample
 from ..panel.table import FormulaInput, read_table
 from ..results import saving
 from ..results.base import TwoWayResults
-from ..results.record import Cells, Record
+from ..results.record import Cells, Labelled, Record
 from ..results.wrapper import TwoWayResultsWrapper
 from .covariance_options import covariance_request
 
@@ -38,7 +39,7 @@ class Outcome:
     heterogeneity: str
     details: dict[str, str]
     tuning: dict[str, Any] = field(default_factory=dict)
-    frames: dict[str, pd.DataFrame] = field(default_factory=dict)
+    frames: dict[str, list[Labelled]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     covariance: Covariance | None = None  # if the estimator has one of its own
     df_resid: float | None = None
@@ -157,8 +158,9 @@ class PanelModel(Model):
             ``maxlags``.
         kernel : {"bartlett", "parzen", "quadratic-spectral"}
             Their weights.
-        df_correction : {"directional", "trace", "wide", "rank", "none"}
-            The factor for the degrees of freedom spent on the heterogeneity. "trace", "wide" and
+        df_correction : {"adaptive", "directional", "trace", "wide", "rank", "none"}
+            The allowance for the degrees of freedom spent on the heterogeneity. The nonparametric
+            model's default is "adaptive", the other models' "directional"; "trace", "wide" and
             "rank" are the paper's.
         debiased : bool, default True
             Count the coefficients among those degrees of freedom.
@@ -168,7 +170,7 @@ class PanelModel(Model):
         options = (cov_kwds or {}) | cov_config
         use_t = options.pop("use_t", use_t)
         request = covariance_request(self._panel, self._default_request(), cov_type, options)
-        with showing_progress(progress):
+        with showing_progress(progress), threads_for(self._panel.values[0].size):
             outcome = self._estimate(request)
         record = self._record(outcome, request, request.debiased if use_t is None else bool(use_t))
         return TwoWayResultsWrapper(self._results_class(self, record))

@@ -5,13 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-import pandas as pd
-
 from .._messages import check_choice, some, warn
 from ..estimation.common_effects import EntityRegressions
 from ..estimation.covariance import CovarianceRequest, covariance
 from ..exceptions import CovarianceWarning, DroppedDataWarning
 from ..results.estimators import CommonEffectsResults
+from ..results.record import Labelled
 from ..results.saving import saveable
 from .base import Outcome, PanelModel
 
@@ -90,7 +89,7 @@ class CommonCorrelatedEffects(PanelModel):
             estimate, own = regressions.mean_group()
             if len(lacking):
                 notes.append(warn(f"{cause}, and were dropped from the mean.", DroppedDataWarning))
-        slopes = pd.DataFrame(regressions.slopes, panel.labels(0), panel.sample.regressors)
+        slopes = [Labelled(regressions.slopes, 0, panel.sample.regressors)]
         name, tuning = f"CCE {self._settings['estimator']}", {"controls": regressions.n_controls}
         return Outcome(
             estimate, name, "period means", {}, tuning, {"entity_params": slopes}, notes, own

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._messages import check_choice, check_count
 from ..estimation.covariance import Covariance, CovarianceRequest, covariance
@@ -18,6 +17,7 @@ from ..factors.projection import EFFECTS
 from ..factors.rank import check_rank, check_room
 from ..panel.panel import Panel
 from ..results.estimators import InteractiveResults
+from ..results.record import Labelled
 from ..results.saving import saveable
 from .base import Outcome, PanelModel, seed_of
 
@@ -122,8 +122,8 @@ class InteractiveFixedEffects(PanelModel):
             "Bias correction": "Bai (2009)" if settings.bias_correction else "none",
         }
         frames = {
-            "loadings": pd.DataFrame(fit.loadings, panel.labels(0), names),
-            "factors": pd.DataFrame(fit.factors, panel.labels(1), names),
+            "loadings": [Labelled(fit.loadings, 0, names)],
+            "factors": [Labelled(fit.factors, 1, names)],
         }
         heterogeneity = f"{rank} factor{'s' * (rank > 1)}" if rank else ""
         tuning = {"factors": rank}

@@ -16,11 +16,11 @@ from ..exceptions import ShortPanelWarning
 from ..panel.panel import Panel
 from ..proxies import Distances, ObservedProxy, Proxies, PseudoDistanceProxy
 from ..results.estimators import NonparametricResults
+from ..results.record import Labelled
 from ..results.saving import saveable
 from ..results.specification import SpecificationTest
 from ..smoothers import PairsSmoother
 from ..smoothers.base import check_dense
-from ..smoothers.geometry import Geometry
 from .base import Outcome, PanelModel, seed_of
 from .interactive import simpler_model
 from .presets import Settings, name_of, resolve
@@ -134,8 +134,8 @@ class TwoWayNonparametricPanel(PanelModel):
         }
         tuning = fit.tuning | ({"correction": fit.correction} if method.bias_correction else {})
         frames = {
-            "entity_proxies": _proxy_frame(fit.proxies, panel, 0),
-            "time_proxies": _proxy_frame(fit.proxies, panel, 1),
+            "entity_proxies": _labelled(fit.proxies, 0),
+            "time_proxies": _labelled(fit.proxies, 1),
         }
         notes = []
         if min(panel.arrays.shape) < _SHORT:
@@ -185,17 +185,12 @@ def _check_feasible(method: Method, panel: Panel) -> None:
             )
 
 
-def _proxy_frame(found: Sequence[Proxies], panel: Panel, axis: int) -> pd.DataFrame:
-    labels = panel.labels(axis)
-
-    def frame(geometry: Geometry) -> pd.DataFrame:
-        if isinstance(geometry, Distances):
-            return pd.DataFrame(geometry.values, labels, labels)
-        count = geometry.values.shape[1]
-        names = geometry.names or [f"proxy {number}" for number in range(1, count + 1)]
-        return pd.DataFrame(geometry.values, labels, list(names))
-
+def _labelled(found: Sequence[Proxies], axis: int) -> list[Labelled]:
     if len(found) > 1:  # a split learns the entities' proxies twice, then the periods' twice
         found = found[2 * axis : 2 * axis + 2]
-    frames = [frame(proxies.time if axis else proxies.entity) for proxies in found]
-    return frames[0] if len(frames) == 1 else pd.concat(frames, axis=1, keys=["half 1", "half 2"])
+    parts = []
+    for geometry in (proxies.time if axis else proxies.entity for proxies in found):
+        numbered = [f"proxy {number}" for number in range(1, geometry.values.shape[1] + 1)]
+        names = None if isinstance(geometry, Distances) else list(geometry.names or numbered)
+        parts.append(Labelled(geometry.values, axis, names))
+    return parts

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .. import proxies, smoothers
@@ -33,17 +33,18 @@ SMOOTHERS: dict[str, type] = {
 }
 
 
+_ADAPTIVE = CovarianceRequest(df_correction="adaptive")
+_PAPER_COVARIANCE = CovarianceRequest("cs-hac", df_correction="wide", debiased=False)
+
+
 @saveable
 @dataclass(frozen=True)
 class Settings:
     """A method and its default covariance."""
 
     method: Method
-    covariance: CovarianceRequest = field(default_factory=CovarianceRequest)
+    covariance: CovarianceRequest = _ADAPTIVE
     preset: str | None = None
-
-
-_PAPER_COVARIANCE = CovarianceRequest("cs-hac", df_correction="wide", debiased=False)
 
 
 def _default(n: int) -> Settings:
@@ -62,7 +63,7 @@ def _paper_appendix(n: int) -> Settings:
 
 
 def _double_factor(n: int) -> Settings:
-    proxy = EigenfunctionProxy(root_count(n, 3), n_proxies=root_count(n, 3), source="joint")
+    proxy = EigenfunctionProxy(root_count(n, 3), n_proxies=4, source="joint")
     covariance = replace(_PAPER_COVARIANCE, df_correction="trace")
     return Settings(Method(proxy, smoothers.SeriesSmoother(degree=1)), covariance)
 

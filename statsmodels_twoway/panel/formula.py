@@ -14,7 +14,7 @@ import patsy.builtins
 
 from .._arrays import Array
 from .._messages import suggestion
-from .columns import check_not_numbers_as_text, plain
+from .columns import check_not_numbers_as_text, numbers, plain
 from .index import PanelIndex, column
 from .terms import names_in, parse
 
@@ -76,6 +76,11 @@ class Formula:
             name: plain(series if len(rows) == len(series) else series.take(rows))
             for name, series in columns.items()
         }
+        if self._is_plain(data):  # patsy would only copy these, slowly
+            self._design = description = self.terms.description
+            terms = [term.name() for term in description.rhs_termlist if term.factors]
+            names = [description.lhs_termlist[0].name(), *terms]
+            return np.array([data[name].to_numpy(float) for name in names]), names, terms
         with _evaluating():
             environment = patsy.EvalEnvironment([self.scope])
             outcome, regressors = patsy.dmatrices(
@@ -97,6 +102,10 @@ class Formula:
     def regressors(self, columns: Columns) -> pd.DataFrame:
         """Return the regressors of new rows, coded as in the fit."""
         data = {name: plain(series) for name, series in columns.items()}
+        if self._design is self.terms.description:
+            return pd.DataFrame(
+                {name: numbers(series, "regressor") for name, series in data.items()}
+            )
         for name, series in data.items():
             if isinstance(series.dtype, pd.CategoricalDtype):  # its levels need not be the fit's
                 data[name] = series.astype(object)
@@ -116,6 +125,15 @@ class Formula:
         formula = cls(**arguments)
         formula.column_names, formula.fitted_rows = column_names, fitted_rows
         return formula
+
+    def _is_plain(self, data: Columns) -> bool:
+        """Say whether every term is a numeric column, and an intercept would be dropped."""
+        description = self.terms.description
+        terms = [
+            term for term in description.lhs_termlist + description.rhs_termlist if term.factors
+        ]
+        kinds = [data[term.name()].dtype.kind if term.name() in data else "" for term in terms]
+        return self.force_intercept and all(kind in ("f", "i") for kind in kinds)
 
     def _regressor_names(self) -> set[str]:
         factors = [part for term in self.terms.description.rhs_termlist for part in term.factors]
@@ -153,7 +171,7 @@ def is_complete(columns: Columns, size: int) -> Array:
     """Flag the rows in which no column is missing."""
     flags = np.ones(size, dtype=bool)
     for series in columns.values():
-        flags &= series.notna().to_numpy()
+        flags &= ~pd.isna(series.array)
     return flags
 
 

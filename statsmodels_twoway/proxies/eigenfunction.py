@@ -63,7 +63,7 @@ class EigenfunctionProxy:
             params, converged = first.params, first.converged
         residual = data.residual(params)
         if data.mask is not None:
-            residual = complete(residual, data.mask)
+            residual = complete(residual, data.mask, rounds=3)
 
         grids = {"": residual}
         if self.source == "joint":

@@ -18,8 +18,9 @@ LIMIT = 1500
 class PseudoDistanceProxy:
     """dᵢⱼ = max over k ∉ {i, j} of ``|⟨Zₖ, Zᵢ − Zⱼ⟩| / T``, and likewise between periods.
 
-    Each variable Z is standardised first, and the distances of the variables are added in
-    squares. The work grows with the cube of N and of T, so each is limited to 1,500.
+    Each variable Z is centred, its distances are divided by their standard deviation, and the
+    result is their root mean square over the variables.
+    The work grows with the cube of N and of T, so each is limited to 1,500.
     """
 
     def fit(self, data: PanelArrays, params: Array | None = None) -> Proxies:
@@ -27,9 +28,10 @@ class PseudoDistanceProxy:
         check_dense(max(data.shape), "The pseudo-distance", LIMIT)
         entity, time = (np.zeros((size, size)) for size in data.shape)
         for grid in track(data.values, "pseudo-distances"):
-            standardized = (grid - grid.mean()) / (grid.std() or 1.0)
-            entity += pseudo_distance(standardized) ** 2
-            time += pseudo_distance(standardized.T) ** 2
+            centred = grid - grid.mean()
+            for total, side in ((entity, centred), (time, centred.T)):
+                distances = pseudo_distance(side)
+                total += distances**2 / ((distances.var() or 1.0) * len(data.values))
         return Proxies(Distances(np.sqrt(entity)), Distances(np.sqrt(time)))
 
 

@@ -173,11 +173,11 @@ def _text(label: Any) -> str:
 
 def _points(results: Any, side: str) -> pd.DataFrame:
     """Return the proxies or factors; for distances or none, the principal axes of ĝ."""
-    frames = results._cells.frames
-    found = frames.get(f"{side}_proxies", frames.get("loadings" if side == "entity" else "factors"))
+    model_frame = "loadings" if side == "entity" else "factors"
+    found = getattr(results, f"{side}_proxies", getattr(results, model_frame, None))
     grid = results.heterogeneity if side == "entity" else results.heterogeneity.T
     if found is not None and 0 < found.shape[1] < len(found):
-        return found.copy()
+        return found
     source = (grid if found is None or found.empty else found).to_numpy()
     spectrum = leading_svd(source - source.mean(axis=0), 2)
     axes = spectrum.left * np.sqrt(spectrum.squares[:2])

@@ -67,6 +67,16 @@ class TwoWayResults(Inference):
         self._check_data()
         return self.model._panel
 
+    def _frame(self, name: str) -> pd.DataFrame:
+        frames = []
+        for part in self._cells.frames[name]:
+            labels = self._panel.labels(part.axis)
+            columns = labels if part.columns is None else part.columns
+            frames.append(pd.DataFrame(part.values, labels, columns, copy=True))
+        return (
+            frames[0] if len(frames) == 1 else pd.concat(frames, axis=1, keys=["half 1", "half 2"])
+        )
+
     @property
     def summary(self) -> ResultsSummary:
         """The summary; ``summary()`` takes ``alpha``, ``title``, ``yname`` and ``xname``."""

@@ -19,12 +19,12 @@ class NonparametricResults(TwoWayResults):
     @property
     def entity_proxies(self) -> pd.DataFrame:
         """The entities' proxies, or their distances; under a split, one set per training half."""
-        return self._cells.frames["entity_proxies"].copy()
+        return self._frame("entity_proxies")
 
     @property
     def time_proxies(self) -> pd.DataFrame:
         """The periods' proxies, or their distances; under a split, one set per training half."""
-        return self._cells.frames["time_proxies"].copy()
+        return self._frame("time_proxies")
 
     def sensitivity(
         self,
@@ -87,12 +87,12 @@ class InteractiveResults(TwoWayResults):
     @property
     def factors(self) -> pd.DataFrame:
         """F, a row per period, with F′F/T the identity."""
-        return self._cells.frames["factors"].copy()
+        return self._frame("factors")
 
     @property
     def loadings(self) -> pd.DataFrame:
         """Λ, a row per entity, with Λ′Λ diagonal."""
-        return self._cells.frames["loadings"].copy()
+        return self._frame("loadings")
 
 
 @saveable
@@ -102,4 +102,4 @@ class CommonEffectsResults(TwoWayResults):
     @property
     def entity_params(self) -> pd.DataFrame:
         """Each entity's own coefficients; NaN if its data does not identify them."""
-        return self._cells.frames["entity_params"].copy()
+        return self._frame("entity_params")

@@ -5,10 +5,20 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-import pandas as pd
-
 from .._arrays import Array
 from ..estimation.covariance import CovarianceRequest
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """Values with a row per entity (axis 0) or period (axis 1); a frame is made on request.
+
+    `columns` is None if the columns are those same entities or periods.
+    """
+
+    values: Array
+    axis: int
+    columns: list[str] | None
 
 
 @dataclass(frozen=True)
@@ -17,7 +27,7 @@ class Cells:
 
     resid: Array
     effects: Array
-    frames: dict[str, pd.DataFrame]
+    frames: dict[str, list[Labelled]]
     request: CovarianceRequest
 
 

@@ -28,7 +28,7 @@ from ..panel.index import PanelIndex
 from ..panel.panel import Panel, Sample
 from ..panel.rows import Rows
 from .labels import decode_frame, decode_index, encode_frame, encode_index
-from .record import Cells, Record
+from .record import Cells, Labelled, Record
 
 FORMAT_VERSION = 1
 MIGRATIONS: dict[int, Callable[[Any], Any]] = {}  # from the state of a version to the next one's
@@ -36,7 +36,18 @@ MIGRATIONS: dict[int, Callable[[Any], Any]] = {}  # from the state of a version 
 Class = TypeVar("Class", bound=type)
 
 _PARTS = [getattr(module, name) for module in (proxies, smoothers) for name in module.__all__]
-_DATA = [Cells, CovarianceRequest, Formula, Method, Panel, PanelIndex, Record, Rows, Sample]
+_DATA = [
+    Cells,
+    CovarianceRequest,
+    Formula,
+    Labelled,
+    Method,
+    Panel,
+    PanelIndex,
+    Record,
+    Rows,
+    Sample,
+]
 _CLASSES: dict[str, Any] = {cls.__name__: cls for cls in _PARTS + _DATA}
 
 

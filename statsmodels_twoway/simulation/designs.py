@@ -100,7 +100,7 @@ def simulate(
     params = pd.Series(_PARAMS[:count], names)
     entities, periods = pd.RangeIndex(shape[0], name="entity"), pd.RangeIndex(shape[1], name="time")
     index = pd.MultiIndex.from_product([entities, periods])
-    keep: Any = slice(None) if holes is None else _observed(rng, latent, holes).ravel()
+    keep = slice(None) if holes is None else _observed(rng, latent, holes).ravel()
 
     def frame(regressors: list[Array], rest: Array) -> pd.DataFrame:
         outcome = np.tensordot(params.to_numpy(), regressors, 1) + rest

@@ -53,7 +53,7 @@ def simple(rng: Generator, shape: Shape, dimension: int = 1, variance: float | N
     return _with_noise(rng, ingredients.simple(rng, shape, dimension, variance))
 
 
-def random_effects(rng: Generator, shape: Shape, variance: float = 1.0) -> Parts:
+def random_effects(rng: Generator, shape: Shape, variance: float = 100.0) -> Parts:
     """The paper's Table 7: the simple design, with additive effects of this variance in X."""
     latent = ingredients.simple(rng, shape, 1, 1.0)
     effects = rng.standard_normal((shape[0], 1)) + rng.standard_normal(shape[1])

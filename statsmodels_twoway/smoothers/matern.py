@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +11,9 @@ from scipy.spatial.distance import cdist
 from .._arrays import Array
 from .geometry import Distances, Geometry
 
-LANDMARKS = 500  # with more points than this, the kernel takes its Nyström form
 LENGTH_SCALE = 2.0  # in median distances
+LANDMARKS_PER_DF = 3.0  # of the Nyström form, which long sides take
+_DIRECTIONS_PER_DF = 1.6  # eigenvectors kept; later ones would get little weight
 _CHUNK = 256
 
 
@@ -35,21 +37,20 @@ class RidgeBasis:
 
 def ridge_basis(geometry: Geometry, df: float, length_scale: float = LENGTH_SCALE) -> RidgeBasis:
     """Return the ridge smoother, with an unpenalised constant, whose trace is `df`."""
-    if isinstance(geometry, Distances) or len(geometry) <= max(LANDMARKS, 2 * df):
+    size, count = len(geometry), int(LANDMARKS_PER_DF * df) + 2
+    if isinstance(geometry, Distances) or size <= 1.5 * count:
         distances = geometry.distances()
         kernel = _matern(distances, length_scale * _typical(distances))
         kernel -= kernel.mean(axis=0)
         kernel -= kernel.mean(axis=1, keepdims=True)
         features, (strengths, vectors) = None, np.linalg.eigh(kernel)
     else:
-        count = max(LANDMARKS, int(2 * df))
         features, strengths, vectors = _nystrom(geometry.standardized(), count, length_scale)
-    usable = strengths > 1e-11 * len(geometry)
-    weights = _shrinkage(strengths[usable], df - 1)
-    vectors = vectors[:, usable]
+    kept = np.flatnonzero(strengths > 1e-11 * size)[-math.ceil(_DIRECTIONS_PER_DF * df) :]
+    strengths, vectors = strengths[kept], vectors[:, kept]
     if features is not None:
-        vectors = features @ (vectors / np.sqrt(strengths[usable]))
-    return RidgeBasis(vectors, weights)
+        vectors = features @ (vectors / np.sqrt(strengths))
+    return RidgeBasis(vectors, _shrinkage(strengths, df - 1))
 
 
 def _matern(distances: Array, length: float) -> Array:
@@ -59,8 +60,9 @@ def _matern(distances: Array, length: float) -> Array:
 
 def _typical(distances: Array) -> float:
     """Return the median distance between distinct points."""
-    apart = distances[distances > 1e-9 * distances.max()]
-    return float(np.median(apart)) if apart.size else 1.0
+    ties = np.count_nonzero(distances <= 1e-9 * distances.max())
+    middle = (distances.size + ties) // 2
+    return float(np.partition(distances, middle, axis=None)[middle]) if ties < middle else 1.0
 
 
 def _nystrom(points: Array, count: int, length_scale: float) -> tuple[Array, Array, Array]:
@@ -79,9 +81,8 @@ def _nystrom(points: Array, count: int, length_scale: float) -> tuple[Array, Arr
         features[rows] = _matern(cdist(points[rows], landmarks), length)
     features -= features.mean(axis=0)
 
-    values, vectors = np.linalg.eigh(_matern(between, length))
-    stable = values > 1e-10 * values[-1]
-    whiten = vectors[:, stable] / np.sqrt(values[stable])
+    inner = _matern(between, length) + 1e-8 * np.eye(count)  # landmarks may coincide
+    whiten = np.linalg.inv(np.linalg.cholesky(inner)).T
     strengths, rotation = np.linalg.eigh(whiten.T @ (features.T @ features) @ whiten)
     return features, strengths, whiten @ rotation
 

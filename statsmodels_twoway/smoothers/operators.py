@@ -45,10 +45,14 @@ class Dense:
 
 @dataclass
 class Symmetric:
-    """W = B B′, with eigenvalues in [0, 1]."""
+    """W = B B′, where B has orthogonal columns no longer than 1.
+
+    `searched` counts the degrees of freedom, beyond the trace, that choosing B has cost.
+    """
 
     root: Array
     tuning: dict[str, Any] = field(default_factory=dict)
+    searched: float = 0.0
     symmetric = True
 
     @property

@@ -15,9 +15,12 @@ from .geometry import Proxies
 from .matern import LENGTH_SCALE, RidgeBasis, ridge_basis
 from .operators import Operator, Symmetric
 
-_DF_PER_ROOT, _MOST_DF = 3.6, 200
-_MOST_DIRECTIONS = 64  # per variable
+_DF_PER_ROOT, _MOST_DF = 3.6, 150
+_MOST_DIRECTIONS = 48  # per variable
 _STEEPNESS = 1.5
+_PERSISTENCE = 1 / 3  # below 1, since errors in the proxies leave real signal unexplained too
+_LONG_SIDE = 3  # times the other side: degrees of freedom are too cheap there to prune
+_SEARCH_COST = 0.3  # degrees of freedom charged for each one that was tried and pruned
 _WEAKEST, _STRONGEST = 0.09, 1e4  # signal-to-noise ratios: ignored below, capped above
 
 
@@ -31,12 +34,13 @@ class RidgeSmoother:
         Multiplies the degrees of freedom.
     df : float or (float, float), optional
         The trace of the ridge weights before pruning, for both sides or for (entity, time).
-        By default min(3.6 √n, n/2, 200) on a side of n points.
+        By default min(3.6 √n, n/2, 150) on a side of n points.
     length_scale : float, default 2.0
         Of the Matérn 3/2 kernel, in median distances between proxies.
     prune : bool, default True
         Keep only those smooth functions of the proxies along which some variable stands out
-        from its noise. This saves degrees of freedom where g is simple.
+        from its noise. This saves degrees of freedom where g is simple. A side at least three
+        times as long as the other is never pruned.
 
     Notes
     -----
@@ -61,9 +65,8 @@ class RidgeSmoother:
         budgets = [self._budget(size, axis) for axis, size in enumerate(data.shape)]
         entity = ridge_basis(proxies.entity, budgets[0], self.length_scale)
         time = ridge_basis(proxies.time, budgets[1], self.length_scale)
-        if self.prune:
-            entity, time = _prune(entity, time, data.values)
-        return _operator(entity, budgets[0]), _operator(time, budgets[1])
+        kept = _prune(entity, time, data.values) if self.prune else (entity, time)
+        return _operator(kept[0], entity), _operator(kept[1], time)
 
     def _budget(self, size: int, axis: int) -> float:
         df = for_axis(self.df, axis)
@@ -75,10 +78,12 @@ class RidgeSmoother:
         return df * self.flexibility
 
 
-def _operator(basis: RidgeBasis, budget: float) -> Symmetric:
+def _operator(basis: RidgeBasis, unpruned: RidgeBasis) -> Symmetric:
     root = with_constant(basis.vectors * np.sqrt(basis.weights))
     root[:, 0] /= np.sqrt(len(root))
-    return Symmetric(root, {"df budget": budget})
+    tried = float(unpruned.weights.sum())
+    searched = _SEARCH_COST * max(tried - float(basis.weights.sum()), 0.0)
+    return Symmetric(root, {"df before pruning": 1 + tried}, searched)
 
 
 def _prune(entity: RidgeBasis, time: RidgeBasis, values: Array) -> tuple[RidgeBasis, RidgeBasis]:
@@ -86,7 +91,11 @@ def _prune(entity: RidgeBasis, time: RidgeBasis, values: Array) -> tuple[RidgeBa
         return entity, time
     signals = [_signal(demean(grid), entity, time) for grid in values]
     left, right = (np.hstack(side) for side in zip(*signals, strict=True))
-    return _ridge_on(left, entity), _ridge_on(right, time)
+    n_entities, n_periods = values.shape[1:]
+    return (
+        entity if n_entities >= _LONG_SIDE * n_periods else _ridge_on(left, entity),
+        time if n_periods >= _LONG_SIDE * n_entities else _ridge_on(right, time),
+    )
 
 
 def _signal(grid: Array, entity: RidgeBasis, time: RidgeBasis) -> tuple[Array, Array]:
@@ -101,16 +110,20 @@ def _signal(grid: Array, entity: RidgeBasis, time: RidgeBasis) -> tuple[Array, A
         + entity.removed @ (core * core) @ time.removed
     )
     variance = max(rough, 1e-12 * total, 1e-300) / (entity.residual_df * time.residual_df)
-    edge = variance * (np.sqrt(entity.weights.sum()) + np.sqrt(time.weights.sum())) ** 2
+    edge = (np.sqrt(entity.weights.sum()) + np.sqrt(time.weights.sum())) ** 2
 
     left, right = np.sqrt(entity.weights)[:, None], np.sqrt(time.weights)[:, None]
     spectrum = leading_svd(left * core * right.T, _MOST_DIRECTIONS)
-    ratios = spectrum.squares[:_MOST_DIRECTIONS] / edge
+    # Noise that persists over time is louder along some period vectors. What the entity proxies
+    # cannot explain along a vector measures that.
+    along = spectrum.right
+    unexplained = ((across @ along) ** 2).sum(axis=0) - entity.removed @ (core @ along) ** 2
+    noise = np.maximum(variance, _PERSISTENCE * unexplained / entity.residual_df)
+    ratios = spectrum.squares[:_MOST_DIRECTIONS] / (edge * noise)
     # Subtracting the cut-off lets a direction fade in, so the estimate is continuous in the data.
-    ratios = np.minimum(ratios[ratios > _WEAKEST], _STRONGEST)
-    gains = np.sqrt(ratios**_STEEPNESS - _WEAKEST**_STEEPNESS)
-    count = len(gains)
-    return left * spectrum.left[:, :count] * gains, right * spectrum.right[:, :count] * gains
+    kept = ratios > _WEAKEST
+    gains = np.sqrt(np.minimum(ratios[kept], _STRONGEST) ** _STEEPNESS - _WEAKEST**_STEEPNESS)
+    return left * spectrum.left[:, kept] * gains, right * spectrum.right[:, kept] * gains
 
 
 def _ridge_on(root: Array, basis: RidgeBasis) -> RidgeBasis:

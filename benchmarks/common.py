@@ -1,0 +1,72 @@
+"""What the benchmark scripts share: options, estimators, and writing tables into the docs."""
+
+from __future__ import annotations
+
+import argparse
+import re
+import sys
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import statsmodels.formula.api as smf
+from joblib import Memory
+
+import statsmodels_twoway.formula.api as twf
+from statsmodels_twoway.simulation import Draw, monte_carlo
+
+DOCS = Path(__file__).resolve().parent.parent / "docs"
+SEED = 20261220  # the default was tuned on other seeds
+
+
+def options(description: str | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--jobs", type=int, default=-1, help="workers; all cores by default")
+    parser.add_argument("--draws", type=int, help="fewer draws, to print without writing the docs")
+    parser.add_argument("--cache", help="a folder that lets an interrupted run resume")
+    return parser.parse_args()
+
+
+def experiment(args: argparse.Namespace) -> Callable[..., Any]:
+    """Return `monte_carlo` with the command line's settings; its first argument is a label."""
+    cached = Memory(args.cache, verbose=0).cache(_run, ignore=["run"])
+
+    def run(label: Any, design: Any, estimators: Any, draws: int, **settings: Any) -> Any:
+        draws = args.draws or draws
+        print(label, flush=True)
+        settings |= {"n_draws": draws, "n_jobs": args.jobs, "random_state": SEED, "progress": sys.stderr.isatty()}
+        return cached((label, list(estimators), draws), partial(monte_carlo, design, estimators, **settings))
+
+    return run
+
+
+def _run(key: Any, run: Callable[[], Any]) -> Any:
+    return run()
+
+
+def interactive(draw: Draw, **settings: Any) -> Any:
+    return twf.interactive_fe(draw.formula, draw.data, **settings).fit()
+
+
+def infeasible(draw: Draw) -> Any:
+    """Least squares on the true noise."""
+    return smf.ols(draw.formula, draw.noise).fit()
+
+
+def markdown(header: Sequence[str], rows: Sequence[Sequence[str]], n_left: int = 1) -> str:
+    rule = [":--"] * n_left + ["--:"] * (len(header) - n_left)
+    return "\n".join(f"| {' | '.join(row)} |" for row in [header, rule, *rows])
+
+
+def publish(page: str, name: str, text: str, *, write: bool = True) -> None:
+    """Print a table, and put it between its two markers in a docs page."""
+    print(f"\n{text}\n", flush=True)
+    if not write:
+        return
+    path = DOCS / page
+    pattern = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+    updated, count = pattern.subn(lambda m: f"{m[1]}{text}\n{m[2]}", path.read_text("utf-8"))
+    if count != 1:
+        raise SystemExit(f"{page} needs one <!-- {name} --> marker.")
+    path.write_text(updated, "utf-8")

@@ -1,0 +1,57 @@
+"""The paper's seven tables beside ours. Writes docs/reproduction.md."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+from common import experiment, markdown, options, publish
+from paper_estimators import APPENDIX, MAIN
+from paper_values import RMSE, TABLES
+
+
+def simulate_table(run: Callable[..., pd.DataFrame], number: int) -> dict[int, pd.DataFrame]:
+    """Return the Monte Carlo results at each size."""
+    table, estimators = TABLES[number], MAIN if number == 1 else APPENDIX
+    return {
+        n: run(
+            (f"table {number}", n),
+            table.design,
+            estimators,
+            500 if n <= 200 else 200,
+            n_entities=n,
+            **table.settings,
+        ).droplevel("regressor")
+        for n in table.sizes
+    }
+
+
+def beside(results: dict[int, pd.DataFrame], figure: str, paper: Any, digits: int) -> list[list[str]]:
+    return [
+        [figure.upper() if figure == "rmse" else figure, str(n)]
+        + [f"{ours.loc[name, figure]:.{digits}f} ({paper[name][at]:.{digits}f})" for name in paper]
+        for at, (n, ours) in enumerate(results.items())
+    ]
+
+
+def main() -> None:
+    args = options(__doc__)
+    run = experiment(args)
+    for number, table in TABLES.items():
+        results = simulate_table(run, number)
+        rows = beside(results, "bias", table.bias, 4)
+        rows += beside(results, "rmse", RMSE, 3) if number == 1 else []
+        rows += beside(results, "coverage", table.coverage, 2)
+        every = pd.concat(results)
+        footer = (
+            f"Largest Monte Carlo error of a bias: {every.bias_mcse.max():.4f}. "
+            f"Fits that failed: {every.n_failed.sum()}; that did not converge: "
+            f"{every.n_unconverged.sum()}."
+        )
+        text = f"{markdown(['', 'n', *table.bias], rows)}\n\n{footer}"
+        publish("reproduction.md", f"table {number}", text, write=not args.draws)
+
+
+if __name__ == "__main__":
+    main()

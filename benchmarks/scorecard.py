@@ -1,0 +1,136 @@
+"""The default estimator beside four others, on every design. Writes docs/scorecard.md."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import pandas as pd
+from common import experiment, infeasible, interactive, markdown, options, publish
+from paper_values import RMSE, TABLES
+from placebos import OUTCOMES, placebo, real_outcome
+
+DRAWS = 500
+RIVALS = {
+    "Paper": {"preset": "paper"},
+    "IFE": interactive,
+    "TWFE": partial(interactive, n_factors=0),
+    "BM": {"preset": "beyhum-mugnier"},
+}
+OTHERS = [
+    ("additive effects", "additive", (100, 100), {}),
+    ("two factors", "factor", (100, 100), {}),
+    ("AR(0.7) noise", "bump", (100, 100), {"rho": 0.7}),
+    ("AR(0.5) noise", "bump", (400, 30), {"rho": 0.5}),
+    ("long", "bump", (30, 400), {}),
+    ("short", "bump", (300, 10), {}),
+    ("t(3) noise", "heavy-tails", (100, 100), {}),
+    ("three regressors", "three-regressors", (100, 100), {}),
+    ("X has own structure", "own-structure", (100, 100), {}),
+    ("staggered dummy", "staggered", (100, 100), {}),
+    ("unequal variances", "heteroskedastic", (100, 100), {}),
+    ("waves", "waves", (100, 100), {}),
+    ("groups", "groups", (100, 100), {}),
+    ("five factors, AR(0.4)", "factor", (150, 70), {"rank": 5, "rho": 0.4}),
+]
+
+
+def experiments() -> Iterator[tuple[str, tuple[int, int], Any, dict[str, Any], Any]]:
+    """Yield each design's name, shape, generator and settings, and its table in the paper."""
+    tables = [*TABLES.values()]
+    papers = [(table.name, table.design, table.settings, table) for table in tables]
+    papers.insert(1, ("main, θ = 1/8", "main", {"theta": 1 / 8}, None))
+    for name, design, settings, table in papers:
+        for n in (50, 100, 200):
+            yield name, (n, n), design, settings | {"n_entities": n}, table
+    for name, design, shape, settings in OTHERS:
+        yield name, shape, design, settings | {"n_entities": shape[0], "n_periods": shape[1]}, None
+    for name in OUTCOMES:
+        outcome = real_outcome(name)
+        for kind in ("persistent", "law"):
+            yield f"placebo: {name}, {kind}", outcome.shape, partial(placebo, outcome, kind), {}, None
+
+
+def mark(value: float, digits: int, met: bool) -> str:
+    return f"{value:.{digits}f}" if met else f"**{value:.{digits}f}**"
+
+
+def target_row(name: str, shape: tuple[int, int], results: pd.DataFrame, table: Any) -> list[str]:
+    """Judge the default's first coefficient against the targets; a miss is in bold."""
+    own, n = results.loc["Default"].iloc[0], shape[0]
+    strict = shape[0] * shape[1] >= 10_000 or name.startswith("placebo")
+    covers = 0.92 <= own.coverage <= 0.98 if strict else own.coverage >= 0.90
+    in_paper = table is not None and n >= 100
+    paper_bias = table.bias["WW"][table.sizes.index(n)] if in_paper else None
+    unbiased = not in_paper or abs(own.bias) <= max(paper_bias / 2, 2 * own.bias_mcse)
+    precise = not (in_paper and name == "main") or own.rmse <= RMSE["WW"][table.sizes.index(n)]
+    ratio = ""
+    if "Infeasible" in results.index:
+        value = own.rmse / results.loc["Infeasible"].iloc[0].rmse
+        ratio = mark(value, 2, n != 200 or value <= 1.25)
+    return [
+        f"{mark(own.bias, 4, unbiased)} ± {own.bias_mcse:.4f}",
+        "" if paper_bias is None else f"{paper_bias:.4f}",
+        mark(own.rmse, 4, precise),
+        ratio,
+        mark(own.coverage, 3, covers),
+        mark(own.mean_se / own.sd, 2, abs(own.mean_se / own.sd - 1) <= 0.2),
+    ]
+
+
+def rival_row(results: pd.DataFrame) -> list[str]:
+    own = results.loc["Default"].iloc[0]
+    cells = []
+    for name in RIVALS:
+        row = results.loc[name].iloc[0]
+        wins = row.rmse < own.rmse
+        failed = f" ({row.n_failed:.0f} failed)" if row.n_failed else ""
+        cells.append(f"{row.bias:.3f} / {mark(row.rmse / own.rmse, 2, not wins)} / {row.coverage:.2f}{failed}")
+    return cells
+
+
+def holes_table(run: Callable[..., pd.DataFrame]) -> str:
+    rows = []
+    for design in ("main", "radial"):
+        for holes in ("random", "late-entry", "latent"):
+            own = run((design, holes), design, {"Default": {}}, DRAWS, holes=holes).iloc[0]
+            bias = f"{mark(own.bias, 4, abs(own.bias) < 0.005)} ± {own.bias_mcse:.4f}"
+            coverage = mark(own.coverage, 3, own.coverage >= 0.92)
+            rows.append([design, holes, bias, f"{own.rmse:.4f}", coverage, f"{own.mean_se / own.sd:.2f}"])
+    return markdown(["Design", "Holes", "Bias", "RMSE", "Coverage", "SE / SD"], rows, 2)
+
+
+def large_table(run: Callable[..., pd.DataFrame]) -> str:
+    rows = []
+    for design in ("main", "bump"):
+        size = {"n_entities": 10_000, "n_periods": 50}
+        own = run((design, "large"), design, {"Default": {}}, 200, **size).iloc[0]
+        coverage = mark(own.coverage, 3, 0.92 <= own.coverage <= 0.98)
+        bias = f"{own.bias:.5f} ± {own.bias_mcse:.5f}"
+        rows.append([design, bias, f"{own.rmse:.4f}", coverage, f"{own.mean_se / own.sd:.2f}"])
+    return markdown(["Design", "Bias", "RMSE", "Coverage", "SE / SD"], rows)
+
+
+def main() -> None:
+    args = options(__doc__)
+    run, write = experiment(args), partial(publish, "scorecard.md", write=not args.draws)
+    targets, rivals = [], []
+    for name, shape, design, settings, table in experiments():
+        benchmark = {"Infeasible": infeasible} if isinstance(design, str) else {}
+        own = run((name, shape), design, {"Default": {}} | benchmark, DRAWS, **settings)
+        if own["n_failed"].any():
+            raise SystemExit(f"The default failed on some draws of {name}.")
+        label = [name, "{} × {}".format(*shape)]
+        targets.append(label + target_row(name, shape, own, table))
+        others = run((name, shape), design, RIVALS, DRAWS, **settings)
+        rivals.append(label + rival_row(pd.concat([own, others])))
+    header = ["Bias", "Paper's WW bias", "RMSE", "RMSE / infeasible", "Coverage", "SE / SD"]
+    write("default", markdown(["Design", "N × T", *header], targets, 2))
+    write("rivals", markdown(["Design", "N × T", *RIVALS], rivals, 2))
+    write("holes", holes_table(run))
+    write("large", large_table(run))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,167 @@
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import FORMULA, assert_same_fit, grids, make_panel, naive_residual, naive_weights, net, ols
+from linearmodels import PanelOLS
+
+import statsmodels_twoway.formula.api as twf
+from statsmodels_twoway import KernelSmoother
+from statsmodels_twoway.exceptions import CovarianceWarning
+
+EFFECTS = FORMULA + " + EntityEffects + TimeEffects"
+
+
+def regions(data):
+    return pd.Series(data.index.get_level_values("firm") % 7, data.index)
+
+
+@pytest.mark.parametrize("holes", [0.0, 0.25])
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"cov_type": "unadjusted"},
+        {"cov_type": "robust"},
+        {"cov_type": "robust", "debiased": False},
+        {"cov_type": "clustered", "cluster_entity": True},
+        {"cov_type": "clustered", "cluster_time": True},
+        {"cov_type": "clustered", "cluster_entity": True, "cluster_time": True},
+        {"cov_type": "clustered", "clusters": regions},
+        {"cov_type": "clustered", "clusters": regions, "cluster_time": True},
+        {"cov_type": "kernel"},
+        {"cov_type": "kernel", "kernel": "parzen", "bandwidth": 4},
+        {"cov_type": "kernel", "kernel": "qs", "bandwidth": 3},
+    ],
+)
+def test_plain_averaging_equals_panel_ols(holes, weighted, options):
+    data = make_panel(holes=holes)
+    options = {key: value(data) if callable(value) else value for key, value in options.items()}
+    weights = data["w"] if weighted else None
+    theirs = PanelOLS.from_formula(EFFECTS, data, weights=weights).fit(**options)
+    for ours in (
+        twf.twoway(FORMULA, data, smoother="average", weights=weights),
+        twf.interactive_fe(FORMULA, data, n_factors=0, weights=weights),
+    ):
+        fit = ours.fit(df_correction="trace", **options)
+        np.testing.assert_allclose(fit.params, theirs.params, rtol=1e-9)
+        np.testing.assert_allclose(fit.cov, theirs.cov, rtol=1e-7)
+        np.testing.assert_allclose(fit.resid, theirs.idiosyncratic.iloc[:, 0], atol=1e-7)
+        assert fit.df_resid == pytest.approx(theirs.df_resid)
+
+
+class Naive:
+    """A kernel fit on 9 entities, with its sandwich written out."""
+
+    def __init__(self):
+        self.data = make_panel(9, 20)
+        values = grids(self.data)
+        sides = [naive_weights(values.mean(axis=axis).T, 1.5) for axis in (2, 1)]
+        residuals = np.array([naive_residual(grid, *sides) for grid in values])
+        self.traces = [np.trace(side) for side in sides]
+        self.scores = residuals[1:] * net(residuals, ols(residuals))
+        self.bread = np.linalg.inv(np.einsum("kit,lit->kl", residuals[1:], residuals[1:]))
+
+    def sandwich(self, weight):
+        meat = sum(
+            weight(i, t, j, s) * np.outer(self.scores[:, i, t], self.scores[:, j, s])
+            for i, t, j, s in np.ndindex(9, 20, 9, 20)
+        )
+        return self.bread @ meat @ self.bread
+
+    def fit(self, **options):
+        model = twf.twoway(FORMULA, self.data, proxy="moments", smoother=KernelSmoother(1.5))
+        with pytest.warns(UserWarning, match="short"):
+            return model.fit(debiased=False, **options)
+
+
+@pytest.fixture(scope="module")
+def naive():
+    return Naive()
+
+
+def test_directional_correction(naive):
+    a, c = 9 / (9 - naive.traces[0]), 20 / (20 - naive.traces[1])
+    expected = naive.sandwich(lambda i, t, j, s: a * (i == j) + c * (t == s) - a * c * (i == j and t == s))
+    np.testing.assert_allclose(naive.fit(df_correction="directional").cov, expected)
+
+
+def test_adaptive_correction_lets_no_direction_lower_a_variance(naive):
+    cell, entity, time = (
+        naive.fit(**options).bse ** 2
+        for options in ({"cov_type": "robust"}, {"cluster_entity": True}, {"cluster_time": True})
+    )
+    expected = cell + np.maximum(entity - cell, 0) + np.maximum(time - cell, 0)
+    np.testing.assert_allclose(naive.fit().bse ** 2, expected)
+
+
+def test_cs_hac_averages_the_partial_sums_of_all_subsets(naive):
+    subsets = list(combinations(range(9), 3))
+    together = np.array([[sum(i in s and j in s for s in subsets) for j in range(9)] for i in range(9)])
+    together = together / len(subsets) * 9 / 3
+    expected = naive.sandwich(lambda i, t, j, s: together[i, j] * max(1 - abs(t - s) / 3, 0))
+    np.testing.assert_allclose(naive.fit(cov_type="cs-hac", df_correction="none").cov, expected)
+
+
+def test_the_papers_three_corrections(data):
+    model = twf.twoway(FORMULA, data, preset="paper")
+    plain = model.fit(df_correction="none")
+    entity, time = plain.effective_df
+    cells_left = {
+        "rank": (30 - 3) * (22 - 3),
+        "trace": (30 - entity) * (22 - time),
+        "wide": (30 - min(1.5 * entity, 15)) * (22 - min(1.5 * time, 11)),
+    }
+    for name, left in cells_left.items():
+        np.testing.assert_allclose(model.fit(df_correction=name).cov, plain.cov * 660 / left)
+    assert_same_fit(model.fit(), model.fit("cs-hac", df_correction="wide"))
+
+
+def test_spellings_of_both_libraries_agree(data):
+    model = twf.twoway(FORMULA, data.assign(name=[f"é{i}" for i in data.index.codes[0]]))
+    firms = data.index.get_level_values("firm")
+    pairs = [
+        ({"cov_type": "HC1"}, {"cov_type": "heteroskedastic"}),
+        ({"cov_type": "nonrobust"}, {"cov_type": "unadjusted"}),
+        ({"cov_type": "cluster", "cov_kwds": {"groups": firms}}, {"cluster_entity": True}),
+        ({"clusters": "name"}, {"cluster_time": False}),
+        ({"clusters": ["firm", "year"]}, {}),
+        ({"cov_type": "hac-groupsum", "cov_kwds": {"maxlags": 3}}, {"cov_type": "kernel", "bandwidth": 3}),
+    ]
+    for first, second in pairs:
+        assert_same_fit(model.fit(**first), model.fit(**second))
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ x + z"])
+def test_a_negative_two_way_variance_is_repaired(formula):
+    # Scores that cancel along every row and column make V_entity + V_time − V_cell negative.
+    index = pd.MultiIndex.from_product([range(16), range(16)], names=["i", "t"])
+    i, t = index.codes
+    x, error = (-1.0) ** (i + t), (-1.0) ** (i // 2 + t // 2)
+    z = np.random.default_rng(0).normal(size=256)
+    data = pd.DataFrame({"y": x + error, "x": x, "z": z}, index)
+    model = twf.twoway(formula, data, smoother="average")
+    with pytest.warns(CovarianceWarning, match="repaired"):
+        fit = model.fit()
+    assert (fit.bse >= model.fit("robust").bse * (1 - 1e-12)).all()
+    assert np.linalg.eigvalsh(fit.cov).min() > 0
+    assert "repaired" in str(fit.summary)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"cov_type": "clusterd"}, ValueError, "Did you mean 'clustered'"),
+        ({"cluster_entitiy": True}, TypeError, "Did you mean 'cluster_entity'"),
+        ({"cov_type": "robust", "cluster_entity": True}, ValueError, "does not apply"),
+        ({"cov_type": "kernel", "bandwidth": 22}, ValueError, "0 to 21"),
+        ({"clusters": np.ones(660)}, ValueError, "two clusters"),
+        ({"clusters": np.ones(7)}, ValueError, "660 rows"),
+        ({"clusters": np.append(np.nan, np.arange(659))}, ValueError, "missing in 1 rows"),
+        ({"clusters": ["kind", "firm", "year"]}, ValueError, "two-way"),
+    ],
+)
+def test_bad_options_are_refused(data, options, error, message):
+    with pytest.raises(error, match=message):
+        twf.twoway(FORMULA, data).fit(**options)

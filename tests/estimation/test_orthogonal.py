@@ -1,0 +1,100 @@
+"""The routine against loop-by-loop rewrites of the paper's equations."""
+
+import numpy as np
+import pytest
+from helpers import (
+    FORMULA,
+    grids,
+    make_panel,
+    naive_backfit,
+    naive_factor_model,
+    naive_residual,
+    naive_weights,
+    net,
+    ols,
+)
+
+import statsmodels_twoway.formula.api as twf
+from statsmodels_twoway import AdditiveSmoother, EigenfunctionProxy, KernelSmoother
+from statsmodels_twoway.estimation.orthogonal import Method, fit_orthogonal
+from statsmodels_twoway.proxies import ObservedProxy, PanelArrays
+from statsmodels_twoway.smoothers import RidgeSmoother
+
+
+def test_paper_preset(data):
+    values = grids(data)
+    residuals = naive_backfit(values, naive_factor_model(values, 3), 4, (25 / 22) ** 0.5)
+    fit = twf.twoway(FORMULA, data, preset="paper").fit()
+    np.testing.assert_allclose(fit.params, ols(residuals), rtol=0, atol=1e-8)
+    np.testing.assert_allclose(fit.resid, net(residuals, ols(residuals)).ravel(), atol=1e-7)
+
+
+def test_appendix_preset():
+    data = make_panel(45, 40)
+    values = grids(data)
+    residuals = naive_backfit(values, naive_factor_model(values, 7), 5, (25 / 40) ** 0.5, project=7)
+    fit = twf.twoway(FORMULA, data, preset="paper-appendix").fit()
+    np.testing.assert_allclose(fit.params, ols(residuals), rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize(("sweeps", "refresh"), [(2, 0), (1, 2), (1, True)])
+def test_sweeps_and_refreshes(data, sweeps, refresh):
+    values = grids(data)
+    params = naive_factor_model(values, 3)
+    for _ in range(15 if refresh is True else 1 + refresh):
+        params = ols(naive_backfit(values, params, 2, 0.5, sweeps))
+    parts = {"proxy": EigenfunctionProxy(3, 2), "smoother": AdditiveSmoother(0.5, sweeps=sweeps)}
+    fit = twf.twoway(FORMULA, data, refresh=refresh, **parts).fit()
+    assert fit.converged
+    np.testing.assert_allclose(fit.params, params, rtol=0, atol=1e-6 if refresh is True else 1e-8)
+
+
+def test_two_way_kernel_regression_on_moments(data):
+    values = grids(data)
+    sides = [naive_weights(values.mean(axis=axis).T, 0.8) for axis in (2, 1)]
+    fit = twf.twoway(FORMULA, data, proxy="moments", smoother=KernelSmoother(0.8)).fit()
+    expected = ols([naive_residual(grid, *sides) for grid in values])
+    np.testing.assert_allclose(fit.params, expected, rtol=0, atol=1e-10)
+    assert fit.effective_df == pytest.approx([np.trace(side) for side in sides])
+
+
+def test_default_without_its_correction_is_least_squares_on_its_own_weights(data):
+    values = grids(data)
+    fit = fit_orthogonal(PanelArrays.of(values), Method(EigenfunctionProxy(), RidgeSmoother(), refresh=1))
+    sides = fit.transform.entity.apply(np.eye(30)), fit.transform.time.apply(np.eye(22))
+    expected = ols([naive_residual(grid, *sides) for grid in values])
+    np.testing.assert_allclose(fit.estimate.params, expected, rtol=0, atol=1e-10)
+    public = twf.twoway(FORMULA, data, bias_correction=False).fit()
+    np.testing.assert_allclose(public.params, expected, rtol=0, atol=1e-10)
+    np.testing.assert_allclose(np.tensordot(fit.outcome_weights(), values[0], 2), expected)
+
+
+@pytest.mark.parametrize("smoother", [RidgeSmoother(), KernelSmoother(0.4), AdditiveSmoother(0.4)])
+def test_holes_are_filled_so_that_their_residual_is_zero(data, smoother):
+    alpha, gamma = grids(data, ["alpha", "gamma"])
+    mask = np.random.default_rng(0).random(alpha.shape) > 0.2
+    values = grids(data) * mask
+    method = Method(ObservedProxy(alpha[:, 0], gamma[0]), smoother)
+    fit = fit_orthogonal(PanelArrays.of(values, mask), method)
+
+    entity, time = fit.transform.entity.apply(np.eye(30)), fit.transform.time.apply(np.eye(22))
+    whole, seen = np.kron(np.eye(30) - entity, np.eye(22) - time), mask.ravel()
+    fill = np.linalg.solve(whole[~seen][:, ~seen], whole[~seen][:, seen])
+    reduced = whole[seen][:, seen] - whole[seen][:, ~seen] @ fill
+    expected = ols([reduced @ grid[mask] for grid in values])
+    assert fit.estimate.converged
+    np.testing.assert_allclose(fit.estimate.params, expected, atol=2e-5)
+
+
+def test_a_users_smoother_may_return_matrices(data):
+    class Flat:
+        def __init__(self, total):
+            self.total = total
+
+        def fit(self, proxies, data):
+            return tuple(np.full((size, size), self.total / size) for size in data.shape)
+
+    own, built_in = (twf.twoway(FORMULA, data, smoother=s).fit() for s in (Flat(1), "average"))
+    np.testing.assert_allclose(own.cov, built_in.cov)
+    with pytest.raises(ValueError, match="sum to one"):
+        twf.twoway(FORMULA, data, smoother=Flat(2)).fit()

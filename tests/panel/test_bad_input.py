@@ -1,0 +1,141 @@
+"""Errors that name the cause and the fix, and named warnings, in every model class."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import FORMULA, assert_same_fit, make_panel
+
+import statsmodels_twoway.formula.api as twf
+from statsmodels_twoway import TwoWayNonparametricPanel, exceptions
+
+
+def with_value(data, name, value, dtype=float):
+    column = data[name].astype(dtype)
+    column.iloc[23] = value
+    return data.assign(**{name: column})
+
+
+def without_a_year(data):
+    flat = data.reset_index()
+    return with_value(flat, "year", np.nan).set_index(["firm", "year"])
+
+
+def scattered(data):
+    rows = np.arange(len(data))
+    return data.set_axis(pd.MultiIndex.from_arrays([rows // 2, rows]))
+
+
+ERRORS = {
+    "flat index": (FORMULA, lambda d: d.reset_index(), {}, "MultiIndex.*set_index"),
+    "three levels": (FORMULA, lambda d: d.set_index("kind", append=True), {}, "has 3"),
+    "NaN in the index": (FORMULA, without_a_year, {}, "'year' is missing"),
+    "duplicates": (FORMULA, lambda d: pd.concat([d, d.iloc[[23]]]), {}, r"duplicate.*\(1, 1991\)"),
+    "inf": (FORMULA, lambda d: with_value(d, "x1", np.inf), {}, r"x1 is infinite.*\(1, 1991\)"),
+    "centred inf": ("y ~ center(x1)", lambda d: with_value(d, "x1", np.inf), {}, r"x1.*\(1, 1991\)"),
+    "log of zero": ("y ~ np.log(w)", lambda d: with_value(d, "w", 0), {}, r"np.log\(w\) is inf"),
+    "commas": (FORMULA, lambda d: with_value(d, "x1", "1,234", str), {}, "as text.*'1,234'"),
+    "a dot": ("y ~ np.exp(x1)", lambda d: with_value(d, "x1", ".", object), {}, "as text.*'.'"),
+    "n/a": (FORMULA, lambda d: with_value(d, "y", "n/a", str), {}, "as text.*'n/a'"),
+    "text outcome": ("kind ~ x1", None, {}, "numeric"),
+    "entity constant": ("y ~ x1 + alpha", None, {}, "alpha is absorbed.*drop_absorbed"),
+    "period constant": ("y ~ x1 + year", None, {}, "year is absorbed"),
+    "collinear": (FORMULA + " + I(x1 - x2 + gamma)", None, {}, "collinear with x1, x2"),
+    "too small": (FORMULA, lambda d: d.loc[:0], {}, "too small"),
+    "no rows": (FORMULA, lambda d: d.iloc[:0], {}, "no rows"),
+    "all missing": (FORMULA, lambda d: d.assign(x2=np.nan), {}, "No rows.*x2"),
+    "empty subset": (FORMULA, None, {"subset": np.zeros(660, bool)}, "No rows"),
+    "no regressors": ("y ~ 1", None, {}, "no regressors"),
+    "no outcome": ("~ x1", None, {}, "one outcome"),
+    "unknown column": ("y ~ x11", None, {}, "Did you mean 'x1'"),
+    "unknown index": (FORMULA, None, {"index": ("firm", "yaer")}, "Did you mean 'year'"),
+    "negative weights": (FORMULA, None, {"weights": "x1"}, "negative"),
+    "raise on missing": (FORMULA, lambda d: with_value(d, "y", np.nan), {"missing": "raise"}, "1 rows"),
+    "mostly holes": (FORMULA, scattered, {}, "almost all holes"),
+}
+
+
+@pytest.mark.parametrize("case", ERRORS)
+def test_errors(model, data, case):
+    formula, change, options, message = ERRORS[case]
+    with pytest.raises(ValueError, match=message):
+        model(formula, change(data) if change else data, **options)
+
+
+def test_a_misspelt_keyword_gets_a_suggestion(model, data):
+    with pytest.raises(TypeError, match="Did you mean 'weights'"):
+        model(FORMULA, data, weight="w")
+
+
+def test_absorbed_regressors_are_found_with_holes_too(model, holey):
+    with pytest.warns(exceptions.DroppedDataWarning, match="alpha is absorbed"):
+        fit = model("y ~ x1 + I(alpha) + alpha + x2 + I(2 * x2)", holey, drop_absorbed=True).fit()
+    assert list(fit.wald_test_terms().table.index) == ["x1", "x2"]
+    assert_same_fit(fit, model(FORMULA, holey).fit())
+
+
+def disconnected(data):
+    firm, year = data.index.codes
+    return data[(firm < 15) == (year < 11)]
+
+
+WARNINGS = {
+    "lagged outcome": ("y ~ x1 + lag(y)", None, "Identification", "lagged outcome"),
+    "lagged by hand": (
+        "y ~ x1 + before",
+        lambda d: d.assign(before=d.groupby("firm")["y"].shift()),
+        "Identification",
+        "lagged outcome",
+    ),
+    "shift": ("y ~ x1.shift()", None, "PanelStructure", "cross from one entity"),
+    "swapped": (FORMULA, lambda d: d.swaplevel(), "PanelStructure", "swaplevel"),
+    "swapped text": (
+        FORMULA,
+        lambda d: d.rename(lambda i: "abcdef"[i % 6] + "uvxyz"[i % 5], level=0).swaplevel(),
+        "PanelStructure",
+        "swaplevel",
+    ),
+    "singleton": (FORMULA, lambda d: d.iloc[21:], "DroppedData", r"1 entities \(0\)"),
+    "nearly empty": (FORMULA, lambda d: d.iloc[19:], "PanelStructure", "nearly empty"),
+    "disconnected": (FORMULA, disconnected, "PanelStructure", "2 parts"),
+    "negative log": ("y ~ np.log(w)", lambda d: with_value(d, "w", -1), "DroppedData", "NaN in 1"),
+}
+
+
+@pytest.mark.parametrize("case", WARNINGS)
+def test_warnings_are_named_and_noted(model, data, case):
+    formula, change, category, message = WARNINGS[case]
+    with pytest.warns(exceptions.TwoWayWarning) as caught:
+        fit = model(formula, change(data) if change else data).fit()
+    matching = [item for item in caught if item.category.__name__ == f"{category}Warning"]
+    notes = pd.Series([str(item.message) for item in matching])
+    assert notes.str.contains(message).sum() == 1
+    assert set(notes) <= set(fit.notes)
+    assert "statsmodels_twoway" not in matching[0].filename.rsplit("tests", 1)[-1]
+
+
+def test_a_clean_frame_gives_no_warning(model, recwarn):
+    model("y ~ x1 + lag(x2) + kind", make_panel(60, 50, holes=0.1)).fit()
+    assert not recwarn.list
+
+
+def test_a_regressor_that_the_smoothing_nearly_absorbs():
+    data = make_panel(60, 50)
+    data["x3"] = data.alpha * data.gamma + 1e-3 * data.w
+    with pytest.warns(exceptions.IdentificationWarning, match="Almost none.*x3"):
+        twf.twoway(FORMULA + " + x3", data).fit()
+
+
+@pytest.mark.parametrize(
+    ("build", "error", "message"),
+    [
+        (lambda d: (d.y.to_numpy(), d[["x1"]].to_numpy()), TypeError, "pandas objects"),
+        (lambda d: (d.y, d[["x1"]].iloc[1:]), ValueError, "different"),
+        (lambda d: (d[["y", "w"]], d.x1), ValueError, "one column"),
+        (lambda d: (d.y, d[["x1", "kind"]]), ValueError, "'kind' must be numeric"),
+        (lambda d: (d.y, d[["x1", "x1"]]), ValueError, "distinct names"),
+        (lambda d: (d.y, d[[]]), ValueError, "no regressors"),
+    ],
+)
+def test_errors_of_the_pandas_constructor(data, build, error, message):
+    with pytest.raises(error, match=message):
+        TwoWayNonparametricPanel(*build(data))

@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from helpers import FORMULA, assert_same_fit, make_panel
+from linearmodels import PanelOLS
+
+import statsmodels_twoway.formula.api as twf
+from statsmodels_twoway import compare, compare_estimators
+
+
+def panel_ols(data, **options):
+    model = PanelOLS.from_formula(FORMULA + " + EntityEffects + TimeEffects", data, **options)
+    return model.fit(cov_type="clustered", cluster_entity=True, cluster_time=True)
+
+
+@pytest.fixture
+def fits(data):
+    return {
+        "OLS": smf.ols("y ~ x1", data).fit(),
+        "TWFE": panel_ols(data),
+        "Ours": twf.twoway(FORMULA, data).fit(),
+    }
+
+
+def test_any_mix_of_results(fits):
+    table = compare(fits, stars=True)
+    assert list(table.params.index) == ["Intercept", "x1", "x2"]
+    np.testing.assert_allclose(table.std_errors["TWFE"].dropna(), fits["TWFE"].std_errors)
+    np.testing.assert_allclose(table.tstats["Ours"].dropna(), fits["Ours"].tvalues)
+    frame = table.to_frame()
+    assert frame.loc["x1", "Ours"] == f"{fits['Ours'].params['x1']:.4f}***"
+    assert frame.loc["x2", "OLS"] == ""
+    assert frame.loc["Effects"].tolist() == ["", "Entity, Time", "Entity, Time"]
+    assert frame.loc["Cov. Est.", "TWFE"] == "Clustered"
+    assert str(table) == str(table.summary) == str(table.summary())
+    assert table.notes == []
+
+
+@pytest.mark.parametrize("precision", ["std_errors", "tstats", "pvalues"])
+def test_what_stands_in_parentheses(fits, precision):
+    table = compare(list(fits.values()), precision=precision)
+    assert f"({getattr(table, precision).loc['x2', 'Model 2']:.4f})" in table.as_text()
+
+
+def test_different_samples_are_noted(data):
+    whole, early, late = (twf.twoway(FORMULA, part).fit() for part in (data, data[:-22], data[22:]))
+    assert "660, b 638" in str(compare({"a": whole, "b": early}))
+    assert "not the same rows" in str(compare({"a": late, "b": panel_ols(data[:-22])}))
+
+
+def test_titles_stay_text(fits):
+    table = compare({"<i>50%_": fits["Ours"]})
+    assert "&lt;i&gt;50%_" in table.as_html()
+    assert r"50\%\_" in table.as_latex()
+
+
+def test_an_unfitted_model_is_refused(data):
+    with pytest.raises(TypeError, match=r"call .fit\(\)"):
+        compare([twf.twoway(FORMULA, data)])
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_compare_estimators_fits_all_on_the_same_rows(holey, weights):
+    holey.iloc[0, 0] = np.nan
+    table = compare_estimators(FORMULA, holey.rename(str, level=1), weights=weights)
+    assert list(table.params) == ["TWFE", "IFE", "CCE", "Nonparametric"]
+    assert set(table.nobs) == {len(holey) - 1}
+    assert type(table.results["TWFE"].model) is PanelOLS
+    theirs = panel_ols(holey[1:], weights=None if weights is None else holey["w"][1:])
+    np.testing.assert_allclose(table.std_errors["TWFE"], theirs.std_errors)
+    for title, build in {"IFE": twf.interactive_fe, "CCE": twf.cce, "Nonparametric": twf.twoway}.items():
+        assert_same_fit(table.results[title], build(FORMULA, holey, weights=weights).fit())
+
+
+def test_the_list_can_be_changed(data):
+    def double(values):
+        return 2 * values
+
+    plan = {"One": ("ife", {"n_factors": 1}), "Two": "ife", "Paper": "paper", "FE": "twfe"}
+    table = compare_estimators("y ~ double(x1)", data, plan, n_factors=2, cov_type="robust")
+    assert [table.results[title].n_factors for title in ("One", "Two")] == [1, 2]
+    assert set(table.to_frame().loc["Cov. Est."]) == {"Robust"}
+    assert list(compare_estimators(FORMULA, data, ["cce-mg"]).params) == ["CCE-MG"]
+    with pytest.raises(ValueError, match="Did you mean 'twfe'"):
+        compare_estimators(FORMULA, data, ["twfx"])
+
+
+def test_extreme_units_give_a_valid_two_way_column():
+    data = make_panel()
+    scaled = compare_estimators(FORMULA, data.assign(x1=data.x1 * 1e9, x2=data.x2 * 1e-9), ["twfe"])
+    np.testing.assert_allclose(scaled.params["TWFE"] * [1e9, 1e-9], panel_ols(data).params)

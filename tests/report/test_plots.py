@@ -1,0 +1,51 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from helpers import FORMULA
+
+import statsmodels_twoway.formula.api as twf
+from statsmodels_twoway import compare_estimators, report
+
+
+@pytest.fixture
+def ax():
+    figure, ax = plt.subplots()
+    yield ax
+    figure.canvas.draw()
+    plt.close("all")
+
+
+def test_coefficients_show_each_fits_own_interval(data, ax):
+    table = compare_estimators(FORMULA, data)
+    assert report.plot_coefficients(table, "x2", alpha=0.1, ax=ax) is ax.figure
+    bars = [container[2][0].get_segments()[0][:, 0] for container in ax.containers]
+    np.testing.assert_allclose(bars[0], table.results["TWFE"].conf_int(0.9).loc["x2"])
+    np.testing.assert_allclose(bars[3], table.results["Nonparametric"].conf_int(0.1).loc["x2"])
+
+
+def test_singular_values(model, data, ax):
+    fit = model(FORMULA, data).fit()
+    report.plot_singular_values(fit, ax=ax)
+    before, after, _ = (line.get_ydata()[0] for line in ax.lines)
+    assert before > after == pytest.approx(np.linalg.norm(fit.resid.unstack(), 2))
+
+
+def test_heterogeneity_is_ordered_by_its_proxies(model, holey, ax):
+    report.plot_heterogeneity(model(FORMULA, holey).fit(), ax=ax)
+    image = ax.images[0].get_array()
+    assert image.shape == (30, 22)
+    assert np.diff(image, axis=0).var() < image.var()
+
+
+@pytest.mark.parametrize("options", [{}, {"proxy": "pseudo-distance"}, {"split": "smoother"}])
+@pytest.mark.parametrize(("side", "count"), [("entity", 30), ("time", 22)])
+def test_proxies(data, ax, options, side, count):
+    report.plot_proxies(twf.twoway(FORMULA, data, **options).fit(), side, ax=ax)
+    assert ax.collections[0].get_offsets().shape == (count, 2)
+
+
+@pytest.mark.parametrize("proxy", ["eigenfunction", "moments"])
+def test_sensitivity(data, ax, proxy):
+    figure = report.plot_sensitivity(twf.twoway(FORMULA, data, proxy=proxy).fit(), "x2")
+    assert figure is not ax.figure
+    assert len(figure.axes[0].containers) == 4

@@ -1,0 +1,172 @@
+import copy
+import io
+import json
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import FORMULA, assert_same_fit, make_panel
+
+import statsmodels_twoway.formula.api as twf
+from statsmodels_twoway import load_results
+from statsmodels_twoway.proxies import Proxies
+from statsmodels_twoway.results import saving
+
+STORED = Path(__file__).parent / "stored"
+
+
+def squash(values):
+    return np.tanh(values)
+
+
+def test_results_open_in_a_fresh_process_without_their_functions(data, tmp_path):
+    def local(values):
+        return values**2
+
+    formula = "y ~ local(x1) + np.log(w) + C(kind) + lag(x2)"
+    fits = [twf.twoway(formula, data).fit(), twf.cce(formula, data).fit()]
+    fits.append(twf.interactive_fe(formula, data, n_factors=1, effects="none").fit())
+    for number, fit in enumerate(fits):
+        fit.save(tmp_path / f"{number}.saved")
+        (tmp_path / f"{number}.pickled").write_bytes(pickle.dumps(fit))
+    script = """
+import pickle
+for number in range(3):
+    plain = pickle.load(open(f"{number}.pickled", "rb"))
+    from statsmodels_twoway import load_results
+    for fit in (plain, load_results(f"{number}.saved")):
+        print(ascii((str(fit.summary()), str(fit.wald_test_terms()), float(fit.resid.iloc[5]))))
+"""
+    run = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    expected = [
+        ascii((str(fit.summary()), str(fit.wald_test_terms()), float(fit.resid.iloc[5])))
+        for fit in fits
+        for _ in range(2)
+    ]
+    assert run.stdout.splitlines() == expected, run.stderr
+
+
+def test_loaded_results_are_whole(holey):
+    cutoff = 0.5  # noqa: F841
+    fit = twf.twoway("y ~ center(x1) + squash(x2) + kind + I(w > cutoff + 1)", holey, weights="w").fit()
+    loaded = pickle.loads(pickle.dumps(fit))
+    for name in ("heterogeneity", "entity_proxies", "time_proxies"):
+        pd.testing.assert_frame_equal(getattr(loaded, name), getattr(fit, name))
+    pd.testing.assert_series_equal(loaded.predict(holey.iloc[:9]), fit.predict(holey.iloc[:9]))
+    pd.testing.assert_frame_equal(loaded.sensitivity([2], [1]), fit.sensitivity([2], [1]))
+    assert loaded.specification_test().pvalue == fit.specification_test().pvalue
+    assert_same_fit(loaded.model.fit(), fit)
+    assert_same_fit(copy.deepcopy(fit), fit)
+
+
+def test_predict_notices_a_function_that_has_changed(data):
+    loaded = pickle.loads(pickle.dumps(twf.twoway("y ~ squash(x1)", data).fit()))
+
+    def predict_with(squash):
+        return loaded.predict(data)
+
+    with pytest.raises(ValueError, match="no longer gives"):
+        predict_with(np.sin)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.period_range("2000Q1", periods=22, freq="Q"),
+        pd.date_range("2020-03-20", periods=22, tz="Europe/London"),
+        pd.date_range("2020-03-20", periods=22, tz="UTC"),
+        pd.date_range("2020-03-20", periods=22, tz="+02:00"),
+        pd.CategoricalIndex(list("vutsrqponmlkjihgfedcba"), list("vutsrqponmlkjihgfedcba"), True),
+        pd.Index([f"{year}" for year in range(22)]),
+        pd.Index(range(22), dtype="Int64"),
+    ],
+)
+def test_labels_survive(data, labels):
+    data.index = data.index.set_levels(labels, level=1).set_levels([f"é{i}" for i in range(30)], level=0)
+    fit = twf.twoway(FORMULA, data).fit()
+    pd.testing.assert_series_equal(pickle.loads(pickle.dumps(fit)).resid, fit.resid)
+
+
+def test_nothing_but_numpy_and_the_entry_point_is_pickled(data):
+    modules = set()
+
+    class Spy(pickle.Unpickler):
+        def find_class(self, module, name):
+            modules.add(module if not module.startswith("numpy") else "numpy")
+            return super().find_class(module, name)
+
+    saved = pickle.dumps(twf.twoway("y ~ x1 + kind", data.assign(secret="hidden")).fit())
+    Spy(io.BytesIO(saved)).load()
+    assert modules == {"numpy", "statsmodels_twoway.results.saving"}
+    assert b"hidden" not in saved
+
+
+def test_a_local_proxy_does_not_stop_a_save(data):
+    class Local:
+        def fit(self, data, params):
+            return Proxies(data.y.mean(axis=1), data.y.mean(axis=0))
+
+    loaded = pickle.loads(pickle.dumps(twf.twoway(FORMULA, data, proxy=Local()).fit()))
+    assert "Local" in str(loaded.summary)
+    with pytest.raises(ValueError, match="needs Local"):
+        loaded.model.fit()
+
+
+def test_remove_data_leaves_a_few_kilobytes(model, tmp_path):
+    built = model(FORMULA, make_panel(200, 50, holes=0.05), weights="w")
+    fit = built.fit(clusters="firm")
+    summary = str(fit.summary)
+    fit.save(tmp_path / "small", remove_data=True)
+    assert len(fit.resid) == fit.nobs
+    fit.remove_data()
+    assert len(pickle.dumps(fit)) == (tmp_path / "small").stat().st_size < 4000
+    for small in (fit, load_results(tmp_path / "small")):
+        assert str(small.summary) == summary
+        assert small.wald_test("x1 = 0").pval < 0.01
+        with pytest.raises(ValueError, match="remove_data"):
+            _ = small.resid
+    assert_same_fit(built.fit(clusters="firm"), fit)
+
+
+def test_a_failed_save_leaves_the_file_intact(data, tmp_path, monkeypatch):
+    def fail(value, file, protocol):
+        file.write(b"half")
+        raise OSError("disk full")
+
+    fit = twf.twoway(FORMULA, data).fit()
+    fit.save(tmp_path / "fit")
+    monkeypatch.setattr(pickle, "dump", fail)
+    with pytest.raises(OSError, match="disk full"):
+        fit.save(tmp_path / "fit")
+    assert [path.name for path in tmp_path.iterdir()] == ["fit"]
+    assert_same_fit(load_results(tmp_path / "fit"), fit)
+
+
+@pytest.mark.parametrize(("content", "message"), [(b"", "cut short"), (pickle.dumps([1]), "a list")])
+def test_other_files_are_refused(content, message):
+    with pytest.raises(ValueError, match=message):
+        load_results(io.BytesIO(content))
+
+
+def test_a_newer_format_asks_for_an_upgrade():
+    with pytest.raises(ValueError, match="Upgrade"):
+        saving.restore({"format_version": saving.FORMAT_VERSION + 1, "state": None})
+
+
+@pytest.mark.parametrize("version", range(1, saving.FORMAT_VERSION + 1))
+def test_files_of_every_format_version_open(version):
+    expected = json.loads((STORED / f"v{version}" / "expected.json").read_text())
+    assert len(expected) >= 4
+    for name, values in expected.items():
+        fit = load_results(STORED / f"v{version}" / f"{name}.pickle")
+        assert fit.params.to_dict() == values["params"]
+        assert fit.bse.tolist() == pytest.approx(values["bse"])
+        assert fit.fvalue == pytest.approx(values["fvalue"])
+        assert name.split("-")[0] in str(fit.summary).lower()
+        if "resid" in values:
+            assert fit.resid.iloc[:3].tolist() == pytest.approx(values["resid"])
+            assert np.isfinite(fit.model.fit().bse).all()
