@@ -35,8 +35,15 @@ def experiment(args: argparse.Namespace) -> Callable[..., Any]:
     def run(label: Any, design: Any, estimators: Any, draws: int, **settings: Any) -> Any:
         draws = args.draws or draws
         print(label, flush=True)
-        settings |= {"n_draws": draws, "n_jobs": args.jobs, "random_state": SEED, "progress": sys.stderr.isatty()}
-        return cached((label, list(estimators), draws), partial(monte_carlo, design, estimators, **settings))
+        settings |= {
+            "n_draws": draws,
+            "n_jobs": args.jobs,
+            "random_state": SEED,
+            "progress": sys.stderr.isatty(),
+        }
+        return cached(
+            (label, list(estimators), draws), partial(monte_carlo, design, estimators, **settings)
+        )
 
     return run
 

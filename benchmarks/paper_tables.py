@@ -27,7 +27,9 @@ def simulate_table(run: Callable[..., pd.DataFrame], number: int) -> dict[int, p
     }
 
 
-def beside(results: dict[int, pd.DataFrame], figure: str, paper: Any, digits: int) -> list[list[str]]:
+def beside(
+    results: dict[int, pd.DataFrame], figure: str, paper: Any, digits: int
+) -> list[list[str]]:
     return [
         [figure.upper() if figure == "rmse" else figure, str(n)]
         + [f"{ours.loc[name, figure]:.{digits}f} ({paper[name][at]:.{digits}f})" for name in paper]

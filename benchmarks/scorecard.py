@@ -49,7 +49,13 @@ def experiments() -> Iterator[tuple[str, tuple[int, int], Any, dict[str, Any], A
     for name in OUTCOMES:
         outcome = real_outcome(name)
         for kind in ("persistent", "law"):
-            yield f"placebo: {name}, {kind}", outcome.shape, partial(placebo, outcome, kind), {}, None
+            yield (
+                f"placebo: {name}, {kind}",
+                outcome.shape,
+                partial(placebo, outcome, kind),
+                {},
+                None,
+            )
 
 
 def mark(value: float, digits: int, met: bool) -> str:
@@ -86,7 +92,9 @@ def rival_row(results: pd.DataFrame) -> list[str]:
         row = results.loc[name].iloc[0]
         wins = row.rmse < own.rmse
         failed = f" ({row.n_failed:.0f} failed)" if row.n_failed else ""
-        cells.append(f"{row.bias:.3f} / {mark(row.rmse / own.rmse, 2, not wins)} / {row.coverage:.2f}{failed}")
+        cells.append(
+            f"{row.bias:.3f} / {mark(row.rmse / own.rmse, 2, not wins)} / {row.coverage:.2f}{failed}"
+        )
     return cells
 
 
@@ -97,7 +105,9 @@ def holes_table(run: Callable[..., pd.DataFrame]) -> str:
             own = run((design, holes), design, {"Default": {}}, DRAWS, holes=holes).iloc[0]
             bias = f"{mark(own.bias, 4, abs(own.bias) < 0.005)} ± {own.bias_mcse:.4f}"
             coverage = mark(own.coverage, 3, own.coverage >= 0.92)
-            rows.append([design, holes, bias, f"{own.rmse:.4f}", coverage, f"{own.mean_se / own.sd:.2f}"])
+            rows.append(
+                [design, holes, bias, f"{own.rmse:.4f}", coverage, f"{own.mean_se / own.sd:.2f}"]
+            )
     return markdown(["Design", "Holes", "Bias", "RMSE", "Coverage", "SE / SD"], rows, 2)
 
 

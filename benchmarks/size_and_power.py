@@ -56,7 +56,13 @@ def main() -> None:
     rows = [[f"{n} × {n}", rate(wald, "three-regressors", n)] for n in (50, 100, 200)]
     publish("scorecard.md", "wald", markdown(["N × T", "Rejects"], rows), write=not args.draws)
     rows = [
-        [against, null, name, f"{n} × {n}", rate(partial(specification, against=against), design, n, **settings)]
+        [
+            against,
+            null,
+            name,
+            f"{n} × {n}",
+            rate(partial(specification, against=against), design, n, **settings),
+        ]
         for against, null, name, design, n, settings in SPECIFICATION
     ]
     table = markdown(["Against", "Null", "Design", "N × T", "Rejects"], rows, 4)

@@ -13,7 +13,9 @@ LAYERS = [
 
 
 def python(*arguments, cwd):
-    return subprocess.run([sys.executable, *arguments], cwd=cwd, capture_output=True, text=True, check=True)
+    return subprocess.run(
+        [sys.executable, *arguments], cwd=cwd, capture_output=True, text=True, check=True
+    )
 
 
 def test_imports_point_down_and_the_numerical_layers_know_only_numpy_and_scipy():

@@ -37,9 +37,8 @@ def correction(estimate: Estimate, kind: str, debiased: bool) -> Correction:
     if kind == "wide":
         entity, time = min(1.5 * entity, n_entities / 2), min(1.5 * time, n_periods / 2)
     elif kind == "adaptive":
-        filled = estimate.resid.size / estimate.nobs  # a fill feeds its noise back into the search
-        entity += filled * estimate.spent.searched[0]
-        time += filled * estimate.spent.searched[1]
+        entity += estimate.spent.searched[0]
+        time += estimate.spent.searched[1]
     elif kind == "none":
         entity = time = 0.0
     elif kind == "rank":

@@ -16,6 +16,10 @@ from .hac import default_lags, long_run
 
 Clusters = Literal["entity", "time"] | Array  # an array holds a group number for each cell
 
+# Weights fitted to the data absorb the slow noise that drives a cluster's sum, so the dependence
+# seen in residuals understates that in the errors. Calibrated by simulation.
+ADAPTIVE_EXCESS = 1.25
+
 
 @dataclass(frozen=True)
 class CovarianceRequest:
@@ -102,7 +106,7 @@ class _Clustering:
         matrix = parts[0] + parts[1] - overlap
         valid = _is_positive(matrix, overlap)
         if self.factors.floor or not valid:
-            matrix = _floored(parts, overlap)
+            matrix = _floored(parts, overlap, ADAPTIVE_EXCESS if self.factors.floor else 1.0)
         return Covariance(matrix, df, label, repaired=not valid)
 
     def _one_way(self, clusters: Clusters) -> tuple[Array, int]:
@@ -145,15 +149,15 @@ def _few(count: int) -> float:
     return count / (count - 1)
 
 
-def _floored(parts: Sequence[Array], overlap: Array) -> Array:
-    """Add to the overlap only what each direction has in excess of it.
+def _floored(parts: Sequence[Array], overlap: Array, weight: float) -> Array:
+    """Add to the overlap `weight` times what each direction has in excess of it.
 
     Each variance follows that rule on its own, so it does not grow with the number of
     regressors. The correlations come from the same rule for matrices, which is always valid.
     """
     common = np.diag(overlap)
-    variances = common + sum(np.maximum(np.diag(part) - common, 0.0) for part in parts)
-    matrix = overlap + sum(_excess(part, overlap) for part in parts)
+    variances = common + weight * sum(np.maximum(np.diag(part) - common, 0.0) for part in parts)
+    matrix = overlap + weight * sum(_excess(part, overlap) for part in parts)
     scale = np.sqrt(variances / np.where(variances > 0, np.diag(matrix), 1.0))
     return matrix * np.outer(scale, scale)
 

@@ -57,11 +57,11 @@ def find_weights(smoother: Smoother, proxies: Proxies, data: PanelArrays) -> Two
 def learn(data: PanelArrays, proxy: Proxy, smoother: Smoother, refresh: int | bool) -> Learnt:
     """Run the first pass and `refresh` more; with ``refresh=True``, until β settles.
 
-    Every pass residualises the original data. With holes there is one pass more, since the
+    Every pass residualises the original data. With holes there are at least two passes, since the
     first proxies rest on a provisional fill.
     """
     mask, start = data.mask, data.values
-    limit = _MOST_REFRESHES if refresh is True else int(refresh) + (mask is not None)
+    limit = _MOST_REFRESHES if refresh is True else max(int(refresh), int(mask is not None))
     if mask is not None:
         data = replace(data, values=np.stack([complete(grid, mask) for grid in data.values]))
     params, converged, settled = None, True, False
@@ -74,13 +74,25 @@ def learn(data: PanelArrays, proxy: Proxy, smoother: Smoother, refresh: int | bo
         else:
             last = passes == limit or refresh is True
             tolerance = FILL_TOLERANCE if last else _ROUGH_FILL_TOLERANCE
-            start, residuals, solved = transform.fill(start, mask, tolerance)
+            start, residuals, solved = _fill_net(transform, start, mask, params, tolerance)
             data, converged = replace(data, values=start), converged and (solved or not last)
         previous, params = params, least_squares(residuals)
         if refresh is True and (settled := _is_settled(residuals, previous, params)):
             break
     converged = converged and (settled or refresh is not True)
     return Learnt(proxies, transform, data.values, residuals, converged, passes)
+
+
+def _fill_net(
+    transform: TwoWayResidual, values: Array, mask: Array, params: Array | None, tolerance: float
+) -> tuple[Array, Array, bool]:
+    """Fill Y − Xβ in place of Y, so that the tolerance is relative to the errors, not to Xβ."""
+    params = np.zeros(len(values) - 1) if params is None else params
+    net = np.concatenate([residual(values, params)[None], values[1:]])
+    filled, residuals, converged = transform.fill(net, mask, tolerance)
+    for stack in (filled, residuals):
+        stack[0] = residual(stack, -params)
+    return filled, residuals, converged
 
 
 def _is_settled(residuals: Array, previous: Array | None, params: Array) -> bool:

@@ -10,17 +10,18 @@ from .rank import generous_rank
 from .svd import rough_svd
 
 
-def complete(grid: Array, mask: Array, rounds: int = 6) -> Array:
+def complete(grid: Array, mask: Array, rounds: int = 6, margin: float = 1.3) -> Array:
     """Refill the holes with additive effects plus shrunken factors, starting from their content.
 
-    Each singular value s is shrunk to (s² − s₀²)/s, with s₀ the first one left out, so that
-    noise is not extrapolated into long runs of holes (regularised iterative PCA).
+    Each singular value s is shrunk to (s² − margin · s₀²)/s, with s₀ the first one left out, so that
+    noise is neither extrapolated nor reinforced (regularised iterative PCA).
     """
     rank, spectrum = generous_rank(mask.shape), None
     for _ in range(rounds):
         centred = demean(grid)
         spectrum = rough_svd(centred, rank + 1, spectrum)
         squares = spectrum.squares[:rank]
-        shrunk = (squares - spectrum.squares[rank]) / np.sqrt(np.where(squares > 0, squares, 1.0))
+        excess = np.maximum(squares - margin * spectrum.squares[rank], 0.0)
+        shrunk = excess / np.sqrt(np.where(squares > 0, squares, 1.0))
         grid = np.where(mask, grid, grid - centred + spectrum.rebuild(shrunk))
     return grid

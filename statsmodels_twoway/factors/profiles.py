@@ -13,6 +13,11 @@ from .svd import Spectrum, leading_svd, rough_svd
 
 _SPARE_VECTORS = 3  # carried along so that a warm start sees factors that change places
 _MOST_SWEEPS = 50
+_RUNAWAY = 200.0  # times the largest value in the data
+
+
+class RunawayError(ArithmeticError):
+    """The fit improves only by predicting ever larger values in the holes: it has no minimum."""
 
 
 @dataclass(frozen=True)
@@ -97,6 +102,9 @@ class WeightedProfile:
             previous, ssr = ssr, float((weighted * left.T).sum())
             if settled := previous - ssr <= ssr * max(slack / grid.size, 1e-14) + rounding:
                 break
+        reach = max(np.abs(grid).max(), 1e-6 * np.abs(self.demeaned[0]).max())
+        if np.abs(left[self.weights.T == 0]).max(initial=0.0) > _RUNAWAY * reach:
+            raise RunawayError
         spectrum = leading_svd(demean(grid - left.T, self.effects), self.rank)
         score = flatten(self.demeaned[1:]) @ weighted.ravel()
         return Point(params, ssr, score, left.T, spectrum, bool(settled), slack)

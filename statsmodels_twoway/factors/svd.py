@@ -100,9 +100,8 @@ def _krylov(matrix: Array, block: Array, depth: int) -> tuple[Array, Array]:
     for _ in range(depth):
         if images:
             block = (images[-1].T @ matrix).T
-        for _ in range(
-            2 if images else 1
-        ):  # one round loses orthogonality once the space has converged
+        # One round loses orthogonality once the space has converged.
+        for _ in range(2 if images else 1):
             block = _orthonormalize(block - basis @ (basis.T @ block))
         basis = np.hstack([basis, block])
         images.append(matrix @ block)

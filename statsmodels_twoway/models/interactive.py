@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._messages import check_choice, check_count
+from .._messages import check_choice, check_count, warn
 from ..estimation.covariance import Covariance, CovarianceRequest, covariance
 from ..estimation.estimate import Estimate
 from ..estimation.interactive import correct_bias, interactive_estimate, regression_weights
-from ..factors.completion import complete
-from ..factors.least_squares import MAX_ITER, FactorFit, choose_rank, fit_factor_model
+from ..exceptions import IdentificationWarning
+from ..factors.least_squares import ANCHOR, MAX_ITER, FactorFit, choose_rank, fit_factor_model
 from ..factors.projection import EFFECTS
 from ..factors.rank import check_rank, check_room
 from ..panel.panel import Panel
@@ -128,6 +128,13 @@ class InteractiveFixedEffects(PanelModel):
         heterogeneity = f"{rank} factor{'s' * (rank > 1)}" if rank else ""
         tuning = {"factors": rank}
         outcome = Outcome(estimate, "Interactive FE", heterogeneity, details, tuning, frames)
+        if fit.anchored:
+            message = (
+                f"With {rank} factors, least squares has no minimum on this unbalanced panel: the "
+                f"values it implies for the holes grow without bound. The holes were given {ANCHOR:g} "
+                "of a cell's weight to hold them. Fewer factors may avoid this."
+            )
+            outcome.notes.append(warn(message, IdentificationWarning))
         if settings.convention == "xtife":
             details["Convention"] = "xtife"
             outcome.covariance, outcome.df_resid = _as_xtife(estimate, request, settings.effects)
@@ -164,10 +171,7 @@ def _same_data(first: Panel, second: Panel) -> bool:
 def _fit(panel: Panel, settings: InteractiveSettings) -> tuple[Estimate, FactorFit]:
     data, rank, effects = panel.arrays, settings.n_factors, settings.effects
     if isinstance(rank, str):
-        values = data.values
-        if data.mask is not None:
-            values = np.stack([complete(grid, data.mask) for grid in values])
-        rank = choose_rank(values, rank, effects)
+        rank = choose_rank(data.values, data.mask, rank, effects)
     fit = fit_factor_model(
         data.values,
         rank,

@@ -97,6 +97,10 @@ def read_table(
         terms = names[1:]
     else:
         values, names, terms = formula.fit(columns, rows.positions)
+        if not np.isfinite(values).all():  # center() spreads one inf over all rows: find the source
+            for series in columns.values():
+                if series.dtype.kind == "f" and series.name in formula.column_names:
+                    _refuse_infinite(rows, series.name, numbers(rows.select(series), "variable"))
         notes += _formula_notes(formula.terms, set(columns) | set(formula.column_names))
     table = Table(rows, values, names, terms, row_weights, formula, n_missing, notes)
     if not keep_intercept:
@@ -189,21 +193,25 @@ def _is_intercept(table: Table) -> Array:
     return np.array([flag and (row == 1).all() for flag, row in pairs], dtype=bool)
 
 
+def _refuse_infinite(rows: Rows, name: str, values: Array) -> None:
+    if (bad := np.flatnonzero(np.isinf(values))).size:
+        raise ValueError(
+            f"{name} is infinite (inf, or the log of zero) in {bad.size} rows: "
+            f"{rows.index.describe(bad)}. Only finite values can be used: drop those rows, or "
+            "change the transformation."
+        )
+
+
 def _check_finite(table: Table, missing: str) -> None:
     if np.isfinite(table.values).all():
         return
     for name, row in zip(table.names, table.values, strict=True):
-        if (bad := np.flatnonzero(np.isinf(row))).size:
-            raise ValueError(
-                f"{name} is infinite (inf, or the log of zero) in {bad.size} rows: "
-                f"{table.rows.index.describe(bad)}. Only finite values can be used: drop those "
-                "rows, or change the transformation."
-            )
+        _refuse_infinite(table.rows, name, row)
     undefined = np.isnan(table.values)
     names = some(name for name, row in zip(table.names, undefined, strict=True) if row.any())
     flags = np.asarray(undefined.any(axis=0))
     if missing != "drop" or flags.all():
-        _refuse_missing(table.rows, flags, f"{names} is NaN (check the data for inf) in")
+        _refuse_missing(table.rows, flags, f"{names} is NaN in")
     message = (
         f"{names} is NaN in {flags.sum()} rows whose data is complete, as the log of a negative "
         f"number would be: {table.rows.index.describe(np.flatnonzero(flags))}. They were dropped."

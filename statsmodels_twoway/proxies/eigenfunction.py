@@ -83,7 +83,7 @@ class EigenfunctionProxy:
 
     def _rank(self, data: PanelArrays) -> int:
         if isinstance(self.n_factors, str):
-            return choose_rank(data.values, self.n_factors)
+            return choose_rank(data.values, data.mask, self.n_factors)
         return generous_rank(data.shape) if self.n_factors is None else self.n_factors
 
     def _describe(self, grid: Array, rank: int, prefix: str) -> _Part:

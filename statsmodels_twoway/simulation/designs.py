@@ -88,7 +88,7 @@ def simulate(
     """
     check_choice("design", design, _RECIPES)
     check_choice("holes", holes, [None, "random", "late-entry", "latent"])
-    shape = n_entities, n_entities if n_periods is None else n_periods
+    shape: tuple[int, int] = n_entities, n_entities if n_periods is None else n_periods
     for name, size in zip(("n_entities", "n_periods"), shape, strict=True):
         check_count(name, size, 2)
     check_keywords(options, list(inspect.signature(_RECIPES[design]).parameters)[2:])
@@ -119,11 +119,11 @@ def simulate(
 
 
 def _observed(rng: np.random.Generator, latent: Latent, holes: str) -> Array:
-    n_entities, n_periods = shape = latent.g.shape
+    shape = n_entities, n_periods = len(latent.entity), len(latent.time)
     if holes == "random":
         return rng.uniform(size=shape) > 0.25
     if holes == "late-entry":
-        entry = rng.uniform(0.25, 0.75, n_entities) * (rng.random(n_entities) < 0.5)
+        entry: Array = rng.uniform(0.25, 0.75, n_entities) * (rng.random(n_entities) < 0.5)
         return np.arange(n_periods) >= entry[:, None] * n_periods
     alpha, gamma = (
         (side[:, 0] - side.mean()) / side.std() for side in (latent.entity, latent.time)

@@ -45,6 +45,7 @@ def ridge_basis(geometry: Geometry, df: float, length_scale: float = LENGTH_SCAL
         kernel -= kernel.mean(axis=1, keepdims=True)
         features, (strengths, vectors) = None, np.linalg.eigh(kernel)
     else:
+        count = int(np.clip(size / 3, count, 4 * count / 3))  # a very long side can afford more
         features, strengths, vectors = _nystrom(geometry.standardized(), count, length_scale)
     kept = np.flatnonzero(strengths > 1e-11 * size)[-math.ceil(_DIRECTIONS_PER_DF * df) :]
     strengths, vectors = strengths[kept], vectors[:, kept]

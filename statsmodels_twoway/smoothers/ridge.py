@@ -20,7 +20,7 @@ _MOST_DIRECTIONS = 48  # per variable
 _STEEPNESS = 1.5
 _PERSISTENCE = 1 / 3  # below 1, since errors in the proxies leave real signal unexplained too
 _LONG_SIDE = 3  # times the other side: degrees of freedom are too cheap there to prune
-_SEARCH_COST = 0.3  # degrees of freedom charged for each one that was tried and pruned
+_SEARCH_COST, _MOST_SEARCH_COST = 0.25, 3.0  # df charged per df tried and pruned, and in all
 _WEAKEST, _STRONGEST = 0.09, 1e4  # signal-to-noise ratios: ignored below, capped above
 
 
@@ -82,7 +82,7 @@ def _operator(basis: RidgeBasis, unpruned: RidgeBasis) -> Symmetric:
     root = with_constant(basis.vectors * np.sqrt(basis.weights))
     root[:, 0] /= np.sqrt(len(root))
     tried = float(unpruned.weights.sum())
-    searched = _SEARCH_COST * max(tried - float(basis.weights.sum()), 0.0)
+    searched = float(np.clip(_SEARCH_COST * (tried - basis.weights.sum()), 0, _MOST_SEARCH_COST))
     return Symmetric(root, {"df before pruning": 1 + tried}, searched)
 
 

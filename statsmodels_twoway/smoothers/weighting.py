@@ -18,7 +18,7 @@ KERNELS: dict[str, Callable[[Array], Array]] = {
     "gaussian": lambda scaled: np.exp(-0.5 * scaled * scaled),
     "epanechnikov": lambda scaled: np.maximum(1 - scaled * scaled, 0.0),
 }
-_CANDIDATES = np.geomspace(0.02, 8.0, 27)
+_CANDIDATES = np.geomspace(8.0, 0.02, 27)
 
 
 @dataclass(frozen=True)
@@ -58,14 +58,19 @@ def cross_validate(weights: Callable[[float], Array], targets: Array) -> float:
     """Return the bandwidth that best predicts each point's row of `targets` from the others.
 
     The error is (I − W)z over the diagonal of I − W: exactly leave-one-out for a single kernel.
-    A point with no neighbour in reach is predicted by the mean, which is zero.
+    A point with no neighbour in reach is predicted by the mean of the others. A bandwidth that
+    spends more than half of the degrees of freedom is not considered.
     """
+    size = len(targets)
+    alone = targets * size / (size - 1)  # the targets have mean zero
 
     def loss(bandwidth: float) -> float:
         matrix = weights(bandwidth)
+        if np.trace(matrix) > size / 2:
+            return np.inf
         others = 1 - np.diag(matrix)[:, None]
         errors = (targets - matrix @ targets) / np.maximum(others, 1e-9)
-        return float((np.where(others > 1e-9, errors, targets) ** 2).sum())
+        return float((np.where(others > 1e-9, errors, alone) ** 2).sum())
 
     losses = [loss(bandwidth) for bandwidth in track(_CANDIDATES, "cross-validation")]
     return float(_CANDIDATES[np.argmin(losses)])

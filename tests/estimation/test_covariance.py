@@ -3,7 +3,16 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FORMULA, assert_same_fit, grids, make_panel, naive_residual, naive_weights, net, ols
+from helpers import (
+    FORMULA,
+    assert_same_fit,
+    grids,
+    make_panel,
+    naive_residual,
+    naive_weights,
+    net,
+    ols,
+)
 from linearmodels import PanelOLS
 
 import statsmodels_twoway.formula.api as twf
@@ -83,7 +92,9 @@ def naive():
 
 def test_directional_correction(naive):
     a, c = 9 / (9 - naive.traces[0]), 20 / (20 - naive.traces[1])
-    expected = naive.sandwich(lambda i, t, j, s: a * (i == j) + c * (t == s) - a * c * (i == j and t == s))
+    expected = naive.sandwich(
+        lambda i, t, j, s: a * (i == j) + c * (t == s) - a * c * (i == j and t == s)
+    )
     np.testing.assert_allclose(naive.fit(df_correction="directional").cov, expected)
 
 
@@ -92,13 +103,15 @@ def test_adaptive_correction_lets_no_direction_lower_a_variance(naive):
         naive.fit(**options).bse ** 2
         for options in ({"cov_type": "robust"}, {"cluster_entity": True}, {"cluster_time": True})
     )
-    expected = cell + np.maximum(entity - cell, 0) + np.maximum(time - cell, 0)
+    expected = cell + 1.25 * (np.maximum(entity - cell, 0) + np.maximum(time - cell, 0))
     np.testing.assert_allclose(naive.fit().bse ** 2, expected)
 
 
 def test_cs_hac_averages_the_partial_sums_of_all_subsets(naive):
     subsets = list(combinations(range(9), 3))
-    together = np.array([[sum(i in s and j in s for s in subsets) for j in range(9)] for i in range(9)])
+    together = np.array(
+        [[sum(i in s and j in s for s in subsets) for j in range(9)] for i in range(9)]
+    )
     together = together / len(subsets) * 9 / 3
     expected = naive.sandwich(lambda i, t, j, s: together[i, j] * max(1 - abs(t - s) / 3, 0))
     np.testing.assert_allclose(naive.fit(cov_type="cs-hac", df_correction="none").cov, expected)
@@ -127,7 +140,10 @@ def test_spellings_of_both_libraries_agree(data):
         ({"cov_type": "cluster", "cov_kwds": {"groups": firms}}, {"cluster_entity": True}),
         ({"clusters": "name"}, {"cluster_time": False}),
         ({"clusters": ["firm", "year"]}, {}),
-        ({"cov_type": "hac-groupsum", "cov_kwds": {"maxlags": 3}}, {"cov_type": "kernel", "bandwidth": 3}),
+        (
+            {"cov_type": "hac-groupsum", "cov_kwds": {"maxlags": 3}},
+            {"cov_type": "kernel", "bandwidth": 3},
+        ),
     ]
     for first, second in pairs:
         assert_same_fit(model.fit(**first), model.fit(**second))

@@ -60,7 +60,9 @@ def test_two_way_kernel_regression_on_moments(data):
 
 def test_default_without_its_correction_is_least_squares_on_its_own_weights(data):
     values = grids(data)
-    fit = fit_orthogonal(PanelArrays.of(values), Method(EigenfunctionProxy(), RidgeSmoother(), refresh=1))
+    fit = fit_orthogonal(
+        PanelArrays.of(values), Method(EigenfunctionProxy(), RidgeSmoother(), refresh=1)
+    )
     sides = fit.transform.entity.apply(np.eye(30)), fit.transform.time.apply(np.eye(22))
     expected = ols([naive_residual(grid, *sides) for grid in values])
     np.testing.assert_allclose(fit.estimate.params, expected, rtol=0, atol=1e-10)

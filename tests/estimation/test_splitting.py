@@ -50,8 +50,12 @@ def test_smoother_split_equals_theorem_3(odd):
         entity = naive_weights(values[:, rows][:, :, other_columns].mean(axis=2).T, 0.9)
         time = naive_weights(values[:, other_rows][:, :, columns].mean(axis=1).T, 0.9)
         for grid, result in zip(values, residuals, strict=True):
-            result[np.ix_(rows, columns)] = naive_residual(grid[np.ix_(rows, columns)], entity, time)
-    fit = twf.twoway(FORMULA, odd, proxy="moments", smoother=KernelSmoother(0.9), split="smoother").fit()
+            result[np.ix_(rows, columns)] = naive_residual(
+                grid[np.ix_(rows, columns)], entity, time
+            )
+    fit = twf.twoway(
+        FORMULA, odd, proxy="moments", smoother=KernelSmoother(0.9), split="smoother"
+    ).fit()
     np.testing.assert_allclose(fit.params, ols(residuals), rtol=0, atol=1e-10)
 
 
@@ -72,7 +76,9 @@ def test_standard_split_equals_theorem_2(odd):
                 - grid[np.ix_(rows, other_columns)] @ time.T
                 + entity @ grid[np.ix_(other_rows, other_columns)] @ time.T
             )
-    fit = twf.twoway(FORMULA, odd, proxy="moments", smoother=SeriesSmoother(1), split="standard").fit()
+    fit = twf.twoway(
+        FORMULA, odd, proxy="moments", smoother=SeriesSmoother(1), split="standard"
+    ).fit()
     np.testing.assert_allclose(fit.params, ols(residuals), rtol=0, atol=1e-8)
 
 

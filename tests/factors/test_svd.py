@@ -6,7 +6,9 @@ from statsmodels_twoway.factors.svd import leading_svd, rough_svd, top_square
 
 def signal_and_noise(shape, rank=3):
     rng = np.random.default_rng(0)
-    return rng.normal(size=(shape[0], rank)) @ rng.normal(size=(rank, shape[1])) + rng.normal(size=shape)
+    return rng.normal(size=(shape[0], rank)) @ rng.normal(size=(rank, shape[1])) + rng.normal(
+        size=shape
+    )
 
 
 @pytest.mark.parametrize("shape", [(40, 25), (25, 40), (400, 300), (300, 400)])

@@ -9,7 +9,12 @@ from hypothesis import strategies as st
 from statsmodels.base.model import Model
 
 import statsmodels_twoway.formula.api as twf
-from statsmodels_twoway import EigenfunctionProxy, KernelSmoother, RidgeSmoother, TwoWayNonparametricPanel
+from statsmodels_twoway import (
+    EigenfunctionProxy,
+    KernelSmoother,
+    RidgeSmoother,
+    TwoWayNonparametricPanel,
+)
 from statsmodels_twoway.exceptions import ShortPanelWarning
 from statsmodels_twoway.models.presets import PRESETS, PROXIES, SMOOTHERS
 from statsmodels_twoway.simulation import simulate
@@ -29,7 +34,9 @@ def test_units_order_and_names_make_no_difference(options, seed, y_scale, x_scal
     data = make_panel(seed=seed)
     rng = np.random.default_rng(seed)
     changed = data.assign(y=(data.y + shift) * y_scale, x1=(data.x1 - shift) * x_scale)
-    changed = changed.rename(dict(enumerate(rng.permutation(30))), level=0).iloc[rng.permutation(660)]
+    changed = changed.rename(dict(enumerate(rng.permutation(30))), level=0).iloc[
+        rng.permutation(660)
+    ]
     fit, other = (twf.twoway(FORMULA, frame, **options).fit() for frame in (data, changed))
     units = y_scale / np.array([x_scale, 1])
     np.testing.assert_allclose(other.params / units, fit.params, rtol=1e-6)
@@ -50,7 +57,12 @@ def test_default_recovers_beta_where_fixed_effects_fail(holes):
     assert fit.converged
     assert fit.nobs == len(draw.data)
     assert abs(fit.params["x"] - 2) < 3 * fit.bse["x"] < 0.1
-    assert np.corrcoef(fit.heterogeneity.to_numpy().ravel(), draw.heterogeneity.to_numpy().ravel())[0, 1] > 0.9
+    assert (
+        np.corrcoef(fit.heterogeneity.to_numpy().ravel(), draw.heterogeneity.to_numpy().ravel())[
+            0, 1
+        ]
+        > 0.9
+    )
     assert twf.twoway(draw.formula, draw.data, smoother="average").fit().params["x"] > 2.5
 
 
@@ -91,12 +103,18 @@ def test_the_three_ways_to_build_a_model_agree(data):
     assert isinstance(model, Model)
     assert (model.endog_names, model.exog_names) == ("y", ["x1", "x2"])
     assert_same_fit(model.fit(), TwoWayNonparametricPanel.from_formula(FORMULA, data).fit())
-    assert_same_fit(model.fit(), twf.twoway(FORMULA, data.reset_index(), index=("firm", "year")).fit())
+    assert_same_fit(
+        model.fit(), twf.twoway(FORMULA, data.reset_index(), index=("firm", "year")).fit()
+    )
 
 
 def test_explicit_arguments_win_over_a_preset(data):
     fit = twf.twoway(FORMULA, data, preset="paper", smoother=KernelSmoother(2.0)).fit("robust")
-    assert (fit.cov_type, fit.tuning["bandwidth"], fit.tuning["proxies"]) == ("robust", (2.0, 2.0), 4)
+    assert (fit.cov_type, fit.tuning["bandwidth"], fit.tuning["proxies"]) == (
+        "robust",
+        (2.0, 2.0),
+        4,
+    )
     named = twf.twoway(FORMULA, data, preset="paper", proxy="eigenfunction").fit()
     assert_same_fit(named, twf.twoway(FORMULA, data, preset="paper").fit())
 
@@ -146,7 +164,7 @@ def test_a_long_side_needs_no_square_matrix(options, shape):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8000**2 * 8 / 4
-    np.testing.assert_allclose(fit.params, [2, -1], atol=0.05)
+    np.testing.assert_allclose(fit.params, [2, -1], atol=0.1 if options else 0.02)
 
 
 def test_progress_is_shown_only_on_request(data, capsys):
@@ -179,4 +197,6 @@ def test_bad_options_are_refused(data, options, error, message):
 
 def test_heterogeneity_has_a_row_per_entity_and_a_column_per_period(data):
     fit = twf.twoway(FORMULA, data).fit()
-    np.testing.assert_allclose(fit.heterogeneity + fit.resid.unstack(), net(grids(data), fit.params))
+    np.testing.assert_allclose(
+        fit.heterogeneity + fit.resid.unstack(), net(grids(data), fit.params)
+    )

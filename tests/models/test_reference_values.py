@@ -30,7 +30,9 @@ def test_interactive_fixed_effect_models_jl(cigar, effects, expected):
 
 def test_interactive_fixed_effect_models_jl_with_an_intercept(cigar):
     fit = twf.interactive_fe("sales ~ price", cigar, n_factors=2, effects="none").fit()
-    assert fit.params.to_dict() == pytest.approx({"Intercept": 163.01350, "price": -0.40610}, abs=1e-5)
+    assert fit.params.to_dict() == pytest.approx(
+        {"Intercept": 163.01350, "price": -0.40610}, abs=1e-5
+    )
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,12 @@ ERRORS = {
     "NaN in the index": (FORMULA, without_a_year, {}, "'year' is missing"),
     "duplicates": (FORMULA, lambda d: pd.concat([d, d.iloc[[23]]]), {}, r"duplicate.*\(1, 1991\)"),
     "inf": (FORMULA, lambda d: with_value(d, "x1", np.inf), {}, r"x1 is infinite.*\(1, 1991\)"),
-    "centred inf": ("y ~ center(x1)", lambda d: with_value(d, "x1", np.inf), {}, r"x1.*\(1, 1991\)"),
+    "centred inf": (
+        "y ~ center(x1)",
+        lambda d: with_value(d, "x1", np.inf),
+        {},
+        r"x1.*\(1, 1991\)",
+    ),
     "log of zero": ("y ~ np.log(w)", lambda d: with_value(d, "w", 0), {}, r"np.log\(w\) is inf"),
     "commas": (FORMULA, lambda d: with_value(d, "x1", "1,234", str), {}, "as text.*'1,234'"),
     "a dot": ("y ~ np.exp(x1)", lambda d: with_value(d, "x1", ".", object), {}, "as text.*'.'"),
@@ -49,7 +54,12 @@ ERRORS = {
     "unknown column": ("y ~ x11", None, {}, "Did you mean 'x1'"),
     "unknown index": (FORMULA, None, {"index": ("firm", "yaer")}, "Did you mean 'year'"),
     "negative weights": (FORMULA, None, {"weights": "x1"}, "negative"),
-    "raise on missing": (FORMULA, lambda d: with_value(d, "y", np.nan), {"missing": "raise"}, "1 rows"),
+    "raise on missing": (
+        FORMULA,
+        lambda d: with_value(d, "y", np.nan),
+        {"missing": "raise"},
+        "1 rows",
+    ),
     "mostly holes": (FORMULA, scattered, {}, "almost all holes"),
 }
 

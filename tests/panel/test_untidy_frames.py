@@ -11,7 +11,9 @@ INDEX = ("firm", "year")
 
 
 def test_rows_come_back_in_the_users_order_with_the_users_labels(model, holey):
-    shuffled = holey.rename(lambda firm: f"Société {99 - firm}", level=0).sample(frac=1, random_state=0)
+    shuffled = holey.rename(lambda firm: f"Société {99 - firm}", level=0).sample(
+        frac=1, random_state=0
+    )
     before = shuffled.copy()
     fit, clean = model(FORMULA, shuffled).fit(), model(FORMULA, holey).fit()
     assert_same_fit(fit, clean, rtol=1e-5)
@@ -51,7 +53,9 @@ def test_storage_types_of_numbers(model, data, dtype, formula):
     assert f"Dropped (missing): {int(dtype != 'int8')}" in " ".join(str(fit.summary).split())
 
 
-@pytest.mark.parametrize(("text", "flag"), [("string", "boolean"), ("string[pyarrow]", "bool[pyarrow]")])
+@pytest.mark.parametrize(
+    ("text", "flag"), [("string", "boolean"), ("string[pyarrow]", "bool[pyarrow]")]
+)
 def test_storage_types_of_text_and_flags(model, data, text, flag):
     data = data.assign(high=data.y > data.y.median(), on=data.x2 > 0)
     stored = data.astype({"kind": text, "on": flag, "high": flag})
@@ -72,7 +76,9 @@ def test_formula_features(model, data):
 
     outside = data["w"].to_numpy()  # noqa: F841
     named = data.rename(columns={"x2": "odd name"})
-    fit = model("y ~ C(kind):x1 + Q('odd name') + cube(w) + I(outside * (year - 2000))", named).fit()
+    fit = model(
+        "y ~ C(kind):x1 + Q('odd name') + cube(w) + I(outside * (year - 2000))", named
+    ).fit()
     year = data.index.get_level_values("year")
     columns = {f"x{kind}": data.x1 * (data.kind == kind) for kind in "abc"}
     by_hand = data.assign(**columns, cubed=data.w**3, trend=data.w * (year - 2000))
@@ -99,7 +105,13 @@ def test_extreme_units(model, frame, request):
 def test_weights_in_every_form_and_with_a_missing_row(model, data):
     clean = model(FORMULA, data.iloc[1:], weights="w").fit()
     data.iloc[0, data.columns.get_loc("w")] = np.nan
-    for weights in ("w", data["w"], data["w"].iloc[:0:-1], data["w"].to_numpy(), data["w"].fillna(0)):
+    for weights in (
+        "w",
+        data["w"],
+        data["w"].iloc[:0:-1],
+        data["w"].to_numpy(),
+        data["w"].fillna(0),
+    ):
         assert_same_fit(model(FORMULA, data, weights=weights).fit(), clean)
 
 
@@ -111,10 +123,14 @@ def test_cluster_labels_follow_dropped_rows(model, data):
         assert_same_fit(model(FORMULA, data).fit(clusters=clusters), clean)
 
 
-@pytest.mark.parametrize("convert", [pl.from_pandas, pa.Table.from_pandas, lambda f: f.to_dict("list")])
+@pytest.mark.parametrize(
+    "convert", [pl.from_pandas, pa.Table.from_pandas, lambda f: f.to_dict("list")]
+)
 def test_other_tables(model, data, convert):
     table = convert(data.reset_index())
-    assert_same_fit(model("y ~ x1 + kind", table, index=INDEX).fit(), model("y ~ x1 + kind", data).fit())
+    assert_same_fit(
+        model("y ~ x1 + kind", table, index=INDEX).fit(), model("y ~ x1 + kind", data).fit()
+    )
 
 
 def test_lags_stay_within_entity_stop_at_gaps_and_precede_the_subset(model, holey):
@@ -133,12 +149,15 @@ def test_lags_stay_within_entity_stop_at_gaps_and_precede_the_subset(model, hole
 
 
 def test_subset_by_labels(model, data):
-    assert_same_fit(model(FORMULA, data, subset=list(range(20))).fit(), model(FORMULA, data.loc[:19]).fit())
+    assert_same_fit(
+        model(FORMULA, data, subset=list(range(20))).fit(), model(FORMULA, data.loc[:19]).fit()
+    )
 
 
 def test_entities_with_identical_data(model, data):
     fit = model(FORMULA, pd.concat([data, data.loc[:9].rename(lambda i: i + 50, level=0)])).fit()
-    np.testing.assert_allclose(fit.params, [2, -1], atol=0.25)
+    np.testing.assert_allclose(fit.params, model(FORMULA, data).fit().params, atol=0.1)
+    np.testing.assert_allclose(fit.resid.loc[50], fit.resid.loc[0], atol=1e-8)
     assert (fit.bse > 0).all()
 
 

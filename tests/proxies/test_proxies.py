@@ -1,6 +1,14 @@
 import numpy as np
 import pytest
-from helpers import FORMULA, assert_same_fit, grids, make_panel, naive_factor_model, net, two_way_demean
+from helpers import (
+    FORMULA,
+    assert_same_fit,
+    grids,
+    make_panel,
+    naive_factor_model,
+    net,
+    two_way_demean,
+)
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import EigenfunctionProxy, MomentProxy, ObservedProxy
@@ -23,7 +31,9 @@ def test_pseudo_distance_equals_its_definition():
 
 def test_moments_are_the_means(data):
     proxies = MomentProxy(standardize=False).fit(PanelArrays.of(grids(data)))
-    np.testing.assert_allclose(proxies.entity.values, data.groupby("firm")[["y", "x1", "x2"]].mean())
+    np.testing.assert_allclose(
+        proxies.entity.values, data.groupby("firm")[["y", "x1", "x2"]].mean()
+    )
     np.testing.assert_allclose(proxies.time.values, data.groupby("year")[["y", "x1", "x2"]].mean())
 
 

@@ -68,7 +68,11 @@ def test_compare_estimators_fits_all_on_the_same_rows(holey, weights):
     assert type(table.results["TWFE"].model) is PanelOLS
     theirs = panel_ols(holey[1:], weights=None if weights is None else holey["w"][1:])
     np.testing.assert_allclose(table.std_errors["TWFE"], theirs.std_errors)
-    for title, build in {"IFE": twf.interactive_fe, "CCE": twf.cce, "Nonparametric": twf.twoway}.items():
+    for title, build in {
+        "IFE": twf.interactive_fe,
+        "CCE": twf.cce,
+        "Nonparametric": twf.twoway,
+    }.items():
         assert_same_fit(table.results[title], build(FORMULA, holey, weights=weights).fit())
 
 

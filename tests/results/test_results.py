@@ -33,7 +33,9 @@ def test_aliases(fit):
 def test_the_parts_add_up_to_the_outcome(model, holey):
     fit = model(FORMULA, holey, weights="w").fit()
     np.testing.assert_allclose(fit.fittedvalues + fit.resid, holey.y)
-    np.testing.assert_allclose(fit.fitted_values + fit.estimated_effects + fit.idiosyncratic, holey.y)
+    np.testing.assert_allclose(
+        fit.fitted_values + fit.estimated_effects + fit.idiosyncratic, holey.y
+    )
     np.testing.assert_allclose(fit.fitted_values, holey[["x1", "x2"]] @ fit.params)
     assert fit.heterogeneity.notna().all().all()
 
@@ -41,7 +43,9 @@ def test_the_parts_add_up_to_the_outcome(model, holey):
 def test_intervals(fit):
     bounds = fit.conf_int(0.1)
     assert list(bounds) == [0, 1]
-    np.testing.assert_allclose(bounds[1] - fit.params, stats.t.isf(0.05, fit.df_resid_inference) * fit.bse)
+    np.testing.assert_allclose(
+        bounds[1] - fit.params, stats.t.isf(0.05, fit.df_resid_inference) * fit.bse
+    )
     pd.testing.assert_frame_equal(bounds, fit.conf_int(level=0.9))
     with pytest.warns(TwoWayWarning, match="level=0.95"):
         fit.conf_int(0.95)
@@ -54,7 +58,9 @@ def test_intervals(fit):
 @pytest.mark.parametrize("use_t", [True, False])
 def test_tests_equal_those_of_statsmodels(data, use_t):
     fit = twf.twoway(FORMULA, data).fit(use_t=use_t)
-    theirs = LikelihoodModelResults(fit.model, fit.params.to_numpy(), fit.cov.to_numpy(), use_t=use_t)
+    theirs = LikelihoodModelResults(
+        fit.model, fit.params.to_numpy(), fit.cov.to_numpy(), use_t=use_t
+    )
     theirs.df_resid = fit.df_resid_inference
     text = "x1 = 2, x1 + x2 = 1"
     for ours, expected in [
@@ -114,7 +120,13 @@ def test_predict_with_lags_and_without_a_formula(data):
 
 def test_summary_shows_the_method_and_its_tuning(fit):
     text = " ".join(str(fit.summary(alpha=0.1, title="Mine")).split())
-    for part in ["Mine", "Entities: 30", "Time periods: 22", "Proxy: eigenfunction", "Smoother: ridge"]:
+    for part in [
+        "Mine",
+        "Entities: 30",
+        "Time periods: 22",
+        "Proxy: eigenfunction",
+        "Smoother: ridge",
+    ]:
         assert part in text
     for part in ["Factors: 6", "Effective df", "Clustered (entity, time)", "Lower 90% CI"]:
         assert part in text
@@ -128,4 +140,6 @@ def test_names_stay_text_in_html_and_latex(data):
     for html in (summary.as_html(), summary.tables[1].as_html()):
         assert "&lt;b&gt;a_1 &amp; 5%" in html
         assert "<b>" not in html
-    assert r"\textless{}b\textgreater{}a\_1 \& 5\% \textbackslash{}input\{x\}\$" in summary.as_latex()
+    assert (
+        r"\textless{}b\textgreater{}a\_1 \& 5\% \textbackslash{}input\{x\}\$" in summary.as_latex()
+    )

@@ -41,7 +41,9 @@ for number in range(3):
     for fit in (plain, load_results(f"{number}.saved")):
         print(ascii((str(fit.summary()), str(fit.wald_test_terms()), float(fit.resid.iloc[5]))))
 """
-    run = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    run = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
+    )
     expected = [
         ascii((str(fit.summary()), str(fit.wald_test_terms()), float(fit.resid.iloc[5])))
         for fit in fits
@@ -52,7 +54,9 @@ for number in range(3):
 
 def test_loaded_results_are_whole(holey):
     cutoff = 0.5  # noqa: F841
-    fit = twf.twoway("y ~ center(x1) + squash(x2) + kind + I(w > cutoff + 1)", holey, weights="w").fit()
+    fit = twf.twoway(
+        "y ~ center(x1) + squash(x2) + kind + I(w > cutoff + 1)", holey, weights="w"
+    ).fit()
     loaded = pickle.loads(pickle.dumps(fit))
     for name in ("heterogeneity", "entity_proxies", "time_proxies"):
         pd.testing.assert_frame_equal(getattr(loaded, name), getattr(fit, name))
@@ -86,7 +90,9 @@ def test_predict_notices_a_function_that_has_changed(data):
     ],
 )
 def test_labels_survive(data, labels):
-    data.index = data.index.set_levels(labels, level=1).set_levels([f"é{i}" for i in range(30)], level=0)
+    data.index = data.index.set_levels(labels, level=1).set_levels(
+        [f"é{i}" for i in range(30)], level=0
+    )
     fit = twf.twoway(FORMULA, data).fit()
     pd.testing.assert_series_equal(pickle.loads(pickle.dumps(fit)).resid, fit.resid)
 
@@ -146,7 +152,9 @@ def test_a_failed_save_leaves_the_file_intact(data, tmp_path, monkeypatch):
     assert_same_fit(load_results(tmp_path / "fit"), fit)
 
 
-@pytest.mark.parametrize(("content", "message"), [(b"", "cut short"), (pickle.dumps([1]), "a list")])
+@pytest.mark.parametrize(
+    ("content", "message"), [(b"", "cut short"), (pickle.dumps([1]), "a list")]
+)
 def test_other_files_are_refused(content, message):
     with pytest.raises(ValueError, match=message):
         load_results(io.BytesIO(content))

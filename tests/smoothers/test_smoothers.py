@@ -12,7 +12,9 @@ from statsmodels_twoway.smoothers import additive, multi_index
 
 def matrices(smoother, entity, time, values):
     operators = smoother.fit(Proxies(entity, time), PanelArrays.of(values))
-    return [op.apply(np.eye(size)) for op, size in zip(operators, values.shape[1:], strict=True)], operators
+    return [
+        op.apply(np.eye(size)) for op, size in zip(operators, values.shape[1:], strict=True)
+    ], operators
 
 
 @pytest.fixture
@@ -76,7 +78,9 @@ def test_unpruned_ridge_solves_the_kernel_ridge_equations(inputs):
 def test_pruning_spends_little_where_there_is_no_signal():
     rng = np.random.default_rng(0)
     inputs = rng.normal(size=(100, 2)), rng.normal(size=(100, 2)), rng.normal(size=(2, 100, 100))
-    pruned, whole = (matrices(smoothers.RidgeSmoother(prune=p), *inputs)[1][0] for p in (True, False))
+    pruned, whole = (
+        matrices(smoothers.RidgeSmoother(prune=p), *inputs)[1][0] for p in (True, False)
+    )
     assert whole.trace == pytest.approx(36)
     assert pruned.trace < 12
 
@@ -106,13 +110,17 @@ def test_additive_can_start_from_the_multi_index_weights(inputs):
 def test_multi_index_gradient_is_right(inputs):
     arguments, start = (inputs[0], inputs[2][0]), np.array([0.5, -0.2, 0.1, 0.9])
     numeric = approx_fprime(start, lambda flat: multi_index.leave_one_out_loss(flat, *arguments)[0])
-    np.testing.assert_allclose(multi_index.leave_one_out_loss(start, *arguments)[1], numeric, rtol=1e-3)
+    np.testing.assert_allclose(
+        multi_index.leave_one_out_loss(start, *arguments)[1], numeric, rtol=1e-3
+    )
 
 
 def test_multi_index_finds_the_index():
     rng = np.random.default_rng(0)
     points, direction = rng.normal(size=(150, 3)), np.array([0.6, -0.8, 0.0])
-    targets = np.sin(2 * points @ direction[:, None] + np.arange(5)) + 0.1 * rng.normal(size=(150, 5))
+    targets = np.sin(2 * points @ direction[:, None] + np.arange(5)) + 0.1 * rng.normal(
+        size=(150, 5)
+    )
     found = multi_index.estimate_indices(points, targets, 1)[0]
     assert abs(found @ direction) / np.linalg.norm(found) > 0.999
 

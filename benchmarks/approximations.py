@@ -1,0 +1,56 @@
+"""How far each approximation moves the estimate. Writes docs/speed.md."""
+
+from __future__ import annotations
+
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+from common import SEED, markdown, options, publish
+from joblib import Parallel, delayed
+
+import statsmodels_twoway.formula.api as twf
+from statsmodels_twoway.simulation import simulate
+
+# The constant that switches each approximation off, and the value that does it.
+SWITCHES = {
+    "Nyström kernel": ("smoothers.matern.LANDMARKS_PER_DF", 1e6),
+    "Krylov SVD": ("factors.svd.EXACT_LIMIT", 1e6),
+    "Binned kernels": ("smoothers.additive.EXACT_LIMIT", 1e6),
+    "Iterative fill": ("estimation.learning.FILL_TOLERANCE", 1e-10),
+}
+CASES = [
+    ("Nyström kernel", "main", (600, 600), {}, {}),
+    ("Nyström kernel", "radial", (600, 600), {"dimension": 3}, {}),
+    ("Nyström kernel", "main", (2000, 50), {}, {}),
+    ("Krylov SVD", "main", (600, 600), {}, {}),
+    ("Krylov SVD", "radial", (600, 600), {"dimension": 3}, {}),
+    ("Binned kernels", "main", (2000, 50), {}, {"preset": "paper"}),
+    ("Iterative fill", "main", (200, 200), {"holes": "late-entry"}, {}),
+]
+
+
+def shift(case: tuple[Any, ...], seed: Any) -> float:
+    """Return the distance between the approximate and the exact estimate, in standard errors."""
+    name, design, shape, settings, method = case
+    draw = simulate(design, *shape, random_state=seed, **settings)
+    model = twf.twoway(draw.formula, draw.data, **method)
+    constant, value = SWITCHES[name]
+    with patch(f"statsmodels_twoway.{constant}", value):
+        exact = model.fit()
+    return abs(model.fit().params["x"] - exact.params["x"]) / exact.bse["x"]
+
+
+def main() -> None:
+    args = options(__doc__)
+    seeds, rows = np.random.SeedSequence(SEED).spawn(args.draws or 10), []
+    for case in CASES:
+        shifts = Parallel(args.jobs)(delayed(shift)(case, seed) for seed in seeds)
+        label = [case[0], case[1], "{} × {}".format(*case[2])]
+        rows.append([*label, f"{np.mean(shifts):.3f}", f"{np.max(shifts):.3f}"])
+    table = markdown(["Approximation", "Design", "N × T", "Mean", "Largest"], rows, 3)
+    publish("speed.md", "approximations", table, write=not args.draws)
+
+
+if __name__ == "__main__":
+    main()
