@@ -11,7 +11,7 @@ from common import experiment, infeasible, interactive, markdown, options, publi
 from paper_values import RMSE, TABLES
 from placebos import OUTCOMES, placebo, real_outcome
 
-DRAWS = 500
+DRAWS, RIVAL_DRAWS = 500, 200
 RIVALS = {
     "Paper": {"preset": "paper"},
     "IFE": interactive,
@@ -32,6 +32,8 @@ OTHERS = [
     ("unequal variances", "heteroskedastic", (100, 100), {}),
     ("waves", "waves", (100, 100), {}),
     ("groups", "groups", (100, 100), {}),
+    ("large additive effects", "large-effects", (100, 100), {}),
+    ("a jump in g (not smooth)", "step", (100, 100), {}),
     ("five factors, AR(0.4)", "factor", (150, 70), {"rank": 5, "rho": 0.4}),
 ]
 
@@ -122,24 +124,32 @@ def large_table(run: Callable[..., pd.DataFrame]) -> str:
     return markdown(["Design", "Bias", "RMSE", "Coverage", "SE / SD"], rows)
 
 
-def main() -> None:
-    args = options(__doc__)
-    run, write = experiment(args), partial(publish, "scorecard.md", write=not args.draws)
-    targets, rivals = [], []
+def default_table(run: Callable[..., pd.DataFrame]) -> str:
+    rows = []
     for name, shape, design, settings, table in experiments():
         benchmark = {"Infeasible": infeasible} if isinstance(design, str) else {}
-        own = run((name, shape), design, {"Default": {}} | benchmark, DRAWS, **settings)
-        if own["n_failed"].any():
+        results = run((name, shape), design, {"Default": {}} | benchmark, DRAWS, **settings)
+        if results["n_failed"].any():
             raise SystemExit(f"The default failed on some draws of {name}.")
-        label = [name, "{} × {}".format(*shape)]
-        targets.append(label + target_row(name, shape, own, table))
-        others = run((name, shape), design, RIVALS, DRAWS, **settings)
-        rivals.append(label + rival_row(pd.concat([own, others])))
+        rows.append([name, "{} × {}".format(*shape), *target_row(name, shape, results, table)])
     header = ["Bias", "Paper's WW bias", "RMSE", "RMSE / infeasible", "Coverage", "SE / SD"]
-    write("default", markdown(["Design", "N × T", *header], targets, 2))
-    write("rivals", markdown(["Design", "N × T", *RIVALS], rivals, 2))
-    write("holes", holes_table(run))
-    write("large", large_table(run))
+    return markdown(["Design", "N × T", *header], rows, 2)
+
+
+def rivals_table(run: Callable[..., pd.DataFrame]) -> str:
+    rows = []
+    for name, shape, design, settings, _ in experiments():
+        results = run((name, shape), design, {"Default": {}} | RIVALS, RIVAL_DRAWS, **settings)
+        rows.append([name, "{} × {}".format(*shape), *rival_row(results)])
+    return markdown(["Design", "N × T", *RIVALS], rows, 2)
+
+
+def main() -> None:
+    args = options(__doc__)
+    tables = [default_table, holes_table, large_table, rivals_table]
+    for table in tables:
+        name = table.__name__.removesuffix("_table")
+        publish("scorecard.md", name, table(experiment(args)), write=not args.draws)
 
 
 if __name__ == "__main__":

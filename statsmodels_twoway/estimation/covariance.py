@@ -18,7 +18,7 @@ Clusters = Literal["entity", "time"] | Array  # an array holds a group number fo
 
 # Weights fitted to the data absorb the slow noise that drives a cluster's sum, so the dependence
 # seen in residuals understates that in the errors. Calibrated by simulation.
-ADAPTIVE_EXCESS = 1.25
+ADAPTIVE_EXCESS = 1.4
 
 
 @dataclass(frozen=True)

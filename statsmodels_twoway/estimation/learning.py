@@ -17,7 +17,7 @@ from .residuals import FILL_TOLERANCE, TwoWayResidual
 
 _MOST_REFRESHES = 100
 _SETTLED = 1e-4  # the last change of β, in standard errors
-_ROUGH_FILL_TOLERANCE = 2e-3  # for passes that only lead to better proxies
+_ROUGH_FILL_TOLERANCE = 5e-3  # for passes that only lead to better proxies
 
 
 @dataclass(frozen=True)

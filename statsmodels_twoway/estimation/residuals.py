@@ -12,7 +12,8 @@ from ..factors.projection import row_grams
 from ..smoothers.operators import Operator, Symmetric
 from .estimate import Spent
 
-FILL_TOLERANCE = 1e-4  # on the residual left in the holes, relative to the whole residual
+FILL_TOLERANCE = 5e-4  # on the residual left in the holes, relative to the whole residual
+_MOST_DIRECTIONS = 40  # that the preconditioner inverts exactly
 _MOST_ROUNDS, _MOST_ITERATIONS = 6, 200
 
 
@@ -30,10 +31,10 @@ class TwoWayResidual:
 
     def __call__(self, values: Array) -> Array:
         """Residualise a stack of complete grids."""
-        rows = values.reshape(-1, values.shape[-1])
-        result = (rows - self.time.apply(rows.T).T).reshape(values.shape)
-        for grid in result:
-            grid -= self.entity.apply(grid)
+        result = np.empty(values.shape)
+        for grid, rest in zip(values, result, strict=True):
+            np.subtract(grid, self.time.apply(grid.T).T, out=rest)
+            rest -= self.entity.apply(rest)
         return result
 
     def fill(
@@ -98,10 +99,15 @@ class _RowInverse:
     """For W = B B′ and each row's holes h, applies (I − W[h, h])⁻¹ − I by Woodbury's identity."""
 
     def __init__(self, root: Array, gaps: Array) -> None:
-        self.root = root[:, (root * root).sum(axis=0) > 0.3]
+        shares = np.einsum("ir,ir->r", root, root)
+        strongest = np.argsort(-shares)[:_MOST_DIRECTIONS]
+        self.root = root[:, strongest[shares[strongest] > 0.3]]
+        self.rows = np.flatnonzero(gaps.any(axis=1))
         size = self.root.shape[1]
-        self.inverses = np.linalg.inv(1.0001 * np.eye(size) - row_grams(self.root, gaps))
+        self.inverses = np.linalg.inv(1.0001 * np.eye(size) - row_grams(self.root, gaps[self.rows]))
 
     def coefficients(self, grid: Array) -> Array:
         """Return the result in terms of the columns of `root`."""
-        return (self.inverses @ (grid @ self.root)[:, :, None])[:, :, 0]
+        moments = grid @ self.root
+        moments[self.rows] = (self.inverses @ moments[self.rows, :, None])[:, :, 0]
+        return moments

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import Array, flatten, least_squares, residual
+from .._arrays import Array, cross_products, inverse, least_squares, residual
 from .completion import complete
 from .profiles import RunawayError
 from .projection import demean
@@ -104,11 +104,13 @@ def _starts(
     demeaned: Array, rank: int, weights: Array | None, count: int, random_state: int
 ) -> list[Array]:
     """OLS net of the factors of all variables; pooled OLS; zero; then random draws."""
-    observed = demeaned if weights is None else demeaned * (weights > 0)
-    sizes = np.sqrt(np.einsum("vc,vc->v", flatten(observed), flatten(observed)))
-    scaled = observed / np.where(sizes > 0, sizes, 1.0)[:, None, None]
+    scaled = demeaned * (1.0 if weights is None else np.sqrt(weights))
+    gram = cross_products(scaled)
+    sizes = np.sqrt(np.diag(gram))
+    units = np.where(sizes > 0, sizes, 1.0)
+    scaled /= units[:, None, None]
     shared = rough_svd(scaled.reshape(-1, scaled.shape[2]), rank).right
-    pooled = least_squares(observed, weights)
-    net = least_squares(observed - (observed @ shared) @ shared.T, weights)
+    rest = gram - cross_products(scaled @ shared) * np.outer(units, units)
+    pooled, net = (inverse(part[1:, 1:]) @ part[1:, 0] for part in (gram, rest))
     draws = np.random.default_rng(random_state).standard_normal((max(count - 3, 0), len(pooled)))
     return [net, pooled, 0 * pooled, *(pooled + draws * sizes[0] / sizes[1:])][:count]

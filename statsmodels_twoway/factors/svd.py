@@ -100,8 +100,8 @@ def _krylov(matrix: Array, block: Array, depth: int) -> tuple[Array, Array]:
     for _ in range(depth):
         if images:
             block = (images[-1].T @ matrix).T
-        # One round loses orthogonality once the space has converged.
-        for _ in range(2 if images else 1):
+        block = _orthonormalize(block - basis @ (basis.T @ block))
+        if np.abs(basis.T @ block).max(initial=0.0) > 1e-11:  # as it is once the space converges
             block = _orthonormalize(block - basis @ (basis.T @ block))
         basis = np.hstack([basis, block])
         images.append(matrix @ block)
@@ -113,6 +113,6 @@ def _orthonormalize(block: Array) -> Array:
     gram = block.T @ block
     with suppress(np.linalg.LinAlgError):
         lower = np.linalg.cholesky(gram)
-        if (np.diag(lower) ** 2 > 1e-9 * np.diag(gram)).all():
+        if (np.diag(lower) ** 2 > 1e-4 * np.diag(gram)).all():
             return block @ np.linalg.inv(lower).T
     return np.linalg.qr(block)[0]

@@ -67,8 +67,8 @@ class PanelModel(Model):
         **selection: Any,
     ) -> Panel:
         """Check the keywords and the data."""
-        keywords = inspect.signature(type(self).__init__).parameters
         if unknown:
+            keywords = inspect.signature(type(self).__init__).parameters
             check_keywords(
                 unknown, [*(k for k in keywords if k not in ("self", "unknown")), "index"]
             )

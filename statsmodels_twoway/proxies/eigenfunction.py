@@ -98,11 +98,9 @@ class EigenfunctionProxy:
         names = [f"{prefix}factor {number}" for number in range(1, count + 1)]
         columns = [vectors[:, :count] * strengths for vectors in (spectrum.left, spectrum.right)]
         if self.n_proxies is None:
-            # Scaled as singular vectors would be if the means were one more factor.
-            centred = grid - grid.mean()
             unit = np.sqrt(spectrum.total) or 1.0
-            for axis, across in enumerate((1, 0)):
-                means = centred.mean(axis=across) * np.sqrt(grid.shape[across])
+            for axis in (0, 1):
+                means = _means(grid, axis, np.sqrt(spectrum.squares[0]))
                 columns[axis] = np.column_stack([means, columns[axis]]) / unit
             names.insert(0, f"{prefix}mean")
         return _Part(columns, names, spectrum)
@@ -116,6 +114,16 @@ class EigenfunctionProxy:
         cut = (edge.floor + edge.level) / 2
         squares = spectrum.squares[spectrum.squares > cut]
         return (squares - cut) / np.sqrt(squares)
+
+
+def _means(grid: Array, axis: int, longest: float) -> Array:
+    """Return one side's means, weighted as if they were one more factor, but no stronger one.
+
+    Large additive effects would otherwise drown the factors in the distance between points.
+    """
+    means = grid.mean(axis=1 - axis)
+    means = (means - means.mean()) * np.sqrt(grid.shape[1 - axis])
+    return means * min(longest / (np.linalg.norm(means) or 1.0), 1.0)
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ _RECIPES: dict[str, Callable[..., recipes.Parts]] = {
         *(recipes.main, recipes.radial, recipes.simple, recipes.random_effects),
         *(recipes.additive, recipes.factor, recipes.bump, recipes.heavy_tails),
         *(recipes.heteroskedastic, recipes.three_regressors, recipes.own_structure),
-        *(recipes.staggered, recipes.waves, recipes.groups),
+        *(recipes.staggered, recipes.waves, recipes.groups, recipes.large_effects, recipes.step),
     )
 }
 DESIGNS: dict[str, str] = {name: recipe.__doc__ or "" for name, recipe in _RECIPES.items()}

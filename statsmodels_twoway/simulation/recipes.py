@@ -75,6 +75,20 @@ def bump(rng: Generator, shape: Shape, rho: float = 0.0) -> Parts:
     return _with_noise(rng, _bump(rng, shape), rho)
 
 
+def large_effects(rng: Generator, shape: Shape) -> Parts:
+    """The main g, beneath additive effects of standard deviation 30."""
+    latent = _bump(rng, shape)
+    effects = rng.standard_normal((shape[0], 1)) + rng.standard_normal(shape[1])
+    return _with_noise(rng, replace(latent, g=latent.g + 30 * effects))
+
+
+def step(rng: Generator, shape: Shape) -> Parts:
+    """A g that jumps where α passes γ, against the method's assumption that g is smooth."""
+    entity, time = (rng.uniform(-1, 1, (size, 1)) for size in shape)
+    g = 2.0 * (entity > time.T)
+    return _with_noise(rng, Latent(entity, time, g, g))
+
+
 def heavy_tails(rng: Generator, shape: Shape, df: float = 3.0) -> Parts:
     """The main g, with Student t noise of variance 1."""
     latent = _bump(rng, shape)

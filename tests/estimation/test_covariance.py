@@ -103,7 +103,7 @@ def test_adaptive_correction_lets_no_direction_lower_a_variance(naive):
         naive.fit(**options).bse ** 2
         for options in ({"cov_type": "robust"}, {"cluster_entity": True}, {"cluster_time": True})
     )
-    expected = cell + 1.25 * (np.maximum(entity - cell, 0) + np.maximum(time - cell, 0))
+    expected = cell + 1.4 * (np.maximum(entity - cell, 0) + np.maximum(time - cell, 0))
     np.testing.assert_allclose(naive.fit().bse ** 2, expected)
 
 

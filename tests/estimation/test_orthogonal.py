@@ -85,7 +85,7 @@ def test_holes_are_filled_so_that_their_residual_is_zero(data, smoother):
     reduced = whole[seen][:, seen] - whole[seen][:, ~seen] @ fill
     expected = ols([reduced @ grid[mask] for grid in values])
     assert fit.estimate.converged
-    np.testing.assert_allclose(fit.estimate.params, expected, atol=2e-5)
+    np.testing.assert_allclose(fit.estimate.params, expected, atol=1e-4)
 
 
 def test_a_users_smoother_may_return_matrices(data):
