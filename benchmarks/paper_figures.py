@@ -68,7 +68,7 @@ def projection_and_smoothing() -> Any:
 
 def bias_and_bounds(run: Callable[..., pd.DataFrame]) -> Any:
     rough = {
-        n: run(("figure 3", n), "main", MAIN | {"WW": six_proxies}, 200, n_entities=n, theta=1 / 8)
+        n: run(("figure 3", n), "main", MAIN | {"WW": six_proxies}, 100, n_entities=n, theta=1 / 8)
         for n in (100, 200, 300, 400)
     }
     panels = {"θ = 1/2, R₂ = 4": simulate_table(run, 1), "θ = 1/8, R₂ = 6": rough}

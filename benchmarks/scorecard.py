@@ -11,7 +11,7 @@ from common import experiment, infeasible, interactive, markdown, options, publi
 from paper_values import RMSE, TABLES
 from placebos import OUTCOMES, placebo, real_outcome
 
-DRAWS, RIVAL_DRAWS = 500, 200
+DRAWS, RIVAL_DRAWS = 500, 100
 RIVALS = {
     "Paper": {"preset": "paper"},
     "IFE": interactive,
@@ -94,9 +94,8 @@ def rival_row(results: pd.DataFrame) -> list[str]:
         row = results.loc[name].iloc[0]
         wins = row.rmse < own.rmse
         failed = f" ({row.n_failed:.0f} failed)" if row.n_failed else ""
-        cells.append(
-            f"{row.bias:.3f} / {mark(row.rmse / own.rmse, 2, not wins)} / {row.coverage:.2f}{failed}"
-        )
+        ratio = mark(row.rmse / own.rmse, 2, not wins)
+        cells.append(f"{row.bias:.3f} / {ratio} / {row.coverage:.2f}{failed}")
     return cells
 
 

@@ -51,6 +51,11 @@ class PanelArrays:
         """The numbers of entities and periods."""
         return self.values.shape[1], self.values.shape[2]
 
+    @property
+    def density(self) -> float:
+        """The share of the cells that is observed."""
+        return 1.0 if self.mask is None else float(self.mask.mean())
+
     def residual(self, params: Array) -> Array:
         """Return Y − Xβ."""
         return residual(self.values, params)

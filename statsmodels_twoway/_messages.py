@@ -29,6 +29,11 @@ def some(items: Iterable[object], count: int = 3) -> str:
     return ", ".join(shown[:count]) + (", ..." if len(shown) > count else "")
 
 
+def counted(labels: Collection[object], singular: str, plural: str) -> str:
+    """Return, say, "2 entities (a, b)"."""
+    return f"{len(labels)} {singular if len(labels) == 1 else plural} ({some(labels)})"
+
+
 def check_choice(argument: str, value: object, choices: Collection[Any]) -> None:
     """Refuse an option value that is not one of the choices."""
     if not isinstance(value, str | None) or value not in choices:

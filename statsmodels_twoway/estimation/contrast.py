@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from .._arrays import Array
 from .corrections import correction
 from .covariance import Covariance, CovarianceRequest, sum_of_squares
 from .estimate import Estimate
 from .orthogonal import OrthogonalFit
 
+# Under the null the smoother's extra directions follow the loudest noise. Such a direction holds
+# about twice the variance of one fixed in advance: (√N + √T)² against N + T.
+_SELECTION = 2.0
+
 
 def contrast(fit: OrthogonalFit, simple: Estimate) -> tuple[Array, Covariance]:
     """Return the difference of the estimates, and its two-way clustered covariance.
 
     Both estimates are weighted sums of the same errors, so the difference of their influence
-    functions is the difference of the weights times the error. Under the null the simpler
-    model's residuals estimate that error best. Neither estimator has to be efficient.
+    functions is the difference of their weights times the error. Neither has to be efficient.
+    That difference has two parts. One lies in what the smoother leaves, and takes the
+    nonparametric residuals for the errors. The other lies in what it removes, which only the
+    simpler model's residuals see. For weights W that are not symmetric, W stands in for W′.
     """
-    weights = 1.0 if simple.weights is None else simple.weights
-    gap = fit.outcome_weights() - np.tensordot(simple.bread, simple.regressors * weights, 1)
+    own, theirs = fit.estimate, simple.outcome_weights
+    shared = fit.residualize(theirs)
+    kept, removed = fit.residualize(own.outcome_weights) - shared, theirs - shared
     request = CovarianceRequest()
-    factors = correction(simple, request.df_correction, request.debiased)
-    covariance = sum_of_squares(gap * simple.resid, simple, request, factors)
-    return fit.estimate.params - simple.params, covariance
+    factors, own_factors = (correction(e, request.df_correction, True) for e in (simple, own))
+    influence = kept * own.resid * (own_factors.cell / factors.cell) ** 0.5 - removed * simple.resid
+    influence *= _SELECTION**0.5
+    return own.params - simple.params, sum_of_squares(influence, simple, request, factors)

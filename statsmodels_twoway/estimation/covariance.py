@@ -51,8 +51,8 @@ def covariance(estimate: Estimate, request: CovarianceRequest) -> Covariance:
         df = residual_df(estimate) - len(estimate.params)
         found = Covariance(variance * estimate.bread, df, "Unadjusted")
     else:
-        influence = np.tensordot(estimate.bread, estimate.regressors, 1)
-        influence *= estimate.weighted_resid
+        influence = estimate.outcome_weights
+        influence *= estimate.resid
         found = sum_of_squares(influence, estimate, request, factors)
     doubt = 0.0 if estimate.doubt is None else np.outer(estimate.doubt, estimate.doubt)
     return replace(found, matrix=(found.matrix + found.matrix.T) / 2 + doubt)
@@ -104,10 +104,12 @@ class _Clustering:
             return Covariance(parts[0], df, label)
         overlap = self._overlap()
         matrix = parts[0] + parts[1] - overlap
-        valid = _is_positive(matrix, overlap)
-        if self.factors.floor or not valid:
-            matrix = _floored(parts, overlap, ADAPTIVE_EXCESS if self.factors.floor else 1.0)
-        return Covariance(matrix, df, label, repaired=not valid)
+        if self.factors.floor:  # always valid; worth a warning only if it rescued a variance
+            rescued = bool((np.diag(matrix) < 0).any())
+            return Covariance(_floored(parts, overlap, ADAPTIVE_EXCESS), df, label, rescued)
+        if _is_positive(matrix, overlap):
+            return Covariance(matrix, df, label)
+        return Covariance(_floored(parts, overlap, 1.0), df, label, repaired=True)
 
     def _one_way(self, clusters: Clusters) -> tuple[Array, int]:
         if isinstance(clusters, str):

@@ -71,12 +71,14 @@ class Estimate:
         return self.resid.size if self.mask is None else int(self.mask.sum())
 
     @property
-    def weighted_resid(self) -> Array:
-        return self.resid if self.weights is None else self.resid * self.weights
+    def outcome_weights(self) -> Array:
+        """The weights of β̂ on the cells of the residualised outcome, of shape (K, N, T)."""
+        weighted = self.regressors if self.weights is None else self.regressors * self.weights
+        return np.tensordot(self.bread, weighted, 1)
 
-    @property
+    @cached_property
     def ssr(self) -> float:
-        return float(np.vdot(self.weighted_resid, self.resid))
+        return float(cross_products(self.resid[None], self.weights)[0, 0])
 
 
 def observed(values: Array, mask: Array | None) -> Array:

@@ -51,17 +51,12 @@ class OrthogonalFit:
     tuning: dict[str, Any]
     correction: Array
 
-    def outcome_weights(self) -> Array:
-        """Return the weights of β̂ on the cells of Y, given the smoother; shape (K, N, T).
-
-        Exact for symmetric weights W; for others, W stands in for its transpose.
-        """
-        estimate, transform = self.estimate, self.transform
-        weights = 1.0 if estimate.weights is None else estimate.weights
-        grids = estimate.regressors * weights
-        if estimate.mask is not None and isinstance(transform, TwoWayResidual):
-            grids = transform.fill(grids, estimate.mask)[0]
-        return np.tensordot(estimate.bread, observed(transform(grids), estimate.mask), 1)
+    def residualize(self, grids: Array) -> Array:
+        """Apply the fit's weights to another stack of grids."""
+        mask = self.estimate.mask
+        if mask is not None and isinstance(self.transform, TwoWayResidual):
+            return self.transform.fill(grids, mask)[1] * mask
+        return self.transform(grids)
 
 
 def fit_orthogonal(
@@ -77,13 +72,13 @@ def fit_orthogonal(
         learnt = learn(data, method.proxy, method.smoother, method.refresh)
         transform, proxies, converged = learnt.transform, [learnt.proxies], learnt.converged
         data, residuals = replace(data, values=learnt.filled), learnt.residuals
-        spent, blocks = transform.spent, [transform]
+        spent, blocks = transform.spent(data.density), [transform]
         passes = {"refreshes": learnt.refreshes}
     else:
         transform, proxies, converged = learn_split(
             data, method.proxy, method.smoother, method.refresh, method.split, method.random_state
         )
-        residuals, spent, passes = transform(data.values), transform.spent, {}
+        residuals, spent, passes = transform(data.values), transform.spent(), {}
         blocks = list(transform.blocks.values())
 
     residuals = observed(residuals, data.mask)
@@ -94,10 +89,11 @@ def fit_orthogonal(
         noise = residual(residuals, bread @ gram[1:, 0])
         correction -= bread @ leftover_moment(proxies[0], data, noise, spent)
     if weights is not None:
-        residuals = observed(demean(residuals, "twoway", weights), data.mask)
+        residuals = demean(residuals, "twoway", weights)
     params = least_squares(residuals, weights) + correction
     resid = residual(residuals, params)
     effects = data.residual(params) - resid
+    regressors, resid = observed(residuals[1:], data.mask), observed(resid, data.mask)
 
     tuning = _gather([found.tuning for found in proxies])
     spent = replace(spent, n_factors=proxies[0].tuning.get("factors"))
@@ -105,7 +101,7 @@ def fit_orthogonal(
     tuning |= _gather([getattr(side, "tuning", {}) for side in sides]) | passes
     doubt = CORRECTION_DOUBT * correction
     estimate = Estimate(
-        params, residuals[1:], resid, effects, spent, data.mask, weights, converged, doubt
+        params, regressors, resid, effects, spent, data.mask, weights, converged, doubt
     )
     return OrthogonalFit(estimate, proxies, transform, tuning, correction)
 

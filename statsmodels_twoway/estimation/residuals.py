@@ -24,10 +24,14 @@ class TwoWayResidual:
     entity: Operator
     time: Operator
 
-    @property
-    def spent(self) -> Spent:
+    def spent(self, density: float = 1.0) -> Spent:
+        """Return the degrees of freedom, on a panel with this share of its cells observed."""
+        entity, time = (
+            side.trace_when_thinned(density) if isinstance(side, Symmetric) else side.trace
+            for side in (self.entity, self.time)
+        )
         searched = getattr(self.entity, "searched", 0.0), getattr(self.time, "searched", 0.0)
-        return Spent(self.entity.trace, self.time.trace, searched=searched)
+        return Spent(entity, time, searched=searched)
 
     def __call__(self, values: Array) -> Array:
         """Residualise a stack of complete grids."""

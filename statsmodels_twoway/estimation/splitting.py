@@ -48,9 +48,8 @@ class SplitResidual:
                 result[block] = transform(np.ascontiguousarray(values[block]))
         return result
 
-    @property
     def spent(self) -> Spent:
-        """The degrees of freedom across a whole column, and across a whole row."""
+        """Return the degrees of freedom across a whole column, and across a whole row."""
         blocks = self.blocks.values()
         return Spent(
             sum(block.entity.trace for block in blocks) / 2,

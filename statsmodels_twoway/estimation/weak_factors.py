@@ -17,6 +17,7 @@ from ..smoothers.matern import ridge_basis
 from .estimate import Spent
 
 CORRECTION_DOUBT = 0.7  # the standard deviation of the correction, as a share of its size
+_CLEARANCE = 1.03  # times the loudest noise: the least that thinning may leave of a factor
 _STRONG = 8.0  # times the noise floor: a factor this clear needs no correction
 
 
@@ -43,8 +44,7 @@ def leftover_moment(proxies: Proxies, data: PanelArrays, resid: Array, spent: Sp
     belief *= min(loudest / edge.floor, 1.0) ** 4
 
     weak = slice(n_strong, n_factors)
-    share = 1.0 if data.mask is None else float(data.mask.mean())
-    missed, left_cos2, right_cos2 = _angles(spectrum, n_factors, share)
+    missed, left_cos2, right_cos2 = _angles(spectrum, n_factors, data.density)
     left, right = spectrum.left[:, weak], spectrum.right[:, weak]
     missed = (
         (belief[:n_factors] * missed)[weak]
@@ -64,7 +64,7 @@ def _angles(spectrum: Spectrum, rank: int, share: float) -> tuple[Array, Array, 
     if (unseen := min(sizes) - len(noise)) > 0:  # a truncated SVD knows only their sum
         noise = np.append(noise, np.full(unseen, spectrum.total - spectrum.squares.sum()) / unseen)
     seen = np.sqrt(spectrum.squares[:rank])
-    seen = np.maximum(share * seen, np.minimum(seen, 1.03 * np.sqrt(noise[0])))
+    seen = np.maximum(share * seen, np.minimum(seen, _CLEARANCE * np.sqrt(noise[0])))
     gaps = seen[:, None] ** 2 - noise
     level = (seen[:, None] / gaps).sum(axis=1)
     slope = -((seen[:, None] ** 2 + noise) / gaps**2).sum(axis=1)

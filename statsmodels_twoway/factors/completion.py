@@ -13,8 +13,8 @@ from .svd import rough_svd
 def complete(grid: Array, mask: Array, rounds: int = 6, margin: float = 1.3) -> Array:
     """Refill the holes with additive effects plus shrunken factors, starting from their content.
 
-    Each singular value s is shrunk to (s² − margin · s₀²)/s, with s₀ the first one left out, so that
-    noise is neither extrapolated nor reinforced (regularised iterative PCA).
+    Each singular value s is shrunk to (s² − margin · s₀²)/s, with s₀ the first one left out, so
+    that noise is neither extrapolated nor reinforced (regularised iterative PCA).
     """
     rank, spectrum = generous_rank(mask.shape), None
     for _ in range(rounds):

@@ -1,9 +1,8 @@
-"""What the three models share: reading the data, `fit`, and turning an estimate into results."""
+"""What the three models share: reading the data, `fit`, and their saved state."""
 
 from __future__ import annotations
 
 import inspect
-from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,38 +10,18 @@ import pandas as pd
 import patsy
 from statsmodels.base.model import Model
 
-from .._messages import check_count, check_keywords, package_depth, showing_progress, some, warn
+from .._messages import check_count, check_keywords, package_depth, showing_progress
 from .._parallel import threads_for
-from ..estimation.corrections import residual_df
-from ..estimation.covariance import Covariance, CovarianceRequest, covariance
-from ..estimation.estimate import Estimate
-from ..exceptions import ConvergenceWarning, CovarianceWarning, IdentificationWarning
+from ..estimation.covariance import CovarianceRequest
 from ..factors.projection import EFFECTS
 from ..panel.checks import check_size
 from ..panel.panel import Panel, Sample
 from ..panel.table import FormulaInput, read_table
 from ..results import saving
 from ..results.base import TwoWayResults
-from ..results.record import Cells, Labelled, Record
 from ..results.wrapper import TwoWayResultsWrapper
 from .covariance_options import covariance_request
-
-_LITTLE_VARIATION = 0.01
-
-
-@dataclass
-class Outcome:
-    """An estimate, and what its model has to say about it."""
-
-    estimate: Estimate
-    estimator: str
-    heterogeneity: str
-    details: dict[str, str]
-    tuning: dict[str, Any] = field(default_factory=dict)
-    frames: dict[str, list[Labelled]] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    covariance: Covariance | None = None  # if the estimator has one of its own
-    df_resid: float | None = None
+from .outcome import Outcome, to_record
 
 
 class PanelModel(Model):
@@ -172,7 +151,8 @@ class PanelModel(Model):
         request = covariance_request(self._panel, self._default_request(), cov_type, options)
         with showing_progress(progress), threads_for(self._panel.values[0].size):
             outcome = self._estimate(request)
-        record = self._record(outcome, request, request.debiased if use_t is None else bool(use_t))
+        use_t = request.debiased if use_t is None else bool(use_t)
+        record = to_record(self._panel, outcome, request, use_t, self._remedy)
         return TwoWayResultsWrapper(self._results_class(self, record))
 
     def predict(self, params: Any, exog: Any = None) -> Any:
@@ -184,79 +164,6 @@ class PanelModel(Model):
 
     def _estimate(self, request: CovarianceRequest) -> Outcome:
         raise NotImplementedError
-
-    @property
-    def _effects(self) -> str:
-        return "twoway"
-
-    def _record(self, outcome: Outcome, request: CovarianceRequest, use_t: bool) -> Record:
-        estimate = outcome.estimate
-        left = self._check_identified(estimate)
-        found = outcome.covariance or covariance(estimate, request)
-        explained = float(estimate.params @ estimate.gram @ estimate.params)
-        df_resid = outcome.df_resid or residual_df(estimate) - len(estimate.params)
-        details = dict(outcome.details)
-        if outcome.covariance is None:
-            details["Df correction"] = request.df_correction
-        return Record(
-            estimator=outcome.estimator,
-            heterogeneity=outcome.heterogeneity,
-            additive=EFFECTS[self._effects],
-            params=estimate.params,
-            cov=found.matrix,
-            cov_type=request.kind,
-            cov_label=found.label,
-            use_t=use_t,
-            df_inference=float(found.df),
-            df_resid=df_resid,
-            effective_df=(float(estimate.spent.entity), float(estimate.spent.time)),
-            ssr=estimate.ssr,
-            rsquared=explained / (explained + estimate.ssr or 1.0),
-            variation_left=left,
-            converged=bool(estimate.converged),
-            tuning=outcome.tuning,
-            details=details,
-            notes=outcome.notes + self._warn(estimate, found, left),
-            cells=Cells(estimate.resid, estimate.effects, outcome.frames, request),
-        )
-
-    def _check_identified(self, estimate: Estimate) -> Any:
-        """Return the share of each regressor's variation that is left, if enough is."""
-        if residual_df(estimate) < len(estimate.params) + 1:
-            raise ValueError(
-                "The panel is too small for this fit: the heterogeneity and the regressors use up "
-                f"all {estimate.nobs} observations. {self._remedy}"
-            )
-        scale = np.sqrt(self._panel.within)
-        shares = estimate.gram / np.outer(scale, scale)
-        values, vectors = np.linalg.eigh(shares)
-        if values[0] < 1e-13:
-            names = np.array(self._sample.regressors)[np.abs(vectors[:, 0]) > 0.05]
-            raise ValueError(
-                f"The estimated heterogeneity has absorbed {some(names)}: no variation is left to "
-                f"estimate a coefficient from. Drop it from the model. {self._remedy}"
-            )
-        return np.diag(shares).copy()
-
-    def _warn(self, estimate: Estimate, found: Covariance, left: Any) -> list[str]:
-        notes = []
-        if not estimate.converged:
-            message = f"The fit did not converge, so the estimates may be off. {self._remedy}"
-            notes.append(warn(message, ConvergenceWarning))
-        if found.repaired:
-            message = (
-                "The two-way clustered covariance was not positive semi-definite. It was repaired "
-                "upwards, so that neither direction of clustering lowers a variance. One-way "
-                "clustering (cluster_entity=True) never needs this."
-            )
-            notes.append(warn(message, CovarianceWarning))
-        if len(thin := np.array(self._sample.regressors)[left < _LITTLE_VARIATION]):
-            message = (
-                f"Almost none (under {_LITTLE_VARIATION:.0%}) of the variation in {some(thin)} "
-                f"survives the removal of the heterogeneity. {self._remedy}"
-            )
-            notes.append(warn(message, IdentificationWarning))
-        return notes
 
     def _without_data(self) -> PanelModel:
         return self._from_state(None, None, self._sample)

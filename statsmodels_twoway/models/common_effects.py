@@ -5,14 +5,15 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from .._messages import check_choice, some, warn
+from .._messages import check_choice, counted, warn
 from ..estimation.common_effects import EntityRegressions
 from ..estimation.covariance import CovarianceRequest, covariance
 from ..exceptions import CovarianceWarning, DroppedDataWarning
 from ..results.estimators import CommonEffectsResults
 from ..results.record import Labelled
 from ..results.saving import saveable
-from .base import Outcome, PanelModel
+from .base import PanelModel
+from .outcome import Outcome, check_identified
 
 
 @saveable
@@ -70,13 +71,13 @@ class CommonCorrelatedEffects(PanelModel):
         regressions = EntityRegressions.of(panel.arrays, panel.weights)
         lacking = panel.labels(0)[~regressions.identified]
         cause = (
-            f"{len(lacking)} entities ({some(lacking)}) have too few observations, or too little "
-            "variation, for coefficients of their own"
+            f"Own coefficients are not identified for {counted(lacking, 'entity', 'entities')}, "
+            "with too few observations or too little variation"
         )
         notes, own = [], None
         if pooled:
             estimate = regressions.pooled()
-            self._check_identified(estimate)
+            check_identified(panel, estimate, self._remedy)
             if request.kind == "pesaran" and len(lacking):
                 message = f"{cause}. Pesaran's covariance needs those, so errors cluster by entity."
                 notes.append(warn(message, CovarianceWarning))
@@ -84,11 +85,11 @@ class CommonCorrelatedEffects(PanelModel):
             elif request.kind == "pesaran":
                 own = regressions.pooled_covariance(estimate)
         elif regressions.identified.sum() < 2:
-            raise ValueError(f"The panel is too small: {cause}. Use estimator='pooled'.")
+            raise ValueError(f"The panel is too small. {cause}. Use estimator='pooled'.")
         else:
             estimate, own = regressions.mean_group()
             if len(lacking):
-                notes.append(warn(f"{cause}, and were dropped from the mean.", DroppedDataWarning))
+                notes.append(warn(f"{cause}. They were dropped from the mean.", DroppedDataWarning))
         slopes = [Labelled(regressions.slopes, 0, panel.sample.regressors)]
         name, tuning = f"CCE {self._settings['estimator']}", {"controls": regressions.n_controls}
         return Outcome(

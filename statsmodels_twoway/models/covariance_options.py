@@ -49,13 +49,12 @@ def covariance_request(
                 f"cov_type={owner!r}."
             )
 
-    # statsmodels uses df_correction for a flag, and use_correction to switch the factor off.
+    # In statsmodels, df_correction and use_correction are flags for much smaller adjustments.
+    # Neither may switch off the allowance for the heterogeneity.
     correction = options.get("df_correction", True)
-    if correction is True or correction is False:
-        correction = request.df_correction if correction else "none"
-    correction = correction if options.get("use_correction", True) else "none"
+    correction = request.df_correction if isinstance(correction, bool) else correction
     check_choice("df_correction", correction, DF_CORRECTIONS)
-    debiased = bool(options.get("debiased", request.debiased))
+    debiased = bool(options.get("debiased", options.get("use_correction", request.debiased)))
     request = replace(request, df_correction=correction, debiased=debiased)
 
     if request.kind == "clustered" and (cov_type is not None or options.keys() & every):

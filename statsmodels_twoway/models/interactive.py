@@ -19,7 +19,8 @@ from ..panel.panel import Panel
 from ..results.estimators import InteractiveResults
 from ..results.record import Labelled
 from ..results.saving import saveable
-from .base import Outcome, PanelModel, seed_of
+from .base import PanelModel, seed_of
+from .outcome import Outcome
 
 
 @saveable
@@ -107,10 +108,6 @@ class InteractiveFixedEffects(PanelModel):
         options = bool(bias_correction), convention, n_starts, max_iter, seed_of(random_state)
         self._attach(panel, InteractiveSettings(n_factors, effects, *options))
 
-    @property
-    def _effects(self) -> str:
-        return self._settings.effects
-
     def _estimate(self, request: CovarianceRequest) -> Outcome:
         panel, settings = self._panel, self._settings
         estimate, fit = _fit(panel, settings)
@@ -128,11 +125,12 @@ class InteractiveFixedEffects(PanelModel):
         heterogeneity = f"{rank} factor{'s' * (rank > 1)}" if rank else ""
         tuning = {"factors": rank}
         outcome = Outcome(estimate, "Interactive FE", heterogeneity, details, tuning, frames)
+        outcome.effects = settings.effects
         if fit.anchored:
             message = (
                 f"With {rank} factors, least squares has no minimum on this unbalanced panel: the "
-                f"values it implies for the holes grow without bound. The holes were given {ANCHOR:g} "
-                "of a cell's weight to hold them. Fewer factors may avoid this."
+                "values it implies for the holes grow without bound. The holes were given "
+                f"{ANCHOR:g} of a cell's weight to hold them. Fewer factors may avoid this."
             )
             outcome.notes.append(warn(message, IdentificationWarning))
         if settings.convention == "xtife":

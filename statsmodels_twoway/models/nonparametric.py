@@ -21,8 +21,9 @@ from ..results.saving import saveable
 from ..results.specification import SpecificationTest
 from ..smoothers import PairsSmoother
 from ..smoothers.base import check_dense
-from .base import Outcome, PanelModel, seed_of
+from .base import PanelModel, seed_of
 from .interactive import simpler_model
+from .outcome import Outcome
 from .presets import Settings, name_of, resolve
 from .sensitivity import sensitivity_grid
 
@@ -138,12 +139,13 @@ class TwoWayNonparametricPanel(PanelModel):
             "time_proxies": _labelled(fit.proxies, 1),
         }
         notes = []
-        if min(panel.arrays.shape) < _SHORT:
+        counts = panel.sample.entity_info["mean"], panel.sample.time_info["mean"]
+        if min(counts) < _SHORT:
             message = (
-                "The panel is short, with {} entities and {} periods. The theory needs many of "
-                "both; check results.sensitivity() before relying on the interval."
+                "The panel is short, with {:.0f} periods per entity and {:.0f} entities per "
+                "period. The theory needs many of both; check results.sensitivity()."
             )
-            notes.append(warn(message.format(*panel.arrays.shape), ShortPanelWarning))
+            notes.append(warn(message.format(*counts), ShortPanelWarning))
         heterogeneity = "nonparametric" if name_of(method.smoother) != "average" else ""
         return Outcome(fit.estimate, "Nonparametric", heterogeneity, details, tuning, frames, notes)
 

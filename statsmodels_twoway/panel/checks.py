@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._arrays import Array, cross_products, inverse
-from .._messages import some, warn
+from .._messages import counted, some, warn
 from ..exceptions import DroppedDataWarning, IdentificationWarning, PanelStructureWarning
 from .index import PanelIndex
 from .table import LAGGED_OUTCOME, Table
@@ -54,12 +54,12 @@ def drop_singletons(table: Table, sides: tuple[bool, bool]) -> None:
         raise ValueError("No rows are left: the panel has too few observations per entity.")
     table.keep_rows(keep)
     left = table.rows.index
-    pairs = {"entities": (index.entities, left.entities), "periods": (index.periods, left.periods)}
-    gone = {kind: before[~before.isin(after)] for kind, (before, after) in pairs.items()}
-    listed = [
-        f"{len(labels)} {kind} ({some(labels)})" for kind, labels in gone.items() if len(labels)
+    gone = [
+        (index.entities[~index.entities.isin(left.entities)], "entity", "entities"),
+        (index.periods[~index.periods.isin(left.periods)], "period", "periods"),
     ]
-    message = f"Dropped {' and '.join(listed)} with too few observations: each has a single one."
+    listed = " and ".join(counted(*side) for side in gone if len(side[0]))
+    message = f"Dropped {listed} with too few observations: a single one is fitted exactly."
     table.notes.append(warn(message, DroppedDataWarning))
 
 
@@ -80,8 +80,8 @@ def describe_holes(index: PanelIndex) -> list[str]:
     thin = index.entities[np.bincount(index.entity) < min(_NEARLY_EMPTY, index.shape[1] / 2)]
     if len(thin):
         message = (
-            f"{len(thin)} entities ({some(thin)}) are nearly empty, with too few observations "
-            "to add much. They were kept; dropping them should change little."
+            f"The fit keeps {counted(thin, 'entity', 'entities')} with very few observations. Such "
+            "nearly empty entities add little, so dropping them should change little."
         )
         notes.append(warn(message, PanelStructureWarning))
     return notes
@@ -103,16 +103,13 @@ def usable_regressors(table: Table, within: Array, drop: bool) -> Array:
         else:
             continue
         usable[at] = False
-    if faults and not usable.any():
-        raise ValueError(
-            f"{'; '.join(faults)}. No regressors are left: add one that varies both ways."
-        )
+    found = "; ".join(faults[:10]) + (f"; and {len(faults) - 10} more" if faults[10:] else "")
+    if not usable.any():
+        raise ValueError(f"{found}. No regressors are left: add one that varies both ways.")
     if faults and not drop:
-        raise ValueError(f"{'; '.join(faults)}. Remove it, or pass drop_absorbed=True.")
+        raise ValueError(f"{found}. Remove it, or pass drop_absorbed=True.")
     if faults:
-        table.notes.append(
-            warn(f"Dropped from the model: {'; '.join(faults)}.", DroppedDataWarning)
-        )
+        table.notes.append(warn(f"Dropped from the model: {found}.", DroppedDataWarning))
     return usable
 
 

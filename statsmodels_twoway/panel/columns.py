@@ -35,8 +35,13 @@ def plain(series: pd.Series) -> pd.Series:
     return pd.Series(values, index=series.index, name=series.name, dtype=values.dtype, copy=False)
 
 
-def check_not_numbers_as_text(series: pd.Series) -> None:
-    """Refuse a text column that is mostly numbers; it would become a dummy for each value."""
+def check_not_mistaken_for_labels(series: pd.Series) -> None:
+    """Refuse dates, and text that is mostly numbers; each value would become a dummy."""
+    if series.dtype.kind == "M":
+        raise ValueError(
+            f"The column {series.name!r} holds dates. Turn them into numbers, such as days since "
+            f"a start, or write C({series.name}) for a dummy per date."
+        )
     if series.dtype != object:
         return
     distinct = pd.Series(series.dropna().unique()[:2000], dtype=object).astype(str).str.strip()
@@ -56,7 +61,7 @@ def check_not_numbers_as_text(series: pd.Series) -> None:
 def numbers(series: pd.Series, role: str) -> Array:
     """Return the column as floats, with NaN where it is missing."""
     series = plain(series)
-    check_not_numbers_as_text(series)
+    check_not_mistaken_for_labels(series)
     if series.dtype.kind not in "fib":
         raise ValueError(
             f"The {role} {series.name!r} must be numeric, but holds {some(series.unique())}. "

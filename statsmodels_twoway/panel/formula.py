@@ -14,7 +14,7 @@ import patsy.builtins
 
 from .._arrays import Array
 from .._messages import suggestion
-from .columns import check_not_numbers_as_text, numbers, plain
+from .columns import check_not_mistaken_for_labels, numbers, plain
 from .index import PanelIndex, column
 from .terms import names_in, parse
 
@@ -146,8 +146,8 @@ class Formula:
             series = column(frame, label)
             if label not in self.column_names:
                 self.column_names.append(label)
-            if as_number and series.dtype.kind in "OU" and label in frame.columns:
-                check_not_numbers_as_text(plain(series))
+            if as_number and series.dtype.kind in "OUM" and label in frame.columns:
+                check_not_mistaken_for_labels(plain(series))
             return series
         value = self.scope.get(name)
         if isinstance(value, pd.Series) and len(value) == len(frame):
@@ -186,7 +186,14 @@ def _lag_functions(index: PanelIndex, labels: pd.Index) -> dict[str, Callable[..
     def diff(values: Any, periods: int = 1) -> pd.Series:
         return 1.0 * values - lag(values, periods)
 
-    return {"lag": lag, "diff": diff}
+    # Inside a lag all rows are still there, and patsy's versions would spread one NaN over them.
+    def center(values: pd.Series) -> pd.Series:
+        return values - values.mean()
+
+    def standardize(values: pd.Series) -> pd.Series:
+        return center(values) / values.std(ddof=0)
+
+    return {"lag": lag, "diff": diff, "center": center, "standardize": standardize}
 
 
 @contextmanager
@@ -198,5 +205,5 @@ def _evaluating() -> Iterator[None]:
     except patsy.PatsyError as error:
         raise ValueError(
             f"The formula cannot be evaluated: {error.message}. Check that the outcome and "
-            "every column inside a function are numeric."
+            "every column inside a function are numeric, and that new data has no new category."
         ) from error

@@ -32,9 +32,15 @@ def new_regressors(panel: Panel, frame: pd.DataFrame, scope: Any) -> Array:
 
 def new_effects(panel: Panel, frame: pd.DataFrame, effects: Array) -> Array:
     """Return g for each new row, NaN if its entity or its period was not in the fit."""
+    names = _names(panel, frame)
+    if names is None and frame.index.nlevels != 2:
+        raise ValueError(
+            f"To add ĝ, the new rows need their entity and period: the columns or the MultiIndex "
+            f"{panel.sample.index_names}. Add them, or pass effects=False."
+        )
     entity, period = (
         np.append(panel.labels(axis).get_indexer(labels), -1)[codes]
-        for axis, (codes, labels) in enumerate(raw_levels(frame, _names(panel, frame)))
+        for axis, (codes, labels) in enumerate(raw_levels(frame, names))
     )
     return np.where((entity >= 0) & (period >= 0), effects[entity, period], np.nan)
 

@@ -101,7 +101,7 @@ def read_table(
             for series in columns.values():
                 if series.dtype.kind == "f" and series.name in formula.column_names:
                     _refuse_infinite(rows, series.name, numbers(rows.select(series), "variable"))
-        notes += _formula_notes(formula.terms, set(columns) | set(formula.column_names))
+        notes += _formula_notes(formula.terms, formula.column_names)
     table = Table(rows, values, names, terms, row_weights, formula, n_missing, notes)
     if not keep_intercept:
         table.keep_regressors(~_is_intercept(table))
@@ -174,7 +174,7 @@ def _check_any_left(count: int, columns: dict[str, pd.Series]) -> None:
         raise ValueError(f"No rows are left once subset and missing values are applied. {cause}")
 
 
-def _formula_notes(terms: Terms, columns: set[str]) -> list[str]:
+def _formula_notes(terms: Terms, columns: list[str]) -> list[str]:
     notes = []
     if terms.crosses_entities:
         message = (
@@ -182,7 +182,8 @@ def _formula_notes(terms: Terms, columns: set[str]) -> list[str]:
             "the next. Write lag(x) or diff(x) instead."
         )
         notes.append(warn(message, PanelStructureWarning))
-    if terms.shifted & terms.outcome_names & (columns | set(terms.quoted)):
+    outcome = terms.outcome_names & {*columns, *terms.quoted}
+    if outcome and any(outcome <= names for names in terms.shifted):
         notes.append(warn(LAGGED_OUTCOME, IdentificationWarning))
     return notes
 

@@ -36,8 +36,8 @@ class Terms:
         The names read outside lags, and inside them.
     as_numbers : set of str
         The names that stand outside ``C()``, comparisons and method calls.
-    shifted : set of str
-        The names inside a lag or a ``.shift()`` on the right-hand side.
+    shifted : list of sets of str
+        The names inside each lag or ``.shift()`` on the right-hand side.
     effects : list of str
         The linearmodels effect terms that the formula lists.
     """
@@ -48,7 +48,7 @@ class Terms:
     direct: set[str] = field(default_factory=set)
     lagged: set[str] = field(default_factory=set)
     as_numbers: set[str] = field(default_factory=set)
-    shifted: set[str] = field(default_factory=set)
+    shifted: list[set[str]] = field(default_factory=list)
     outcome_names: set[str] = field(default_factory=set)
     effects: list[str] = field(default_factory=list)
     has_intercept: bool = False
@@ -71,7 +71,7 @@ def parse(formula: str, force_intercept: bool, is_own: Callable[[str], bool]) ->
     label = parsed.lhs_termlist[0].name()
     # The product makes a True/False outcome a number, where patsy would make it two dummies.
     outcome = _Factor(f"1.0 * ({rewriter.rewrite(label)})", label)
-    terms.outcome_names, terms.shifted = terms.direct | terms.lagged, set()
+    terms.outcome_names, terms.shifted = terms.direct | terms.lagged, []
 
     regressors = [patsy.INTERCEPT] if force_intercept or terms.has_intercept else []
     for term in parsed.rhs_termlist:
@@ -110,7 +110,7 @@ class _Rewriter(ast.NodeTransformer):
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         rewritten = self._inside("in_label", node)
         if node.attr in _SHIFTING_METHODS:
-            self.terms.shifted |= names_in(rewritten)
+            self.terms.shifted.append(names_in(rewritten))
             self.terms.crosses_entities |= "groupby" not in ast.unparse(rewritten)
         return rewritten
 
@@ -122,7 +122,7 @@ class _Rewriter(ast.NodeTransformer):
             return self._inside("in_label", node)
         if function in self.lag_functions and not self.in_lag:
             call = self._inside("in_lag", node)
-            self.terms.shifted |= names_in(call) - set(self.lag_functions)
+            self.terms.shifted.append(names_in(call))
             name = _stand_in(self.terms.lags, "lag", ast.unparse(call))
             self.terms.direct.add(name.id)
             return name

@@ -49,7 +49,7 @@ def plot_coefficients(
     ax.set_ylim(len(names) - 0.5, -0.5)
     ax.set_xlabel(f"Coefficient, with {100 * (1 - alpha):g}% interval")
     ax.grid(axis="x", alpha=0.3)
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax.figure
 
 
@@ -102,7 +102,7 @@ def plot_heterogeneity(results: Any, *, additive: bool = False, ax: Any = None) 
 def plot_proxies(results: Any, side: str = "entity", *, ax: Any = None) -> Any:
     """Plot the two proxies that vary most, for the entities or (``side="time"``) the periods.
 
-    The colour is the mean of ĝ. A few points that lie farthest out are named.
+    The colour is the mean of ĝ. The extreme points are named.
     """
     check_choice("side", side, ["entity", "time"])
     points = _points(results, side)
@@ -113,13 +113,13 @@ def plot_proxies(results: Any, side: str = "entity", *, ax: Any = None) -> Any:
     ax = _axes(ax)
     dots = ax.scatter(*points.to_numpy().T, c=level, s=22)
     ax.figure.colorbar(dots, ax=ax, label="Mean of ĝ")
-    distance = (((points - points.mean()) / points.std()) ** 2).sum(axis=1)
-    for label in distance.nlargest(4).index:
+    for label in dict.fromkeys([*points.idxmin(), *points.idxmax()]):
         spot = tuple(points.loc[label])
         ax.annotate(_text(label), spot, xytext=(4, 4), textcoords="offset points", fontsize=8)
     title = "Entity proxies" if side == "entity" else "Period proxies"
     ax.set(xlabel=_text(points.columns[0]), ylabel=_text(points.columns[1]), title=title)
     ax.margins(0.1)
+    ax.locator_params(nbins=5)
     return ax.figure
 
 

@@ -142,6 +142,9 @@ class TwoWayResults(Inference):
         if new is None:
             return self.fittedvalues if effects else self.fitted_values
         panel = self._panel
+        if isinstance(new, np.ndarray | list) and panel.formula is None:
+            names = panel.sample.regressors
+            new = pd.DataFrame(np.atleast_2d(new) if names[1:] else new, columns=names)
         frame = new if isinstance(new, pd.Series) else as_frame(new)
         if panel.formula is None or isinstance(frame, pd.Series):
             frame = as_named_frame(frame, "x")

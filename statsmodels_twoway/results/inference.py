@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -162,6 +162,10 @@ class Inference(LikelihoodModelResults):
         if self.use_t:
             table["df_denom"] = self.df_resid_inference
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available: statsmodels' version needs a patsy design, which cannot be saved."""
+        raise NotImplementedError("Compare two levels with t_test('C(g)[T.a] = C(g)[T.b]').")
 
     @property
     def f_statistic(self) -> Contrast:

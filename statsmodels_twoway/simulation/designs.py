@@ -17,13 +17,22 @@ from . import recipes
 from .ingredients import Latent
 
 _RECIPES: dict[str, Callable[..., recipes.Parts]] = {
-    recipe.__name__.replace("_", "-"): recipe
-    for recipe in (
-        *(recipes.main, recipes.radial, recipes.simple, recipes.random_effects),
-        *(recipes.additive, recipes.factor, recipes.bump, recipes.heavy_tails),
-        *(recipes.heteroskedastic, recipes.three_regressors, recipes.own_structure),
-        *(recipes.staggered, recipes.waves, recipes.groups, recipes.large_effects, recipes.step),
-    )
+    "main": recipes.main,
+    "radial": recipes.radial,
+    "simple": recipes.simple,
+    "random-effects": recipes.random_effects,
+    "additive": recipes.additive,
+    "factor": recipes.factor,
+    "bump": recipes.bump,
+    "heavy-tails": recipes.heavy_tails,
+    "heteroskedastic": recipes.heteroskedastic,
+    "three-regressors": recipes.three_regressors,
+    "own-structure": recipes.own_structure,
+    "staggered": recipes.staggered,
+    "waves": recipes.waves,
+    "groups": recipes.groups,
+    "large-effects": recipes.large_effects,
+    "step": recipes.step,
 }
 DESIGNS: dict[str, str] = {name: recipe.__doc__ or "" for name, recipe in _RECIPES.items()}
 """The name of each design, and what it is."""

@@ -3,7 +3,6 @@
 from .additive import AdditiveSmoother
 from .average import AverageSmoother
 from .base import Smoother
-from .geometry import Coordinates, Distances, Proxies
 from .kernel import KernelSmoother
 from .kmeans import KMeansSmoother
 from .multi_index import MultiIndexSmoother
@@ -15,14 +14,11 @@ from .series import SeriesSmoother
 __all__ = [
     "AdditiveSmoother",
     "AverageSmoother",
-    "Coordinates",
-    "Distances",
     "KMeansSmoother",
     "KernelSmoother",
     "MultiIndexSmoother",
     "Operator",
     "PairsSmoother",
-    "Proxies",
     "RidgeSmoother",
     "SeriesSmoother",
     "Smoother",

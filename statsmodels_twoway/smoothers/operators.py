@@ -59,6 +59,14 @@ class Symmetric:
     def trace(self) -> float:
         return float(np.vdot(self.root, self.root))
 
+    def trace_when_thinned(self, density: float) -> float:
+        """Return the trace when only this share of the points is observed.
+
+        A direction that is partly shrunk is shrunk more when less data supports it.
+        """
+        weights = np.einsum("ir,ir->r", self.root, self.root)
+        return float((density * weights / (1 - weights + density * weights)).sum())
+
     def apply(self, values: Array) -> Array:
         return _product(self.root, self.root.T @ values, like=values)
 

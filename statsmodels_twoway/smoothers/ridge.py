@@ -34,7 +34,7 @@ class RidgeSmoother:
         Multiplies the degrees of freedom.
     df : float or (float, float), optional
         The trace of the ridge weights before pruning, for both sides or for (entity, time).
-        By default min(3.6 √n, n/2, 150) on a side of n points.
+        By default min(3.6 √n, n/2, 150) on a side of n points, or of n observed on average.
     length_scale : float, default 2.0
         Of the Matérn 3/2 kernel, in median distances between proxies.
     prune : bool, default True
@@ -62,19 +62,19 @@ class RidgeSmoother:
 
     def fit(self, proxies: Proxies, data: PanelArrays) -> tuple[Operator, Operator]:
         """Return the weights over entities and over periods."""
-        budgets = [self._budget(size, axis) for axis, size in enumerate(data.shape)]
+        budgets = [self._budget(size * data.density, axis) for axis, size in enumerate(data.shape)]
         entity = ridge_basis(proxies.entity, budgets[0], self.length_scale)
         time = ridge_basis(proxies.time, budgets[1], self.length_scale)
         kept = _prune(entity, time, data.values) if self.prune else (entity, time)
         return _operator(kept[0], entity), _operator(kept[1], time)
 
-    def _budget(self, size: int, axis: int) -> float:
+    def _budget(self, size: float, axis: int) -> float:
         df = for_axis(self.df, axis)
         if df is None:
             usual = min(_DF_PER_ROOT * size**0.5, size / 2, _MOST_DF)
             return min(self.flexibility * usual, 0.75 * size)
         if df * self.flexibility >= size:
-            raise ValueError(f"df must be below the {size} points it smooths over; lower it.")
+            raise ValueError(f"df must be below the {size:.0f} points it smooths over; lower it.")
         return df * self.flexibility
 
 

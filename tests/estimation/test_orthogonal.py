@@ -68,7 +68,8 @@ def test_default_without_its_correction_is_least_squares_on_its_own_weights(data
     np.testing.assert_allclose(fit.estimate.params, expected, rtol=0, atol=1e-10)
     public = twf.twoway(FORMULA, data, bias_correction=False).fit()
     np.testing.assert_allclose(public.params, expected, rtol=0, atol=1e-10)
-    np.testing.assert_allclose(np.tensordot(fit.outcome_weights(), values[0], 2), expected)
+    on_outcome = fit.residualize(fit.estimate.outcome_weights)
+    np.testing.assert_allclose(np.tensordot(on_outcome, values[0], 2), expected)
 
 
 @pytest.mark.parametrize("smoother", [RidgeSmoother(), KernelSmoother(0.4), AdditiveSmoother(0.4)])

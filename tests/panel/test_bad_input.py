@@ -41,6 +41,7 @@ ERRORS = {
     "commas": (FORMULA, lambda d: with_value(d, "x1", "1,234", str), {}, "as text.*'1,234'"),
     "a dot": ("y ~ np.exp(x1)", lambda d: with_value(d, "x1", ".", object), {}, "as text.*'.'"),
     "n/a": (FORMULA, lambda d: with_value(d, "y", "n/a", str), {}, "as text.*'n/a'"),
+    "dates": (FORMULA, lambda d: d.assign(x2=pd.Timestamp("2020")), {}, "holds dates"),
     "text outcome": ("kind ~ x1", None, {}, "numeric"),
     "entity constant": ("y ~ x1 + alpha", None, {}, "alpha is absorbed.*drop_absorbed"),
     "period constant": ("y ~ x1 + year", None, {}, "year is absorbed"),
@@ -104,7 +105,7 @@ WARNINGS = {
         "PanelStructure",
         "swaplevel",
     ),
-    "singleton": (FORMULA, lambda d: d.iloc[21:], "DroppedData", r"1 entities \(0\)"),
+    "singleton": (FORMULA, lambda d: d.iloc[21:], "DroppedData", r"1 entity \(0\)"),
     "nearly empty": (FORMULA, lambda d: d.iloc[19:], "PanelStructure", "nearly empty"),
     "disconnected": (FORMULA, disconnected, "PanelStructure", "2 parts"),
     "negative log": ("y ~ np.log(w)", lambda d: with_value(d, "w", -1), "DroppedData", "NaN in 1"),
@@ -124,7 +125,7 @@ def test_warnings_are_named_and_noted(model, data, case):
 
 
 def test_a_clean_frame_gives_no_warning(model, recwarn):
-    model("y ~ x1 + lag(x2) + kind", make_panel(60, 50, holes=0.1)).fit()
+    model("I(y / w) ~ x1 + lag(x2 / w) + kind", make_panel(60, 50, holes=0.1)).fit()
     assert not recwarn.list
 
 

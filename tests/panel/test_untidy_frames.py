@@ -148,6 +148,11 @@ def test_lags_stay_within_entity_stop_at_gaps_and_precede_the_subset(model, hole
     assert 1992 in fit.data.row_labels.get_level_values("year")
 
 
+def test_a_missing_value_does_not_spread_inside_a_lag(model, data):
+    data.iloc[40, 1] = np.nan
+    assert_same_fit(model("y ~ lag(center(x1))", data).fit(), model("y ~ lag(x1)", data).fit())
+
+
 def test_subset_by_labels(model, data):
     assert_same_fit(
         model(FORMULA, data, subset=list(range(20))).fit(), model(FORMULA, data.loc[:19]).fit()

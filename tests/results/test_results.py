@@ -115,7 +115,11 @@ def test_predict_with_lags_and_without_a_formula(data):
     lagged = twf.twoway("y ~ lag(x1)", data).fit()
     np.testing.assert_allclose(lagged.predict(data).dropna(), lagged.fittedvalues)
     plain = TwoWayNonparametricPanel(data.y, data.x1).fit()
+    slope = plain.params["x1"]
     np.testing.assert_allclose(plain.predict(data.x1), plain.fittedvalues)
+    np.testing.assert_allclose(plain.predict([1, 2], effects=False), slope * np.r_[1, 2])
+    with pytest.raises(ValueError, match="effects=False"):
+        plain.predict([1, 2])
 
 
 def test_summary_shows_the_method_and_its_tuning(fit):

@@ -1,0 +1,37 @@
+"""Write the samples of the current format version. Run it once, when that version is new."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+
+import statsmodels_twoway.formula.api as twf
+from statsmodels_twoway import ObservedProxy
+from statsmodels_twoway.results.saving import FORMAT_VERSION
+from statsmodels_twoway.simulation import simulate
+
+draw = simulate("main", 16)
+data = draw.data.assign(kind=(["a", "b", "c"] * 86)[:256], w=1.0 + draw.data["x"].abs())
+quarters = pd.period_range("2000Q1", periods=16, freq="Q")
+labelled = data.rename(lambda i: f"é{i}", level=0).rename(lambda t: quarters[t], level=1)
+observed = ObservedProxy(draw.entity_effects, draw.time_effects)
+fits = {
+    "nonparametric": twf.twoway("y ~ np.tanh(x) + kind", labelled.iloc[3:], weights="w").fit(),
+    "nonparametric-split": twf.twoway(
+        "y ~ x", data, proxy=observed, smoother="kernel", split="smoother"
+    ).fit("cs-hac"),
+    "nonparametric-small": twf.twoway("y ~ x", data, preset="paper").fit(),
+    "interactive": twf.interactive_fe("y ~ x + lag(x)", data, n_factors=2).fit(clusters="kind"),
+    "cce": twf.cce("y ~ x", data.reset_index(), index=("entity", "time")).fit(),
+}
+
+folder = Path(__file__).parent / f"v{FORMAT_VERSION}"
+folder.mkdir()
+expected = {}
+for name, fit in fits.items():
+    small = name.endswith("small")
+    fit.save(folder / f"{name}.pickle", remove_data=small)
+    expected[name] = {"params": fit.params.to_dict(), "bse": fit.bse.tolist(), "fvalue": fit.fvalue}
+    if not small:
+        expected[name]["resid"] = fit.resid.iloc[:3].tolist()
+(folder / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
