@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,42 +42,43 @@ def appendix(**tuning: Any) -> dict[str, Any]:
     return {"preset": "paper-appendix", "smoother": AdditiveSmoother(**tuning)}
 
 
-@dataclass
 class UnscaledDistance:
-    """The pseudo-distance as printed, on raw or on standardised variables."""
-
-    standardize: bool
+    """The pseudo-distance as printed, on standardised variables."""
 
     def fit(self, data: PanelArrays, params: Any) -> Proxies:
-        grids = [(z - z.mean()) / z.std() if self.standardize else z for z in data.values]
+        grids = [(grid - grid.mean()) / grid.std() for grid in data.values]
         sides = [grids, [grid.T for grid in grids]]
         return Proxies(*(Distances(np.hypot(*map(pseudo_distance, side))) for side in sides))
 
 
-def unscaled_pseudo(draw: Draw, standardize: bool) -> Any:
+def unscaled_pseudo(draw: Draw) -> Any:
     smoother = KernelSmoother((25 / size(draw)) ** 0.25)
-    return twf.twoway(
-        draw.formula, draw.data, proxy=UnscaledDistance(standardize), smoother=smoother
-    ).fit()
+    return twf.twoway(draw.formula, draw.data, proxy=UnscaledDistance(), smoother=smoother).fit()
 
 
 READINGS = [
     (1, "D. Factor", "Four factors each, no means removed", raw_double_factor, {}),
     (1, "D. Factor", "R₁ factors each", double_factor_with_r1, {}),
+    (
+        1,
+        "WW",
+        "Start from the multi-index weights",
+        {"preset": "paper", "smoother": AdditiveSmoother(start="multi-index")},
+        {},
+    ),
+    (1, "WW", "Two sweeps", {"preset": "paper", "smoother": AdditiveSmoother(sweeps=2)}, {}),
     (3, "WW", "Start from the multi-index weights", appendix(start="multi-index"), {}),
     (3, "WW", "No start", appendix(), {}),
     (3, "WW", "Two sweeps", appendix(start="factors", sweeps=2), {}),
     (3, "WW", "Two refreshes", {"preset": "paper-appendix", "refresh": 2}, {}),
     (6, "WW", "Smoother split", {"preset": "paper-appendix", "split": "smoother"}, {}),
-    (2, "Pseudo", "Unscaled, raw variables", partial(unscaled_pseudo, standardize=False), {}),
     (
         2,
         "Pseudo",
         "Unscaled, standardised variables",
-        partial(unscaled_pseudo, standardize=True),
+        unscaled_pseudo,
         {},
     ),
-    (4, "Pseudo", "Unscaled, raw variables", partial(unscaled_pseudo, standardize=False), {}),
     (7, "Moment", "Random effects of variance 1", moment, {"variance": 1.0}),
 ]
 
@@ -96,6 +95,12 @@ def main() -> None:
             cells.append(f"{own.bias:.3f} ± {own.bias_mcse:.3f} ({paper:.3f})")
         rows.append([f"{number}, {column}", reading, *cells])
     text = markdown(["Table, column", "Reading", *(f"n = {n}" for n in SIZES)], rows, 2)
+    two_sweeps = {"preset": "paper", "smoother": AdditiveSmoother(sweeps=2)}
+    own = run((1, 600), "main", {"Two sweeps": two_sweeps}, 200, n_entities=600).iloc[0]
+    text += (
+        f"\n\nWith two sweeps, WW in Table 1 at n = 600 has bias {own.bias:.4f} and coverage "
+        f"{own.coverage:.2f} (200 draws)."
+    )
     publish("reproduction.md", "readings", text, write=not args.draws)
 
 

@@ -11,6 +11,11 @@ from paper_estimators import APPENDIX, MAIN
 from paper_values import RMSE, TABLES
 
 
+def draws(number: int, n: int) -> int:
+    """Return the number of draws; the noisiest cell of Table 1 gets more."""
+    return 2000 if (number, n) == (1, 100) else 500 if n <= 200 else 200
+
+
 def simulate_table(run: Callable[..., pd.DataFrame], number: int) -> dict[int, pd.DataFrame]:
     """Return the Monte Carlo results at each size."""
     table, estimators = TABLES[number], MAIN if number == 1 else APPENDIX
@@ -19,7 +24,7 @@ def simulate_table(run: Callable[..., pd.DataFrame], number: int) -> dict[int, p
             (f"table {number}", n),
             table.design,
             estimators,
-            500 if n <= 200 else 200,
+            draws(number, n),
             n_entities=n,
             **table.settings,
         ).droplevel("regressor")

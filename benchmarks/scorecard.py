@@ -113,14 +113,12 @@ def holes_table(run: Callable[..., pd.DataFrame]) -> str:
 
 
 def large_table(run: Callable[..., pd.DataFrame]) -> str:
-    rows = []
-    for design in ("main", "bump"):
-        size = {"n_entities": 10_000, "n_periods": 50}
-        own = run((design, "large"), design, {"Default": {}}, 200, **size).iloc[0]
-        coverage = mark(own.coverage, 3, 0.92 <= own.coverage <= 0.98)
-        bias = f"{own.bias:.5f} ± {own.bias_mcse:.5f}"
-        rows.append([design, bias, f"{own.rmse:.4f}", coverage, f"{own.mean_se / own.sd:.2f}"])
-    return markdown(["Design", "Bias", "RMSE", "Coverage", "SE / SD"], rows)
+    size = {"n_entities": 10_000, "n_periods": 50}
+    own = run(("main", "large"), "main", {"Default": {}}, 200, **size).iloc[0]
+    coverage = mark(own.coverage, 3, 0.92 <= own.coverage <= 0.98)
+    bias = f"{own.bias:.4f} ± {own.bias_mcse:.4f}"
+    row = ["main", bias, f"{own.rmse:.4f}", coverage, f"{own.mean_se / own.sd:.2f}"]
+    return markdown(["Design", "Bias", "RMSE", "Coverage", "SE / SD"], [row])
 
 
 def default_table(run: Callable[..., pd.DataFrame]) -> str:

@@ -35,7 +35,9 @@ def correction(estimate: Estimate, kind: str, debiased: bool) -> Correction:
     n_entities, n_periods = estimate.resid.shape
     entity, time = estimate.spent.entity, estimate.spent.time
     if kind == "wide":
-        entity, time = min(1.5 * entity, n_entities / 2), min(1.5 * time, n_periods / 2)
+        # Half of the observed points at most, on each side.
+        entity = min(1.5 * max(entity, estimate.spent.nominal[0]), estimate.nobs / n_periods / 2)
+        time = min(1.5 * max(time, estimate.spent.nominal[1]), estimate.nobs / n_entities / 2)
     elif kind == "adaptive":
         entity += estimate.spent.searched[0]
         time += estimate.spent.searched[1]

@@ -22,12 +22,15 @@ class Spent:
         R₁, if a factor model was fitted.
     searched : (float, float)
         What choosing the weights from the data has cost on each side, beyond their traces.
+    nominal : (float, float)
+        The traces that the paper's wider correction counts, where they are larger.
     """
 
     entity: float
     time: float
     n_factors: int | None = None
     searched: tuple[float, float] = (0.0, 0.0)
+    nominal: tuple[float, float] = (0.0, 0.0)
 
 
 @dataclass(frozen=True)

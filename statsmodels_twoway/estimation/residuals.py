@@ -31,7 +31,8 @@ class TwoWayResidual:
             for side in (self.entity, self.time)
         )
         searched = getattr(self.entity, "searched", 0.0), getattr(self.time, "searched", 0.0)
-        return Spent(entity, time, searched=searched)
+        nominal = getattr(self.entity, "nominal", 0.0), getattr(self.time, "nominal", 0.0)
+        return Spent(entity, time, searched=searched, nominal=nominal)
 
     def __call__(self, values: Array) -> Array:
         """Residualise a stack of complete grids."""

@@ -75,7 +75,7 @@ def check_identified(panel: Panel, estimate: Estimate, remedy: str) -> Array:
     """Return the share of each regressor's variation that is left, if enough is."""
     if residual_df(estimate) < len(estimate.params) + 1:
         raise ValueError(
-            "The panel is too small for this fit: the heterogeneity and the regressors use up "
+            "The panel is too small, or the fit too flexible: heterogeneity and regressors use "
             f"all {estimate.nobs} observations. {remedy}"
         )
     scale = np.sqrt(panel.within)

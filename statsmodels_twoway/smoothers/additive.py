@@ -64,7 +64,10 @@ class AdditiveSmoother(BandwidthSmoother):
         bandwidth /= self.flexibility
         tuning = {"bandwidth": bandwidth, "sweeps": self.sweeps}
         if len(points) <= EXACT_LIMIT or isinstance(first, Dense):
-            return Dense(self._matrix(points, first, bandwidth), tuning)
+            # The paper's wider correction reproduces its coverage only if it counts the trace of
+            # the product kernel, from which the paper starts its backfitting.
+            nominal = float(np.trace(product_weights(points, bandwidth, self.kernel)))
+            return Dense(self._matrix(points, first, bandwidth), tuning, nominal)
         steps = [_binned(column, bandwidth, self.kernel) for column in points.T] * self.sweeps
         if first is not None:
             basis = sparse.csr_array(first.root)

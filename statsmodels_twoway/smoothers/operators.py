@@ -30,10 +30,11 @@ class Operator(Protocol):
 
 @dataclass
 class Dense:
-    """W as a matrix."""
+    """W as a matrix; `nominal` is a larger trace, if the "wide" correction is to count one."""
 
     matrix: Array
     tuning: dict[str, Any] = field(default_factory=dict)
+    nominal: float = 0.0
 
     @property
     def trace(self) -> float:

@@ -121,10 +121,13 @@ def test_the_papers_three_corrections(data):
     model = twf.twoway(FORMULA, data, preset="paper")
     plain = model.fit(df_correction="none")
     entity, time = plain.effective_df
+    sides = plain.entity_proxies, plain.time_proxies
+    wide = [1.5 * np.trace(naive_weights(side.to_numpy(), (25 / 22) ** 0.5)) for side in sides]
+    wide = np.maximum(wide, [1.5 * entity, 1.5 * time])
     cells_left = {
         "rank": (30 - 3) * (22 - 3),
         "trace": (30 - entity) * (22 - time),
-        "wide": (30 - min(1.5 * entity, 15)) * (22 - min(1.5 * time, 11)),
+        "wide": (30 - min(wide[0], 15)) * (22 - min(wide[1], 11)),
     }
     for name, left in cells_left.items():
         np.testing.assert_allclose(model.fit(df_correction=name).cov, plain.cov * 660 / left)
