@@ -68,8 +68,10 @@ def project_out(
     left = orthonormal(with_constant(loadings) if per_period else loadings)
     right = orthonormal(with_constant(factors) if per_entity else factors)
     if weights is None:
-        result = values - left @ (left.T @ values)
-        result -= (result @ right) @ right.T
+        result = np.array(values, dtype=float, order="C")
+        for grid in result.reshape(-1, *values.shape[-2:]):  # one at a time, to spare memory
+            grid -= left @ (left.T @ grid)
+            grid -= (grid @ right) @ right.T
         return result
     rows, columns = RowRegression(right, weights), RowRegression(left, weights.T)
     grids = values.reshape(-1, *weights.shape)

@@ -101,6 +101,11 @@ class PanelIndex:
         """Each row's position in the flattened grid."""
         return self.entity * len(self.periods) + self.period
 
+    def fills_grid_in_order(self) -> bool:
+        """Say whether the rows are the cells of the grid, one by one."""
+        complete = len(self.entity) == self.shape[0] * self.shape[1]
+        return complete and bool((np.diff(self.cells) > 0).all())
+
     def pairs(self) -> pd.MultiIndex:
         """Return each row's (entity, time) labels."""
         levels = [self.entities, self.periods]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array, PanelArrays
+from .._arrays import Array, PanelArrays, flatten
 from .._messages import some
 from ..factors.projection import EFFECTS, demean
 from . import checks
@@ -102,7 +102,9 @@ class Panel:
 
     def to_frames(self) -> tuple[pd.Series, pd.DataFrame]:
         """Return the outcome and the regressors on the user's rows."""
-        rows = self.values.reshape(len(self.values), -1).take(self.rows.index.cells, axis=1)
+        rows = flatten(self.values)
+        if not self.rows.index.fills_grid_in_order():
+            rows = rows.take(self.rows.index.cells, axis=1)
         labels, sample = self.rows.labels, self.sample
         outcome = pd.Series(rows[0], labels, name=sample.outcome, copy=False)
         return outcome, pd.DataFrame(rows[1:].T, labels, sample.regressors, copy=False)
@@ -163,11 +165,10 @@ class Panel:
 def to_grid(rows: Rows, values: Array) -> Array:
     """Place values, with one entry per row in their last axis, on the grid; zero in holes."""
     index, lead = rows.index, values.shape[:-1]
-    cells = index.cells
-    if len(cells) == index.shape[0] * index.shape[1] and (np.diff(cells) > 0).all():
+    if index.fills_grid_in_order():
         return np.ascontiguousarray(values).reshape(*lead, *index.shape)
     grid = np.zeros((*lead, index.shape[0] * index.shape[1]), dtype=values.dtype)
-    grid[..., cells] = values
+    grid[..., index.cells] = values
     return grid.reshape(*lead, *index.shape)
 
 
