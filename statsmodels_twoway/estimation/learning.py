@@ -88,7 +88,7 @@ def _fill_net(
 ) -> tuple[Array, Array, bool]:
     """Fill Y − Xβ in place of Y, so that the tolerance is relative to the errors, not to Xβ."""
     params = np.zeros(len(values) - 1) if params is None else params
-    net = np.concatenate([residual(values, params)[None], values[1:]])
+    net = PanelArrays.of(values).net_of(params).values
     filled, residuals, converged = transform.fill(net, mask, tolerance)
     for stack in (filled, residuals):
         stack[0] = residual(stack, -params)

@@ -51,7 +51,6 @@ class Terms:
     shifted: list[set[str]] = field(default_factory=list)
     outcome_names: set[str] = field(default_factory=set)
     effects: list[str] = field(default_factory=list)
-    has_intercept: bool = False
     crosses_entities: bool = False
 
 
@@ -66,14 +65,15 @@ def parse(formula: str, force_intercept: bool, is_own: Callable[[str], bool]) ->
     if len(parsed.lhs_termlist) != 1 or len(parsed.lhs_termlist[0].factors) != 1:
         raise ValueError(f"The formula needs one outcome, as in 'y ~ x', but is {formula!r}.")
 
-    terms = Terms(has_intercept=patsy.INTERCEPT in parsed.rhs_termlist)
+    terms = Terms()
     rewriter = _Rewriter(terms, [name for name in ("lag", "diff") if not is_own(name)])
     label = parsed.lhs_termlist[0].name()
     # The product makes a True/False outcome a number, where patsy would make it two dummies.
     outcome = _Factor(f"1.0 * ({rewriter.rewrite(label)})", label)
     terms.outcome_names, terms.shifted = terms.direct | terms.lagged, []
 
-    regressors = [patsy.INTERCEPT] if force_intercept or terms.has_intercept else []
+    has_intercept = force_intercept or patsy.INTERCEPT in parsed.rhs_termlist
+    regressors = [patsy.INTERCEPT] if has_intercept else []
     for term in parsed.rhs_termlist:
         if term.name() in EFFECT_TERMS:
             terms.effects.append(term.name())

@@ -41,6 +41,11 @@ def column_of(name: str, results: Any) -> Column:
     )
 
 
+def interval(results: Any, alpha: float) -> Any:
+    """Return any fit's confidence intervals; linearmodels, which has no bse, asks for the level."""
+    return results.conf_int(alpha if hasattr(results, "bse") else 1 - alpha)
+
+
 def effect_names(additive: tuple[bool, bool]) -> list[str]:
     """Name the additive effects as linearmodels does."""
     return [name for name, has in zip(("Entity", "Time"), additive, strict=True) if has]

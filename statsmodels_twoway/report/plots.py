@@ -13,6 +13,7 @@ from ..estimation.estimate import observed
 from ..factors.projection import demean
 from ..factors.svd import leading_svd
 from ..results.diagnostics import noise_singular_value
+from .columns import interval
 from .comparison import Comparison, compare
 
 
@@ -39,8 +40,7 @@ def plot_coefficients(
     ax = _axes(ax)
     offsets = (np.arange(params.shape[1]) - (params.shape[1] - 1) / 2) * 0.6 / params.shape[1]
     for offset, (title, fit) in zip(offsets, table.results.items(), strict=True):
-        by_level = type(fit).__module__.startswith("linearmodels")
-        bounds = np.asarray(fit.conf_int(1 - alpha if by_level else alpha))
+        bounds = np.asarray(interval(fit, alpha))
         margins = pd.Series(np.ptp(bounds, axis=1) / 2, table._columns[title].params.index)
         heights = np.arange(len(names)) + offset
         estimates, margins = params[title].reindex(names), margins.reindex(names)

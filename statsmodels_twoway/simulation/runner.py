@@ -14,6 +14,7 @@ from .._messages import check_count, warn
 from .._parallel import parallel_map
 from ..exceptions import TwoWayWarning
 from ..models.nonparametric import TwoWayNonparametricPanel
+from ..report.columns import interval
 from .designs import Draw, simulate
 
 Estimator = Mapping[str, Any] | Callable[[Draw], Any]
@@ -108,11 +109,10 @@ def _fit(estimator: Estimator, draw: Draw) -> Any:
 
 
 def _score(results: Any, truth: pd.Series, alpha: float) -> list[tuple[Any, ...]]:
-    by_level = not hasattr(results, "bse")  # linearmodels asks for the level, not for alpha
-    bounds = results.conf_int(1 - alpha if by_level else alpha).loc[truth.index].to_numpy()
+    bounds = interval(results, alpha).loc[truth.index].to_numpy()
     if not np.isfinite(bounds).all():
         raise ValueError("The interval is not finite.")
-    errors = results.std_errors if by_level else results.bse
+    errors = results.bse if hasattr(results, "bse") else results.std_errors
     converged = getattr(results, "converged", True)
     return [
         (results.params[term] - value, errors[term], float(low <= value <= high), converged, None)
