@@ -13,6 +13,7 @@ from .._arrays import Array, PanelArrays
 from .._messages import check_choice, check_count
 from .base import check_dense, for_axis, tuning_targets
 from .geometry import Coordinates, Geometry, need_coordinates
+from .kernel import KernelSmoother
 from .multi_index import MultiIndexSmoother
 from .operators import Backfit, Dense, Operator, projection
 from .weighting import KERNELS, BandwidthSmoother, cross_validate, product_weights
@@ -37,18 +38,19 @@ class AdditiveSmoother(BandwidthSmoother):
     sweeps : int, default 1
         Rounds through the proxies. Each one spends more degrees of freedom, so this is a tuning
         value and not something to iterate to convergence.
-    start : {None, "factors", "multi-index"}
-        Remove the first-step factors, or the multi-index fit at the same bandwidth, before the
-        first sweep (the paper's section 4.4).
+    start : {None, "factors", "multi-index"}, KernelSmoother or MultiIndexSmoother
+        What to remove before the first sweep (the paper's section 4.4): the first-step factors,
+        the multi-index fit at the same bandwidth, or the fit of a smoother with its own tuning.
     """
 
     sweeps: int = 1
-    start: str | None = None
+    start: str | KernelSmoother | MultiIndexSmoother | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("sweeps", self.sweeps, 1)
-        check_choice("start", self.start, [None, "factors", "multi-index"])
+        if not isinstance(self.start, KernelSmoother | MultiIndexSmoother):
+            check_choice("start", self.start, [None, "factors", "multi-index"])
 
     def _weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Operator:
         coordinates = need_coordinates(geometry, "additive")
@@ -77,6 +79,8 @@ class AdditiveSmoother(BandwidthSmoother):
     def _first_step(
         self, coordinates: Coordinates, data: PanelArrays, axis: int, bandwidth: float | str
     ) -> Any:
+        if isinstance(self.start, KernelSmoother | MultiIndexSmoother):
+            return self.start._weights(coordinates, data, axis)
         if self.start == "multi-index":
             smoother = MultiIndexSmoother(bandwidth, self.kernel, self.flexibility)
             return smoother._weights(coordinates, data, axis)
