@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+
+_TILE_CELLS = 2**17  # a megabyte, which stays in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,9 @@ class PanelArrays:
         """Return the panel with Y − Xβ as its outcome."""
         if params is None:
             return self
-        return replace(self, values=np.concatenate([self.residual(params)[None], self.x]))
+        values = np.empty(self.values.shape)
+        values[0], values[1:] = self.residual(params), self.x
+        return replace(self, values=values)
 
     def take(self, positions: Array, axis: int) -> PanelArrays:
         """Keep some entities (axis 0) or some periods (axis 1)."""
@@ -83,7 +89,20 @@ def flatten(stack: Array) -> Array:
 
 def residual(values: Array, params: Array) -> Array:
     """Return the first grid of a stack minus the others times `params`."""
-    return (np.append(1.0, -params) @ flatten(values)).reshape(values.shape[1:])
+    return (np.concatenate([[1.0], -params]) @ flatten(values)).reshape(values.shape[1:])
+
+
+def thin_product(grid: Array, columns: Array) -> Array:
+    """Return ``grid @ columns`` for a few columns, in the order that BLAS does fastest."""
+    return (columns.T @ grid.T).T
+
+
+def tiles(shape: tuple[int, ...]) -> Iterator[tuple[slice, slice]]:
+    """Cut a grid into pieces, so that work on it needs no temporary array of its full size."""
+    width = min(shape[1], 2048)
+    height = _TILE_CELLS // width
+    for top, first in product(range(0, shape[0], height), range(0, shape[1], width)):
+        yield slice(top, top + height), slice(first, first + width)
 
 
 def cross_products(stack: Array, weights: Array | None = None) -> Array:
@@ -104,7 +123,11 @@ def inverse(gram: Array, tolerance: float = 1e-14) -> Array:
 
 def least_squares(stack: Array, weights: Array | None = None) -> Array:
     """Regress the first grid of a stack on the others."""
-    gram = cross_products(stack, weights)
+    return slopes(cross_products(stack, weights))
+
+
+def slopes(gram: Array) -> Array:
+    """Regress the first variable on the others, given the cross products of them all."""
     return inverse(gram[1:, 1:]) @ gram[1:, 0]
 
 

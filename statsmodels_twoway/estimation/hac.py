@@ -5,8 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from scipy import fft
 
 from .._arrays import Array, flatten
+
+_CHUNK = 2**18  # scores transformed at a time
 
 
 def _bartlett(lags: Array, bandwidth: float) -> Array:
@@ -43,10 +46,15 @@ def default_lags(n_periods: int) -> int:
 
 def long_run(scores: Array, kernel: str, bandwidth: float) -> Array:
     """Add up the kernel-weighted autocovariances of each row of scores of shape (K, n, T)."""
-    lags = np.arange(1, scores.shape[2])
-    total = flatten(scores) @ flatten(scores).T
-    for lag, weight in zip(lags, HAC_KERNELS[kernel](lags, bandwidth), strict=True):
-        if weight != 0:
-            cross = flatten(scores[:, :, lag:]) @ flatten(scores[:, :, :-lag]).T
-            total += weight * (cross + cross.T)
-    return total
+    n_periods = scores.shape[2]
+    weights = np.trim_zeros(HAC_KERNELS[kernel](np.arange(1, n_periods), bandwidth), "b")
+    # The same sum over frequencies costs no more for many lags than for one. The padding keeps
+    # the last periods from wrapping around to the first.
+    length = fft.next_fast_len(n_periods + len(weights), real=True)
+    window = 1 + 2 * fft.rfft(np.append(0.0, weights), length).real
+    window[1 : (length + 1) // 2] *= 2  # these frequencies stand for their mirror images too
+    total = np.zeros((len(scores), len(scores)))
+    for rows in np.array_split(scores, min(scores.shape[1], 1 + scores.size // _CHUNK), axis=1):
+        waves = fft.rfft(rows, length)
+        total += (flatten(waves * window) @ flatten(waves).conj().T).real
+    return total / length

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg, gmres
 
 from .._arrays import Array
-from ..factors.projection import row_grams
+from ..factors.projection import row_grams, shrink_both_ways
 from ..smoothers.operators import Operator, Symmetric
 from .estimate import Spent
 
@@ -36,6 +36,8 @@ class TwoWayResidual:
 
     def __call__(self, values: Array) -> Array:
         """Residualise a stack of complete grids."""
+        if isinstance(self.entity, Symmetric) and isinstance(self.time, Symmetric):
+            return shrink_both_ways(values, self.entity.root, self.time.root)
         result = np.empty(values.shape)
         for grid, rest in zip(values, result, strict=True):
             np.subtract(grid, self.time.apply(grid.T).T, out=rest)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import Array, cross_products, inverse, least_squares, residual
+from .._arrays import Array, cross_products, residual, slopes
 from .completion import complete
 from .profiles import RunawayError
 from .projection import demean
@@ -53,21 +53,26 @@ def fit_factor_model(
 ) -> FactorFit:
     """Minimise Σ w (Y − Xβ − additive effects − λ′f)² from several starts; keep the best.
 
-    With `rough`, only the most promising of two starts is followed, to a quarter of a
-    standard error: enough for a first step that is refreshed afterwards.
+    With `rough`, only the most promising of two starts is followed, to within two standard
+    errors: enough for a first step that is refreshed afterwards.
 
     With holes the objective may have no minimum: a factor that is nearly zero where an entity is
     observed takes an unbounded loading. The holes are then anchored, by a small weight, to the
     fit of the additive effects.
     """
     demeaned = demean(values, effects, weights)
+    gram = cross_products(demeaned, weights)
     if rank == 0:
-        params = least_squares(demeaned, weights)
+        params = slopes(gram)
         loadings, factors = (np.empty((size, 0)) for size in values.shape[1:])
         return FactorFit(params, loadings, factors, residual(demeaned, params), True)
 
-    starts = _starts(demeaned, rank, weights, 2 if rough else n_starts, random_state)
-    search = Search(demeaned, rank, effects, weights, max_iter, rough)
+    # In these units every variable has an equal say in the start.
+    units = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))
+    demeaned /= units[:, None, None]
+    gram /= np.outer(units, units)
+    starts = _starts(demeaned, gram, rank, weights, 2 if rough else n_starts, random_state)
+    search = Search(demeaned, gram, rank, effects, weights, max_iter, rough)
     try:
         (best, converged), offset = search.best_of(starts), None
     except RunawayError:
@@ -80,11 +85,12 @@ def fit_factor_model(
         offset = residual(demeaned, best.params) * ~seen
 
     root_periods = np.sqrt(values.shape[2])
-    singular_values = np.sqrt(best.spectrum.squares[:rank])
+    singular_values = units[0] * np.sqrt(best.spectrum.squares[:rank])
     loadings = best.spectrum.left[:, :rank] * singular_values / root_periods
     factors = best.spectrum.right[:, :rank] * root_periods
-    resid = best.resid if offset is None else best.resid + offset
-    return FactorFit(best.params, loadings, factors, resid, converged, offset is not None)
+    resid = units[0] * (best.resid if offset is None else best.resid + offset)
+    params = best.params * units[0] / units[1:]
+    return FactorFit(params, loadings, factors, resid, converged, offset is not None)
 
 
 def choose_rank(values: Array, mask: Array | None, rule: str, effects: str = "twoway") -> int:
@@ -101,16 +107,16 @@ def choose_rank(values: Array, mask: Array | None, rule: str, effects: str = "tw
 
 
 def _starts(
-    demeaned: Array, rank: int, weights: Array | None, count: int, random_state: int
+    values: Array, gram: Array, rank: int, weights: Array | None, count: int, random_state: int
 ) -> list[Array]:
     """OLS net of the factors of all variables; pooled OLS; zero; then random draws."""
-    scaled = demeaned * (1.0 if weights is None else np.sqrt(weights))
-    gram = cross_products(scaled)
-    sizes = np.sqrt(np.diag(gram))
-    units = np.where(sizes > 0, sizes, 1.0)
-    scaled /= units[:, None, None]
-    shared = rough_svd(scaled.reshape(-1, scaled.shape[2]), rank).right
-    rest = gram - cross_products(scaled @ shared) * np.outer(units, units)
-    pooled, net = (inverse(part[1:, 1:]) @ part[1:, 0] for part in (gram, rest))
-    draws = np.random.default_rng(random_state).standard_normal((max(count - 3, 0), len(pooled)))
-    return [net, pooled, 0 * pooled, *(pooled + draws * sizes[0] / sizes[1:])][:count]
+    if weights is not None:
+        values = values * np.sqrt(weights)
+    shared = rough_svd(values.reshape(-1, values.shape[2]), rank)
+    scores = (shared.left * np.sqrt(shared.squares[:rank])).reshape(len(values), -1)
+    pooled = slopes(gram)
+    starts = [slopes(gram - cross_products(scores)), pooled, 0 * pooled][:count]
+    if count > 3:
+        draws = np.random.default_rng(random_state).standard_normal((count - 3, len(pooled)))
+        starts += list(pooled + draws)
+    return starts

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .._arrays import Array, flatten, residual, with_constant
+from .._arrays import Array, flatten, residual, tiles, with_constant
 from .projection import EFFECTS, RowRegression, demean
 from .svd import Spectrum, leading_svd, rough_svd
 
@@ -66,7 +66,9 @@ class BalancedProfile:
     def __call__(self, params: Array, near: Point | None, slack: float) -> Point:
         grid, svd = residual(self.demeaned, params), rough_svd if self.rough else leading_svd
         spectrum = svd(grid, self.rank + _SPARE_VECTORS, near.spectrum if near else None)
-        grid -= spectrum.rebuild(np.sqrt(spectrum.squares[: self.rank]))
+        loadings = spectrum.left[:, : self.rank] * np.sqrt(spectrum.squares[: self.rank])
+        for rows, columns in tiles(grid.shape):
+            grid[rows, columns] -= loadings[rows] @ spectrum.right[columns, : self.rank].T
         flat = grid.ravel()
         return Point(params, float(flat @ flat), flatten(self.demeaned[1:]) @ flat, grid, spectrum)
 
@@ -90,7 +92,10 @@ class WeightedProfile:
             factors = near.spectrum.right
         per_entity, per_period = EFFECTS[self.effects]
         period_effects = fitted.mean(axis=0) if per_period else np.zeros(grid.shape[1])
-        ssr, rounding = np.inf, 1e-24 * np.vdot(grid, grid)
+        ssr, rounding = (
+            np.inf,
+            1e-24 * sum(np.vdot(part, part) for part in (grid, self.demeaned[0])),
+        )
         for _ in range(_MOST_SWEEPS):
             loadings, entity_effects, _ = _half_sweep(
                 grid - period_effects, factors, per_entity, self.weights

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from .._arrays import Array, orthonormal, with_constant
+from .._arrays import Array, cross_products, orthonormal, thin_product, tiles, with_constant
 
 # Whether each choice has an effect per entity, and one per period.
 EFFECTS = {
@@ -51,10 +51,34 @@ def demean(values: Array, effects: str = "twoway", weights: Array | None = None)
     if weights is not None:
         none = np.empty((weights.shape[0], 0)), np.empty((weights.shape[1], 0))
         return project_out(values, *none, effects, weights)
-    result = values - (values.mean(axis=-1, keepdims=True) if per_entity else 0.0)
+    n_entities, n_periods = values.shape[-2:]
+    result = values - (values @ np.ones((n_periods, 1)) / n_periods if per_entity else 0.0)
     if per_period:
-        result -= result.mean(axis=-2, keepdims=True)
+        result -= np.ones((1, n_entities)) @ result / n_entities
     return result
+
+
+def shrink_both_ways(values: Array, left: Array, right: Array) -> Array:
+    """Return (I − LL′) Z (I − RR′) for each grid Z of a stack."""
+    result = np.empty(values.shape)
+    for grid, rest in zip(values, result, strict=True):
+        across = thin_product(grid, right)
+        down = left.T @ grid - (left.T @ across) @ right.T
+        for rows, columns in tiles(grid.shape):
+            fitted = left[rows] @ down[:, columns]
+            fitted += across[rows] @ right[columns].T
+            np.subtract(grid[rows, columns], fitted, out=rest[rows, columns])
+    return result
+
+
+def gram_net_of_factors(values: Array, gram: Array, left: Array, right: Array) -> Array:
+    """Return the cross products of `shrink_both_ways`, for orthonormal columns, from `gram`.
+
+    It forms no grid, but loses the digits of whatever share the factors remove.
+    """
+    down = left.T @ values
+    across = right.T @ values.swapaxes(1, 2)
+    return gram - cross_products(down) - cross_products(across) + cross_products(down @ right)
 
 
 def project_out(
@@ -67,14 +91,10 @@ def project_out(
     per_entity, per_period = EFFECTS[effects]
     left = orthonormal(with_constant(loadings) if per_period else loadings)
     right = orthonormal(with_constant(factors) if per_entity else factors)
+    grids = values.reshape(-1, *values.shape[-2:])
     if weights is None:
-        result = np.array(values, dtype=float, order="C")
-        for grid in result.reshape(-1, *values.shape[-2:]):  # one at a time, to spare memory
-            grid -= left @ (left.T @ grid)
-            grid -= (grid @ right) @ right.T
-        return result
+        return shrink_both_ways(grids, left, right).reshape(values.shape)
     rows, columns = RowRegression(right, weights), RowRegression(left, weights.T)
-    grids = values.reshape(-1, *weights.shape)
     if per_entity or per_period:  # keeps a large level from swamping the tolerance
         grids = grids - (grids * weights).sum(axis=(1, 2), keepdims=True) / weights.sum()
     return np.stack([_two_way(grid, rows, columns) for grid in grids]).reshape(values.shape)

@@ -10,10 +10,10 @@ import numpy as np
 from .._arrays import Array, cross_products, inverse
 from .._messages import track
 from .profiles import BalancedProfile, Point, Profile, WeightedProfile
-from .projection import project_out
+from .projection import gram_net_of_factors, project_out
 
 # On the next step, in standard errors.
-_TOLERANCE, _WEIGHTED_TOLERANCE, _ROUGH_TOLERANCE = 1e-8, 1e-4, 0.25
+_TOLERANCE, _WEIGHTED_TOLERANCE, _BASIN_TOLERANCE, _ROUGH_TOLERANCE = 1e-8, 1e-4, 0.25, 2.0
 _FINEST_SLACK = 1e-10
 _STALL_TOLERANCE = 1e-2  # accepted when rounding error hides any further descent
 
@@ -23,6 +23,7 @@ class Search:
     """BFGS on the concentrated objective, starting from the Gauss-Newton curvature."""
 
     demeaned: Array
+    gram: Array  # the weighted cross products of `demeaned`
     rank: int
     effects: str
     weights: Array | None
@@ -42,7 +43,7 @@ class Search:
     @cached_property
     def rounding(self) -> float:
         """An error variance below which a fit counts as perfect."""
-        return 1e-12 * float(cross_products(self.demeaned[:1], self.weights)[0, 0]) / self.cells
+        return 1e-12 * float(self.gram[0, 0]) / self.cells
 
     def best_of(self, starts: list[Array]) -> tuple[Point, bool]:
         """Return the lowest minimum that the starts lead to, and whether it was reached."""
@@ -52,7 +53,7 @@ class Search:
         tolerance = _TOLERANCE if self.weights is None else _WEIGHTED_TOLERANCE
         minima: list[tuple[Point, bool]] = []
         for point in track(points, "starts"):
-            near = self._descend(point, _ROUGH_TOLERANCE)[0]
+            near = self._descend(point, _BASIN_TOLERANCE)[0]
             if not any(self._same_basin(near, found) for found, _ in minima):
                 minima.append(self._descend(near, tolerance))
         # Among starts that reach the same minimum, prefer one that converged.
@@ -98,10 +99,11 @@ class Search:
 
     def _bread(self, point: Point) -> Array:
         left, right = point.spectrum.left[:, : self.rank], point.spectrum.right[:, : self.rank]
-        regressors = self.demeaned[1:]
-        gram = cross_products(
-            project_out(regressors, left, right, self.effects, self.weights), self.weights
-        )
+        regressors, whole = self.demeaned[1:], self.gram[1:, 1:]
+        if self.weights is None:
+            gram = gram_net_of_factors(regressors, whole, left, right)
+        else:
+            rest = project_out(regressors, left, right, self.effects, self.weights)
+            gram = cross_products(rest, self.weights)
         # The floor bounds the step for a regressor that the factors nearly absorb.
-        floor = 1e-6 * np.einsum("kit,kit->k", regressors, regressors)
-        return inverse(gram + np.diag(floor))
+        return inverse(gram + 1e-6 * np.diag(np.diag(whole)))

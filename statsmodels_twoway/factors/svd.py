@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, thin_product
 
 EXACT_LIMIT = 256  # the longest short side that is decomposed exactly
-_COLD_DEPTH, _WARM_DEPTH = 5, 3
+_COLD_DEPTH, _WARM_DEPTH = 7, 3
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def leading_svd(matrix: Array, rank: int, start: Spectrum | None = None) -> Spec
     """
     if matrix.shape[0] < matrix.shape[1]:
         return leading_svd(matrix.T, rank, start and start.transposed()).transposed()
-    if matrix.shape[1] <= max(EXACT_LIMIT, 2 * _COLD_DEPTH * rank):
+    if matrix.shape[1] <= max(EXACT_LIMIT, 10 * rank):
         return _within(matrix, rank)
     warm = start is not None and rank > 0
     return _by_krylov(matrix, rank, start if warm else None, _WARM_DEPTH if warm else _COLD_DEPTH)
@@ -74,21 +74,24 @@ def top_square(matrix: Array) -> float:
 
 
 def _by_krylov(matrix: Array, rank: int, start: Spectrum | None, depth: int) -> Spectrum:
-    sizes = np.einsum("ij,ij->i", matrix, matrix)
-    block = start.right[:, :rank] if start else matrix[np.argsort(-sizes)[: rank + 2]].T
+    if start:
+        block, total = start.right[:, :rank], np.linalg.norm(matrix) ** 2
+    else:
+        sizes = np.einsum("ij,ij->i", matrix, matrix)
+        block, total = matrix[np.argsort(-sizes)[: rank + 2]].T, sizes.sum()
     basis, image = _krylov(matrix, block, depth)
     small = _within(image, rank)
-    return Spectrum(small.left, small.squares[:rank], basis @ small.right, float(sizes.sum()))
+    return Spectrum(small.left, small.squares[:rank], basis @ small.right, float(total))
 
 
 def _within(tall: Array, rank: int) -> Spectrum:
     """Decompose a tall matrix through the eigenvectors of its Gram matrix."""
     squares, vectors = np.linalg.eigh(tall.T @ tall)
-    squares, right = squares[::-1], vectors[:, ::-1][:, :rank]
+    squares, right = squares[::-1], vectors[:, ::-1][:, :rank].copy()
     squares = np.where(squares > 1e-14 * squares[0], squares, 0.0)
     values = np.sqrt(squares[:rank])
     # The sign of a singular vector is free; the skew fixes it without reference to any order.
-    right = right * np.where((right * right * right).sum(axis=0) < 0, -1.0, 1.0) * (values > 0)
+    right *= np.copysign(values > 0, np.einsum("ir,ir,ir->r", right, right, right))
     left = tall @ (right / np.where(values > 0, values, 1.0))
     return Spectrum(left, squares, right, float(squares.sum()))
 
@@ -104,7 +107,7 @@ def _krylov(matrix: Array, block: Array, depth: int) -> tuple[Array, Array]:
         if np.abs(basis.T @ block).max(initial=0.0) > 1e-11:  # as it is once the space converges
             block = _orthonormalize(block - basis @ (basis.T @ block))
         basis = np.hstack([basis, block])
-        images.append(matrix @ block)
+        images.append(thin_product(matrix, block))
     return basis, np.hstack(images)
 
 

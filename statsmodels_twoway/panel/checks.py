@@ -94,7 +94,7 @@ def usable_regressors(table: Table, within: Array, drop: bool) -> Array:
     for at, (name, raw) in enumerate(zip(table.names[1:], table.values[1:], strict=True)):
         earlier = np.flatnonzero(usable[:at])
         slopes = inverse(gram[np.ix_(earlier, earlier)]) @ gram[earlier, at] if at else np.empty(0)
-        if gram[at, at] <= len(raw) * 1e-13 * raw.var() + 1e-26 * (raw @ raw):
+        if _is_absorbed(raw, gram[at, at]):
             faults.append(f"{name} is absorbed by the effects: it varies only by entity or period")
         elif gram[at, at] - gram[at, earlier] @ slopes <= 1e-11 * gram[at, at]:
             partners = earlier[slopes**2 * gram[earlier, earlier] > 1e-8 * gram[at, at]]
@@ -113,10 +113,17 @@ def usable_regressors(table: Table, within: Array, drop: bool) -> Array:
     return usable
 
 
+def _is_absorbed(raw: Array, left: float) -> bool:
+    """Say whether the sum of squares that the effects leave is mere rounding error."""
+    whole = raw @ raw
+    return bool(left <= 1e-12 * whole and left <= len(raw) * 1e-13 * raw.var() + 1e-26 * whole)
+
+
 def spot_lagged_outcome(table: Table, values: Array, mask: Array | None) -> None:
     """Warn if a regressor is the outcome one period earlier, computed outside the formula."""
-    sample = values[:, :50]
-    both = np.ones(sample[0, :, 1:].shape, bool) if mask is None else mask[:50, 1:] & mask[:50, :-1]
+    sample = values[:, :50, -1000:]
+    seen = np.ones(sample.shape[1:], bool) if mask is None else mask[:50, -1000:]
+    both = seen[:, 1:] & seen[:, :-1]
     earlier = sample[0, :, :-1][both]
     same = (sample[1:, :, 1:][:, both] == earlier).all(axis=1)
     if same.any() and len(np.unique(earlier)) > 1 and LAGGED_OUTCOME not in table.notes:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -101,10 +102,15 @@ class PanelIndex:
         """Each row's position in the flattened grid."""
         return self.entity * len(self.periods) + self.period
 
+    @cached_property
+    def is_sorted(self) -> bool:
+        """Whether the rows run through the grid in its order, with no cell twice."""
+        cells = self.cells
+        return bool((cells[1:] > cells[:-1]).all())
+
     def fills_grid_in_order(self) -> bool:
         """Say whether the rows are the cells of the grid, one by one."""
-        complete = len(self.entity) == self.shape[0] * self.shape[1]
-        return complete and bool((np.diff(self.cells) > 0).all())
+        return len(self.entity) == self.shape[0] * self.shape[1] and self.is_sorted
 
     def pairs(self) -> pd.MultiIndex:
         """Return each row's (entity, time) labels."""
@@ -119,8 +125,7 @@ class PanelIndex:
         )
 
     def check_unique(self) -> None:
-        cells = self.cells
-        if (np.diff(cells) > 0).all() or not (repeated := pd.Index(cells).duplicated()).any():
+        if self.is_sorted or not (repeated := pd.Index(self.cells).duplicated()).any():
             return
         raise ValueError(
             f"The data has duplicate (entity, time) pairs, {repeated.sum()} in all: "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,15 @@ class Sample:
     entity_info: dict[str, float]
     time_info: dict[str, float]
     notes: list[str]
+
+    @property
+    def labels(self) -> pd.Index:
+        """The regressors' names, as an index that the caller may rename."""
+        return self._labels.copy()
+
+    @cached_property
+    def _labels(self) -> pd.Index:
+        return pd.Index(self.regressors)  # slow, for text
 
 
 @dataclass(frozen=True)
@@ -107,7 +117,7 @@ class Panel:
             rows = rows.take(self.rows.index.cells, axis=1)
         labels, sample = self.rows.labels, self.sample
         outcome = pd.Series(rows[0], labels, name=sample.outcome, copy=False)
-        return outcome, pd.DataFrame(rows[1:].T, labels, sample.regressors, copy=False)
+        return outcome, pd.DataFrame(rows[1:].T, labels, sample.labels, copy=False)
 
     def cluster_numbers(self, clusters: Any) -> list[Array]:
         """Return a grid of group numbers for each column of cluster labels."""
