@@ -77,7 +77,7 @@ class CommonCorrelatedEffects(PanelModel):
         notes, own = [], None
         if pooled:
             estimate = regressions.pooled()
-            check_identified(panel, estimate, self._remedy)
+            check_identified(estimate, panel.within, panel.sample.regressors, self._remedy)
             if request.kind == "pesaran" and len(lacking):
                 message = f"{cause}. Pesaran's covariance needs those, so errors cluster by entity."
                 notes.append(warn(message, CovarianceWarning))

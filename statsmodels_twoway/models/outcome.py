@@ -41,7 +41,7 @@ def to_record(
 ) -> Record:
     """Add the covariance, and warn about anything doubtful; `remedy` says what to try."""
     estimate = outcome.estimate
-    left = check_identified(panel, estimate, remedy)
+    left = check_identified(estimate, panel.within, panel.sample.regressors, remedy)
     found = outcome.covariance or covariance(estimate, request)
     explained = float(estimate.params @ estimate.gram @ estimate.params)
     df_resid = outcome.df_resid or residual_df(estimate) - len(estimate.params)
@@ -71,21 +71,21 @@ def to_record(
     )
 
 
-def check_identified(panel: Panel, estimate: Estimate, remedy: str) -> Array:
-    """Return the share of each regressor's variation that is left, if enough is."""
+def check_identified(estimate: Estimate, within: Array, names: list[str], remedy: str) -> Array:
+    """Return the share of each regressor's sum of squares `within` that is left, if enough is."""
     if residual_df(estimate) < len(estimate.params) + 1:
         raise ValueError(
             "The panel is too small, or the fit too flexible: heterogeneity and regressors use "
             f"all {estimate.nobs} observations. {remedy}"
         )
-    scale = np.sqrt(panel.within)
+    scale = np.sqrt(within)
     shares = estimate.gram / np.outer(scale, scale)
     values, vectors = np.linalg.eigh(shares)
     if values[0] < 1e-13:
-        names = np.array(panel.sample.regressors)[np.abs(vectors[:, 0]) > 0.05]
+        absorbed = np.array(names)[np.abs(vectors[:, 0]) > 0.05]
         raise ValueError(
-            f"The estimated heterogeneity has absorbed {some(names)}: no variation is left to "
-            f"estimate a coefficient from. Drop it from the model. {remedy}"
+            f"The estimated heterogeneity has absorbed {some(absorbed)}: no variation is left "
+            f"to estimate a coefficient from. Drop it from the model. {remedy}"
         )
     return np.diag(shares).copy()
 
@@ -100,8 +100,8 @@ def _warn(
     if found.repaired:
         message = (
             "The two-way clustered covariance was not positive semi-definite. It was repaired "
-            "upwards, so that neither direction of clustering lowers a variance. One-way "
-            "clustering (cluster_entity=True) never needs this."
+            "upwards, by limiting how far each direction of clustering can lower a variance. "
+            "One-way clustering (cluster_entity=True) never needs this."
         )
         notes.append(warn(message, CovarianceWarning))
     if len(thin := np.array(panel.sample.regressors)[left < _LITTLE_VARIATION]):

@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from .._arrays import Array, PanelArrays
 from .._messages import warn
 from .._parallel import parallel_map
-from ..estimation.corrections import residual_df
 from ..estimation.covariance import CovarianceRequest, covariance
 from ..estimation.orthogonal import Method, fit_orthogonal
 from ..exceptions import TwoWayWarning
 from ..proxies import EigenfunctionProxy
 from ..results.base import TwoWayResults
+from ..results.hypotheses import critical_value
+from .outcome import check_identified
 
 
 def sensitivity_grid(
@@ -37,7 +37,8 @@ def sensitivity_grid(
     ranks, multiples = _axes(results, method, n_factors, flexibility)
     settings = list(product(ranks, multiples))
     methods = [_vary(method, *setting) for setting in settings]
-    task = partial(_fit, panel.arrays, panel.weights, results._cells.request)
+    names, request = panel.sample.regressors, results._cells.request
+    task = partial(_fit, panel.arrays, panel.weights, panel.within, names, request)
     fits = parallel_map(task, methods, n_jobs=n_jobs, progress=progress, label="sensitivity")
 
     rows = []
@@ -46,10 +47,8 @@ def sensitivity_grid(
             warn(f"n_factors={rank}, flexibility={multiple} gives NaN. {fit}", TwoWayWarning)
             fit = np.nan, np.nan, 1.0, False
         params, errors, df, converged = fit
-        margin = errors * (
-            stats.t.isf(alpha / 2, df) if results.use_t else stats.norm.isf(alpha / 2)
-        )
-        columns = {"regressor": panel.sample.regressors, "n_factors": rank, "flexibility": multiple}
+        margin = errors * critical_value(alpha, df if results.use_t else None)
+        columns = {"regressor": names, "n_factors": rank, "flexibility": multiple}
         columns |= {"estimate": params, "std_error": errors}
         columns |= {"lower": params - margin, "upper": params + margin, "converged": converged}
         rows.append(pd.DataFrame(columns))
@@ -88,14 +87,18 @@ def _vary(method: Method, rank: int | None, multiple: float) -> Method:
 
 
 def _fit(
-    data: PanelArrays, weights: Array | None, request: CovarianceRequest, method: Method
+    data: PanelArrays,
+    weights: Array | None,
+    within: Array,
+    names: list[str],
+    request: CovarianceRequest,
+    method: Method,
 ) -> Any:
     """Return the estimate, its errors, their df and convergence; or why there are none."""
     try:
         estimate = fit_orthogonal(data, method, weights).estimate
+        check_identified(estimate, within, names, "Leave this setting out.")
     except ValueError as error:
         return str(error)
-    if residual_df(estimate) < len(estimate.params) + 1:
-        return "No degrees of freedom are left."
     found = covariance(estimate, request)
     return estimate.params, np.sqrt(np.diag(found.matrix)), found.df, estimate.converged

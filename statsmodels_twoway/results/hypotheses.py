@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
 from .._arrays import Array, inverse
@@ -27,6 +28,17 @@ class Contrast(ContrastResults):
     @property
     def df(self) -> Any:
         return getattr(self, "df_num", self.df_denom)
+
+
+def critical_value(alpha: float, df: float | None) -> float:
+    """Return the two-sided critical value of t, or of the normal if `df` is None."""
+    return float(stats.norm.isf(alpha / 2) if df is None else stats.t.isf(alpha / 2, df))
+
+
+def two_sided(statistics: Array, df: float | None) -> Array:
+    """Return the p-values that go with `critical_value`."""
+    sizes = np.abs(statistics)
+    return 2 * (stats.norm.sf(sizes) if df is None else stats.t.sf(sizes, df))
 
 
 def restrictions(hypothesis: Any, names: Sequence[str], value: Any = None) -> tuple[Array, Array]:

@@ -7,7 +7,6 @@ from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import WaldTestResults
 
@@ -26,21 +25,17 @@ class Inference(LikelihoodModelResults):
 
     def __init__(self, model: Any, record: Record) -> None:
         self._record = record
-        params = pd.Series(record.params, model._sample.regressors, name="parameter", copy=True)
+        params = pd.Series(record.params, model._sample.labels, name="parameter", copy=True)
         super().__init__(model, params, normalized_cov_params=record.cov, use_t=record.use_t)
         self.cov_type = record.cov_type
         self.df_resid, self.df_resid_inference = record.df_resid, record.df_inference
         self.df_model = len(params)
 
     def _labelled(self, values: Array, name: str) -> pd.Series:
-        return pd.Series(values, self.model._sample.regressors, name=name, copy=True)
+        return pd.Series(values, self.model._sample.labels, name=name, copy=True)
 
     def _df(self, use_t: bool | None = None) -> float | None:
         return self.df_resid_inference if (self.use_t if use_t is None else use_t) else None
-
-    @property
-    def _distribution(self) -> Any:
-        return (stats.t, (self.df_resid_inference,)) if self.use_t else (stats.norm, ())
 
     @property
     def bse(self) -> pd.Series:
@@ -55,8 +50,7 @@ class Inference(LikelihoodModelResults):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values."""
-        family, shape = self._distribution
-        return self._labelled(2 * family.sf(np.abs(self.tvalues), *shape), "pvalue")
+        return self._labelled(hypotheses.two_sided(self.tvalues.to_numpy(), self._df()), "pvalue")
 
     std_errors, tstats = bse, tvalues
 
@@ -91,8 +85,7 @@ class Inference(LikelihoodModelResults):
                 f"alpha. For a {alpha:.0%} interval write conf_int(level={alpha})."
             )
             warn(message, TwoWayWarning)
-        family, shape = self._distribution
-        margin = family.isf(size / 2, *shape) * self.bse
+        margin = hypotheses.critical_value(size, self._df()) * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Contrast:
