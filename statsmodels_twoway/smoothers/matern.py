@@ -8,13 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._arrays import Array
+from .._arrays import Array, orthonormal, with_constant
 from .geometry import Distances, Geometry
+from .landmarks import covering, representative
 
 LENGTH_SCALE = 2.0  # in median distances
 LANDMARKS_PER_DF = 3.0  # of the Nyström form, which long sides take
 _DIRECTIONS_PER_DF = 1.6  # eigenvectors kept; later ones would get little weight
-_CHUNK = 256
+_MOST_CANDIDATES = 2400  # points from which landmarks are chosen
+_FEATURE_BUDGET = 3e6  # points times landmarks, up to which extra landmarks are cheap
+_CHUNK = 128
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,13 @@ class RidgeBasis:
 
     vectors: Array
     weights: Array
+
+    @property
+    def root(self) -> Array:
+        """B, with W = B B′."""
+        root = with_constant(self.vectors)
+        root *= np.sqrt(np.append(1 / len(root), self.weights))
+        return root
 
     @property
     def removed(self) -> Array:
@@ -45,18 +55,32 @@ def ridge_basis(geometry: Geometry, df: float, length_scale: float = LENGTH_SCAL
         kernel -= kernel.mean(axis=1, keepdims=True)
         features, (strengths, vectors) = None, np.linalg.eigh(kernel)
     else:
-        count = int(np.clip(size / 3, count, 4 * count / 3))  # a very long side can afford more
+        # The error in β̂ falls as the side grows, so sides of middling length get more landmarks.
+        count = int(np.clip(min(size / 2, _FEATURE_BUDGET / size), count, 5 * count / 3))
         features, strengths, vectors = _nystrom(geometry.standardized(), count, length_scale)
-    kept = np.flatnonzero(strengths > 1e-11 * size)[-math.ceil(_DIRECTIONS_PER_DF * df) :]
+    # Subtracting the first eigenvalue that is left out lets the weights fade to zero at the cut.
+    most, rounding = math.ceil(_DIRECTIONS_PER_DF * df), 1e-11 * size
+    cut = max(strengths[-most - 1], 0.0) if most < len(strengths) else 0.0
+    if (strengths > cut + rounding).sum() < df - 1:  # a tie, as between equidistant groups
+        cut = 0.0
+    kept = strengths > cut + rounding
     strengths, vectors = strengths[kept], vectors[:, kept]
     if features is not None:
         vectors = features @ (vectors / np.sqrt(strengths))
-    return RidgeBasis(vectors, _shrinkage(strengths, df - 1))
+    return RidgeBasis(vectors, _shrinkage(strengths - cut, df - 1))
+
+
+def spline_basis(points: Array, count: int) -> Array:
+    """Return an orthonormal basis of a constant and the kernels at up to `count` landmarks."""
+    distances = cdist(points, covering(representative(points, _MOST_CANDIDATES), count))
+    return orthonormal(with_constant(_matern(distances, LENGTH_SCALE * _typical(distances))))
 
 
 def _matern(distances: Array, length: float) -> Array:
     scaled = distances * (-np.sqrt(3) / length)
-    return (1 - scaled) * np.exp(scaled)
+    kernel = np.exp(scaled)
+    kernel *= np.subtract(1, scaled, out=scaled)
+    return kernel
 
 
 def _typical(distances: Array) -> float:
@@ -67,22 +91,17 @@ def _typical(distances: Array) -> float:
 
 
 def _nystrom(points: Array, count: int, length_scale: float) -> tuple[Array, Array, Array]:
-    """Return centred features, the kernel's eigenvalues, and the map to its eigenvectors.
-
-    Landmarks are evenly spaced in the ranking by distance from the centre: a representative
-    sample that takes in the most extreme point and does not depend on the order of the rows.
-    """
-    ranking = np.argsort(np.einsum("id,id->i", points, points))
-    landmarks = points[ranking[np.linspace(0, len(points) - 1, count).round().astype(int)]]
-    between = cdist(landmarks, landmarks)
-    length = length_scale * _typical(between)
-    features = np.empty((len(points), count))
+    """Return centred features, the kernel's eigenvalues, and the map to its eigenvectors."""
+    sample = representative(points, count)
+    length = length_scale * _typical(cdist(sample, sample))
+    landmarks = covering(representative(points, max(_MOST_CANDIDATES, count)), count)
+    features = np.empty((len(points), len(landmarks)))
     for first in range(0, len(points), _CHUNK):
         rows = slice(first, first + _CHUNK)
         features[rows] = _matern(cdist(points[rows], landmarks), length)
     features -= features.mean(axis=0)
 
-    inner = _matern(between, length) + 1e-8 * np.eye(count)  # landmarks may coincide
+    inner = _matern(cdist(landmarks, landmarks), length) + 1e-8 * np.eye(len(landmarks))
     whiten = np.linalg.inv(np.linalg.cholesky(inner)).T
     strengths, rotation = np.linalg.eigh(whiten.T @ (features.T @ features) @ whiten)
     return features, strengths, whiten @ rotation

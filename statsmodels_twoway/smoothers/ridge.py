@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, PanelArrays, with_constant
+from .._arrays import Array, PanelArrays, least_squares, thin_product
 from .._messages import check_positive
-from ..factors.projection import demean
+from ..factors.projection import demean, shrink_both_ways
 from ..factors.svd import leading_svd
 from .base import check_sizes, for_axis
 from .geometry import Proxies
@@ -20,7 +20,7 @@ _MOST_DIRECTIONS = 48  # per variable
 _STEEPNESS = 1.5
 _PERSISTENCE = 1 / 3  # below 1, since errors in the proxies leave real signal unexplained too
 _LONG_SIDE = 3  # times the other side: degrees of freedom are too cheap there to prune
-_SEARCH_COST, _MOST_SEARCH_COST = 0.25, 3.0  # df charged per df tried and pruned, and in all
+_SEARCH_COST, _MOST_SEARCH_COST = 0.2, 3.0  # df charged per df tried and pruned, and in all
 _WEAKEST, _STRONGEST = 0.09, 1e4  # signal-to-noise ratios: ignored below, capped above
 
 
@@ -65,7 +65,12 @@ class RidgeSmoother:
         budgets = [self._budget(size * data.density, axis) for axis, size in enumerate(data.shape)]
         entity = ridge_basis(proxies.entity, budgets[0], self.length_scale)
         time = ridge_basis(proxies.time, budgets[1], self.length_scale)
-        kept = _prune(entity, time, data.values) if self.prune else (entity, time)
+        if not self.prune:
+            return _operator(entity, entity), _operator(time, time)
+        if proxies.params is None:
+            # Pruning on Y itself would remove what is large in Xβ + ε, and so bias β̂ to zero.
+            data = data.net_of(least_squares(shrink_both_ways(data.values, entity.root, time.root)))
+        kept = _prune(entity, time, data.values)
         return _operator(kept[0], entity), _operator(kept[1], time)
 
     def _budget(self, size: float, axis: int) -> float:
@@ -79,11 +84,9 @@ class RidgeSmoother:
 
 
 def _operator(basis: RidgeBasis, unpruned: RidgeBasis) -> Symmetric:
-    root = with_constant(basis.vectors * np.sqrt(basis.weights))
-    root[:, 0] /= np.sqrt(len(root))
     tried = float(unpruned.weights.sum())
     searched = float(np.clip(_SEARCH_COST * (tried - basis.weights.sum()), 0, _MOST_SEARCH_COST))
-    return Symmetric(root, {"df before pruning": 1 + tried}, searched)
+    return Symmetric(basis.root, {"df before pruning": 1 + tried}, searched)
 
 
 def _prune(entity: RidgeBasis, time: RidgeBasis, values: Array) -> tuple[RidgeBasis, RidgeBasis]:
@@ -100,7 +103,7 @@ def _prune(entity: RidgeBasis, time: RidgeBasis, values: Array) -> tuple[RidgeBa
 
 def _signal(grid: Array, entity: RidgeBasis, time: RidgeBasis) -> tuple[Array, Array]:
     """Return square roots of one variable's share of the new kernels, in the ridge bases."""
-    down, across = entity.vectors.T @ grid, grid @ time.vectors
+    down, across = entity.vectors.T @ grid, thin_product(grid, time.vectors)
     core = down @ time.vectors
     total = float(np.vdot(grid, grid))
     rough = (  # the sum of squares of (I − W₁) Z (I − W₂)

@@ -12,7 +12,7 @@ import pytest
 from helpers import FORMULA, assert_same_fit, make_panel
 
 import statsmodels_twoway.formula.api as twf
-from statsmodels_twoway import load_results
+from statsmodels_twoway import AdditiveSmoother, KernelSmoother, load_results
 from statsmodels_twoway.proxies import Proxies
 from statsmodels_twoway.results import saving
 
@@ -178,3 +178,9 @@ def test_files_of_every_format_version_open(version):
         if "resid" in values:
             assert fit.resid.iloc[:3].tolist() == pytest.approx(values["resid"])
             assert np.isfinite(fit.model.fit().bse).all()
+
+
+def test_a_smoother_inside_a_smoother_survives(data):
+    smoother = AdditiveSmoother(start=KernelSmoother(2.0))
+    fit = twf.twoway(FORMULA, data, preset="paper", smoother=smoother).fit()
+    assert_same_fit(pickle.loads(pickle.dumps(fit)).model.fit(), fit)

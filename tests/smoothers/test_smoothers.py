@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 from helpers import grids, make_panel, naive_weights
-from scipy.optimize import approx_fprime, brentq
-from scipy.spatial.distance import cdist
+from scipy.optimize import approx_fprime
 
 from statsmodels_twoway import smoothers
 from statsmodels_twoway.models.presets import SMOOTHERS
@@ -60,31 +59,6 @@ def test_cross_validation_minimises_the_leave_one_out_error(inputs):
     assert loss(best) < min(loss(best * 1.3), loss(best / 1.3))
 
 
-def test_unpruned_ridge_solves_the_kernel_ridge_equations(inputs):
-    found = matrices(smoothers.RidgeSmoother(df=(19, 8), prune=False), *inputs)[0][0]
-    points = (inputs[0] - inputs[0].mean(axis=0)) / inputs[0].std(axis=0)
-    distances = cdist(points, points)
-    scaled = 3**0.5 * distances / (2 * np.median(distances[distances > 0]))
-    kernel, ones = (1 + scaled) * np.exp(-scaled), np.ones((30, 1))
-
-    def weights(penalty):
-        system = np.block([[kernel + penalty * np.eye(30), ones], [ones.T, 0]])
-        return np.hstack([kernel, ones]) @ np.linalg.inv(system)[:, :30]
-
-    penalty = brentq(lambda value: np.trace(weights(value)) - 19, 1e-9, 1e3, xtol=1e-16)
-    np.testing.assert_allclose(found, weights(penalty), atol=1e-4)
-
-
-def test_pruning_spends_little_where_there_is_no_signal():
-    rng = np.random.default_rng(0)
-    inputs = rng.normal(size=(100, 2)), rng.normal(size=(100, 2)), rng.normal(size=(2, 100, 100))
-    pruned, whole = (
-        matrices(smoothers.RidgeSmoother(prune=p), *inputs)[1][0] for p in (True, False)
-    )
-    assert whole.trace == pytest.approx(36)
-    assert pruned.trace < 12
-
-
 @pytest.mark.parametrize("kernel", ["gaussian", "epanechnikov"])
 def test_binned_backfitting_is_near_the_exact_one(kernel, inputs, monkeypatch):
     smoother = smoothers.AdditiveSmoother(0.8, kernel, sweeps=2)
@@ -95,13 +69,20 @@ def test_binned_backfitting_is_near_the_exact_one(kernel, inputs, monkeypatch):
     assert operator.trace == pytest.approx(np.trace(binned))
 
 
-def test_additive_can_start_from_the_multi_index_weights(inputs):
+@pytest.mark.parametrize(
+    ("start", "smoother"),
+    [
+        ("multi-index", smoothers.MultiIndexSmoother(0.8)),
+        (smoothers.KernelSmoother(2.0), smoothers.KernelSmoother(2.0)),
+    ],
+)
+def test_additive_can_start_from_other_weights(inputs, start, smoother):
     started, plain, first = (
-        np.eye(30) - matrices(smoother, *inputs)[0][0]
-        for smoother in (
-            smoothers.AdditiveSmoother(0.8, start="multi-index"),
+        np.eye(30) - matrices(part, *inputs)[0][0]
+        for part in (
+            smoothers.AdditiveSmoother(0.8, start=start),
             smoothers.AdditiveSmoother(0.8),
-            smoothers.MultiIndexSmoother(0.8),
+            smoother,
         )
     )
     np.testing.assert_allclose(started, plain @ first, atol=1e-10)

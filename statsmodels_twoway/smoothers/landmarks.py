@@ -1,0 +1,32 @@
+"""A few points that stand for many, chosen without random numbers or regard to their order."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._arrays import Array
+
+
+def representative(points: Array, count: int) -> Array:
+    """Return centred points evenly spaced in their ranking by length, the longest first."""
+    ranking = np.argsort(-np.einsum("id,id->i", points, points))
+    spaced = np.linspace(0, len(points) - 1, min(count, len(points)))
+    return points[ranking[spaced.round().astype(int)]]
+
+
+def covering(points: Array, count: int) -> Array:
+    """Return the centres of at most `count` small cells that cover the points.
+
+    Each cell grows from the point farthest from all earlier ones, so that outliers get their own.
+    """
+    squares = np.einsum("id,id->i", points, points)
+    left = np.column_stack([-2 * points, squares, np.ones(len(points))])
+    right = np.vstack([points.T, np.ones(len(points)), squares])
+    distances = np.empty((count, len(points)))  # squared, from each cell's first point
+    nearest, coincident = np.full(len(points), np.inf), 1e-12 * squares.max()
+    cells = 0
+    while cells < count and nearest[farthest := nearest.argmax()] > coincident:
+        np.minimum(nearest, np.dot(left[farthest], right, out=distances[cells]), out=nearest)
+        cells += 1
+    members = distances[:cells].argmin(axis=0) == np.arange(cells)[:, None]
+    return members @ points / members.sum(axis=1, keepdims=True)
