@@ -15,7 +15,7 @@ DF_CORRECTIONS = ("adaptive", "directional", "trace", "wide", "rank", "none")
 class Correction:
     """What multiplies a sum of squared scores, by the kind of cluster it is summed over.
 
-    With `floor`, neither direction of two-way clustering may lower a variance.
+    With `floor`, neither direction of two-way clustering may lower a variance by much.
     """
 
     entity: float
@@ -64,6 +64,7 @@ def correction(estimate: Estimate, kind: str, debiased: bool) -> Correction:
         return Correction(across_entities * rest, across_periods * rest, cell, directional=True)
     # Noise that shaped the weights is missing from the sums along either side.
     plain = correction(estimate, "directional", debiased)
+    cell /= (1 - estimate.spent.feedback) ** 2
     more = cell / plain.cell
     return Correction(plain.entity * more, plain.time * more, cell, directional=True, floor=True)
 

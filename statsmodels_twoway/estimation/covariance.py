@@ -17,8 +17,9 @@ from .hac import default_lags, long_run
 Clusters = Literal["entity", "time"] | Array  # an array holds a group number for each cell
 
 # Weights fitted to the data absorb the slow noise that drives a cluster's sum, so the dependence
-# seen in residuals understates that in the errors. Calibrated by simulation.
-ADAPTIVE_EXCESS = 1.4
+# seen in residuals understates that in the errors. Calibrated by simulation, as is the
+# largest shortfall of a direction that counts, as a share of the part that both have in common.
+ADAPTIVE_EXCESS, ADAPTIVE_SHORTFALL = 1.4, 0.1
 
 
 @dataclass(frozen=True)
@@ -106,10 +107,11 @@ class _Clustering:
         matrix = parts[0] + parts[1] - overlap
         if self.factors.floor:  # always valid; worth a warning only if it rescued a variance
             rescued = bool((np.diag(matrix) < 0).any())
-            return Covariance(_floored(parts, overlap, ADAPTIVE_EXCESS), df, label, rescued)
+            matrix = _floored(parts, overlap, ADAPTIVE_EXCESS, ADAPTIVE_SHORTFALL)
+            return Covariance(matrix, df, label, rescued)
         if _is_positive(matrix, overlap):
             return Covariance(matrix, df, label)
-        return Covariance(_floored(parts, overlap, 1.0), df, label, repaired=True)
+        return Covariance(_floored(parts, overlap, 1.0, 0.0), df, label, repaired=True)
 
     def _one_way(self, clusters: Clusters) -> tuple[Array, int]:
         if isinstance(clusters, str):
@@ -151,15 +153,17 @@ def _few(count: int) -> float:
     return count / (count - 1)
 
 
-def _floored(parts: Sequence[Array], overlap: Array, weight: float) -> Array:
+def _floored(parts: Sequence[Array], overlap: Array, weight: float, shortfall: float) -> Array:
     """Add to the overlap `weight` times what each direction has in excess of it.
 
-    Each variance follows that rule on its own, so it does not grow with the number of
-    regressors. The correlations come from the same rule for matrices, which is always valid.
+    A direction that falls short of the overlap counts only down to that share of it. Each
+    variance follows the rule on its own, so it does not grow with the number of regressors. The
+    correlations come from the same rule for matrices, which is always valid.
     """
     common = np.diag(overlap)
-    variances = common + weight * sum(np.maximum(np.diag(part) - common, 0.0) for part in parts)
-    matrix = overlap + weight * sum(_excess(part, overlap) for part in parts)
+    excesses = [np.maximum(np.diag(part) - common, -shortfall * common) for part in parts]
+    variances = common + weight * sum(excesses)
+    matrix = overlap + weight * sum(_excess(part, overlap, -shortfall) for part in parts)
     scale = np.sqrt(variances / np.where(variances > 0, np.diag(matrix), 1.0))
     return matrix * np.outer(scale, scale)
 
@@ -178,8 +182,9 @@ def _is_positive(matrix: Array, reference: Array) -> bool:
     return bool((np.linalg.eigvalsh(whiten @ matrix @ whiten.T) > 0).all())
 
 
-def _excess(matrix: Array, reference: Array) -> Array:
-    """Return the positive part of matrix − reference, measured against the reference."""
+def _excess(matrix: Array, reference: Array, least: float) -> Array:
+    """Return matrix − reference, raised in each direction to `least` times the reference."""
     root, whiten = _whitener(reference)
     values, vectors = np.linalg.eigh(whiten @ matrix @ whiten.T)
-    return _outer(root @ vectors * np.sqrt(np.maximum(values - 1, 0.0)))
+    directions = root @ vectors
+    return directions * np.maximum(values - 1, least) @ directions.T

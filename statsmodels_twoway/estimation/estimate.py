@@ -24,6 +24,8 @@ class Spent:
         What choosing the weights from the data has cost on each side, beyond their traces.
     nominal : (float, float)
         The traces that the paper's wider correction counts, where they are larger.
+    feedback : float
+        The share of an error in β that the weights, being learnt from Y − Xβ, pass back to β̂.
     """
 
     entity: float
@@ -31,6 +33,7 @@ class Spent:
     n_factors: int | None = None
     searched: tuple[float, float] = (0.0, 0.0)
     nominal: tuple[float, float] = (0.0, 0.0)
+    feedback: float = 0.0
 
 
 @dataclass(frozen=True)

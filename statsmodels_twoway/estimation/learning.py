@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import Array, PanelArrays, cross_products, least_squares, residual
+from .._arrays import Array, PanelArrays, cross_products, inverse, least_squares, residual
 from .._messages import track
 from ..factors.completion import complete
 from ..proxies.base import Proxy
@@ -15,8 +15,12 @@ from ..smoothers.geometry import Proxies
 from ..smoothers.operators import as_operator
 from .residuals import FILL_TOLERANCE, TwoWayResidual
 
+Refresh = int | bool | None
+
 _MOST_REFRESHES = 100
 _SETTLED = 1e-4  # the last change of β, in standard errors
+_PULL = 3.0  # times 1/N + 1/T: the share of its error that the proxies' β typically passes on
+_WORTH_A_PASS = 0.15  # the change of a coefficient, in standard errors
 _ROUGH_FILL_TOLERANCE = 5e-3  # for passes that only lead to better proxies
 
 
@@ -54,14 +58,15 @@ def find_weights(smoother: Smoother, proxies: Proxies, data: PanelArrays) -> Two
     return TwoWayResidual(as_operator(entity, data.shape[0]), as_operator(time, data.shape[1]))
 
 
-def learn(data: PanelArrays, proxy: Proxy, smoother: Smoother, refresh: int | bool) -> Learnt:
-    """Run the first pass and `refresh` more; with ``refresh=True``, until β settles.
+def learn(data: PanelArrays, proxy: Proxy, smoother: Smoother, refresh: Refresh) -> Learnt:
+    """Run the first pass and `refresh` more: until β settles if True, once if needed if None.
 
     Every pass residualises the original data. With holes there are at least two passes, since the
     first proxies rest on a provisional fill.
     """
     mask, start = data.mask, data.values
-    limit = _MOST_REFRESHES if refresh is True else max(int(refresh), int(mask is not None))
+    least = int(refresh is None or mask is not None)
+    limit = _MOST_REFRESHES if refresh is True else max(int(refresh or 0), least)
     if mask is not None:
         data = replace(data, values=np.stack([complete(grid, mask) for grid in data.values]))
     params, converged, settled = None, True, False
@@ -79,6 +84,9 @@ def learn(data: PanelArrays, proxy: Proxy, smoother: Smoother, refresh: int | bo
         previous, params = params, least_squares(residuals)
         if refresh is True and (settled := _is_settled(residuals, previous, params)):
             break
+        optional = refresh is None and mask is None and passes < limit
+        if optional and not _needs_refresh(residuals, proxies, params):
+            break
     converged = converged and (settled or refresh is not True)
     return Learnt(proxies, transform, data.values, residuals, converged, passes)
 
@@ -93,6 +101,17 @@ def _fill_net(
     for stack in (filled, residuals):
         stack[0] = residual(stack, -params)
     return filled, residuals, converged
+
+
+def _needs_refresh(residuals: Array, proxies: Proxies, params: Array) -> bool:
+    """Say whether the β behind the proxies is far enough from `params` to have moved it."""
+    if proxies.params is None:  # a subclass of the default proxy need not tell
+        return True
+    gram, (n_entities, n_periods) = cross_products(residuals), residuals.shape[1:]
+    variance = max(gram[0, 0] - params @ gram[1:, 0], 0.0) / (n_entities * n_periods)
+    errors = np.sqrt(variance * np.diag(inverse(gram[1:, 1:])))
+    moves = _PULL * (1 / n_entities + 1 / n_periods) * np.abs(params - proxies.params)
+    return bool((moves > _WORTH_A_PASS * errors).any())
 
 
 def _is_settled(residuals: Array, previous: Array | None, params: Array) -> bool:

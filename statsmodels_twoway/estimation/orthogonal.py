@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, PanelArrays, cross_products, inverse, least_squares, residual
+from .._arrays import Array, PanelArrays, cross_products, inverse, residual, slopes
 from ..factors.projection import demean
 from ..proxies.base import Proxy
 from ..smoothers.base import Smoother
 from ..smoothers.geometry import Proxies
 from .estimate import Estimate, observed
-from .learning import learn
+from .learning import Refresh, learn
+from .noise import feedback, read_noise
 from .residuals import TwoWayResidual
 from .splitting import SplitResidual, learn_split
 from .weak_factors import CORRECTION_DOUBT, leftover_moment
@@ -26,7 +27,7 @@ class Method:
     proxy: Proxy
     smoother: Smoother
     split: str | None = None
-    refresh: int | bool = 0
+    refresh: Refresh = 0
     bias_correction: bool = False
     random_state: int = 0
 
@@ -82,15 +83,17 @@ def fit_orthogonal(
         blocks = list(transform.blocks.values())
 
     residuals = observed(residuals, data.mask)
-    correction = np.zeros(len(data.x))
-    if method.bias_correction:
-        gram = cross_products(residuals)
-        bread = inverse(gram[1:, 1:])
-        noise = residual(residuals, bread @ gram[1:, 0])
-        correction -= bread @ leftover_moment(proxies[0], data, noise, spent)
+    gram, correction = cross_products(residuals), np.zeros(len(data.x))
+    if isinstance(transform, TwoWayResidual) and (
+        noise := read_noise(proxies[0], residual(residuals, slopes(gram)), spent)
+    ):
+        spent = replace(spent, feedback=feedback(noise, transform, data.density))
+        if method.bias_correction:
+            correction -= inverse(gram[1:, 1:]) @ leftover_moment(proxies[0], data, noise)
     if weights is not None:
         residuals = demean(residuals, "twoway", weights)
-    params = least_squares(residuals, weights) + correction
+        gram = cross_products(residuals, weights)
+    params = slopes(gram) + correction
     resid = residual(residuals, params)
     effects = data.residual(params) - resid
     regressors, resid = observed(residuals[1:], data.mask), observed(resid, data.mask)

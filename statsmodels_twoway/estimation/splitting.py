@@ -13,7 +13,7 @@ from ..smoothers.base import Smoother
 from ..smoothers.geometry import Proxies
 from ..smoothers.operators import Operator
 from .estimate import Spent
-from .learning import find_proxies, find_weights, learn
+from .learning import Refresh, find_proxies, find_weights, learn
 from .residuals import TwoWayResidual
 
 SPLITS = ("smoother", "standard")
@@ -96,7 +96,7 @@ def learn_split(
     data: PanelArrays,
     proxy: Proxy,
     smoother: Smoother,
-    refresh: int | bool,
+    refresh: Refresh,
     split: str,
     random_state: int,
 ) -> tuple[SplitResidual, list[Proxies], bool]:

@@ -50,7 +50,8 @@ class TwoWayNonparametricPanel(PanelModel):
         proxy, a smoother and a covariance. Explicit arguments win.
     refresh : int or True, optional
         How often to rebuild the proxies from the new Y − Xβ̂; True repeats until β̂ settles.
-        By default once for the default eigenfunction proxies, and never for others.
+        By default once for the default eigenfunction proxies, and never for others. With the
+        default smoother, that one is left out where it would hardly move β̂.
     bias_correction : bool, optional
         Correct for weak factors, an extension. On by default where it applies: the default
         proxy and smoother, without a split.

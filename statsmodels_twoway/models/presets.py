@@ -108,12 +108,12 @@ def resolve(
         chosen = replace(chosen, random_state=random_state)
 
     weighted = isinstance(chosen_proxy, EigenfunctionProxy) and chosen_proxy.n_proxies is None
-    if refresh is None:
-        refresh = int(weighted and not isinstance(chosen, smoothers.AverageSmoother))
-    elif not isinstance(refresh, bool):
-        check_count("refresh", refresh, 0)
     correctable = weighted and chosen_proxy.source == "residual" and split is None
     correctable = correctable and isinstance(chosen, RidgeSmoother)
+    if refresh is None and not correctable:  # only the default's fit can tell if it needs one
+        refresh = int(weighted and not isinstance(chosen, smoothers.AverageSmoother))
+    elif refresh is not None and not isinstance(refresh, bool):
+        check_count("refresh", refresh, 0)
     if bias_correction and not correctable:
         raise ValueError(
             "bias_correction=True works with smoother='ridge', no split, and eigenfunction "

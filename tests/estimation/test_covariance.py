@@ -98,12 +98,13 @@ def test_directional_correction(naive):
     np.testing.assert_allclose(naive.fit(df_correction="directional").cov, expected)
 
 
-def test_adaptive_correction_lets_no_direction_lower_a_variance(naive):
+def test_adaptive_correction_limits_how_far_a_direction_lowers_a_variance(naive):
     cell, entity, time = (
         naive.fit(**options).bse ** 2
         for options in ({"cov_type": "robust"}, {"cluster_entity": True}, {"cluster_time": True})
     )
-    expected = cell + 1.4 * (np.maximum(entity - cell, 0) + np.maximum(time - cell, 0))
+    assert (np.minimum(entity, time) < 0.9 * cell).any()
+    expected = cell + 1.4 * sum(np.maximum(side, 0.9 * cell) - cell for side in (entity, time))
     np.testing.assert_allclose(naive.fit().bse ** 2, expected)
 
 
