@@ -42,6 +42,11 @@ def appendix(**tuning: Any) -> dict[str, Any]:
     return {"preset": "paper-appendix", "smoother": AdditiveSmoother(**tuning)}
 
 
+def wide_start(draw: Draw) -> Any:
+    start = KernelSmoother(3 * (25 / size(draw)) ** 0.5)
+    return twf.twoway(draw.formula, draw.data, **appendix(start=start)).fit()
+
+
 class UnscaledDistance:
     """The pseudo-distance as printed, on standardised variables."""
 
@@ -62,12 +67,14 @@ READINGS = [
     (
         1,
         "WW",
-        "Start from the multi-index weights",
+        "Start from estimated multi-index weights",
         {"preset": "paper", "smoother": AdditiveSmoother(start="multi-index")},
         {},
     ),
     (1, "WW", "Two sweeps", {"preset": "paper", "smoother": AdditiveSmoother(sweeps=2)}, {}),
-    (3, "WW", "Start from the multi-index weights", appendix(start="multi-index"), {}),
+    (3, "WW", "Start from estimated multi-index weights", appendix(start="multi-index"), {}),
+    (2, "WW", "Start from a product kernel at 3h", wide_start, {}),
+    (3, "WW", "Start from a product kernel at 3h", wide_start, {}),
     (3, "WW", "No start", appendix(), {}),
     (3, "WW", "Two sweeps", appendix(start="factors", sweeps=2), {}),
     (3, "WW", "Two refreshes", {"preset": "paper-appendix", "refresh": 2}, {}),
@@ -95,12 +102,6 @@ def main() -> None:
             cells.append(f"{own.bias:.3f} ± {own.bias_mcse:.3f} ({paper:.3f})")
         rows.append([f"{number}, {column}", reading, *cells])
     text = markdown(["Table, column", "Reading", *(f"n = {n}" for n in SIZES)], rows, 2)
-    two_sweeps = {"preset": "paper", "smoother": AdditiveSmoother(sweeps=2)}
-    own = run((1, 600), "main", {"Two sweeps": two_sweeps}, 200, n_entities=600).iloc[0]
-    text += (
-        f"\n\nWith two sweeps, WW in Table 1 at n = 600 has bias {own.bias:.4f} and coverage "
-        f"{own.coverage:.2f} (200 draws)."
-    )
     publish("reproduction.md", "readings", text, write=not args.draws)
 
 

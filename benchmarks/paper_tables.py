@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 from common import experiment, markdown, options, publish
-from paper_estimators import APPENDIX, MAIN
+from paper_estimators import APPENDIX, MAIN, started
 from paper_values import RMSE, TABLES
 
 
@@ -42,9 +42,27 @@ def beside(
     ]
 
 
+def started_table(run: Callable[..., pd.DataFrame]) -> str:
+    """Return Table 1's WW column for the estimator that starts from multi-index weights."""
+    table, rows = TABLES[1], []
+    for at, n in enumerate(table.sizes):
+        own = run(("started", n), "main", {"WW": started}, max(draws(1, n), 500), n_entities=n)
+        bias, error, rmse, coverage = own.iloc[0][["bias", "bias_mcse", "rmse", "coverage"]]
+        rows.append(
+            [
+                str(n),
+                f"{bias:.4f} ± {error:.4f} ({table.bias['WW'][at]:.4f})",
+                f"{rmse:.3f} ({RMSE['WW'][at]:.3f})",
+                f"{coverage:.3f} ({table.coverage['WW'][at]:.2f})",
+            ]
+        )
+    return markdown(["n", "Bias", "RMSE", "Coverage"], rows)
+
+
 def main() -> None:
     args = options(__doc__)
     run = experiment(args)
+    publish("reproduction.md", "started", started_table(run), write=not args.draws)
     for number, table in TABLES.items():
         results = simulate_table(run, number)
         rows = beside(results, "bias", table.bias, 4)
