@@ -23,8 +23,10 @@ CASES = [
     ("Nyström kernel", "main", (600, 600), {}, {}),
     ("Nyström kernel", "radial", (600, 600), {"dimension": 3}, {}),
     ("Nyström kernel", "main", (2000, 50), {}, {}),
+    ("Nyström kernel", "radial", (1500, 50), {}, {}),
     ("Krylov SVD", "main", (600, 600), {}, {}),
     ("Krylov SVD", "radial", (600, 600), {"dimension": 3}, {}),
+    ("Krylov SVD", "simple", (500, 500), {"dimension": 6}, {}),
     ("Binned kernels", "main", (2000, 50), {}, {"preset": "paper"}),
     ("Iterative fill", "main", (200, 200), {"holes": "late-entry"}, {}),
 ]
@@ -43,7 +45,7 @@ def shift(case: tuple[Any, ...], seed: Any) -> float:
 
 def main() -> None:
     args = options(__doc__)
-    seeds, rows = np.random.SeedSequence(SEED).spawn(args.draws or 10), []
+    seeds, rows = np.random.SeedSequence(SEED).spawn(args.draws or 20), []
     for case in CASES:
         shifts = Parallel(args.jobs)(delayed(shift)(case, seed) for seed in seeds)
         label = [case[0], case[1], "{} × {}".format(*case[2])]

@@ -10,14 +10,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import statsmodels.formula.api as smf
+import statsmodels.api as sm
 from joblib import Memory
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway.simulation import Draw, monte_carlo
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
-SEED = 20261220  # the default was tuned on other seeds
+SEED = 20261220
+UNSEEN_SEED = 314159265  # for judging the default: replace it once it has guided any tuning
 
 
 def options(description: str | None) -> argparse.Namespace:
@@ -28,7 +29,7 @@ def options(description: str | None) -> argparse.Namespace:
     return parser.parse_args()
 
 
-def experiment(args: argparse.Namespace) -> Callable[..., Any]:
+def experiment(args: argparse.Namespace, seed: int = SEED) -> Callable[..., Any]:
     """Return `monte_carlo` with the command line's settings; its first argument is a label."""
     cached = Memory(args.cache, verbose=0).cache(_run, ignore=["run"])
 
@@ -38,7 +39,7 @@ def experiment(args: argparse.Namespace) -> Callable[..., Any]:
         settings |= {
             "n_draws": draws,
             "n_jobs": args.jobs,
-            "random_state": SEED,
+            "random_state": seed,
             "progress": sys.stderr.isatty(),
         }
         return cached(
@@ -58,7 +59,7 @@ def interactive(draw: Draw, **settings: Any) -> Any:
 
 def infeasible(draw: Draw) -> Any:
     """Least squares on the true noise."""
-    return smf.ols(draw.formula, draw.noise).fit()
+    return sm.OLS(draw.noise["y"], draw.noise.drop(columns="y").assign(Intercept=1.0)).fit()
 
 
 def markdown(header: Sequence[str], rows: Sequence[Sequence[str]], n_left: int = 1) -> str:

@@ -7,11 +7,15 @@ from functools import partial
 from typing import Any
 
 import pandas as pd
-from common import experiment, infeasible, interactive, markdown, options, publish
+from common import UNSEEN_SEED, experiment, infeasible, interactive, markdown, options, publish
 from paper_values import RMSE, TABLES
 from placebos import OUTCOMES, placebo, real_outcome
 
-DRAWS, RIVAL_DRAWS = 500, 100
+import statsmodels_twoway.formula.api as twf
+from statsmodels_twoway import ObservedProxy
+from statsmodels_twoway.simulation import Draw
+
+DRAWS, SLOW_DRAWS, RIVAL_DRAWS = 1000, 500, 100
 RIVALS = {
     "Paper": {"preset": "paper"},
     "IFE": interactive,
@@ -32,9 +36,16 @@ OTHERS = [
     ("unequal variances", "heteroskedastic", (100, 100), {}),
     ("waves", "waves", (100, 100), {}),
     ("groups", "groups", (100, 100), {}),
+    ("ten groups", "groups", (100, 100), {"count": 10}),
     ("large additive effects", "large-effects", (100, 100), {}),
-    ("a jump in g (not smooth)", "step", (100, 100), {}),
+    ("additive effects, AR(0.5)", "additive", (400, 30), {"rho": 0.5}),
+    ("AR(0.9) noise", "bump", (60, 120), {"rho": 0.9}),
     ("five factors, AR(0.4)", "factor", (150, 70), {"rank": 5, "rho": 0.4}),
+]
+HOLED = [
+    ("main", "main", {}),
+    ("radial, d = 2", "radial", {}),
+    ("simple, d = 2", "simple", {"dimension": 2}),
 ]
 
 
@@ -101,24 +112,39 @@ def rival_row(results: pd.DataFrame) -> list[str]:
 
 def holes_table(run: Callable[..., pd.DataFrame]) -> str:
     rows = []
-    for design in ("main", "radial"):
+    for name, design, settings in HOLED:
         for holes in ("random", "late-entry", "latent"):
-            own = run((design, holes), design, {"Default": {}}, DRAWS, holes=holes).iloc[0]
+            results = run(
+                (name, holes), design, {"Default": {}}, SLOW_DRAWS, holes=holes, **settings
+            )
+            own = results.iloc[0]
             bias = f"{mark(own.bias, 4, abs(own.bias) < 0.005)} ± {own.bias_mcse:.4f}"
             coverage = mark(own.coverage, 3, own.coverage >= 0.92)
             rows.append(
-                [design, holes, bias, f"{own.rmse:.4f}", coverage, f"{own.mean_se / own.sd:.2f}"]
+                [name, holes, bias, f"{own.rmse:.4f}", coverage, f"{own.mean_se / own.sd:.2f}"]
             )
     return markdown(["Design", "Holes", "Bias", "RMSE", "Coverage", "SE / SD"], rows, 2)
 
 
 def large_table(run: Callable[..., pd.DataFrame]) -> str:
     size = {"n_entities": 10_000, "n_periods": 50}
-    own = run(("main", "large"), "main", {"Default": {}}, 200, **size).iloc[0]
+    own = run(("main", "large"), "main", {"Default": {}}, SLOW_DRAWS, **size).iloc[0]
     coverage = mark(own.coverage, 3, 0.92 <= own.coverage <= 0.98)
     bias = f"{own.bias:.4f} ± {own.bias_mcse:.4f}"
     row = ["main", bias, f"{own.rmse:.4f}", coverage, f"{own.mean_se / own.sd:.2f}"]
     return markdown(["Design", "Bias", "RMSE", "Coverage", "SE / SD"], [row])
+
+
+def told_the_effects(draw: Draw) -> Any:
+    proxy = ObservedProxy(draw.entity_effects, draw.time_effects)
+    return twf.twoway(draw.formula, draw.data, proxy=proxy).fit()
+
+
+def jump_table(run: Callable[..., pd.DataFrame]) -> str:
+    estimators = {"Default": {}, "Default smoother on the true α and γ": told_the_effects} | RIVALS
+    results = run("jump", "step", estimators, RIVAL_DRAWS).droplevel("regressor")
+    rows = [[name, f"{row.bias:.3f}", f"{row.coverage:.2f}"] for name, row in results.iterrows()]
+    return markdown(["Estimator", "Bias", "Coverage"], rows)
 
 
 def default_table(run: Callable[..., pd.DataFrame]) -> str:
@@ -143,10 +169,10 @@ def rivals_table(run: Callable[..., pd.DataFrame]) -> str:
 
 def main() -> None:
     args = options(__doc__)
-    tables = [default_table, holes_table, large_table, rivals_table]
+    tables = [default_table, holes_table, large_table, jump_table, rivals_table]
     for table in tables:
         name = table.__name__.removesuffix("_table")
-        publish("scorecard.md", name, table(experiment(args)), write=not args.draws)
+        publish("scorecard.md", name, table(experiment(args, UNSEEN_SEED)), write=not args.draws)
 
 
 if __name__ == "__main__":

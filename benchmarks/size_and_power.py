@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from common import SEED, markdown, options, publish
+from common import UNSEEN_SEED, markdown, options, publish
 from joblib import Parallel, delayed, parallel_config
 
 import statsmodels_twoway.formula.api as twf
@@ -46,7 +46,7 @@ def pvalue(test: Callable[[Draw], float], seed: Any, *design: Any, **settings: A
 
 def main() -> None:
     args = options(__doc__)
-    seeds = np.random.SeedSequence(SEED).spawn(args.draws or 500)
+    seeds = np.random.SeedSequence(UNSEEN_SEED).spawn(args.draws or 1000)
 
     def rate(test: Callable[[Draw], float], *design: Any, **settings: Any) -> str:
         with parallel_config("loky", inner_max_num_threads=1):

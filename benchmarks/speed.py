@@ -25,26 +25,26 @@ from statsmodels_twoway.simulation import simulate
 
 
 def panel(
-    shape: tuple[int, int], n_regressors: int, holes: str | None = None
+    shape: tuple[int, int], n_regressors: int, holes: str | None = None, number: int = 0
 ) -> tuple[str, pd.DataFrame]:
     """Return the paper's main design, with further regressors that also depend on g."""
-    draw = simulate("main", *shape, holes=holes, random_state=SEED)
+    draw = simulate("main", *shape, holes=holes, random_state=SEED + number)
     data, rng = draw.data.rename(columns={"x": "x1"}), np.random.default_rng(SEED)
     structure = (draw.data["x"] - draw.noise["x"]).to_numpy()
-    for number in range(2, n_regressors + 1):
-        data[f"x{number}"] = np.cos(structure * number / 4) + rng.standard_normal(len(data))
-        data["y"] += data[f"x{number}"]
+    for k in range(2, n_regressors + 1):
+        data[f"x{k}"] = np.cos(structure * k / 4) + rng.standard_normal(len(data))
+        data["y"] += data[f"x{k}"]
     return f"y ~ {' + '.join(data.columns[1:])}", data
 
 
 def seconds(task: Callable[[], Any], budget: float = 3.0) -> float:
-    """Return the median of as many runs as fit in the budget, after a first that warms up."""
+    """Return the median of as many runs as fit in the budget, and of three at least."""
     times: list[float] = []
-    while sum(times) < budget and len(times) < 101:
+    while sum(times) < budget or len(times) < 3:
         start = time.perf_counter()
         task()
         times.append(time.perf_counter() - start)
-    return statistics.median(times[1:] or times)
+    return statistics.median(times)
 
 
 def ours(formula: str, data: pd.DataFrame, **settings: Any) -> Any:
@@ -71,11 +71,20 @@ def peers_table() -> str:
     for task in contenders(*panel((30, 30), 1)).values():
         task()  # imports and compilation are not timed
     rows = []
-    for n in (100, 600, 2000):
+    for n, draws in ((100, 10), (600, 3), (2000, 1)):
         for n_regressors in (1, 5):
-            times = [seconds(task) for task in contenders(*panel((n, n), n_regressors)).values()]
+            # The default's work depends on the data, so several draws are averaged.
+            fits = (contenders(*panel((n, n), n_regressors, None, at)) for at in range(draws))
+            times = np.mean([[seconds(task, 0.5) for task in fit.values()] for fit in fits], axis=0)
             ratio = f"{times[0] / min(times[2:]):.2f}"
-            rows.append([f"{n} × {n}", str(n_regressors), *(f"{t:.3f}" for t in times), ratio])
+            rows.append(
+                [
+                    f"{n} × {n}",
+                    str(n_regressors),
+                    *(f"{t:.4f}" if t < 0.1 else f"{t:.2f}" for t in times),
+                    ratio,
+                ]
+            )
     header = ["N × T", "Regressors", "Default", "IFE", "PanelOLS", "pyfixest"]
     return markdown([*header, "Default / faster peer"], rows)
 
