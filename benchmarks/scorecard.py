@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from common import UNSEEN_SEED, experiment, infeasible, interactive, markdown, options, publish
 from paper_values import RMSE, TABLES
@@ -13,7 +15,7 @@ from placebos import OUTCOMES, placebo, real_outcome
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import ObservedProxy
-from statsmodels_twoway.simulation import Draw
+from statsmodels_twoway.simulation import Draw, simulate
 
 DRAWS, SLOW_DRAWS, RIVAL_DRAWS = 1000, 500, 100
 RIVALS = {
@@ -126,6 +128,21 @@ def holes_table(run: Callable[..., pd.DataFrame]) -> str:
     return markdown(["Design", "Holes", "Bias", "RMSE", "Coverage", "SE / SD"], rows, 2)
 
 
+def thinned(design: str, share: float, random_state: Any, **settings: Any) -> Draw:
+    rng = np.random.default_rng(random_state)
+    draw = simulate(design, random_state=rng, **settings)
+    return replace(draw, data=draw.data[rng.random(len(draw.data)) < share])
+
+
+def sparse_table(run: Callable[..., pd.DataFrame]) -> str:
+    rows, shares = [], (0.5, 0.3)
+    for name, design, settings in [("additive effects", "additive", {}), *HOLED]:
+        panels = {share: partial(thinned, design, share, **settings) for share in shares}
+        fits = (run((name, share), panels[share], {"Default": {}}, 200).iloc[0] for share in shares)
+        rows.append([name, *(f"{own.bias:.3f} / {own.coverage:.2f}" for own in fits)])
+    return markdown(["Design", *(f"{share:.0%} observed" for share in shares)], rows)
+
+
 def large_table(run: Callable[..., pd.DataFrame]) -> str:
     size = {"n_entities": 10_000, "n_periods": 50}
     own = run(("main", "large"), "main", {"Default": {}}, SLOW_DRAWS, **size).iloc[0]
@@ -169,7 +186,7 @@ def rivals_table(run: Callable[..., pd.DataFrame]) -> str:
 
 def main() -> None:
     args = options(__doc__)
-    tables = [default_table, holes_table, large_table, jump_table, rivals_table]
+    tables = [default_table, holes_table, sparse_table, large_table, jump_table, rivals_table]
     for table in tables:
         name = table.__name__.removesuffix("_table")
         publish("scorecard.md", name, table(experiment(args, UNSEEN_SEED)), write=not args.draws)

@@ -32,7 +32,7 @@ class IdentificationWarning(TwoWayWarning):
 
 
 class PanelStructureWarning(TwoWayWarning):
-    """The index or the formula may not mean what was intended."""
+    """The index or the formula may not mean what was intended, or the holes may matter."""
 
 
 class ShortPanelWarning(TwoWayWarning):

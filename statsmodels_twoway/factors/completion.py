@@ -9,13 +9,20 @@ from .projection import demean
 from .rank import generous_rank
 from .svd import rough_svd
 
+_MARGIN, _DENSE = (
+    1.3,
+    0.7,
+)  # the margin, and the least observed share of cells at which it is enough
 
-def complete(grid: Array, mask: Array, rounds: int = 6, margin: float = 1.3) -> Array:
+
+def complete(grid: Array, mask: Array, rounds: int = 6, margin: float | None = None) -> Array:
     """Refill the holes with additive effects plus shrunken factors, starting from their content.
 
     Each singular value s is shrunk to (s² − margin · s₀²)/s, with s₀ the first one left out, so
-    that noise is neither extrapolated nor reinforced (regularised iterative PCA).
+    that noise is neither extrapolated nor reinforced (regularised iterative PCA). The more holes
+    there are, the more the fill feeds on itself, so the default margin is wider on a sparse grid.
     """
+    margin = margin or _MARGIN * max(_DENSE / mask.mean(), 1.0) ** 0.5
     rank, spectrum = generous_rank(mask.shape), None
     for _ in range(rounds):
         centred = demean(grid)

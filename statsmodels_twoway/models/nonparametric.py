@@ -12,7 +12,7 @@ from ..estimation.contrast import contrast
 from ..estimation.covariance import CovarianceRequest
 from ..estimation.orthogonal import Method, fit_orthogonal
 from ..estimation.splitting import STANDARD_LIMIT
-from ..exceptions import ShortPanelWarning
+from ..exceptions import PanelStructureWarning, ShortPanelWarning
 from ..panel.panel import Panel
 from ..proxies import Distances, ObservedProxy, Proxies, PseudoDistanceProxy
 from ..results.estimators import NonparametricResults
@@ -27,7 +27,7 @@ from .outcome import Outcome
 from .presets import Settings, name_of, resolve
 from .sensitivity import sensitivity_grid
 
-_SMALLEST, _SHORT = 4, 15
+_SMALLEST, _SHORT, _SPARSE = 4, 15, 0.5
 
 
 @saveable
@@ -139,14 +139,7 @@ class TwoWayNonparametricPanel(PanelModel):
             "entity_proxies": _labelled(fit.proxies, 0),
             "time_proxies": _labelled(fit.proxies, 1),
         }
-        notes = []
-        counts = panel.sample.entity_info["mean"], panel.sample.time_info["mean"]
-        if min(counts) < _SHORT:
-            message = (
-                "The panel is short, with {:.0f} periods per entity and {:.0f} entities per "
-                "period. The theory needs many of both; check results.sensitivity()."
-            )
-            notes.append(warn(message.format(*counts), ShortPanelWarning))
+        notes = _warn_if_thin(panel, method)
         heterogeneity = "nonparametric" if name_of(method.smoother) != "average" else ""
         return Outcome(fit.estimate, "Nonparametric", heterogeneity, details, tuning, frames, notes)
 
@@ -158,6 +151,24 @@ class TwoWayNonparametricPanel(PanelModel):
         name, simple = simpler_model(panel, against)
         fit = fit_orthogonal(panel.arrays, self._settings.method, panel.weights)
         return SpecificationTest._of(name, panel.sample.regressors, *contrast(fit, simple))
+
+
+def _warn_if_thin(panel: Panel, method: Method) -> list[str]:
+    """Warn if there is too little data from which to tell which entities and periods are alike."""
+    counts = panel.sample.entity_info["mean"], panel.sample.time_info["mean"]
+    if min(counts) < _SHORT:
+        message = (
+            "The panel is short, with {:.0f} periods per entity and {:.0f} entities per "
+            "period. The theory needs many of both; check results.sensitivity()."
+        )
+        return [warn(message.format(*counts), ShortPanelWarning)]
+    if (density := panel.arrays.density) < _SPARSE and name_of(method.smoother) != "average":
+        message = (
+            f"Only {density:.0%} of the entity-period cells are observed. Heterogeneity that so "
+            "few cells cannot reveal may bias the estimates; compare with a denser subset."
+        )
+        return [warn(message, PanelStructureWarning)]
+    return []
 
 
 def _check_feasible(method: Method, panel: Panel) -> None:
