@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import Array, PanelArrays, cross_products, inverse, least_squares, residual
+from .._arrays import Array, PanelArrays, cross_products, inverse, residual, slopes
 from .._messages import track
 from ..factors.completion import complete
 from ..proxies.base import Proxy
@@ -81,11 +81,12 @@ def learn(data: PanelArrays, proxy: Proxy, smoother: Smoother, refresh: Refresh)
             tolerance = FILL_TOLERANCE if last else _ROUGH_FILL_TOLERANCE
             start, residuals, solved = _fill_net(transform, start, mask, params, tolerance)
             data, converged = replace(data, values=start), converged and (solved or not last)
-        previous, params = params, least_squares(residuals)
-        if refresh is True and (settled := _is_settled(residuals, previous, params)):
+        gram = cross_products(residuals)
+        previous, params = params, slopes(gram)
+        if refresh is True and (settled := _is_settled(residuals, gram, previous, params)):
             break
         optional = refresh is None and mask is None and passes < limit
-        if optional and not _needs_refresh(residuals, proxies, params):
+        if optional and not _needs_refresh(gram, data.shape, proxies, params):
             break
     converged = converged and (settled or refresh is not True)
     return Learnt(proxies, transform, data.values, residuals, converged, passes)
@@ -103,20 +104,20 @@ def _fill_net(
     return filled, residuals, converged
 
 
-def _needs_refresh(residuals: Array, proxies: Proxies, params: Array) -> bool:
+def _needs_refresh(gram: Array, shape: tuple[int, int], proxies: Proxies, params: Array) -> bool:
     """Say whether the β behind the proxies is far enough from `params` to have moved it."""
     if proxies.params is None:  # a subclass of the default proxy need not tell
         return True
-    gram, (n_entities, n_periods) = cross_products(residuals), residuals.shape[1:]
+    n_entities, n_periods = shape
     variance = max(gram[0, 0] - params @ gram[1:, 0], 0.0) / (n_entities * n_periods)
     errors = np.sqrt(variance * np.diag(inverse(gram[1:, 1:])))
     moves = _PULL * (1 / n_entities + 1 / n_periods) * np.abs(params - proxies.params)
     return bool((moves > _WORTH_A_PASS * errors).any())
 
 
-def _is_settled(residuals: Array, previous: Array | None, params: Array) -> bool:
+def _is_settled(residuals: Array, gram: Array, previous: Array | None, params: Array) -> bool:
     if previous is None:
         return False
-    gram, change = cross_products(residuals), params - previous
+    change = params - previous
     variance = np.mean(residual(residuals, params) ** 2)
     return bool(change @ gram[1:, 1:] @ change <= _SETTLED**2 * variance + 1e-22 * gram[0, 0])

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, residual
 from ..factors.rank import NoiseEdge, noise_edge
 from ..factors.svd import Spectrum, top_square
 from ..smoothers.geometry import Proxies
@@ -42,7 +42,7 @@ class Noise:
     genuine: float
 
 
-def read_noise(proxies: Proxies, resid: Array, spent: Spent) -> Noise | None:
+def read_noise(proxies: Proxies, residuals: Array, params: Array, spent: Spent) -> Noise | None:
     """Return None unless the proxies are singular vectors, weighted by strength, of noisy data."""
     spectrum, rank = proxies.spectrum, proxies.tuning.get("factors")
     if spectrum is None or rank is None or not getattr(proxies.entity, "weighted", False):
@@ -50,9 +50,9 @@ def read_noise(proxies: Proxies, resid: Array, spent: Spent) -> Noise | None:
     edge = noise_edge(spectrum, rank)
     if edge.floor <= 1e-12 * spectrum.total or edge.spacing == 0:
         return None
-    rows, columns = resid.shape
+    rows, columns = residuals.shape[1:]
     room = np.sqrt(max(rows - spent.entity, 1.0)) + np.sqrt(max(columns - spent.time, 1.0))
-    loudest = top_square(resid) * ((rows**0.5 + columns**0.5) / room) ** 2
+    loudest = top_square(residual(residuals, params)) * ((rows**0.5 + columns**0.5) / room) ** 2
     n_vectors = min(edge.rank, proxies.entity.values.shape[1] - 1)
     return Noise(spectrum, edge, n_vectors, min(loudest / edge.floor, 1.0) ** 4)
 

@@ -85,7 +85,7 @@ def fit_orthogonal(
     residuals = observed(residuals, data.mask)
     gram, correction = cross_products(residuals), np.zeros(len(data.x))
     if isinstance(transform, TwoWayResidual) and (
-        noise := read_noise(proxies[0], residual(residuals, slopes(gram)), spent)
+        noise := read_noise(proxies[0], residuals, slopes(gram), spent)
     ):
         spent = replace(spent, feedback=feedback(noise, transform, data.density))
         if method.bias_correction:

@@ -9,10 +9,8 @@ from .projection import demean
 from .rank import generous_rank
 from .svd import rough_svd
 
-_MARGIN, _DENSE = (
-    1.3,
-    0.7,
-)  # the margin, and the least observed share of cells at which it is enough
+_MARGIN = 1.3
+_DENSE = 0.7  # the least observed share of cells at which that margin is enough
 
 
 def complete(grid: Array, mask: Array, rounds: int = 6, margin: float | None = None) -> Array:

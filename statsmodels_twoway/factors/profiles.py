@@ -92,10 +92,8 @@ class WeightedProfile:
             factors = near.spectrum.right
         per_entity, per_period = EFFECTS[self.effects]
         period_effects = fitted.mean(axis=0) if per_period else np.zeros(grid.shape[1])
-        ssr, rounding = (
-            np.inf,
-            1e-24 * sum(np.vdot(part, part) for part in (grid, self.demeaned[0])),
-        )
+        rounding = 1e-24 * sum(np.vdot(part, part) for part in (grid, self.demeaned[0]))
+        ssr = np.inf
         for _ in range(_MOST_SWEEPS):
             loadings, entity_effects, _ = _half_sweep(
                 grid - period_effects, factors, per_entity, self.weights

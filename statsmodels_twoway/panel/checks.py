@@ -115,7 +115,7 @@ def usable_regressors(table: Table, within: Array, drop: bool) -> Array:
 
 def _is_absorbed(raw: Array, left: float) -> bool:
     """Say whether the sum of squares that the effects leave is mere rounding error."""
-    whole = raw @ raw
+    whole = raw @ raw  # the first test is implied by the second, and usually spares its variance
     return bool(left <= 1e-12 * whole and left <= len(raw) * 1e-13 * raw.var() + 1e-26 * whole)
 
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from .._arrays import Array
 from ..factors.rank import EDGE_POINTS, generous_rank, onatski
 from ..factors.svd import leading_svd
+from .hypotheses import two_sided
 from .tables import Printable, Summary, Table, number
 
 
@@ -90,7 +90,7 @@ def diagnose(resid: Array, spent: tuple[float, float], variation_left: pd.Series
         onatski(spectrum, most),
         float(np.sqrt(spectrum.squares[0])) / (edge or 1.0),
         float(statistic),
-        float(2 * stats.norm.sf(abs(statistic))),
+        float(two_sided(statistic, None)),
         (squares / (n_entities * (n_entities - 1))) ** 0.5,
         (1 / (n_periods - spent[1]) + induced) ** 0.5,
         variation_left,

@@ -35,7 +35,7 @@ def critical_value(alpha: float, df: float | None) -> float:
     return float(stats.norm.isf(alpha / 2) if df is None else stats.t.isf(alpha / 2, df))
 
 
-def two_sided(statistics: Array, df: float | None) -> Array:
+def two_sided(statistics: Array | float, df: float | None) -> Array:
     """Return the p-values that go with `critical_value`."""
     sizes = np.abs(statistics)
     return 2 * (stats.norm.sf(sizes) if df is None else stats.t.sf(sizes, df))
