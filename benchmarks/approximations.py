@@ -14,20 +14,22 @@ from statsmodels_twoway.simulation import simulate
 
 # The constant that switches each approximation off, and the value that does it.
 SWITCHES = {
-    "Nyström kernel": ("smoothers.matern.LANDMARKS_PER_DF", 1e6),
+    "Nyström kernel": ("default.matern.LANDMARKS_PER_DF", 1e6),
     "Krylov SVD": ("factors.svd.EXACT_LIMIT", 1e6),
-    "Binned kernels": ("smoothers.additive.EXACT_LIMIT", 1e6),
+    "No refresh": ("default.constants.REFRESH_ABOVE", 0.0),
+    "Binned and low-rank kernels": ("smoothers.additive.EXACT_LIMIT", 1e6),
     "Iterative fill": ("estimation.learning.FILL_TOLERANCE", 1e-10),
 }
 CASES = [
     ("Nyström kernel", "main", (600, 600), {}, {}),
     ("Nyström kernel", "radial", (600, 600), {"dimension": 3}, {}),
-    ("Nyström kernel", "main", (2000, 50), {}, {}),
-    ("Nyström kernel", "radial", (1500, 50), {}, {}),
+    ("Nyström kernel", "main", (1000, 50), {}, {}),
+    ("Nyström kernel", "radial", (1000, 50), {}, {}),
     ("Krylov SVD", "main", (600, 600), {}, {}),
-    ("Krylov SVD", "radial", (600, 600), {"dimension": 3}, {}),
     ("Krylov SVD", "simple", (500, 500), {"dimension": 6}, {}),
-    ("Binned kernels", "main", (2000, 50), {}, {"preset": "paper"}),
+    ("No refresh", "main", (310, 310), {"theta": 1 / 8}, {}),
+    ("No refresh", "radial", (1000, 200), {}, {}),
+    ("Binned and low-rank kernels", "main", (1200, 50), {}, {"preset": "paper"}),
     ("Iterative fill", "main", (200, 200), {"holes": "late-entry"}, {}),
 ]
 
@@ -45,7 +47,7 @@ def shift(case: tuple[Any, ...], seed: Any) -> float:
 
 def main() -> None:
     args = options(__doc__)
-    seeds, rows = np.random.SeedSequence(SEED).spawn(args.draws or 20), []
+    seeds, rows = np.random.SeedSequence(SEED).spawn(args.draws or 10), []
     for case in CASES:
         shifts = Parallel(args.jobs)(delayed(shift)(case, seed) for seed in seeds)
         label = [case[0], case[1], "{} × {}".format(*case[2])]

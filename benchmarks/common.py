@@ -18,7 +18,7 @@ from statsmodels_twoway.simulation import Draw, monte_carlo
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 SEED = 20261220
-UNSEEN_SEED = 314159265  # for judging the default: replace it once it has guided any tuning
+UNSEEN_SEED = 271828182  # for judging the default: replace it once it has guided any tuning
 
 
 def options(description: str | None) -> argparse.Namespace:
@@ -26,6 +26,7 @@ def options(description: str | None) -> argparse.Namespace:
     parser.add_argument("--jobs", type=int, default=-1, help="workers; all cores by default")
     parser.add_argument("--draws", type=int, help="fewer draws, to print without writing the docs")
     parser.add_argument("--cache", help="a folder that lets an interrupted run resume")
+    parser.add_argument("tables", nargs="*", help="the tables to make; all by default")
     return parser.parse_args()
 
 
@@ -62,6 +63,21 @@ def infeasible(draw: Draw) -> Any:
     return sm.OLS(draw.noise["y"], draw.noise.drop(columns="y").assign(Intercept=1.0)).fit()
 
 
+def mark(value: float, digits: int, met: bool) -> str:
+    """Format a figure, in bold if it misses its target."""
+    return f"{value:.{digits}f}" if met else f"**{value:.{digits}f}**"
+
+
+def figures(row: Any) -> list[str]:
+    """Return the bias, the RMSE, the coverage and SE / SD of a row of `monte_carlo`."""
+    return [
+        f"{row.bias:.4f}",
+        f"{row.rmse:.4f}",
+        f"{row.coverage:.3f}",
+        f"{row.mean_se / row.sd:.2f}",
+    ]
+
+
 def markdown(header: Sequence[str], rows: Sequence[Sequence[str]], n_left: int = 1) -> str:
     rule = [":--"] * n_left + ["--:"] * (len(header) - n_left)
     return "\n".join(f"| {' | '.join(row)} |" for row in [header, rule, *rows])
@@ -78,3 +94,12 @@ def publish(page: str, name: str, text: str, *, write: bool = True) -> None:
     if count != 1:
         raise SystemExit(f"{page} needs one <!-- {name} --> marker.")
     path.write_text(updated, "utf-8")
+
+
+def publish_tables(
+    description: str | None, page: str, tables: dict[str, Callable[[Any], str]], seed: int
+) -> None:
+    """Make the tables that the command line names; each takes the function of `experiment`."""
+    args = options(description)
+    for name in args.tables or tables:
+        publish(page, name, tables[name](experiment(args, seed)), write=not args.draws)

@@ -38,12 +38,6 @@ def moment(draw: Draw) -> Any:
     return _paper(draw, proxy="moments", smoother=KernelSmoother((10 / size(draw)) ** 0.5))
 
 
-def started(draw: Draw) -> Any:
-    """WW, started from multi-index weights whose unstated A and B are a quarter of the identity."""
-    start = KernelSmoother(4 * (25 / size(draw)) ** 0.5)
-    return _paper(draw, smoother=AdditiveSmoother(start=start))
-
-
 def six_proxies(draw: Draw) -> Any:
     """WW in the right panel of Figure 3."""
     rank = max(math.ceil(size(draw) ** (1 / 3)), 6)

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from common import DOCS, SEED, experiment, options
 from paper_estimators import MAIN, six_proxies
-from paper_tables import simulate_table
 
 from statsmodels_twoway import AdditiveSmoother
 from statsmodels_twoway.proxies import PanelArrays, Proxies
@@ -67,22 +66,22 @@ def projection_and_smoothing() -> Any:
 
 
 def bias_and_bounds(run: Callable[..., pd.DataFrame]) -> Any:
-    rough = {
-        n: run(("figure 3", n), "main", MAIN | {"WW": six_proxies}, 100, n_entities=n, theta=1 / 8)
-        for n in (100, 200, 300, 400)
-    }
-    panels = {"θ = 1/2, R₂ = 4": simulate_table(run, 1), "θ = 1/8, R₂ = 6": rough}
-    figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-    for ax, (title, results) in zip(axes, panels.items(), strict=True):
-        for at, name in enumerate(MAIN):
-            rows = pd.concat(frame.loc[[name]] for frame in results.values())
-            bounds = [rows.bias - rows.error_low, rows.error_high - rows.bias]
-            sizes = np.array(list(results)) + 12 * (at - 1.5)
-            ax.errorbar(sizes, rows.bias, bounds, fmt="o", markersize=4, capsize=2, label=name)
-        ax.axhline(0, color="0.5", linewidth=0.8)
-        ax.set(title=title, xlabel="n", xticks=list(results))
-    axes[0].set_ylabel("Bias, with 95% empirical bounds")
-    axes[0].legend(frameon=False)
+    sizes, estimators = np.array([100, 200, 300]), MAIN | {"WW": six_proxies}
+    results = [
+        run(("figure 3", n), "main", estimators, 50, n_entities=int(n), theta=1 / 8) for n in sizes
+    ]
+    figure, ax = plt.subplots(figsize=(6.5, 3.6), layout="constrained")
+    for at, name in enumerate(MAIN):
+        rows = pd.concat(frame.loc[[name]] for frame in results)
+        bounds = [rows.bias - rows.error_low, rows.error_high - rows.bias]
+        ax.errorbar(
+            sizes + 8 * (at - 1.5), rows.bias, bounds, fmt="o", markersize=4, capsize=2, label=name
+        )
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    ax.set(
+        title="θ = 1/8, R₂ = 6", xlabel="n", xticks=sizes, ylabel="Bias, with 95% empirical bounds"
+    )
+    ax.legend(frameon=False)
     return figure
 
 

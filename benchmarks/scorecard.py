@@ -1,196 +1,127 @@
-"""The default estimator beside four others, on every design. Writes docs/scorecard.md."""
+"""The default on every design, and beside other estimators. Writes docs/scorecard.md."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
-import numpy as np
+import designs
 import pandas as pd
-from common import UNSEEN_SEED, experiment, infeasible, interactive, markdown, options, publish
-from paper_values import RMSE, TABLES
-from placebos import OUTCOMES, placebo, real_outcome
+from common import UNSEEN_SEED, figures, infeasible, interactive, mark, markdown, publish_tables
+from designs import Design, default
+from paper_values import RMSE
 
-import statsmodels_twoway.formula.api as twf
-from statsmodels_twoway import ObservedProxy
-from statsmodels_twoway.simulation import Draw, simulate
-
-DRAWS, SLOW_DRAWS, RIVAL_DRAWS = 1000, 500, 100
+DRAWS, SLOW_DRAWS, RIVAL_DRAWS = 500, 300, 100
 RIVALS = {
     "Paper": {"preset": "paper"},
     "IFE": interactive,
     "TWFE": partial(interactive, n_factors=0),
-    "BM": {"preset": "beyhum-mugnier"},
 }
-OTHERS = [
-    ("additive effects", "additive", (100, 100), {}),
-    ("two factors", "factor", (100, 100), {}),
-    ("AR(0.7) noise", "bump", (100, 100), {"rho": 0.7}),
-    ("AR(0.5) noise", "bump", (400, 30), {"rho": 0.5}),
-    ("long", "bump", (30, 400), {}),
-    ("short", "bump", (300, 10), {}),
-    ("t(3) noise", "heavy-tails", (100, 100), {}),
-    ("three regressors", "three-regressors", (100, 100), {}),
-    ("X has own structure", "own-structure", (100, 100), {}),
-    ("staggered dummy", "staggered", (100, 100), {}),
-    ("unequal variances", "heteroskedastic", (100, 100), {}),
-    ("waves", "waves", (100, 100), {}),
-    ("groups", "groups", (100, 100), {}),
-    ("ten groups", "groups", (100, 100), {"count": 10}),
-    ("large additive effects", "large-effects", (100, 100), {}),
-    ("additive effects, AR(0.5)", "additive", (400, 30), {"rho": 0.5}),
-    ("AR(0.9) noise", "bump", (60, 120), {"rho": 0.9}),
-    ("five factors, AR(0.4)", "factor", (150, 70), {"rank": 5, "rho": 0.4}),
-]
-HOLED = [
-    ("main", "main", {}),
-    ("radial, d = 2", "radial", {}),
-    ("simple, d = 2", "simple", {"dimension": 2}),
-]
+HEADER = ["Design", "N × T", "Bias", "RMSE", "Coverage", "SE / SD", "Warns", "Silent misses"]
+Run = Callable[..., pd.DataFrame]
 
 
-def experiments() -> Iterator[tuple[str, tuple[int, int], Any, dict[str, Any], Any]]:
-    """Yield each design's name, shape, generator and settings, and its table in the paper."""
-    tables = [*TABLES.values()]
-    papers = [(table.name, table.design, table.settings, table) for table in tables]
-    papers.insert(1, ("main, θ = 1/8", "main", {"theta": 1 / 8}, None))
-    for name, design, settings, table in papers:
-        for n in (50, 100, 200):
-            yield name, (n, n), design, settings | {"n_entities": n}, table
-    for name, design, shape, settings in OTHERS:
-        yield name, shape, design, settings | {"n_entities": shape[0], "n_periods": shape[1]}, None
-    for name in OUTCOMES:
-        outcome = real_outcome(name)
-        for kind in ("persistent", "law"):
-            yield (
-                f"placebo: {name}, {kind}",
-                outcome.shape,
-                partial(placebo, outcome, kind),
-                {},
-                None,
-            )
-
-
-def mark(value: float, digits: int, met: bool) -> str:
-    return f"{value:.{digits}f}" if met else f"**{value:.{digits}f}**"
-
-
-def target_row(name: str, shape: tuple[int, int], results: pd.DataFrame, table: Any) -> list[str]:
-    """Judge the default's first coefficient against the targets; a miss is in bold."""
-    own, n = results.loc["Default"].iloc[0], shape[0]
-    strict = shape[0] * shape[1] >= 10_000 or name.startswith("placebo")
+def judged(design: Design, own: pd.Series, most_bias: float | None = None) -> list[str]:
+    """Hold the first coefficient to the targets of the design's kind; a miss is in bold."""
+    if own.n_failed:
+        raise SystemExit(f"The default failed on some draws of {design.name}.")
+    kind, (n, t), width = design.kind, design.shape, own.mean_se / own.sd
+    strict = kind in ("sound", "covers") and (n * t >= 10_000 or design in designs.PLACEBOS)
     covers = 0.92 <= own.coverage <= 0.98 if strict else own.coverage >= 0.90
-    in_paper = table is not None and n >= 100
-    paper_bias = table.bias["WW"][table.sizes.index(n)] if in_paper else None
-    unbiased = not in_paper or abs(own.bias) <= max(paper_bias / 2, 2 * own.bias_mcse)
-    precise = not (in_paper and name == "main") or own.rmse <= RMSE["WW"][table.sizes.index(n)]
-    ratio = ""
-    if "Infeasible" in results.index:
-        value = own.rmse / results.loc["Infeasible"].iloc[0].rmse
-        ratio = mark(value, 2, n != 200 or value <= 1.25)
+    precise = True
+    if design.table is not None and n >= 100:
+        at = design.table.sizes.index(n)
+        most_bias = max(design.table.bias["WW"][at] / 2, 2 * own.bias_mcse)
+        precise = design.name != "main" or own.rmse <= RMSE["WW"][at]
     return [
-        f"{mark(own.bias, 4, unbiased)} ± {own.bias_mcse:.4f}",
-        "" if paper_bias is None else f"{paper_bias:.4f}",
+        *design.label,
+        mark(own.bias, 4, most_bias is None or abs(own.bias) <= most_bias),
         mark(own.rmse, 4, precise),
-        ratio,
-        mark(own.coverage, 3, covers),
-        mark(own.mean_se / own.sd, 2, abs(own.mean_se / own.sd - 1) <= 0.2),
+        mark(own.coverage, 3, covers or kind in ("hard", "open")),
+        mark(width, 2, abs(width - 1) <= 0.2 or kind not in ("sound", "covers")),
+        mark(own.warned, 2, own.warned <= 0.1 or kind != "sound"),
+        mark(own.silent_misses, 2, own.silent_misses <= 0.1),
     ]
 
 
-def rival_row(results: pd.DataFrame) -> list[str]:
-    own = results.loc["Default"].iloc[0]
-    cells = []
-    for name in RIVALS:
-        row = results.loc[name].iloc[0]
-        wins = row.rmse < own.rmse
-        failed = f" ({row.n_failed:.0f} failed)" if row.n_failed else ""
-        ratio = mark(row.rmse / own.rmse, 2, not wins)
-        cells.append(f"{row.bias:.3f} / {ratio} / {row.coverage:.2f}{failed}")
-    return cells
-
-
-def holes_table(run: Callable[..., pd.DataFrame]) -> str:
+def paper_table(run: Run) -> str:
     rows = []
-    for name, design, settings in HOLED:
-        for holes in ("random", "late-entry", "latent"):
-            results = run(
-                (name, holes), design, {"Default": {}}, SLOW_DRAWS, holes=holes, **settings
+    for design in designs.PAPER:
+        results = run(
+            design.label, design.draw, {"Default": default, "Infeasible": infeasible}, DRAWS
+        )
+        own, best = (results.loc[name].iloc[0] for name in ("Default", "Infeasible"))
+        ratio = own.rmse / best.rmse
+        rows.append([*judged(design, own), mark(ratio, 2, design.shape[0] < 200 or ratio <= 1.25)])
+    return markdown([*HEADER, "RMSE / infeasible"], rows, 2)
+
+
+def table_of(group: list[Design], draws: int, most_bias: float | None, run: Run) -> str:
+    results = (run(each.label, each.draw, {"Default": default}, draws).iloc[0] for each in group)
+    return markdown(
+        HEADER, [judged(*pair, most_bias) for pair in zip(group, results, strict=True)], 2
+    )
+
+
+def rivals_table(run: Run) -> str:
+    names = [
+        "additive effects",
+        "additive effects, AR(0.5)",
+        "two factors",
+        "AR(0.7) noise",
+        "short",
+    ]
+    names += ["X has own structure", "staggered dummy", "weak factor, 0.1", "random walks"]
+    names += ["cigarettes: law", "cigarettes: 1 treated", "violent crime: event dummies"]
+    others = designs.SIMULATED + designs.STRESSED + designs.PLACEBOS
+    rows = []
+    for design in designs.PAPER[1::3] + [each for each in others if each.name in names]:
+        results = run(design.label, design.draw, {"Default": default} | RIVALS, RIVAL_DRAWS)
+        own, cells = results.loc["Default"].iloc[0], []
+        for name in RIVALS:
+            row = results.loc[name].iloc[0]
+            cells.append(
+                f"{mark(row.rmse / own.rmse, 2, row.rmse >= own.rmse)} / {row.coverage:.2f}"
             )
-            own = results.iloc[0]
-            bias = f"{mark(own.bias, 4, abs(own.bias) < 0.005)} ± {own.bias_mcse:.4f}"
-            coverage = mark(own.coverage, 3, own.coverage >= 0.92)
-            rows.append(
-                [name, holes, bias, f"{own.rmse:.4f}", coverage, f"{own.mean_se / own.sd:.2f}"]
-            )
-    return markdown(["Design", "Holes", "Bias", "RMSE", "Coverage", "SE / SD"], rows, 2)
-
-
-def thinned(design: str, share: float, random_state: Any, **settings: Any) -> Draw:
-    rng = np.random.default_rng(random_state)
-    draw = simulate(design, random_state=rng, **settings)
-    return replace(draw, data=draw.data[rng.random(len(draw.data)) < share])
-
-
-def sparse_table(run: Callable[..., pd.DataFrame]) -> str:
-    rows, shares = [], (0.5, 0.3)
-    for name, design, settings in [("additive effects", "additive", {}), *HOLED]:
-        panels = {share: partial(thinned, design, share, **settings) for share in shares}
-        fits = (run((name, share), panels[share], {"Default": {}}, 200).iloc[0] for share in shares)
-        rows.append([name, *(f"{own.bias:.3f} / {own.coverage:.2f}" for own in fits)])
-    return markdown(["Design", *(f"{share:.0%} observed" for share in shares)], rows)
-
-
-def large_table(run: Callable[..., pd.DataFrame]) -> str:
-    size = {"n_entities": 10_000, "n_periods": 50}
-    own = run(("main", "large"), "main", {"Default": {}}, SLOW_DRAWS, **size).iloc[0]
-    coverage = mark(own.coverage, 3, 0.92 <= own.coverage <= 0.98)
-    bias = f"{own.bias:.4f} ± {own.bias_mcse:.4f}"
-    row = ["main", bias, f"{own.rmse:.4f}", coverage, f"{own.mean_se / own.sd:.2f}"]
-    return markdown(["Design", "Bias", "RMSE", "Coverage", "SE / SD"], [row])
-
-
-def told_the_effects(draw: Draw) -> Any:
-    proxy = ObservedProxy(draw.entity_effects, draw.time_effects)
-    return twf.twoway(draw.formula, draw.data, proxy=proxy).fit()
-
-
-def jump_table(run: Callable[..., pd.DataFrame]) -> str:
-    estimators = {"Default": {}, "Default smoother on the true α and γ": told_the_effects} | RIVALS
-    results = run("jump", "step", estimators, RIVAL_DRAWS).droplevel("regressor")
-    rows = [[name, f"{row.bias:.3f}", f"{row.coverage:.2f}"] for name, row in results.iterrows()]
-    return markdown(["Estimator", "Bias", "Coverage"], rows)
-
-
-def default_table(run: Callable[..., pd.DataFrame]) -> str:
-    rows = []
-    for name, shape, design, settings, table in experiments():
-        benchmark = {"Infeasible": infeasible} if isinstance(design, str) else {}
-        results = run((name, shape), design, {"Default": {}} | benchmark, DRAWS, **settings)
-        if results["n_failed"].any():
-            raise SystemExit(f"The default failed on some draws of {name}.")
-        rows.append([name, "{} × {}".format(*shape), *target_row(name, shape, results, table)])
-    header = ["Bias", "Paper's WW bias", "RMSE", "RMSE / infeasible", "Coverage", "SE / SD"]
-    return markdown(["Design", "N × T", *header], rows, 2)
-
-
-def rivals_table(run: Callable[..., pd.DataFrame]) -> str:
-    rows = []
-    for name, shape, design, settings, _ in experiments():
-        results = run((name, shape), design, {"Default": {}} | RIVALS, RIVAL_DRAWS, **settings)
-        rows.append([name, "{} × {}".format(*shape), *rival_row(results)])
+        rows.append([*design.label, *cells])
     return markdown(["Design", "N × T", *RIVALS], rows, 2)
 
 
-def main() -> None:
-    args = options(__doc__)
-    tables = [default_table, holes_table, sparse_table, large_table, jump_table, rivals_table]
-    for table in tables:
-        name = table.__name__.removesuffix("_table")
-        publish("scorecard.md", name, table(experiment(args, UNSEEN_SEED)), write=not args.draws)
+def weak_table(run: Run) -> str:
+    estimators = {
+        "Default": default,
+        "Residual proxies": partial(default, bias_correction=False),
+        "IFE": partial(interactive, n_factors=2),
+        'IFE, `"weak-factors"`': partial(interactive, n_factors=2, bias_correction="weak-factors"),
+    }
+    rows = []
+    for design in designs.WEAK:
+        results = run(design.label, design.draw, estimators, RIVAL_DRAWS)
+        cells = [
+            f"{row.bias:.3f} / {row.coverage:.2f} / {row.mean_length:.2f}"
+            for row in results.itertuples()
+        ]
+        rows.append([design.name, *cells])
+    return markdown(["Design", *estimators], rows)
 
+
+def large_table(run: Run) -> str:
+    design = designs.built_in("main", "main", (10_000, 50))
+    own = run(design.label, design.draw, {"Default": default}, RIVAL_DRAWS).iloc[0]
+    return markdown(HEADER[:6], [[*design.label, *figures(own)]], 2)
+
+
+TABLES = {
+    "paper": paper_table,
+    "simulated": partial(table_of, designs.SIMULATED, DRAWS, None),
+    "stressed": partial(table_of, designs.STRESSED, DRAWS, None),
+    "placebos": partial(table_of, designs.PLACEBOS, DRAWS, None),
+    "holes": partial(table_of, designs.HOLES, SLOW_DRAWS, 0.005),
+    "sparse": partial(table_of, designs.SPARSE, RIVAL_DRAWS, None),
+    "large": large_table,
+    "weak": weak_table,
+    "rivals": rivals_table,
+}
 
 if __name__ == "__main__":
-    main()
+    publish_tables(__doc__, "scorecard.md", TABLES, UNSEEN_SEED)

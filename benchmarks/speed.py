@@ -1,4 +1,4 @@
-"""Time from formula to standard errors, beside PanelOLS and pyfixest. Writes docs/speed.md."""
+"""Time from formula to standard errors, beside pyfixest. Writes docs/speed.md."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import os
 import platform
 import resource
 import statistics
+import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -23,6 +24,16 @@ from common import SEED, markdown, publish
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway.simulation import simulate
 
+SHAPES = [
+    ((100, 100), 1),
+    ((50, 30), 16),
+    ((600, 600), 1),
+    ((600, 600), 5),
+    ((3000, 30), 20),
+    ((3000, 200), 10),
+    ((100_000, 20), 3),
+]
+
 
 def panel(
     shape: tuple[int, int], n_regressors: int, holes: str | None = None, number: int = 0
@@ -37,113 +48,138 @@ def panel(
     return f"y ~ {' + '.join(data.columns[1:])}", data
 
 
-def seconds(task: Callable[[], Any], budget: float = 3.0) -> float:
-    """Return the median of as many runs as fit in the budget, and of three at least."""
-    times: list[float] = []
-    while sum(times) < budget or len(times) < 3:
-        start = time.perf_counter()
-        task()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times)
+def spells(n_entities: int, n_periods: int = 50) -> tuple[str, pd.DataFrame]:
+    """Keep one run of 5 to 15 periods of each entity."""
+    formula, data = panel((n_entities, n_periods), 1)
+    rng = np.random.default_rng(SEED)
+    length = rng.integers(5, 16, n_entities)
+    first = rng.integers(0, n_periods - length + 1)
+    entity, period = data.index.codes
+    return formula, data[(period >= first[entity]) & (period < (first + length)[entity])]
+
+
+def seconds(*tasks: Callable[[], Any], budget: float = 2.0) -> list[float]:
+    """Run the tasks in turns, three times or until the budget is spent; return their medians."""
+    times: list[list[float]] = []
+    while np.sum(times) < budget or len(times) < 3:
+        times.append([])
+        for task in tasks:
+            start = time.perf_counter()
+            task()
+            times[-1].append(time.perf_counter() - start)
+    return [statistics.median(column) for column in zip(*times, strict=True)]
 
 
 def ours(formula: str, data: pd.DataFrame, **settings: Any) -> Any:
     return twf.twoway(formula, data, **settings).fit().bse
 
 
-def contenders(formula: str, data: pd.DataFrame) -> dict[str, Callable[[], Any]]:
-    import pyfixest
-    from linearmodels import PanelOLS
+def interactive(formula: str, data: pd.DataFrame) -> Any:
+    return twf.interactive_fe(formula, data).fit().bse
 
-    flat, effects = data.reset_index(), f"{formula} + EntityEffects + TimeEffects"
-    clusters = {"cov_type": "clustered", "cluster_entity": True, "cluster_time": True}
-    return {
-        "Default": partial(ours, formula, data),
-        "IFE": lambda: twf.interactive_fe(formula, data).fit().bse,
-        "PanelOLS": lambda: PanelOLS.from_formula(effects, data).fit(**clusters).std_errors,
-        "pyfixest": lambda: pyfixest.feols(
-            f"{formula} | entity + time", flat, vcov={"CRV1": "entity + time"}
-        ).se(),
-    }
+
+def fixest(formula: str, flat: pd.DataFrame, clusters: str) -> Any:
+    import pyfixest
+
+    return pyfixest.feols(f"{formula} | entity + time", flat, vcov={"CRV1": clusters}).se()
+
+
+def shown(value: float) -> str:
+    return f"{value:.3f}" if value < 1 else f"{value:.2f}"
 
 
 def peers_table() -> str:
-    for task in contenders(*panel((30, 30), 1)).values():
-        task()  # imports and compilation are not timed
-    rows = []
-    for n, draws in ((100, 10), (600, 3), (2000, 1)):
-        for n_regressors in (1, 5):
-            # The default's work depends on the data, so several draws are averaged.
-            fits = (contenders(*panel((n, n), n_regressors, None, at)) for at in range(draws))
-            times = np.mean([[seconds(task, 0.5) for task in fit.values()] for fit in fits], axis=0)
-            ratio = f"{times[0] / min(times[2:]):.2f}"
-            rows.append(
-                [
-                    f"{n} × {n}",
-                    str(n_regressors),
-                    *(f"{t:.4f}" if t < 0.1 else f"{t:.2f}" for t in times),
-                    ratio,
-                ]
-            )
-    header = ["N × T", "Regressors", "Default", "IFE", "PanelOLS", "pyfixest"]
-    return markdown([*header, "Default / faster peer"], rows)
+    rows, ratios = [], []
+    for shape, count in [*SHAPES, (None, 1)]:
+        formula, data = spells(20_000) if shape is None else panel(shape, count)
+        peers = [
+            partial(fixest, formula, data.reset_index(), c) for c in ("entity", "entity + time")
+        ]
+        own, *theirs = seconds(partial(ours, formula, data), *peers)
+        ratios.append(own / np.array(theirs))
+        name = "20,000 × 50, spells of about ten" if shape is None else "{:,} × {:,}".format(*shape)
+        rows.append(
+            [name, str(count), shown(own), shown(theirs[0]), *(f"{r:.2f}" for r in ratios[-1])]
+        )
+    means = np.exp(np.log(ratios[:-1]).mean(axis=0))
+    rows.insert(-1, ["Geometric mean of these", "", "", "", *(f"**{mean:.2f}**" for mean in means)])
+    header = ["N × T", "Regressors", "Default, s", "pyfixest, s", "Ratio", "Ratio, two-way peer"]
+    return markdown(header, rows)
 
 
-def time_and_memory(shape: tuple[int, int], preset: str | None) -> tuple[float, float]:
-    task = partial(ours, *panel(shape, 3), preset=preset)
-    return seconds(task), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+def time_and_memory(n_entities: int) -> tuple[float, float]:
+    """Simulate in blocks that share their periods' effects, so that the peak is that of the fit."""
+    warnings.simplefilter("ignore")
+    rng, values = np.random.default_rng(SEED), np.empty((2, n_entities, 20))
+    gamma = rng.uniform(-1, 1, 20)
+    for block in np.array_split(values, 20, axis=1):
+        gaps = np.abs(rng.uniform(-1, 1, (block.shape[1], 1)) - gamma)
+        block[1] = 16 / np.sqrt(gaps + 1) + rng.standard_normal(gaps.shape)
+        block[0] = 2 * block[1] + 5 * np.exp(-4 * gaps**2) + rng.standard_normal(gaps.shape)
+    index = pd.MultiIndex.from_product([range(n_entities), range(20)])
+    data = pd.DataFrame(values.reshape(2, -1).T, index, ["y", "x"], copy=False)
+    (taken,) = seconds(partial(ours, "y ~ x", data))
+    return taken, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def long_table() -> str:
     rows = []
-    for preset in (None, "paper"):
-        for shapes in ([(10_000, 50), (100_000, 50)], [(50, 10_000), (50, 100_000)]):
-            measured = []
-            for shape in shapes:  # a process each, so that the peak memory is that of one fit
-                with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
-                    measured.append(pool.submit(time_and_memory, shape, preset).result())
-            (small, _), (large, memory) = measured
-            figures = [f"{large:.1f}", f"{small:.2f}", f"{large / small:.1f}", f"{memory:.1f}"]
-            rows.append([preset or "default", "{:,} × {:,}".format(*shapes[1]), *figures])
-    header = ["Method", "N × T", "Seconds", "At a tenth of the length", "Ratio", "Peak GiB"]
-    return markdown(header, rows, 2)
-
-
-def holes_table() -> str:
-    patterns, rows = ["random", "late-entry", "latent"], []
-    for shape in ((100, 100), (600, 600), (10_000, 50)):
-        whole, *holed = (seconds(partial(ours, *panel(shape, 1, h))) for h in [None, *patterns])
-        rows.append(["{:,} × {:,}".format(*shape), *(f"{time / whole:.1f}" for time in holed)])
-    return markdown(["N × T", *patterns], rows)
+    for n_entities in (100_000, 1_000_000):  # a process each, for its peak memory
+        with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
+            taken, memory = pool.submit(time_and_memory, n_entities).result()
+        rows.append([f"{n_entities:,} × 20", shown(taken), f"{memory:.1f}"])
+    return markdown(["N × T", "Seconds", "Peak GiB, with the data"], rows)
 
 
 def options_table() -> str:
-    settings = [
-        {"proxy": "pseudo-distance"},
-        {"proxy": "pseudo-distance", "smoother": "kernel"},
+    formula, data = panel((600, 100), 1)
+    levels = np.random.default_rng(SEED).integers(3000, size=len(data))
+    data = data.assign(region=data.index.codes[0] % 40, level=levels)
+    settings: list[dict[str, Any]] = [
+        {"absorb": "region:time"},
+        {"absorb": "level"},
+        {"trend": 2},
         {"preset": "paper"},
-        {"preset": "beyhum-mugnier"},
         {"split": "smoother"},
-        {"smoother": "multi-index"},
+        {"proxy": "pseudo-distance"},
     ]
-    formula, data = panel((300, 300), 1)
-    rows = [
-        [
-            f"`{', '.join(f'{key}={value!r}' for key, value in chosen.items())}`",
-            f"{seconds(partial(ours, formula, data, **chosen)):.2f}",
-        ]
+    tasks = {
+        f"`{key}={value!r}`": partial(ours, formula, data, **{key: value})
         for chosen in settings
-    ]
-    return markdown(["Options", "Seconds"], rows)
+        for key, value in chosen.items()
+    }
+    tasks["A quarter of the cells missing"] = partial(ours, *panel((600, 100), 1, "random"))
+    tasks["Interactive fixed effects"] = partial(interactive, formula, data)
+    plain, *others = seconds(partial(ours, formula, data), *tasks.values(), budget=6)
+    rows = [[name, "600 × 100", f"{t / plain:.1f}"] for name, t in zip(tasks, others, strict=True)]
+    for n_entities in (3000, 20_000):
+        sample = spells(n_entities)
+        plain, other = seconds(partial(ours, *sample), partial(interactive, *sample))
+        rows.append(
+            ["Interactive fixed effects", f"{n_entities:,} × 50, spells", f"{other / plain:.1f}"]
+        )
+    return markdown(["Option", "N × T", "Time / the default's"], rows, 2)
+
+
+def resampling_table() -> str:
+    formula, data = panel((100, 100), 1)
+    model, rows = twf.twoway(formula, data), []
+    model.fit("bootstrap", reps=8, n_jobs=2)  # starting the workers is not timed
+    for kind, reps in (("jackknife", 100), ("bootstrap", 200)):
+        refits = [partial(model.fit, kind, reps=reps, n_jobs=jobs) for jobs in (1, 2)]
+        whole = seconds(partial(ours, formula, data))[0]
+        one, two = seconds(*refits)
+        rows.append([kind.capitalize(), f"{(one - whole) / reps / whole:.2f}", f"{one / two:.2f}"])
+    return markdown(
+        ["100 × 100", "A refit / a fit from the formula", "Gain from two workers"], rows
+    )
 
 
 def hardware() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     models = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
-    packages = ", ".join(
-        f"{name} {version(name)}" for name in ("numpy", "linearmodels", "pyfixest")
-    )
+    packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "pyfixest"))
     return (
         f"Measured on {os.cpu_count()} cores of an {next(iter(models), platform.machine())}, "
         f"{platform.system()}, Python {platform.python_version()},\n{packages}."
@@ -152,9 +188,12 @@ def hardware() -> str:
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    tables = {"long": long_table, "peers": peers_table, "holes": holes_table}
-    for name, table in (tables | {"options": options_table, "hardware": hardware}).items():
-        publish("speed.md", name, table())
+    formula, data = panel((30, 30), 1)
+    ours(formula, data), fixest(formula, data.reset_index(), "entity")  # imports are not timed
+    tables = {"peers": peers_table, "long": long_table, "options": options_table}
+    for name, table in (tables | {"resampling": resampling_table, "hardware": hardware}).items():
+        if name in sys.argv[1:] or not sys.argv[1:]:
+            publish("speed.md", name, table())
 
 
 if __name__ == "__main__":

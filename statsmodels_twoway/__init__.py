@@ -4,6 +4,7 @@ from . import datasets, exceptions
 from .models.common_effects import CommonCorrelatedEffects
 from .models.interactive import InteractiveFixedEffects
 from .models.nonparametric import TwoWayNonparametricPanel
+from .models.treatment import TwoWayTreatmentEffects
 from .proxies import EigenfunctionProxy, MomentProxy, ObservedProxy, PseudoDistanceProxy
 from .report import compare, compare_estimators
 from .results.wrapper import load_results
@@ -16,7 +17,7 @@ from .smoothers import (
     SeriesSmoother,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AdditiveSmoother",
@@ -32,6 +33,7 @@ __all__ = [
     "RidgeSmoother",
     "SeriesSmoother",
     "TwoWayNonparametricPanel",
+    "TwoWayTreatmentEffects",
     "compare",
     "compare_estimators",
     "datasets",

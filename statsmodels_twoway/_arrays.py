@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from itertools import product
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 
-_TILE_CELLS = 2**17  # a megabyte, which stays in the processor's cache
+_BLOCK_CELLS = 2**16  # half a megabyte, which stays in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -28,12 +29,23 @@ class PanelArrays:
     entities, periods : ndarray of int
         Where the rows and columns stand among the model's sorted labels. A sample split
         hands over only some of them.
+    instruments : ndarray of shape (L, N, T), or None
+        The excluded instruments.
+    endogenous : tuple of int
+        The positions, among the regressors, of those that the instruments are for.
+    outcome_lags : dict
+        For the position of each regressor that is a lag of the outcome, that lag.
     """
 
     values: Array
     mask: Array | None
     entities: Array
     periods: Array
+    instruments: Array | None = None
+    endogenous: tuple[int, ...] = ()
+    outcome_lags: dict[int, int] = field(default_factory=dict)
+    # What a proxy has found out about the regressors, for later passes and for the smoother.
+    cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @classmethod
     def of(cls, values: Array, mask: Array | None = None) -> PanelArrays:
@@ -60,9 +72,32 @@ class PanelArrays:
         """The share of the cells that is observed."""
         return 1.0 if self.mask is None else float(self.mask.mean())
 
+    @cached_property
+    def stack(self) -> Array:
+        """The outcome, the regressors and then the instruments."""
+        if self.instruments is None:
+            return self.values
+        return np.concatenate([self.values, self.instruments])
+
+    @property
+    def predetermined(self) -> list[int]:
+        """The positions in `stack` of the variables that are uncorrelated with the error."""
+        return [at for at in range(1, len(self.stack)) if at - 1 not in self.endogenous]
+
+    @property
+    def strictly_exogenous(self) -> list[int]:
+        """Those among them that are uncorrelated with earlier errors too."""
+        return [at for at in self.predetermined if at - 1 not in self.outcome_lags]
+
     def residual(self, params: Array) -> Array:
         """Return Y − Xβ."""
         return residual(self.values, params)
+
+    def with_stack(self, stack: Array) -> PanelArrays:
+        """Return the panel with other values for all its variables."""
+        count = len(self.values)
+        instruments = None if self.instruments is None else stack[count:]
+        return replace(self, values=stack[:count], instruments=instruments)
 
     def net_of(self, params: Array | None) -> PanelArrays:
         """Return the panel with Y − Xβ as its outcome."""
@@ -70,26 +105,48 @@ class PanelArrays:
             return self
         values = np.empty(self.values.shape)
         values[0], values[1:] = self.residual(params), self.x
-        return replace(self, values=values)
+        net = replace(self, values=values)
+        net.cache.update(self.cache)
+        return net
 
     def take(self, positions: Array, axis: int) -> PanelArrays:
         """Keep some entities (axis 0) or some periods (axis 1)."""
-        return PanelArrays(
-            self.values.take(positions, axis + 1),
-            None if self.mask is None else self.mask.take(positions, axis),
-            self.entities[positions] if axis == 0 else self.entities,
-            self.periods[positions] if axis == 1 else self.periods,
+        return replace(
+            self.with_stack(self.stack.take(positions, axis + 1)),
+            mask=None if self.mask is None else self.mask.take(positions, axis),
+            entities=self.entities[positions] if axis == 0 else self.entities,
+            periods=self.periods[positions] if axis == 1 else self.periods,
         )
+
+    def first_stage(self, gram: Array) -> Array:
+        """Return each regressor's projection on the instruments, as a column of coefficients.
+
+        `gram` holds the cross products of `stack`, once heterogeneity has been removed from it.
+        """
+        coefficients = np.eye(len(gram))[:, 1 : len(self.values)]
+        if self.endogenous:
+            used = self.predetermined
+            fitted = inverse(gram[np.ix_(used, used)]) @ gram[used]
+            for position in self.endogenous:
+                coefficients[:, position] = 0.0
+                coefficients[used, position] = fitted[:, 1 + position]
+        return coefficients
+
+    def solve(self, gram: Array) -> Array:
+        """Return β by least squares, in two stages if there are instruments."""
+        moments = self.first_stage(gram).T @ gram
+        return inverse(moments[:, 1 : len(self.values)]) @ moments[:, 0]
 
 
 def flatten(stack: Array) -> Array:
     """View a stack of grids as one row per grid."""
-    return stack.reshape(len(stack), -1)
+    return stack.reshape(len(stack), math.prod(stack.shape[1:]))
 
 
 def residual(values: Array, params: Array) -> Array:
-    """Return the first grid of a stack minus the others times `params`."""
-    return (np.concatenate([[1.0], -params]) @ flatten(values)).reshape(values.shape[1:])
+    """Return the first grid of a stack minus the next ones times `params`."""
+    rows = flatten(values[: 1 + len(params)])
+    return (np.concatenate([[1.0], -params]) @ rows).reshape(values.shape[1:])
 
 
 def thin_product(grid: Array, columns: Array) -> Array:
@@ -97,12 +154,10 @@ def thin_product(grid: Array, columns: Array) -> Array:
     return (columns.T @ grid.T).T
 
 
-def tiles(shape: tuple[int, ...]) -> Iterator[tuple[slice, slice]]:
+def row_blocks(shape: tuple[int, ...]) -> Iterator[slice]:
     """Cut a grid into pieces, so that work on it needs no temporary array of its full size."""
-    width = min(shape[1], 2048)
-    height = _TILE_CELLS // width
-    for top, first in product(range(0, shape[0], height), range(0, shape[1], width)):
-        yield slice(top, top + height), slice(first, first + width)
+    height = max(_BLOCK_CELLS // shape[1], 16)
+    return (slice(top, top + height) for top in range(0, shape[0], height))
 
 
 def cross_products(stack: Array, weights: Array | None = None) -> Array:
@@ -113,7 +168,7 @@ def cross_products(stack: Array, weights: Array | None = None) -> Array:
 
 def inverse(gram: Array, tolerance: float = 1e-14) -> Array:
     """Invert a positive semi-definite matrix, or a stack of them, whatever its units."""
-    scale = np.sqrt(np.diagonal(gram, axis1=-2, axis2=-1))
+    scale = np.sqrt(np.abs(np.diagonal(gram, axis1=-2, axis2=-1)))
     scale = np.where(scale > 0, scale, 1.0)
     outer = scale[..., :, None] * scale[..., None, :]
     values, vectors = np.linalg.eigh(gram / outer)
@@ -141,3 +196,17 @@ def orthonormal(columns: Array) -> Array:
 def with_constant(columns: Array) -> Array:
     """Put a column of ones first."""
     return np.column_stack([np.ones(len(columns)), columns])
+
+
+def observed(values: Array, mask: Array | None) -> Array:
+    """Set the holes to zero."""
+    return values if mask is None else values * mask
+
+
+def period_pairs(steps: Array, lag: int) -> tuple[Array | slice, Array | slice]:
+    """Return the periods that have one `lag` steps before them, and those earlier ones."""
+    if steps[-1] - steps[0] == len(steps) - 1:
+        count = max(len(steps) - lag, 0)
+        return slice(len(steps) - count, None), slice(count)
+    later = np.flatnonzero(np.isin(steps - lag, steps))
+    return later, np.searchsorted(steps, steps[later] - lag)

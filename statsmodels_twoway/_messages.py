@@ -11,16 +11,22 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
+import numpy as np
+
 Item = TypeVar("Item")
 
 _PACKAGE = __name__.partition(".")[0]
 _progress: ContextVar[bool] = ContextVar("progress", default=False)
+_muted: ContextVar[tuple[tuple[type[Warning], list[type[Warning]]], ...]] = ContextVar(
+    "muted", default=()
+)
 
 
 def suggestion(value: object, known: Iterable[object]) -> str:
     """Return " Did you mean ...?" for the nearest known name, or nothing."""
-    nearest = difflib.get_close_matches(str(value), [str(name) for name in known], n=1)
-    return f" Did you mean {nearest[0]!r}?" if nearest else ""
+    names = {str(name).strip().casefold(): str(name) for name in known}
+    nearest = difflib.get_close_matches(str(value).casefold(), names, n=1)
+    return f" Did you mean {names[nearest[0]]!r}?" if nearest else ""
 
 
 def some(items: Iterable[object], count: int = 3) -> str:
@@ -49,6 +55,17 @@ def check_count(argument: str, value: object, minimum: int) -> None:
         raise ValueError(f"{argument} must be a whole number of at least {minimum}, not {value!r}.")
 
 
+def seed_of(random_state: Any) -> int:
+    """Return a seed; one is drawn from a generator, or afresh for None."""
+    if random_state is None or isinstance(
+        random_state, np.random.Generator | np.random.RandomState
+    ):
+        source = random_state or np.random.default_rng()
+        return int.from_bytes(source.bytes(4), "little")
+    check_count("random_state", random_state, 0)
+    return int(random_state)
+
+
 def check_positive(argument: str, value: object) -> None:
     """Refuse anything but a finite number above zero."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < float("inf"):
@@ -65,6 +82,12 @@ def check_keywords(given: Iterable[str], known: Collection[str]) -> None:
             )
 
 
+def check_alpha(alpha: object) -> None:
+    """Refuse a significance level that is not a probability."""
+    if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, as in alpha=0.05, not {alpha!r}.")
+
+
 def package_depth() -> int:
     """Count the frames from the calling function up to the first one outside this package."""
     frame, depth = inspect.currentframe(), -1
@@ -75,8 +98,27 @@ def package_depth() -> int:
 
 def warn(message: str, category: type[Warning]) -> str:
     """Warn at the first line outside this package, and return the message as a summary note."""
-    warnings.warn(message, category, stacklevel=package_depth() + 1)
+    for silenced, caught in reversed(_muted.get()):
+        if issubclass(category, silenced):
+            caught.append(category)
+            break
+    else:
+        warnings.warn(message, category, stacklevel=package_depth() + 1)
     return message
+
+
+@contextmanager
+def muted(category: type[Warning]) -> Iterator[list[type[Warning]]]:
+    """Silence `warn` inside the block, and list the classes of what it would have raised.
+
+    Unlike a warning filter, this leaves other threads alone.
+    """
+    caught: list[type[Warning]] = []
+    token = _muted.set((*_muted.get(), (category, caught)))
+    try:
+        yield caught
+    finally:
+        _muted.reset(token)
 
 
 @contextmanager

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -12,6 +13,8 @@ from ._messages import showing_progress, track
 Result = TypeVar("Result")
 
 _SMALL_PANEL = 100_000
+_lock = threading.Lock()
+_limits: list[Any] = []  # one for each call that now holds BLAS to one thread
 
 
 def parallel_map(
@@ -25,21 +28,37 @@ def parallel_map(
     """Run `task` on each item, in order, on joblib's active backend."""
     from joblib import Parallel, delayed
 
-    pool = Parallel(n_jobs=n_jobs, return_as="generator")
-    # The outer limit restores the caller's threads even when workers share this process.
-    with _thread_pools().limit(limits=1), showing_progress(progress):
+    try:
+        pool = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # the multiprocessing backend hands back all results at once
+        pool = Parallel(n_jobs=n_jobs)
+    with showing_progress(progress):
         results = pool(delayed(_on_one_thread)(task, item) for item in items)
         return list(track(results, label, len(items)))
 
 
 def threads_for(cells: int) -> AbstractContextManager[Any]:
     """Hold BLAS to one thread on a small panel, where waking others costs more than it saves."""
-    return _thread_pools().limit(limits=1) if cells < _SMALL_PANEL else nullcontext()
+    return _one_thread() if cells < _SMALL_PANEL else nullcontext()
 
 
 def _on_one_thread(task: Callable[[Any], Result], item: Any) -> Result:
-    with _thread_pools().limit(limits=1), showing_progress(False):
+    with _one_thread(), showing_progress(False):
         return task(item)
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """The limit holds for the whole process, so the last call to leave lifts that of the first."""
+    with _lock:
+        _limits.append(_limits[0] if _limits else _thread_pools().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _lock:
+            limit = _limits.pop()
+            if not _limits:
+                limit.restore_original_limits()
 
 
 @cache

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from .._arrays import Array
 from .corrections import correction
 from .covariance import Covariance, CovarianceRequest, sum_of_squares
@@ -29,4 +31,5 @@ def contrast(fit: OrthogonalFit, simple: Estimate) -> tuple[Array, Covariance]:
     factors, own_factors = (correction(e, request.df_correction, True) for e in (simple, own))
     influence = kept * own.resid * (own_factors.cell / factors.cell) ** 0.5 - removed * simple.resid
     influence *= _SELECTION**0.5
-    return own.params - simple.params, sum_of_squares(influence, simple, request, factors)
+    found = sum_of_squares(influence, np.ones(own.resid.shape), simple, request, factors)
+    return own.params - simple.params, found

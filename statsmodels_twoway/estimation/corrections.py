@@ -6,52 +6,60 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._arrays import Array
+from ..factors.projection import EFFECTS
 from .estimate import Estimate
 
-DF_CORRECTIONS = ("adaptive", "directional", "trace", "wide", "rank", "none")
+DF_CORRECTIONS = ("adaptive", "directional", "trace", "wide", "rank", "fixest", "none")
 
 
 @dataclass(frozen=True)
 class Correction:
-    """What multiplies a sum of squared scores, by the kind of cluster it is summed over.
-
-    With `floor`, neither direction of two-way clustering may lower a variance by much.
-    """
+    """What multiplies a sum of squared scores, by the kind of cluster it is summed over."""
 
     entity: float
     time: float
     cell: float
     directional: bool = False
-    floor: bool = False
 
 
 def residual_df(estimate: Estimate) -> float:
-    """Return the observed cells less those spent on the heterogeneity."""
-    return _cells_left(estimate, estimate.spent.entity, estimate.spent.time)
+    """Return the observed cells less those spent on the heterogeneity and the known effects."""
+    df = estimate.effective_df
+    return _cells_left(estimate, df.entity, df.time) * share_left_by_known(estimate)
+
+
+def share_left_by_known(estimate: Estimate, within: Array | None = None) -> float:
+    """Return the share of the degrees of freedom that the known effects leave.
+
+    Effects that are nested `within` a grid of clusters cost those clusters nothing.
+    """
+    if (known := estimate.problem.known) is None:
+        return 1.0
+    per_entity, per_period = EFFECTS[known.effects]
+    return max(1 - known.df(within) / _cells_left(estimate, per_period, per_entity), 1e-12)
 
 
 def correction(estimate: Estimate, kind: str, debiased: bool) -> Correction:
     """Return the factors; with `debiased` they count the coefficients too."""
     n_entities, n_periods = estimate.resid.shape
-    entity, time = estimate.spent.entity, estimate.spent.time
+    df = estimate.effective_df
+    entity, time, known = df.entity, df.time, share_left_by_known(estimate)
     if kind == "wide":
         # Half of the observed points at most, on each side.
-        entity = min(1.5 * max(entity, estimate.spent.nominal[0]), estimate.nobs / n_periods / 2)
-        time = min(1.5 * max(time, estimate.spent.nominal[1]), estimate.nobs / n_entities / 2)
-    elif kind == "adaptive":
-        entity += estimate.spent.searched[0]
-        time += estimate.spent.searched[1]
+        entity = min(1.5 * max(entity, df.nominal[0]), estimate.nobs / n_periods / 2)
+        time = min(1.5 * max(time, df.nominal[1]), estimate.nobs / n_entities / 2)
     elif kind == "none":
-        entity = time = 0.0
+        entity, time, known = 0.0, 0.0, 1.0
     elif kind == "rank":
-        if estimate.spent.n_factors is None:
+        if df.n_factors is None:
             raise ValueError(
                 "df_correction='rank' counts first-step factors, and this fit has none. "
                 "Use df_correction='trace'."
             )
-        entity = time = estimate.spent.n_factors
+        entity = time = df.n_factors
 
-    left = max(_cells_left(estimate, entity, time), len(estimate.params) + 1)
+    left = max(_cells_left(estimate, entity, time) * known, len(estimate.params) + 1)
     cell = estimate.nobs / (left - debiased * len(estimate.params))
     if kind not in ("adaptive", "directional"):
         return Correction(cell, cell, cell)
@@ -59,14 +67,11 @@ def correction(estimate: Estimate, kind: str, debiased: bool) -> Correction:
     # factor for the smoothing across clusters.
     across_entities = estimate.nobs / _cells_left(estimate, entity, 0.0)
     across_periods = estimate.nobs / _cells_left(estimate, 0.0, time)
-    rest = cell / (across_entities * across_periods)
-    if kind == "directional" or entity + time < 2 + 1e-9:  # plain averaging adapts to nothing
-        return Correction(across_entities * rest, across_periods * rest, cell, directional=True)
-    # Noise that shaped the weights is missing from the sums along either side.
-    plain = correction(estimate, "directional", debiased)
-    cell /= (1 - estimate.spent.feedback) ** 2
-    more = cell / plain.cell
-    return Correction(plain.entity * more, plain.time * more, cell, directional=True, floor=True)
+    if estimate.problem.known is not None:
+        entities, periods = np.indices(estimate.resid.shape)
+        across_periods *= share_left_by_known(estimate, entities) / known
+        across_entities *= share_left_by_known(estimate, periods) / known
+    return Correction(cell / across_periods, cell / across_entities, cell, directional=True)
 
 
 def _cells_left(estimate: Estimate, entity: float, time: float) -> float:

@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from .._arrays import Array, cross_products, inverse
+from .problem import Problem
 
 
 @dataclass(frozen=True)
-class Spent:
+class EffectiveDF:
     """The degrees of freedom that removing the heterogeneity costs.
 
     Attributes
@@ -20,20 +21,14 @@ class Spent:
         tr W₁ and tr W₂: parameters fitted across entities in each period, and the reverse.
     n_factors : int or None
         R₁, if a factor model was fitted.
-    searched : (float, float)
-        What choosing the weights from the data has cost on each side, beyond their traces.
     nominal : (float, float)
         The traces that the paper's wider correction counts, where they are larger.
-    feedback : float
-        The share of an error in β that the weights, being learnt from Y − Xβ, pass back to β̂.
     """
 
     entity: float
     time: float
     n_factors: int | None = None
-    searched: tuple[float, float] = (0.0, 0.0)
     nominal: tuple[float, float] = (0.0, 0.0)
-    feedback: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -43,26 +38,31 @@ class Estimate:
     Attributes
     ----------
     regressors : ndarray of shape (K, N, T)
-        The residualised regressors, zero in holes.
+        The residualised regressors, or their projection on the instruments; zero in holes.
     resid : ndarray of shape (N, T)
         The residuals, zero in holes.
     effects : ndarray of shape (N, T)
         The estimated g, in holes too.
-    mask, weights : ndarray of shape (N, T), or None
-        The observed cells and the regression weights; None if complete, or equal.
-    doubt : ndarray of shape (K,), or None
-        The standard deviation of a bias correction, to be added to the covariance.
+    amplification : ndarray of shape (K, K), or None
+        The derivative of a bias-corrected β̂ with respect to the uncorrected one.
     """
 
+    problem: Problem
     params: Array
     regressors: Array
     resid: Array
     effects: Array
-    spent: Spent
-    mask: Array | None = None
-    weights: Array | None = None
+    effective_df: EffectiveDF
     converged: bool = True
-    doubt: Array | None = None
+    amplification: Array | None = None
+
+    @property
+    def mask(self) -> Array | None:
+        return self.problem.data.mask
+
+    @property
+    def weights(self) -> Array | None:
+        return self.problem.weights
 
     @cached_property
     def gram(self) -> Array:
@@ -86,7 +86,7 @@ class Estimate:
     def ssr(self) -> float:
         return float(cross_products(self.resid[None], self.weights)[0, 0])
 
-
-def observed(values: Array, mask: Array | None) -> Array:
-    """Set the holes to zero."""
-    return values if mask is None else values * mask
+    def is_identified(self, within: Array) -> bool:
+        """Say whether anything is left of every regressor's sum of squares `within`."""
+        scale = np.sqrt(within)
+        return bool(np.linalg.eigvalsh(self.gram / np.outer(scale, scale))[0] >= 1e-13)

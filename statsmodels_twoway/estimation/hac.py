@@ -44,9 +44,22 @@ def default_lags(n_periods: int) -> int:
     return int(4 * (n_periods / 100) ** (2 / 9))
 
 
-def long_run(scores: Array, kernel: str, bandwidth: float) -> Array:
-    """Add up the kernel-weighted autocovariances of each row of scores of shape (K, n, T)."""
-    n_periods = scores.shape[2]
+def equivalent_df(n_periods: int, kernel: str, bandwidth: float) -> float:
+    """Return the number of independent sums whose covariance would be as precise."""
+    weights = HAC_KERNELS[kernel](np.arange(1, n_periods), bandwidth)
+    return (n_periods - 1) / (1 + 2 * float(weights @ weights))
+
+
+def long_run(scores: Array, steps: Array, kernel: str, bandwidth: float) -> Array:
+    """Add up the kernel-weighted autocovariances of each row of scores of shape (K, n, T).
+
+    `steps` places the periods in the calendar, so that a gap counts as distance.
+    """
+    beyond_reach = 20 * (int(bandwidth) + 1)
+    places = np.append(0, np.cumsum(np.minimum(np.diff(steps), beyond_reach)))
+    if (n_periods := int(places[-1]) + 1) > len(steps):
+        spread = np.zeros((*scores.shape[:2], n_periods))
+        spread[:, :, places], scores = scores, spread
     weights = np.trim_zeros(HAC_KERNELS[kernel](np.arange(1, n_periods), bandwidth), "b")
     # The same sum over frequencies costs no more for many lags than for one. The padding keeps
     # the last periods from wrapping around to the first.

@@ -1,4 +1,4 @@
-"""Interactive fixed effects as a regression on residualised variables, and its bias correction."""
+"""Interactive fixed effects as a regression on residualised variables, and its bias corrections."""
 
 from __future__ import annotations
 
@@ -6,61 +6,104 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import Array, PanelArrays, inverse, residual
+from .._arrays import Array, cross_products, inverse, observed, period_pairs
 from ..factors.least_squares import FactorFit
-from ..factors.projection import EFFECTS, demean, project_out
-from .estimate import Estimate, Spent, observed
+from ..factors.projection import EFFECTS, project_out
+from .dynamics import correct_for_lags
+from .estimate import EffectiveDF, Estimate
+from .problem import Problem
 
-
-def regression_weights(mask: Array | None, weights: Array | None) -> Array | None:
-    """Return the weight of each cell in a least-squares fit, or None if all are equal."""
-    if weights is not None:
-        return weights / weights.mean()
-    return None if mask is None else mask.astype(float)
+_KNOWN_ROUNDS = 20
 
 
 def interactive_estimate(
-    data: PanelArrays,
-    fit: FactorFit,
-    effects: str,
-    weights: Array | None,
-    *,
-    project_loadings: bool = True,
+    problem: Problem, fit: FactorFit, *, project_loadings: bool = True
 ) -> Estimate:
     """Describe the fit by Bai's (2009) regressors, net of both factors and loadings."""
-    rank = fit.factors.shape[1]
+    data, rank, weights = problem.data, fit.factors.shape[1], problem.cell_weights
     loadings = fit.loadings if project_loadings else fit.loadings[:, :0]
-    cell_weights = regression_weights(data.mask, weights)
-    regressors = project_out(data.x, loadings, fit.factors, effects, cell_weights)
-    per_entity, per_period = EFFECTS[effects]
+    regressors = data.x if problem.known is None else problem.within(data.x)
+    for _ in range(
+        _KNOWN_ROUNDS if len(regressors) else 0
+    ):  # alternating projections, if the two do not commute
+        regressors = project_out(regressors, loadings, fit.factors, problem.effects, weights)
+        if problem.known is None:
+            break
+        previous, regressors = regressors, problem.within(regressors)
+        if (_norms(previous - regressors, data.mask) <= 1e-3 * _norms(previous, data.mask)).all():
+            break
+    per_entity, per_period = EFFECTS[problem.effects]
     return Estimate(
+        problem,
         fit.params,
         observed(regressors, data.mask),
         observed(fit.resid, data.mask),
         data.residual(fit.params) - fit.resid,
-        Spent(rank + per_period, rank + per_entity, rank),
-        data.mask,
-        weights,
+        EffectiveDF(rank + per_period, rank + per_entity, rank),
         fit.converged,
     )
 
 
-def correct_bias(estimate: Estimate, data: PanelArrays, fit: FactorFit, effects: str) -> Estimate:
-    """Remove Bai's (2009, section 7) biases of order 1/N and 1/T, from unequal variances.
+def bias_terms(estimate: Estimate, fit: FactorFit, lags: int) -> Array:
+    """Return the three biases of Moon and Weidner (2017), a row each, for a balanced panel.
 
-    With Σ the entities' and Ω the periods' mean squared residuals, the moment is off by
-    tr(X′ M_Λ Σ Λ (Λ′Λ)⁻¹ (F′F)⁻¹ F′) T + tr(X M_F Ω F (F′F)⁻¹ (Λ′Λ)⁻¹ Λ′) N.
+    The first comes from regressors that respond to the errors of up to `lags` periods before;
+    the others from unequal variances over entities, and from unequal variances and correlation
+    over time. With `lags` zero these are the two biases of Bai (2009, section 7).
     """
-    n_entities, n_periods = data.shape
-    squares = estimate.resid**2
+    problem, resid = estimate.problem, estimate.resid
+    regressors = problem.within(problem.data.x)
     left = fit.loadings @ inverse(fit.loadings.T @ fit.loadings)
-    right = fit.factors / n_periods
-    unequal_entities = squares.mean(axis=1)[:, None] * left
-    unequal_entities -= left @ (fit.loadings.T @ unequal_entities)
-    unequal_periods = squares.mean(axis=0)[:, None] * right
-    unequal_periods -= right @ (fit.factors.T @ unequal_periods)
-    direction = n_periods * unequal_entities @ right.T + n_entities * left @ unequal_periods.T
+    right = fit.factors / len(fit.factors)
+    responses, basis = np.zeros(len(regressors)), fit.factors / len(fit.factors) ** 0.5
+    if not _has_exact_part(problem):
+        basis = np.hstack([basis, _row_effects(problem)])
+    over_time = np.einsum("it,it->t", resid, resid)[:, None] * right
+    for lag in range(1, lags + 1):
+        later, earlier = period_pairs(problem.steps, lag)
+        projection = np.einsum("tr,tr->t", basis[later], basis[earlier])
+        responses += (
+            np.einsum("kit,it->kt", regressors[:, :, later], resid[:, earlier]) @ projection
+        )
+        products = np.einsum("it,it->t", resid[:, later], resid[:, earlier])[:, None]
+        over_time[later] += products * right[earlier]
+        over_time[earlier] += products * right[later]
+    over_time -= right @ (fit.factors.T @ over_time)
+    over_entities = np.einsum("it,it->i", resid, resid)[:, None] * left
+    over_entities -= left @ (fit.loadings.T @ over_entities)
+    directions = over_entities @ right.T, left @ over_time.T
+    moments = [responses, *(np.tensordot(regressors, each, 2) for each in directions)]
+    return -np.array(moments) @ estimate.bread
 
-    shift = estimate.bread @ np.tensordot(demean(data.x, effects), direction, 2)
-    params = estimate.params + shift
-    return replace(estimate, params=params, effects=residual(data.values, params) - estimate.resid)
+
+def correct_bias(estimate: Estimate, fit: FactorFit, lags: int | None) -> Estimate:
+    """Remove Bai's biases, or those of Moon and Weidner if `lags` is given.
+
+    Their formula counts entity effects and trends among the factors, and sums over a few lags.
+    What those do to a lagged outcome is known at every lag, so that part is removed exactly.
+    """
+    problem, amplification = estimate.problem, None
+    params = estimate.params - bias_terms(estimate, fit, lags or 0).sum(axis=0)
+    if lags is not None and _has_exact_part(problem):
+        outcome = estimate.resid + np.tensordot(params, estimate.regressors, 1)
+        stack = np.concatenate([outcome[None], estimate.regressors])
+        mean = np.full((len(fit.factors), 1), len(fit.factors) ** -0.5)
+        params, amplification = correct_for_lags(problem, stack, cross_products(stack), mean)
+    effects = problem.data.residual(params) - estimate.resid
+    return replace(estimate, params=params, effects=effects, amplification=amplification)
+
+
+def _row_effects(problem: Problem) -> Array:
+    """Return an orthonormal basis of what each entity has its own known effects on."""
+    if problem.known is not None:
+        return problem.known.row_basis
+    n_periods = problem.data.shape[1]
+    return np.full((n_periods, int(EFFECTS[problem.effects][0])), n_periods**-0.5)
+
+
+def _has_exact_part(problem: Problem) -> bool:
+    return bool(problem.data.outcome_lags) and _row_effects(problem).size > 0
+
+
+def _norms(stack: Array, mask: Array | None) -> Array:
+    return np.linalg.norm(observed(stack, mask), axis=(1, 2))

@@ -1,4 +1,4 @@
-"""The one orthogonal routine: residualise every variable two ways, then pooled least squares."""
+"""The one orthogonal routine: proxies, weights, two-way residuals, and pooled least squares."""
 
 from __future__ import annotations
 
@@ -7,17 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, PanelArrays, cross_products, inverse, residual, slopes
-from ..factors.projection import demean
+from .._arrays import Array, cross_products, observed, residual
+from .._geometry import Proxies
 from ..proxies.base import Proxy
 from ..smoothers.base import Smoother
-from ..smoothers.geometry import Proxies
-from .estimate import Estimate, observed
+from .dynamics import correct_for_lags
+from .estimate import Estimate
 from .learning import Refresh, learn
-from .noise import feedback, read_noise
+from .problem import Problem
 from .residuals import TwoWayResidual
 from .splitting import SplitResidual, learn_split
-from .weak_factors import CORRECTION_DOUBT, leftover_moment
 
 
 @dataclass(frozen=True)
@@ -30,6 +29,7 @@ class Method:
     refresh: Refresh = 0
     bias_correction: bool = False
     random_state: int = 0
+    n_splits: int = 1
 
 
 @dataclass(frozen=True)
@@ -40,73 +40,74 @@ class OrthogonalFit:
     ----------
     proxies : list of Proxies
         One, or under a split those of the four training halves.
+    residuals : ndarray
+        The residualised outcome, regressors and instruments.
     tuning : dict
         What the proxy and the smoother chose; a tuple holds one value per side or per block.
     correction : ndarray
-        What the correction for weak factors added to β.
+        What the correction for lagged outcomes added to β.
     """
 
     estimate: Estimate
     proxies: list[Proxies]
     transform: TwoWayResidual | SplitResidual
+    residuals: Array
     tuning: dict[str, Any]
     correction: Array
 
     def residualize(self, grids: Array) -> Array:
         """Apply the fit's weights to another stack of grids."""
-        mask = self.estimate.mask
-        if mask is not None and isinstance(self.transform, TwoWayResidual):
-            return self.transform.fill(grids, mask)[1] * mask
-        return self.transform(grids)
+        return self.transform.on(self.estimate.mask)(grids)[1]
 
 
-def fit_orthogonal(
-    data: PanelArrays, method: Method, weights: Array | None = None
-) -> OrthogonalFit:
-    """Solve the Neyman-orthogonal moment Σ w X̌ (Y̌ − X̌′β) = 0.
+def fit_orthogonal(problem: Problem, method: Method) -> OrthogonalFit:
+    """Solve the Neyman-orthogonal moment Σ w Ž (Y̌ − X̌′β) = 0, with Z = X unless instrumented."""
+    data, dynamic = problem.data, method.bias_correction and bool(problem.data.outcome_lags)
 
-    The weights enter here alone: as weighted least squares, with additive effects, on the
-    residualised variables.
-    """
+    # Steps 1 to 3: proxies, weights, and the residuals of every variable.
     transform: TwoWayResidual | SplitResidual
     if method.split is None:
-        learnt = learn(data, method.proxy, method.smoother, method.refresh)
+        learnt = learn(problem, method.proxy, method.smoother, method.refresh, dynamic)
         transform, proxies, converged = learnt.transform, [learnt.proxies], learnt.converged
-        data, residuals = replace(data, values=learnt.filled), learnt.residuals
-        spent, blocks = transform.spent(data.density), [transform]
-        passes = {"refreshes": learnt.refreshes}
+        filled, residuals, passes = learnt.filled, learnt.residuals, {"refreshes": learnt.refreshes}
+        blocks = [transform]
     else:
-        transform, proxies, converged = learn_split(
-            data, method.proxy, method.smoother, method.refresh, method.split, method.random_state
+        parts = method.proxy, method.smoother, method.refresh, method.split, method.random_state
+        transform, proxies, converged = learn_split(problem.net_of_known, *parts)
+        filled = problem.net_of_known.stack
+        residuals, passes, blocks = transform(filled), {}, list(transform.blocks.values())
+
+    # Step 4: least squares. Regression weights enter here alone, along with the effects.
+    if problem.weights is not None:
+        residuals = observed(problem.within(residuals), data.mask)
+    gram = cross_products(residuals, problem.weights)
+    params = uncorrected = data.solve(gram)
+    amplification = None
+    if dynamic:
+        params, amplification = correct_for_lags(
+            problem, residuals, gram, blocks[0].time.square_root()
         )
-        residuals, spent, passes = transform(data.values), transform.spent(), {}
-        blocks = list(transform.blocks.values())
+    resid, regressors = residual(residuals, params), residuals[1 : len(data.values)]
+    if data.endogenous:
+        regressors = np.tensordot(data.first_stage(gram).T, residuals, 1)
 
-    residuals = observed(residuals, data.mask)
-    gram, correction = cross_products(residuals), np.zeros(len(data.x))
-    if isinstance(transform, TwoWayResidual) and (
-        noise := read_noise(proxies[0], residuals, slopes(gram), spent)
-    ):
-        spent = replace(spent, feedback=feedback(noise, transform, data.density))
-        if method.bias_correction:
-            correction -= inverse(gram[1:, 1:]) @ leftover_moment(proxies[0], data, noise)
-    if weights is not None:
-        residuals = demean(residuals, "twoway", weights)
-        gram = cross_products(residuals, weights)
-    params = slopes(gram) + correction
-    resid = residual(residuals, params)
-    effects = data.residual(params) - resid
-    regressors, resid = observed(residuals[1:], data.mask), observed(resid, data.mask)
-
+    df = replace(transform.effective_df(data.density), n_factors=proxies[0].tuning.get("factors"))
+    effects = _heterogeneity(problem, residual(filled, params), params) - resid
+    estimate = Estimate(problem, params, regressors, resid, effects, df, converged, amplification)
     tuning = _gather([found.tuning for found in proxies])
-    spent = replace(spent, n_factors=proxies[0].tuning.get("factors"))
-    sides = [side for block in blocks for side in (block.entity, block.time)]
-    tuning |= _gather([getattr(side, "tuning", {}) for side in sides]) | passes
-    doubt = CORRECTION_DOUBT * correction
-    estimate = Estimate(
-        params, regressors, resid, effects, spent, data.mask, weights, converged, doubt
-    )
-    return OrthogonalFit(estimate, proxies, transform, tuning, correction)
+    tuning |= _gather([side.tuning for block in blocks for side in (block.entity, block.time)])
+    correction = params - uncorrected
+    return OrthogonalFit(estimate, proxies, transform, residuals, tuning | passes, correction)
+
+
+def _heterogeneity(problem: Problem, filled: Array, params: Array) -> Array:
+    """Return Y − Xβ with its holes filled, given the fill of it net of the known effects."""
+    if problem.known is None:
+        return filled
+    whole = problem.data.residual(params)
+    if problem.data.mask is None:
+        return whole
+    return whole - problem.known.residual((whole - filled)[None])[0]
 
 
 def _gather(choices: list[dict[str, Any]]) -> dict[str, Any]:

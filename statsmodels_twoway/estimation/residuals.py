@@ -1,58 +1,82 @@
-"""The two-way residual (I − W₁) Z (I − W₂)′, with or without holes."""
+"""The two-way residual (I − W₁) Z (I − W₂)′, with or without holes and known effects."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg, gmres
 
-from .._arrays import Array
-from ..factors.projection import row_grams, shrink_both_ways
-from ..smoothers.operators import Operator, Symmetric
-from .estimate import Spent
+from .._arrays import Array, observed
+from ..factors.known import KnownEffects
+from ..factors.projection import shrink_both_ways
+from ..factors.quadratic import EXACT, minimize_quadratic
+from ..factors.regressions import TwoWayRegression
+from ..smoothers.operators import Weights
+from .estimate import EffectiveDF
 
-FILL_TOLERANCE = 5e-4  # on the residual left in the holes, relative to the whole residual
-_MOST_DIRECTIONS = 40  # that the preconditioner inverts exactly
+FILL_TOLERANCE = 2e-4  # on the error of the residuals, relative to their size
+_KNOWN_TOLERANCE, _MOST_KNOWN_STEPS = 3e-3, 30
 _MOST_ROUNDS, _MOST_ITERATIONS = 6, 200
+
+# Takes a stack of grids; returns them refilled, their residuals, and whether it converged.
+Fill = Callable[[Array], tuple[Array, Array, bool]]
 
 
 @dataclass(frozen=True)
 class TwoWayResidual:
     """The weights of both sides, as a map from grids to their residuals."""
 
-    entity: Operator
-    time: Operator
+    entity: Weights
+    time: Weights
 
-    def spent(self, density: float = 1.0) -> Spent:
+    def effective_df(self, density: float = 1.0) -> EffectiveDF:
         """Return the degrees of freedom, on a panel with this share of its cells observed."""
-        entity, time = (
-            side.trace_when_thinned(density) if isinstance(side, Symmetric) else side.trace
-            for side in (self.entity, self.time)
-        )
-        searched = getattr(self.entity, "searched", 0.0), getattr(self.time, "searched", 0.0)
-        nominal = getattr(self.entity, "nominal", 0.0), getattr(self.time, "nominal", 0.0)
-        return Spent(entity, time, searched=searched, nominal=nominal)
+        entity, time = (side.trace_when_thinned(density) for side in (self.entity, self.time))
+        return EffectiveDF(entity, time, None, (self.entity.nominal_trace, self.time.nominal_trace))
 
     def __call__(self, values: Array) -> Array:
         """Residualise a stack of complete grids."""
-        if isinstance(self.entity, Symmetric) and isinstance(self.time, Symmetric):
-            return shrink_both_ways(values, self.entity.root, self.time.root)
+        left, right = self.entity.square_root(), self.time.square_root()
+        if left is not None and right is not None:
+            return shrink_both_ways(values, left, right)
         result = np.empty(values.shape)
         for grid, rest in zip(values, result, strict=True):
             np.subtract(grid, self.time.apply(grid.T).T, out=rest)
             rest -= self.entity.apply(rest)
         return result
 
-    def fill(
-        self, values: Array, mask: Array, tolerance: float = FILL_TOLERANCE
-    ) -> tuple[Array, Array, bool]:
-        """Refill the holes so that the residual is zero there.
+    def of_product(self, left: Array, right: Array) -> Array:
+        """Residualise the grid ``left @ right.T``."""
+        return (left - self.entity.apply(left)) @ (right - self.time.apply(right)).T
 
-        Returns the filled grids, their residuals, and whether the search converged. The fill is
-        linear in the observed cells. For a projection it gives the residuals of least squares on
-        the observed cells alone.
+    def on(self, mask: Array | None, tolerance: float = FILL_TOLERANCE) -> Fill:
+        """Return the function that refills the holes of a stack so that its residual is zero there.
+
+        The fill is linear in the observed cells. For a projection it gives the residuals of least
+        squares on the observed cells alone.
         """
+        if mask is None:
+            return lambda values: (values, self(values), True)
+        left, right = self.entity.square_root(), self.time.square_root()
+        if left is None or right is None:
+            return partial(self._solve_for_holes, mask, tolerance)
+        if left.shape[1] == right.shape[1] == 1:  # plain averaging is held to other software
+            tolerance = EXACT
+        regression = TwoWayRegression(left, right, mask)
+
+        def fill(values: Array) -> tuple[Array, Array, bool]:
+            levels = values.mean(axis=(1, 2), keepdims=True)
+            rest, converged = regression(values - levels, tolerance)
+            return np.where(mask, values, values - rest), rest * mask, converged
+
+        return fill
+
+    def _solve_for_holes(
+        self, mask: Array, tolerance: float, values: Array
+    ) -> tuple[Array, Array, bool]:
         holes = np.flatnonzero(~mask)
         scratch = np.zeros((1, *mask.shape))
 
@@ -61,60 +85,50 @@ class TwoWayResidual:
             return self(scratch).take(holes)
 
         system = LinearOperator((len(holes),) * 2, response, dtype=float)
-        helper = self._preconditioner(mask, holes)
+        solve = partial(gmres, restart=_MOST_ITERATIONS, maxiter=1)
+        if self.entity.symmetric and self.time.symmetric:
+            solve = partial(cg, maxiter=_MOST_ITERATIONS)
         filled, residuals, converged = values.copy(), self(values), True
         for grid, left in zip(filled, residuals, strict=True):
             rounding = 1e-13 * np.linalg.norm(grid) + 1e-300
             for _ in range(_MOST_ROUNDS):  # a better fill shrinks the residual, and so the goal
-                goal, gaps = tolerance * np.linalg.norm(left) + rounding, left.take(holes)
+                # What is left in the holes overstates the error of the other residuals.
+                goal, gaps = 2.5 * tolerance * np.linalg.norm(left) + rounding, left.take(holes)
                 if np.linalg.norm(gaps) <= 2 * goal:
                     break
-                grid.reshape(-1)[holes] -= self._solve(system, gaps, goal, helper)
+                grid.reshape(-1)[holes] -= solve(system, gaps, rtol=0.0, atol=goal)[0]
                 left[:] = self(grid[None])[0]
             else:
                 converged = False
-        return filled, residuals, converged
-
-    def _preconditioner(self, mask: Array, holes: Array) -> LinearOperator | None:
-        """Invert the system within each row and within each column, and add the results.
-
-        This matters for long runs of holes, which the other cells of the row barely pin down.
-        """
-        if not (isinstance(self.entity, Symmetric) and isinstance(self.time, Symmetric)):
-            return None
-        rows, columns = _RowInverse(self.time.root, ~mask), _RowInverse(self.entity.root, ~mask.T)
-        scratch = np.zeros(mask.shape)
-
-        def solve(vector: Array) -> Array:
-            scratch.reshape(-1)[holes] = vector
-            # Both corrections have low rank, so one product forms their sum.
-            left = np.hstack([rows.coefficients(scratch), columns.root])
-            right = np.hstack([rows.root, columns.coefficients(scratch.T)])
-            return vector + (left @ right.T).take(holes)
-
-        return LinearOperator((len(holes),) * 2, solve, dtype=float)
-
-    def _solve(
-        self, system: LinearOperator, target: Array, goal: float, helper: LinearOperator | None
-    ) -> Array:
-        if all(getattr(side, "symmetric", False) for side in (self.entity, self.time)):
-            return cg(system, target, rtol=0.0, atol=goal, maxiter=_MOST_ITERATIONS, M=helper)[0]
-        return gmres(system, target, rtol=0.0, atol=goal, restart=_MOST_ITERATIONS, maxiter=1)[0]
+        return filled, residuals * mask, converged
 
 
-class _RowInverse:
-    """For W = B B′ and each row's holes h, applies (I − W[h, h])⁻¹ − I by Woodbury's identity."""
+def with_known_effects(fill: Fill, known: KnownEffects | None) -> Fill:
+    """Extend a fill, so that it also estimates the known effects jointly with g.
 
-    def __init__(self, root: Array, gaps: Array) -> None:
-        shares = np.einsum("ir,ir->r", root, root)
-        strongest = np.argsort(-shares)[:_MOST_DIRECTIONS]
-        self.root = root[:, strongest[shares[strongest] > 0.3]]
-        self.rows = np.flatnonzero(gaps.any(axis=1))
-        size = self.root.shape[1]
-        self.inverses = np.linalg.inv(1.0001 * np.eye(size) - row_grams(self.root, gaps[self.rows]))
+    The data is already net of their least-squares fit. But that fit took in some of g, which now
+    stands in the data as noise that X and Y share, unless the effects are one-sided.
+    """
+    if known is None or known.is_one_sided:
+        return fill
 
-    def coefficients(self, grid: Array) -> Array:
-        """Return the result in terms of the columns of `root`."""
-        moments = grid @ self.root
-        moments[self.rows] = (self.inverses @ moments[self.rows, :, None])[:, :, 0]
-        return moments
+    def sweep(grid: Array) -> Array:
+        means = known.group_means(grid)
+        return means + known.trend_fit(grid) if known.trends.size else means
+
+    def joint(values: Array) -> tuple[Array, Array, bool]:
+        shifts = []
+        for grid, rest in zip(values, fill(values)[1], strict=True):
+            shift, _ = minimize_quadratic(
+                lambda step: fill(step[None])[1][0],
+                sweep,
+                rest,
+                abs(float(np.vdot(rest, grid))),
+                _KNOWN_TOLERANCE,
+                float(np.vdot(grid, grid)),
+                _MOST_KNOWN_STEPS,
+            )
+            shifts.append(observed(shift, known.mask))
+        return fill(values - np.stack(shifts))
+
+    return joint

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
+from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, PanelArrays
+from .._geometry import Proxies
 from ..proxies.base import Proxy
 from ..smoothers.base import Smoother
-from ..smoothers.geometry import Proxies
-from ..smoothers.operators import Operator
-from .estimate import Spent
+from ..smoothers.operators import Weights
+from .estimate import EffectiveDF
 from .learning import Refresh, find_proxies, find_weights, learn
-from .residuals import TwoWayResidual
+from .problem import Problem
+from .residuals import Fill, TwoWayResidual
 
 SPLITS = ("smoother", "standard")
 STANDARD_LIMIT = 5000
@@ -48,26 +50,60 @@ class SplitResidual:
                 result[block] = transform(np.ascontiguousarray(values[block]))
         return result
 
-    def spent(self) -> Spent:
+    def of_product(self, left: Array, right: Array) -> Array:
+        """Residualise the grid ``left @ right.T``."""
+        return self((left @ right.T)[None])[0]
+
+    def on(self, mask: Array | None) -> Fill:
+        """As for `TwoWayResidual`; a split panel has no holes."""
+        return lambda values: (values, self(values), True)
+
+    def effective_df(self, density: float = 1.0) -> EffectiveDF:
         """Return the degrees of freedom across a whole column, and across a whole row."""
+        if self.standard:
+            sides = [
+                [[self.blocks[own, other].entity for own in (0, 1)] for other in (0, 1)],
+                [[self.blocks[other, own].time for own in (0, 1)] for other in (0, 1)],
+            ]
+            costs = [
+                np.mean([_cost_of_sharing(pair, sum(map(len, halves))) for pair in side])
+                for side, halves in zip(sides, self.halves, strict=True)
+            ]
+            return EffectiveDF(float(costs[0]), float(costs[1]))
         blocks = self.blocks.values()
-        return Spent(
+        return EffectiveDF(
             sum(block.entity.trace for block in blocks) / 2,
             sum(block.time.trace for block in blocks) / 2,
         )
 
 
-@dataclass(frozen=True)
-class _OutOfSample:
+def _cost_of_sharing(halves: list[Weights], size: int) -> float:
+    """Return the k for which n/(n − k) corrects a variance, when each half predicts the other.
+
+    No point is fitted by itself, but each half's residuals share the other half's noise. With
+    G = (I − W)′(I − W), the variance is n tr G² / (tr G)² times what their squares suggest.
+    """
+    identity = np.eye(size)
+    rest = identity - sum(half.apply(identity) for half in halves)
+    gram = rest.T @ rest
+    return size - float(np.trace(gram) ** 2 / np.vdot(gram, gram))
+
+
+@dataclass
+class _OutOfSample(Weights):
     """Predicts the `target` points from the `source` points, and leaves the source alone."""
 
     matrix: Array
     target: Array
     source: Array
-    trace: float = 0.0
+    tuning: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def trace(self) -> float:
+        return 0.0
 
     @classmethod
-    def of(cls, weights: Operator, target: Array, source: Array) -> _OutOfSample:
+    def of(cls, weights: Weights, target: Array, source: Array) -> _OutOfSample:
         """Choose the values at the targets that the smoother would leave unchanged.
 
         For ridge, series and group means this is the usual prediction from the source alone. A
@@ -106,12 +142,12 @@ def learn_split(
     entities, each with a first step and tuning of its own.
     """
     halves = halve(data.shape, random_state)
-    weights: dict[tuple[int, int, int], Operator] = {}
+    weights: dict[tuple[int, int, int], Weights] = {}
     all_proxies, converged = [], True
     for axis, held_out in product((0, 1), repeat=2):
         training = data.take(halves[1 - axis][1 - held_out], 1 - axis)
         if refresh:
-            learnt = learn(training, proxy, smoother, refresh)
+            learnt = learn(Problem.of(training), proxy, smoother, refresh)
             proxies, converged = learnt.proxies, converged and learnt.converged
         else:
             proxies = find_proxies(proxy, training, None)
@@ -133,10 +169,10 @@ def _side_weights(
     halves: list[Array],
     axis: int,
     split: str,
-) -> list[Operator]:
+) -> list[Weights]:
     """Return the weights for each half of one side."""
 
-    def side(proxies: Proxies, data: PanelArrays) -> Operator:
+    def side(proxies: Proxies, data: PanelArrays) -> Weights:
         transform = find_weights(smoother, proxies, data)
         return transform.time if axis else transform.entity
 

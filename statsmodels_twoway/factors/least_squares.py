@@ -8,11 +8,12 @@ import numpy as np
 
 from .._arrays import Array, cross_products, residual, slopes
 from .completion import complete
-from .profiles import RunawayError
+from .known import KnownEffects
 from .projection import demean
 from .rank import EDGE_POINTS, RANK_RULES, generous_rank
 from .search import Search
 from .svd import leading_svd, rough_svd
+from .weighted import RunawayError
 
 MAX_ITER = 200
 ANCHOR = 1e-3  # times the least weight of an observed cell
@@ -50,6 +51,7 @@ def fit_factor_model(
     max_iter: int = MAX_ITER,
     random_state: int = 0,
     rough: bool = False,
+    known: KnownEffects | None = None,
 ) -> FactorFit:
     """Minimise Σ w (Y − Xβ − additive effects − λ′f)² from several starts; keep the best.
 
@@ -60,7 +62,11 @@ def fit_factor_model(
     observed takes an unbounded loading. The holes are then anchored, by a small weight, to the
     fit of the additive effects.
     """
-    demeaned = demean(values, effects, weights)
+    demeaned = (
+        demean(values, effects, weights) if known is None else known.residual(values, weights)
+    )
+    if known is not None and weights is None and not known.is_one_sided:
+        weights = np.ones(values.shape[1:])  # the effects must be fitted along with the factors
     gram = cross_products(demeaned, weights)
     if rank == 0:
         params = slopes(gram)
@@ -72,7 +78,7 @@ def fit_factor_model(
     demeaned /= units[:, None, None]
     gram /= np.outer(units, units)
     starts = _starts(demeaned, gram, rank, weights, 2 if rough else n_starts, random_state)
-    search = Search(demeaned, gram, rank, effects, weights, max_iter, rough)
+    search = Search(demeaned, gram, rank, effects, weights, max_iter, rough, known)
     try:
         (best, converged), offset = search.best_of(starts), None
     except RunawayError:
@@ -97,9 +103,12 @@ def choose_rank(values: Array, mask: Array | None, rule: str, effects: str = "tw
     """Apply a rank rule to Y − Xβ, with β from a fit with generously many factors."""
     most = generous_rank(values.shape[1:])
     if mask is not None:
+        most = min(most, int(mask.mean() * min(mask.shape)) // 3)  # of the cells that a row has
         # The wide margin keeps the fill from turning the largest noise into a factor.
         values = np.stack([complete(grid, mask, margin=2.0) for grid in values])
-    grid = residual(values, fit_factor_model(values, most, effects=effects, rough=True).params)
+    grid = values[0]
+    if len(values) > 1:
+        grid = residual(values, fit_factor_model(values, most, effects=effects, rough=True).params)
     grid = demean(grid if mask is None else complete(grid, mask, margin=2.0), effects)
     if np.linalg.norm(grid) <= 1e-11 * np.linalg.norm(values[0]):
         return 0

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -14,7 +13,6 @@ from .._messages import check_choice, check_count
 from .svd import Spectrum
 
 EDGE_POINTS = 8  # squared singular values, past the factors, that the rules read
-_MOST_GAP_FACTORS = 30
 
 
 def root_count(size: int, root: int, multiple: float = 1.0) -> int:
@@ -89,40 +87,10 @@ def check_room(n_factors: int, shape: tuple[int, int]) -> None:
         )
 
 
-@dataclass(frozen=True)
-class NoiseEdge:
-    """The top of the noise, in squared singular values.
-
-    Attributes
-    ----------
-    rank : int
-        How many values are set aside as possible factors.
-    floor : float
-        The largest value that is not.
-    level : float
-        Where the noise would end, extrapolated from the values below the floor.
-    spacing : float
-        The typical gap between the largest noise values.
-    """
-
-    rank: int
-    floor: float
-    level: float
-    spacing: float
-
-
-def search_depth(shape: tuple[int, int], rank: int) -> int:
-    """Return the most factors that `noise_edge` may set aside, starting from `rank`."""
-    return max(rank, min(min(shape) // 2 - 5, _MOST_GAP_FACTORS))
-
-
-def noise_edge(spectrum: Spectrum, rank: int, *, search: bool = True) -> NoiseEdge:
-    """Locate the noise past `rank` factors, or past a later gap if `search` finds one."""
-    if search:
-        rank = max(rank, onatski(spectrum, search_depth(spectrum.shape, rank)))
+def noise_edge(spectrum: Spectrum, rank: int) -> float:
+    """Return where the noise would end, from the squared singular values past `rank` factors."""
     bulk = _informative(spectrum)[rank : rank + EDGE_POINTS]
-    level, spacing = _edge_line(bulk, rank + 0.75 + np.arange(len(bulk)))
-    return NoiseEdge(rank, float(bulk[0]), max(level, float(bulk[0])), spacing)
+    return max(_edge_line(bulk, rank + 0.75 + np.arange(len(bulk)))[0], float(bulk[0]))
 
 
 def _informative(spectrum: Spectrum) -> Array:

@@ -9,12 +9,15 @@ import numpy as np
 
 from .._arrays import Array, cross_products, inverse
 from .._messages import track
-from .profiles import BalancedProfile, Point, Profile, WeightedProfile
+from .known import KnownEffects
+from .profiles import BalancedProfile, Point, Profile
 from .projection import gram_net_of_factors, project_out
+from .weighted import WeightedProfile
 
 # On the next step, in standard errors.
 _TOLERANCE, _WEIGHTED_TOLERANCE, _BASIN_TOLERANCE, _ROUGH_TOLERANCE = 1e-8, 1e-4, 0.25, 2.0
 _FINEST_SLACK = 1e-10
+_TRIAL_STEPS, _SPELLS_SLACK = 2, 0.5  # with spells: steps from each start, and the last one's gain
 _STALL_TOLERANCE = 1e-2  # accepted when rounding error hides any further descent
 
 
@@ -29,12 +32,13 @@ class Search:
     weights: Array | None
     max_iter: int
     rough: bool
+    known: KnownEffects | None = None
 
     @cached_property
     def profile(self) -> Profile:
         if self.weights is None:
             return BalancedProfile(self.demeaned, self.rank, self.rough)
-        return WeightedProfile(self.demeaned, self.rank, self.effects, self.weights)
+        return WeightedProfile(self.demeaned, self.rank, self.effects, self.weights, self.known)
 
     @cached_property
     def cells(self) -> int:
@@ -47,6 +51,11 @@ class Search:
 
     def best_of(self, starts: list[Array]) -> tuple[Point, bool]:
         """Return the lowest minimum that the starts lead to, and whether it was reached."""
+        if isinstance(self.profile, WeightedProfile) and self.profile.has_spells:
+            tried = (self.profile.joint_steps(start, None, _TRIAL_STEPS, 1.0) for start in starts)
+            best = min(tried, key=lambda point: point.ssr)
+            best = self.profile.joint_steps(best.params, best, self.max_iter, _SPELLS_SLACK)
+            return best, best.settled
         points = sorted((self.profile(start, None, 1.0) for start in starts), key=lambda p: p.ssr)
         if self.rough:
             return self._descend(points[0], _ROUGH_TOLERANCE)

@@ -65,6 +65,14 @@ def rough_svd(matrix: Array, rank: int, start: Spectrum | None = None) -> Spectr
     return _by_krylov(matrix, rank, start, 2 if start else 3)
 
 
+def product_svd(left: Array, right: Array) -> Spectrum:
+    """Decompose ``left @ right.T``, where `right` has orthonormal columns."""
+    small = _within(left, left.shape[1])
+    vectors = right @ small.right
+    signs = np.copysign(1.0, np.einsum("ir,ir,ir->r", vectors, vectors, vectors))
+    return Spectrum(small.left * signs, small.squares, vectors * signs, small.total)
+
+
 def top_square(matrix: Array) -> float:
     """Return the largest squared singular value."""
     if min(matrix.shape) > EXACT_LIMIT:

@@ -1,8 +1,10 @@
-"""What the three models share: reading the data, `fit`, and their saved state."""
+"""What the models share: reading the data, `fit`, and their saved state."""
 
 from __future__ import annotations
 
+import copy
 import inspect
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,18 +12,23 @@ import pandas as pd
 import patsy
 from statsmodels.base.model import Model
 
-from .._messages import check_count, check_keywords, package_depth, showing_progress
+from .._arrays import Array
+from .._messages import check_count, check_keywords, muted, package_depth, showing_progress, warn
 from .._parallel import threads_for
-from ..estimation.covariance import CovarianceRequest
+from ..estimation.covariance import RESAMPLED, CovarianceRequest, covariance
+from ..estimation.instruments import reduced_form
+from ..estimation.resampling import Refitter, resampled_covariance
+from ..exceptions import ConvergenceWarning, CovarianceWarning, TwoWayWarning
 from ..factors.projection import EFFECTS
 from ..panel.checks import check_size
 from ..panel.panel import Panel, Sample
-from ..panel.table import FormulaInput, read_table
+from ..panel.table import FormulaInput, Selection, read_table
 from ..results import saving
 from ..results.base import TwoWayResults
 from ..results.wrapper import TwoWayResultsWrapper
+from . import trust
 from .covariance_options import covariance_request
-from .outcome import Outcome, to_record
+from .outcome import Inferred, Outcome, check_identified, to_record, variation_left
 
 
 class PanelModel(Model):
@@ -29,6 +36,7 @@ class PanelModel(Model):
 
     _results_class: ClassVar[type[TwoWayResults]]
     _remedy: ClassVar[str]  # what to try when the model removes too much, or does not converge
+    _learns_neighbours: ClassVar[bool] = False  # see `Refitter`
 
     _panel: Panel
     _sample: Sample
@@ -40,10 +48,8 @@ class PanelModel(Model):
         exog: Any,
         effects: str,
         smallest: int,
+        selection: Selection,
         unknown: dict[str, Any],
-        *,
-        drop_absorbed: bool,
-        **selection: Any,
     ) -> Panel:
         """Check the keywords and the data."""
         if unknown:
@@ -55,12 +61,7 @@ class PanelModel(Model):
         if isinstance(endog, Panel):  # read once, for several models
             check_size(endog.rows.index, smallest)
             return endog
-        table = read_table(endog, exog, keep_intercept=effects == "none", **selection)
-        listed = table.formula.terms.effects if table.formula else []
-        for term, included in zip(("EntityEffects", "TimeEffects"), EFFECTS[effects], strict=True):
-            if term in listed and not included:
-                raise ValueError(f"The formula has {term}, but effects={effects!r}. Change one.")
-        return Panel.of(table, effects, drop_absorbed, smallest)
+        return read_panel(endog, exog, effects, smallest, selection)
 
     def _attach(self, panel: Panel | None, settings: Any, sample: Sample | None = None) -> None:
         """Become a statsmodels model of the panel, or of no data but its description."""
@@ -90,8 +91,9 @@ class PanelModel(Model):
         Parameters
         ----------
         formula : str
-            May use the caller's functions, the names of the index, and ``lag(x, periods=1)`` and
-            ``diff(x, periods=1)``, which work within entity.
+            May use the caller's functions, the names of the index, and ``lag(x, periods=1)``,
+            ``lead`` and ``diff``, which work within entity; ``lag(x, [1, 2])`` gives two terms.
+            Instruments are written ``y ~ x + [d ~ z]``.
         data : DataFrame, or a polars or Arrow table
             With an (entity, time) MultiIndex, unless `index` is given.
         subset : array_like, optional
@@ -119,7 +121,9 @@ class PanelModel(Model):
 
         Parameters
         ----------
-        cov_type : {"clustered", "robust", "unadjusted", "driscoll-kraay", "cs-hac"}, optional
+        cov_type : str, optional
+            "clustered", "robust", "unadjusted", "driscoll-kraay" or "cs-hac"; or "jackknife" or
+            "bootstrap", which fit everything again without some entities, or some `clusters`.
             By default clustered by entity and period, unless the model or its preset has a
             covariance of its own. The spellings of statsmodels and linearmodels work too.
         cov_kwds : dict, optional
@@ -137,7 +141,14 @@ class PanelModel(Model):
             ``maxlags``.
         kernel : {"bartlett", "parzen", "quadratic-spectral"}
             Their weights.
-        df_correction : {"adaptive", "directional", "trace", "wide", "rank", "none"}
+        reps : int, optional
+            The bootstrap's draws, by default 499; or the number of random blocks that the
+            jackknife leaves out, by default single clusters up to 500 and else 100 blocks.
+        random_state : int, default 0
+            Seeds those draws or blocks.
+        n_jobs : int, optional
+            Workers for the refits, on joblib's active backend. The result does not depend on it.
+        df_correction : {"adaptive", "directional", "trace", "wide", "rank", "fixest", "none"}
             The allowance for the degrees of freedom spent on the heterogeneity. The nonparametric
             model's default is "adaptive", the other models' "directional"; "trace", "wide" and
             "rank" are the paper's.
@@ -147,23 +158,106 @@ class PanelModel(Model):
         if not hasattr(self, "_panel"):
             raise ValueError("This model's data was removed by remove_data(). Build it anew.")
         options = (cov_kwds or {}) | cov_config
-        use_t = options.pop("use_t", use_t)
-        request = covariance_request(self._panel, self._default_request(), cov_type, options)
-        with showing_progress(progress), threads_for(self._panel.values[0].size):
-            outcome = self._estimate(request)
-        use_t = request.debiased if use_t is None else bool(use_t)
-        record = to_record(self._panel, outcome, request, use_t, self._remedy)
-        return TwoWayResultsWrapper(self._results_class(self, record))
+        return self._fit(None, cov_type, options.pop("use_t", use_t), progress, options)
 
     def predict(self, params: Any, exog: Any = None) -> Any:
-        """Return Xβ for an array of regressors, by default the model's own."""
+        """Return Xβ for regressors, by default the model's own; labels are matched by name."""
+        names = self._sample.regressors
+        if isinstance(params, pd.Series) and set(params.index) == set(names):
+            params = params[names]
+        if isinstance(exog, pd.DataFrame) and set(exog.columns) >= set(names):
+            exog = exog[names]
         return np.asarray(self.exog if exog is None else exog) @ np.asarray(params)
+
+    def _fit(
+        self,
+        outcome: Outcome | None,
+        cov_type: str | None,
+        use_t: bool | None,
+        progress: bool,
+        options: dict[str, Any],
+    ) -> TwoWayResultsWrapper:
+        """Estimate, unless the `outcome` of that is given; then add the covariance."""
+        panel, n_jobs = self._panel, options.get("n_jobs")
+        request = covariance_request(panel, self._default_request(), cov_type, options)
+        with showing_progress(progress), threads_for(panel.values[0].size):
+            outcome = outcome or self._estimate()
+            check_identified(outcome.estimate, self._within, self._sample.regressors, self._remedy)
+            if request.kind in RESAMPLED:
+                inferred = _resampled(self._refitter(outcome, n_jobs, progress), request)
+            else:
+                inferred = self._analytic(outcome, request)
+            left = variation_left(outcome, self._within)
+            self._check_any_fit(outcome, request, inferred, left)
+            self._check(outcome, request, inferred)
+        use_t = request.debiased if use_t is None else bool(use_t)
+        record = to_record(outcome, inferred, request, use_t, left)
+        return TwoWayResultsWrapper(self._results_class(self, record, outcome))
+
+    @property
+    def _within(self) -> Array:
+        """Each coefficient's sum of squares before the heterogeneity is removed."""
+        return self._panel.within
 
     def _default_request(self) -> CovarianceRequest:
         return CovarianceRequest()
 
-    def _estimate(self, request: CovarianceRequest) -> Outcome:
+    def _estimate(self) -> Outcome:
         raise NotImplementedError
+
+    def _analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
+        """Return a covariance that needs no refit."""
+        found = covariance(outcome.estimate, request)
+        return Inferred(found, {"Df correction": request.df_correction})
+
+    def _check(self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred) -> None:
+        """Add the model's own checks and warnings."""
+
+    def _check_any_fit(
+        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
+    ) -> None:
+        estimate, sample = outcome.estimate, self._sample
+        if not estimate.converged:
+            message = f"The fit did not converge, so the estimates may be off. {self._remedy}"
+            inferred.notes.append(warn(message, ConvergenceWarning))
+        if inferred.covariance.repaired:
+            message = (
+                "The two-way clustered covariance was not positive semi-definite. It was repaired "
+                "upwards, by limiting how far each direction of clustering can lower a variance. "
+                "One-way clustering (cluster_entity=True) never needs this."
+            )
+            inferred.notes.append(warn(message, CovarianceWarning))
+        borrows = outcome.adaptation is not None and request.df_correction == "adaptive"
+        inferred.notes += trust.about_variation(sample, left, self._remedy)
+        inferred.notes += trust.about_clusters(
+            sample, estimate, request, borrows and request.kind == "clustered"
+        )
+        if outcome.residuals is not None:
+            analytic = replace(request, kind="clustered") if request.kind in RESAMPLED else request
+            form = reduced_form(estimate, outcome.residuals, analytic, outcome.adaptation)
+            inferred.reduced_form = form
+            inferred.notes += trust.about_instruments(sample, form)
+
+    def _refitter(self, outcome: Outcome, n_jobs: int | None, progress: bool) -> Refitter:
+        parts = outcome.refit, self._within, self._learns_neighbours
+        return Refitter(replace(self._panel.problem), *parts, n_jobs, progress)
+
+    def _estimate_again(self, params: Array) -> Outcome:
+        """Recover what a saved result does not hold."""
+        with muted(TwoWayWarning), threads_for(self._panel.values[0].size):
+            outcome = self._estimate()
+        if not np.allclose(outcome.estimate.params, params, rtol=1e-5):
+            raise ValueError(
+                "These results were saved by a release that estimated them otherwise. "
+                "Call results.model.fit() first."
+            )
+        return outcome
+
+    def __copy__(self) -> PanelModel:
+        return self._from_state(**self._state())
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> PanelModel:
+        return copy.copy(self)  # nothing in a model ever changes
 
     def _without_data(self) -> PanelModel:
         return self._from_state(None, None, self._sample)
@@ -186,6 +280,35 @@ class PanelModel(Model):
         return model
 
 
+def read_panel(endog: Any, exog: Any, effects: str, smallest: int, selection: Selection) -> Panel:
+    """Read and check the data; `smallest` is the fewest entities and periods a model needs."""
+    selection = replace(selection, trend=1 if selection.trend is True else selection.trend or 0)
+    check_count("trend", selection.trend, 0)
+    table = read_table(endog, exog, selection, keep_intercept=effects == "none")
+    if not table.variables and selection.treatment is None:
+        raise ValueError(
+            "The model has no regressors; the effects absorb the intercept. Add at least one."
+        )
+    listed = table.formula.terms.effects if table.formula else []
+    for term, included in zip(("EntityEffects", "TimeEffects"), EFFECTS[effects], strict=True):
+        if term in listed and not included:
+            raise ValueError(f"The formula has {term}, but effects={effects!r}. Change one.")
+    return Panel.of(table, effects, selection.drop_absorbed, smallest)
+
+
+def _resampled(refitter: Refitter, request: CovarianceRequest) -> Inferred:
+    found, refits, failed = resampled_covariance(refitter, request)
+    inferred = Inferred(found, {"Refits": str(refits), "Failed refits": str(failed)})
+    if failed:
+        message = (
+            f"{failed} of the {refits} refits failed and were left out. They are usually those "
+            "without the few clusters that identify a coefficient, whose error is then too small. "
+            "Compare the default covariance, and see results.leave_one_out()."
+        )
+        inferred.notes.append(warn(message, CovarianceWarning))
+    return inferred
+
+
 def caller_names(eval_env: int | patsy.EvalEnvironment) -> Any:
     """Return the names of the first caller outside this package, or of one `eval_env` above."""
     if isinstance(eval_env, patsy.EvalEnvironment):
@@ -193,14 +316,3 @@ def caller_names(eval_env: int | patsy.EvalEnvironment) -> Any:
     if eval_env == -1:
         return {}
     return patsy.EvalEnvironment.capture(eval_env + package_depth()).namespace
-
-
-def seed_of(random_state: Any) -> int:
-    """Return a seed; one is drawn from a generator, or afresh for None."""
-    if random_state is None or isinstance(
-        random_state, np.random.Generator | np.random.RandomState
-    ):
-        source = random_state or np.random.default_rng()
-        return int.from_bytes(source.bytes(4), "little")
-    check_count("random_state", random_state, 0)
-    return int(random_state)

@@ -3,17 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from .._messages import check_choice, counted, warn
+import numpy as np
+
+from .._messages import check_choice, check_count, counted, warn
 from ..estimation.common_effects import EntityRegressions
 from ..estimation.covariance import CovarianceRequest, covariance
+from ..estimation.estimate import Estimate
+from ..estimation.problem import Problem
 from ..exceptions import CovarianceWarning, DroppedDataWarning
+from ..panel.panel import Panel
+from ..panel.table import Selection
 from ..results.estimators import CommonEffectsResults
 from ..results.record import Labelled
 from ..results.saving import saveable
+from . import trust
 from .base import PanelModel
-from .outcome import Outcome, check_identified
+from .outcome import Inferred, Outcome
+
+_SMALLEST = 3
 
 
 @saveable
@@ -21,7 +31,8 @@ class CommonCorrelatedEffects(PanelModel):
     """Each entity has a constant and loadings on the period means of all variables (Pesaran 2006).
 
     `fit` uses Pesaran's nonparametric covariance (``cov_type="pesaran"``) by default, from the
-    spread of the entities' own coefficients. The pooled estimator takes the other covariances too.
+    spread of the entities' own coefficients. The pooled estimator takes the other covariances too,
+    and instruments, with which it clusters by entity.
 
     Parameters
     ----------
@@ -29,15 +40,18 @@ class CommonCorrelatedEffects(PanelModel):
         The outcome and the regressors, with an (entity, time) MultiIndex.
     estimator : {"pooled", "mean-group"}
         One regression for all entities, or the mean of each entity's own.
+    mean_lags : int, default 0
+        Add this many lags of the period means, as Chudik and Pesaran (2015) do for a lagged
+        outcome; ⌊T^(1/3)⌋ is usual. The periods that lack them are left out.
     weights : str, Series or array_like, optional
         Weights in the period means, in each regression, and in the mean of the coefficients.
-    subset, missing, drop_absorbed
+    absorb, trend, subset, missing, drop_absorbed
         As in `TwoWayNonparametricPanel`.
     """
 
     _results_class = CommonEffectsResults
     _remedy = "Use fewer regressors or more periods: each regressor adds a control to every entity."
-    _settings: dict[str, str]
+    _settings: dict[str, Any]
 
     def __init__(
         self,
@@ -45,6 +59,9 @@ class CommonCorrelatedEffects(PanelModel):
         exog: Any,
         *,
         estimator: str = "pooled",
+        mean_lags: int = 0,
+        absorb: Any = None,
+        trend: int = 0,
         weights: Any = None,
         subset: Any = None,
         missing: str = "drop",
@@ -52,46 +69,105 @@ class CommonCorrelatedEffects(PanelModel):
         **unknown: Any,
     ) -> None:
         check_choice("estimator", estimator, ["pooled", "mean-group"])
-        selection = {"weights": weights, "subset": subset, "missing": missing}
-        panel = self._read(
-            endog, exog, "twoway", 3, unknown, drop_absorbed=drop_absorbed, **selection
-        )
-        self._attach(panel, {"estimator": estimator})
+        check_count("mean_lags", mean_lags, 0)
+        selection = Selection(weights, subset, missing, drop_absorbed, absorb, trend)
+        panel = self._read(endog, exog, "twoway", _SMALLEST, selection, unknown)
+        if estimator == "mean-group" and (panel.sample.instruments or panel.sample.absorbed):
+            raise ValueError(
+                "The mean group estimator fits each entity alone, so it takes no instruments and "
+                "no absorb. Use estimator='pooled'."
+            )
+        if mean_lags:
+            panel = _with_lagged_means(panel, mean_lags)
+        self._attach(panel, {"estimator": estimator, "mean_lags": mean_lags})
 
     def _default_request(self) -> CovarianceRequest:
+        if self._sample.instruments:
+            return CovarianceRequest(clusters=("entity",))
         return CovarianceRequest("pesaran")
 
-    def _estimate(self, request: CovarianceRequest) -> Outcome:
-        panel, pooled = self._panel, self._settings["estimator"] == "pooled"
-        if not pooled and request.kind != "pesaran":
-            raise ValueError(
-                "The mean group estimator has one covariance, Pesaran's. Leave out cov_type, or "
-                "use estimator='pooled'."
-            )
-        regressions = EntityRegressions.of(panel.arrays, panel.weights)
-        lacking = panel.labels(0)[~regressions.identified]
-        cause = (
+    def _estimate(self) -> Outcome:
+        panel, kind = self._panel, self._settings["estimator"]
+        regressions = EntityRegressions.of(panel.problem)
+        notes, lags = [], self._settings.get("mean_lags", 0)
+        if kind == "mean-group" and regressions.identified.sum() < 2:
+            cause = self._unidentified(regressions)
+            raise ValueError(f"The panel is too small. {cause}. Use estimator='pooled'.")
+        if kind == "mean-group" and not regressions.identified.all():
+            message = f"{self._unidentified(regressions)}. They were dropped from the mean."
+            notes.append(warn(message, DroppedDataWarning))
+        estimate = _combine(kind, regressions)
+        bias = "each entity's controls bias its coefficient downwards, by a multiple of 1/T"
+        remedy = "" if lags else "Without mean_lags the estimate is not usable; pass mean_lags=3. "
+        remedy += "twf.twoway corrects this bias."
+        notes += trust.about_lagged_outcomes(panel.sample, estimate, False, bias, remedy)
+        outcome = Outcome(
+            estimate, partial(_refit, kind), f"CCE {kind}", "period means", notes=notes
+        )
+        outcome.tuning = {"controls": regressions.n_controls} | (
+            {"mean lags": lags} if lags else {}
+        )
+        outcome.frames = {
+            "entity_params": [Labelled(regressions.slopes, 0, panel.sample.regressors)]
+        }
+        outcome.residuals = regressions.residuals if panel.sample.instruments else None
+        outcome.parts = regressions
+        return outcome
+
+    def _analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
+        regressions: EntityRegressions = outcome.parts
+        if self._settings["estimator"] == "mean-group":
+            if request.kind != "pesaran":
+                raise ValueError(
+                    "The mean group estimator has one covariance, Pesaran's, besides the jackknife "
+                    "and the bootstrap. Leave out cov_type, or use estimator='pooled'."
+                )
+            return Inferred(regressions.mean_group()[1])
+        if request.kind != "pesaran":
+            return super()._analytic(outcome, request)
+        if regressions.identified.all():
+            return Inferred(regressions.pooled_covariance(outcome.estimate))
+        message = (
+            f"{self._unidentified(regressions)}. Pesaran's covariance needs those, so errors "
+            "cluster by entity."
+        )
+        by_entity = replace(request, kind="clustered", clusters=("entity",))
+        notes = [warn(message, CovarianceWarning)]
+        notes += trust.about_clusters(self._sample, outcome.estimate, by_entity, borrows=False)
+        return Inferred(covariance(outcome.estimate, by_entity), notes=notes)
+
+    def _unidentified(self, regressions: EntityRegressions) -> str:
+        lacking = self._panel.labels(0)[~regressions.identified]
+        return (
             f"Own coefficients are not identified for {counted(lacking, 'entity', 'entities')}, "
             "with too few observations or too little variation"
         )
-        notes, own = [], None
-        if pooled:
-            estimate = regressions.pooled()
-            check_identified(estimate, panel.within, panel.sample.regressors, self._remedy)
-            if request.kind == "pesaran" and len(lacking):
-                message = f"{cause}. Pesaran's covariance needs those, so errors cluster by entity."
-                notes.append(warn(message, CovarianceWarning))
-                own = covariance(estimate, replace(request, kind="clustered", clusters=("entity",)))
-            elif request.kind == "pesaran":
-                own = regressions.pooled_covariance(estimate)
-        elif regressions.identified.sum() < 2:
-            raise ValueError(f"The panel is too small. {cause}. Use estimator='pooled'.")
-        else:
-            estimate, own = regressions.mean_group()
-            if len(lacking):
-                notes.append(warn(f"{cause}. They were dropped from the mean.", DroppedDataWarning))
-        slopes = [Labelled(regressions.slopes, 0, panel.sample.regressors)]
-        name, tuning = f"CCE {self._settings['estimator']}", {"controls": regressions.n_controls}
-        return Outcome(
-            estimate, name, "period means", {}, tuning, {"entity_params": slopes}, notes, own
-        )
+
+
+def _combine(kind: str, regressions: EntityRegressions) -> Estimate:
+    return regressions.pooled() if kind == "pooled" else regressions.mean_group()[0]
+
+
+def _refit(kind: str, problem: Problem) -> Estimate:
+    return _combine(kind, EntityRegressions.of(problem))
+
+
+def _with_lagged_means(panel: Panel, count: int) -> Panel:
+    """Drop the periods that lack some lag, and keep each variable's lags for the others."""
+    index, data, steps = panel.rows.index, panel.problem.data, panel.problem.steps
+    index.check_ordered("mean_lags")
+    complete = np.isin(steps[:, None] - np.arange(1, count + 1), steps).all(axis=1)
+    if complete.sum() < _SMALLEST:
+        raise ValueError(f"Too few periods have {count} periods before them. Lower mean_lags.")
+    table = panel.to_table()
+    table.keep_rows(complete[index.period])
+    table.notes.append(f"{(~complete).sum()} periods were left out, as they lack the lagged means.")
+    shorter = Panel.of(table, "twoway", False, _SMALLEST)
+
+    entities, periods = (panel.labels(axis).get_indexer(shorter.labels(axis)) for axis in (0, 1))
+    stack = data.stack if data.mask is None else np.where(data.mask, data.stack, np.nan)
+    stack = np.delete(stack, [1 + position for position in data.outcome_lags], axis=0)[:, entities]
+    lags = [
+        stack[:, :, np.searchsorted(steps, steps[periods] - lag)] for lag in range(1, count + 1)
+    ]
+    return replace(shorter, auxiliary=np.concatenate(lags))

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from .._messages import check_choice, check_keywords
+import numpy as np
+import pandas as pd
+
+from .._messages import check_choice, check_count, check_keywords, seed_of
+from ..estimation.clustering import Clusters, whole_units
 from ..estimation.corrections import DF_CORRECTIONS
-from ..estimation.covariance import Clusters, CovarianceRequest
+from ..estimation.covariance import RESAMPLED, CovarianceRequest
 from ..estimation.hac import HAC_KERNELS
 from ..panel.panel import Panel
 
@@ -17,10 +22,13 @@ COV_TYPES = {
     **dict.fromkeys(["robust", "heteroskedastic", "hc0", "hc1"], "robust"),
     **dict.fromkeys(["unadjusted", "homoskedastic", "conventional", "nonrobust"], "unadjusted"),
     **dict.fromkeys(["driscoll-kraay", "kernel", "hac-groupsum", "nw-groupsum"], "driscoll-kraay"),
-    "cs-hac": "cs-hac",
+    **{kind: kind for kind in ("cs-hac", *RESAMPLED)},
 }
+_CLUSTERS = ["clusters", "groups", "cluster_entity", "cluster_time"]
 _KEYWORDS = {
-    "clustered": ["clusters", "groups", "cluster_entity", "cluster_time"],
+    "clustered": _CLUSTERS,
+    "bootstrap": [*_CLUSTERS, "reps", "random_state", "n_jobs"],
+    "jackknife": [*_CLUSTERS, "reps", "random_state", "n_jobs"],
     "driscoll-kraay": ["kernel", "bandwidth", "maxlags", "time"],
     "cs-hac": ["kernel", "bandwidth", "maxlags"],
 }
@@ -57,6 +65,8 @@ def covariance_request(
     debiased = bool(options.get("debiased", options.get("use_correction", request.debiased)))
     request = replace(request, df_correction=correction, debiased=debiased)
 
+    if request.kind in RESAMPLED:
+        return _with_resampling(request, panel, options)
     if request.kind == "clustered" and (cov_type is not None or options.keys() & every):
         return _with_clusters(request, panel, options)
     if request.kind in ("driscoll-kraay", "cs-hac"):
@@ -81,6 +91,23 @@ def _with_clusters(
     )
 
 
+def _with_resampling(
+    request: CovarianceRequest, panel: Panel, options: dict[str, Any]
+) -> CovarianceRequest:
+    clusters: Sequence[Clusters] = ("entity",)
+    if options.keys() & set(_CLUSTERS):
+        clusters = _with_clusters(replace(request, clusters=()), panel, options).clusters
+    if len(clusters) != 1 or whole_units(clusters[0], panel.mask) is None:
+        raise ValueError(
+            f"The {request.kind} leaves out whole entities or whole periods. Give it one column of "
+            "clusters that is constant within each, or use cov_type='clustered'."
+        )
+    if (reps := options.get("reps")) is not None:
+        check_count("reps", reps, 2)
+    seed = seed_of(options.get("random_state", 0))
+    return replace(request, clusters=clusters, reps=reps, random_state=seed)
+
+
 def _with_kernel(
     request: CovarianceRequest, panel: Panel, options: dict[str, Any]
 ) -> CovarianceRequest:
@@ -90,4 +117,13 @@ def _with_kernel(
     lags, n_periods = options.get("bandwidth", options.get("maxlags")), len(panel.labels(1))
     if lags is not None and not (isinstance(lags, numbers.Real) and 0 <= float(lags) < n_periods):
         raise ValueError(f"bandwidth must be from 0 to {n_periods - 1} lags, not {lags!r}.")
+    if "time" in options:
+        given = pd.factorize(panel.rows.align_one(options["time"], "time"), sort=True)[0]
+        if not np.array_equal(given, panel.rows.index.period):
+            raise ValueError(
+                "time= differs from the panel's own periods, which are what the kernel uses. "
+                "Leave it out; for sums over blocks of periods, pass the blocks as clusters=."
+            )
+    if lags is not None and HAC_KERNELS[kernel] is not HAC_KERNELS["qs"]:
+        lags = int(lags)  # as in linearmodels
     return replace(request, kernel=kernel, bandwidth=None if lags is None else float(lags))

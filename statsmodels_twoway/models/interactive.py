@@ -3,24 +3,42 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._messages import check_choice, check_count, warn
-from ..estimation.covariance import Covariance, CovarianceRequest, covariance
+from .._arrays import Array, observed
+from .._messages import check_choice, check_count, seed_of, warn
+from ..default.checks import SLOPE
+from ..estimation.bias_aware import debias
+from ..estimation.covariance import CovarianceRequest, covariance
 from ..estimation.estimate import Estimate
-from ..estimation.interactive import correct_bias, interactive_estimate, regression_weights
+from ..estimation.hac import default_lags
+from ..estimation.interactive import correct_bias, interactive_estimate
+from ..estimation.problem import Problem
+from ..estimation.residuals import TwoWayResidual
 from ..exceptions import IdentificationWarning
 from ..factors.least_squares import ANCHOR, MAX_ITER, FactorFit, choose_rank, fit_factor_model
+from ..factors.leftover import CLEAR_FACTOR, leftover_strength
 from ..factors.projection import EFFECTS
 from ..factors.rank import check_rank, check_room
-from ..panel.panel import Panel
+from ..panel.panel import Panel, Sample
+from ..panel.table import Selection
 from ..results.estimators import InteractiveResults
 from ..results.record import Labelled
 from ..results.saving import saveable
-from .base import PanelModel, seed_of
-from .outcome import Outcome
+from ..smoothers.operators import projection
+from . import trust
+from .base import PanelModel
+from .outcome import Inferred, Outcome
+
+_CORRECTIONS = {
+    False: "none",
+    True: "Bai (2009)",
+    "dynamic": "Moon-Weidner",
+    "weak-factors": "Armstrong et al.",
+}
 
 
 @saveable
@@ -28,11 +46,13 @@ from .outcome import Outcome
 class InteractiveSettings:
     n_factors: int | str = "onatski"
     effects: str = "twoway"
-    bias_correction: bool = False
+    bias_correction: bool | str = False
     convention: str = "bai"
     n_starts: int = 3
     max_iter: int = MAX_ITER
     random_state: int = 0
+    bandwidth: int | None = None
+    n_weak_factors: int | None = None
 
 
 @saveable
@@ -48,9 +68,15 @@ class InteractiveFixedEffects(PanelModel):
         or "bai-ng-3". A rule chooses at most min(⌈2 n^(1/3)⌉, n/3), with n = min(N, T).
     effects : {"twoway", "entity", "time", "none"}
         The additive effects. Only with "none" is the formula's intercept estimated.
-    bias_correction : bool, default False
-        Remove Bai's biases of order 1/N and 1/T that come from unequal variances. Needs a
-        balanced panel without weights.
+    bias_correction : {False, True, "dynamic", "weak-factors"}
+        True removes Bai's biases from unequal variances. "dynamic" removes those of Moon and
+        Weidner (2017), which include that from lagged outcomes. "weak-factors" gives the estimator
+        of Armstrong, Weidner and Zeleneev, for which `n_factors` is an upper bound; its intervals
+        and p-values allow for ``results.bias_bound``. Each needs a balanced panel without weights.
+    bandwidth : int, optional
+        The lags over which "dynamic" sums; by default ⌊4 (T/100)^(2/9)⌋.
+    n_weak_factors : int, optional
+        How many of the factors "weak-factors" allows to be weak; by default all.
     convention : {"bai", "xtife"}
         Standard errors and the bias correction as in Bai's theory, or as in the R package xtife,
         which projects only the factors out of X and so reports smaller errors.
@@ -60,7 +86,7 @@ class InteractiveFixedEffects(PanelModel):
         Steps from each start.
     weights : str, Series or array_like, optional
         Weights in the least-squares objective, so they shape the factors too.
-    subset, missing, drop_absorbed
+    absorb, trend, subset, missing, drop_absorbed
         As in `TwoWayNonparametricPanel`.
     random_state : int, default 0
         Seeds the random starts.
@@ -77,10 +103,14 @@ class InteractiveFixedEffects(PanelModel):
         *,
         n_factors: int | str = "onatski",
         effects: str = "twoway",
-        bias_correction: bool = False,
+        bias_correction: bool | str = False,
+        bandwidth: int | None = None,
+        n_weak_factors: int | None = None,
         convention: str = "bai",
         n_starts: int = 3,
         max_iter: int = MAX_ITER,
+        absorb: Any = None,
+        trend: int = 0,
         weights: Any = None,
         subset: Any = None,
         missing: str = "drop",
@@ -93,39 +123,57 @@ class InteractiveFixedEffects(PanelModel):
         check_choice("convention", convention, ["bai", "xtife"])
         check_count("n_starts", n_starts, 1)
         check_count("max_iter", max_iter, 1)
-        selection = {"weights": weights, "subset": subset, "missing": missing}
-        smallest = 4 if isinstance(n_factors, str) else 2
+        correction = bias_correction if isinstance(bias_correction, str) else bool(bias_correction)
+        if isinstance(correction, str):
+            check_choice("bias_correction", correction, ["dynamic", "weak-factors"])
+        for name, value, owner in [
+            ("bandwidth", bandwidth, "dynamic"),
+            ("n_weak_factors", n_weak_factors, "weak-factors"),
+        ]:
+            if value is not None and correction != owner:
+                raise ValueError(f"{name} belongs to bias_correction={owner!r}. Leave it out.")
+            check_count(name, value or 0, 0)
+        selection = Selection(weights, subset, missing, drop_absorbed, absorb, trend)
         panel = self._read(
-            endog, exog, effects, smallest, unknown, drop_absorbed=drop_absorbed, **selection
+            endog, exog, effects, 4 if isinstance(n_factors, str) else 2, selection, unknown
         )
-        if not isinstance(n_factors, str):
-            check_room(n_factors, panel.arrays.shape)
-        if bias_correction and (panel.mask is not None or panel.weights is not None):
-            raise ValueError(
-                "Bai's bias correction needs a balanced panel without weights. Use "
-                "bias_correction=False, which takes missing cells and weights."
-            )
-        options = bool(bias_correction), convention, n_starts, max_iter, seed_of(random_state)
-        self._attach(panel, InteractiveSettings(n_factors, effects, *options))
+        options = correction, convention, n_starts, max_iter, seed_of(random_state)
+        settings = InteractiveSettings(n_factors, effects, *options, bandwidth, n_weak_factors)
+        _check_feasible(settings, panel)
+        self._attach(panel, settings)
 
-    def _estimate(self, request: CovarianceRequest) -> Outcome:
+    def _attach(self, panel: Panel | None, settings: Any, sample: Sample | None = None) -> None:
+        if panel is not None and panel.effects != settings.effects:
+            panel = replace(panel, effects=settings.effects)
+        super()._attach(panel, settings, sample)
+
+    def _default_request(self) -> CovarianceRequest:
+        if self._settings.bias_correction == "weak-factors":
+            return CovarianceRequest("robust", df_correction="none", debiased=False)
+        return CovarianceRequest()
+
+    def _estimate(self) -> Outcome:
         panel, settings = self._panel, self._settings
-        estimate, fit = _fit(panel, settings)
+        estimate, fit, bound = _fit(settings, panel.problem)
         rank = fit.factors.shape[1]
-        names = [f"factor {number}" for number in range(1, rank + 1)]
-        details = {
+        refit = partial(_refit, replace(settings, n_factors=rank))
+        outcome = Outcome(
+            estimate, refit, "Interactive FE", f"{rank} factor{'s' * (rank > 1)}" if rank else ""
+        )
+        outcome.details = {
             "Additive effects": settings.effects,
             "Rank rule": settings.n_factors if isinstance(settings.n_factors, str) else "none",
-            "Bias correction": "Bai (2009)" if settings.bias_correction else "none",
-        }
-        frames = {
+            "Bias correction": _CORRECTIONS[settings.bias_correction],
+        } | ({"Convention": "xtife"} if settings.convention == "xtife" else {})
+        names = [f"factor {number}" for number in range(1, rank + 1)]
+        outcome.frames = {
             "loadings": [Labelled(fit.loadings, 0, names)],
             "factors": [Labelled(fit.factors, 1, names)],
         }
-        heterogeneity = f"{rank} factor{'s' * (rank > 1)}" if rank else ""
-        tuning = {"factors": rank}
-        outcome = Outcome(estimate, "Interactive FE", heterogeneity, details, tuning, frames)
-        outcome.effects = settings.effects
+        outcome.tuning, outcome.parts = {"factors": rank}, fit
+        if bound is not None:
+            weak = rank if settings.n_weak_factors is None else settings.n_weak_factors
+            outcome.tuning["weak factors"], outcome.bias_bound = weak, weak * bound
         if fit.anchored:
             message = (
                 f"With {rank} factors, least squares has no minimum on this unbalanced panel: the "
@@ -133,10 +181,64 @@ class InteractiveFixedEffects(PanelModel):
                 f"{ANCHOR:g} of a cell's weight to hold them. Fewer factors may avoid this."
             )
             outcome.notes.append(warn(message, IdentificationWarning))
-        if settings.convention == "xtife":
-            details["Convention"] = "xtife"
-            outcome.covariance, outcome.df_resid = _as_xtife(estimate, request, settings.effects)
+        bias = "least squares biases its coefficient by a multiple of 1/T: unless T is large, the estimate is not usable"
+        outcome.notes += trust.about_lagged_outcomes(
+            panel.sample,
+            estimate,
+            settings.bias_correction == "dynamic",
+            bias,
+            "Pass bias_correction='dynamic', or use twf.twoway.",
+        )
         return outcome
+
+    def _analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
+        if self._settings.convention == "xtife":
+            return _as_xtife(outcome.estimate, request, self._settings.effects)
+        return super()._analytic(outcome, request)
+
+    def _check(self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred) -> None:
+        """A rank rule needs a gap in the spectrum, which persistent noise or outliers can hide."""
+        if not isinstance(self._settings.n_factors, str):
+            return
+        estimate, df = outcome.estimate, outcome.estimate.effective_df
+        strength = leftover_strength(estimate.resid, estimate.mask, (df.entity, df.time))
+        fit: FactorFit = outcome.parts
+        remove = TwoWayResidual(projection(fit.loadings), projection(fit.factors)).of_product
+        inferred.checks = trust.score_checks(estimate, request, remove)
+        seen = f"the largest is {strength:.1f} times what noise would give"
+        if strength < CLEAR_FACTOR:
+            if not inferred.checks or not trust.rejected(inferred.checks, [SLOPE])[0].any():
+                return
+            seen = "they are correlated with the regressors' leading directions"
+        message = (
+            f"The rank rule chose {df.n_factors} factors, but factors are left in the residuals: "
+            f"{seen}. β̂ is biased if X moves with them. Pass a larger n_factors, or use twf.twoway."
+        )
+        inferred.notes.append(warn(message, IdentificationWarning))
+
+
+def _check_feasible(settings: InteractiveSettings, panel: Panel) -> None:
+    if panel.sample.instruments:
+        raise ValueError(
+            "Interactive fixed effects take no instruments, since least squares cannot find the "
+            "factors when X is endogenous. Use twf.twoway or twf.cce."
+        )
+    if not isinstance(settings.n_factors, str):
+        check_room(settings.n_factors, panel.shape)
+    if settings.bias_correction and (panel.mask is not None or panel.weights is not None):
+        raise ValueError(
+            "The bias correction needs a balanced panel without weights. Use "
+            "bias_correction=False, or twf.twoway; both take missing cells and weights."
+        )
+    if settings.bias_correction == "dynamic":
+        panel.rows.index.check_ordered("bias_correction='dynamic'")
+    if settings.bias_correction == "weak-factors" and settings.n_factors == 0:
+        raise ValueError("bias_correction='weak-factors' needs n_factors of at least 1.")
+    if settings.bias_correction == "weak-factors" and panel.known and not panel.known.is_one_sided:
+        raise ValueError(
+            "bias_correction='weak-factors' absorbs only groups of entities by period, such as "
+            "'region:year', or the reverse. Put other categories in the formula, with C()."
+        )
 
 
 def simpler_model(panel: Panel, against: Any) -> tuple[str, Estimate]:
@@ -152,48 +254,60 @@ def simpler_model(panel: Panel, against: Any) -> tuple[str, Estimate]:
     else:
         check_choice("against", against, ["twfe", "ife"])
         settings = InteractiveSettings(0) if against == "twfe" else InteractiveSettings()
-    estimate = _fit(panel, settings)[0]
-    rank = estimate.spent.n_factors
+    estimate = _fit(settings, panel.problem)[0]
+    rank = estimate.effective_df.n_factors
     return f"interactive FE (rank {rank})" if rank else "additive fixed effects", estimate
 
 
 def _same_data(first: Panel, second: Panel) -> bool:
     def content(panel: Panel) -> Any:
-        weights = regression_weights(panel.mask, panel.weights)
-        return panel.values if weights is None else panel.values * weights
+        return observed(panel.values, panel.problem.cell_weights)
 
     shapes_match = first.values.shape == second.values.shape
     return shapes_match and bool(np.allclose(content(first), content(second), rtol=1e-9, atol=0))
 
 
-def _fit(panel: Panel, settings: InteractiveSettings) -> tuple[Estimate, FactorFit]:
-    data, rank, effects = panel.arrays, settings.n_factors, settings.effects
+def _fit(
+    settings: InteractiveSettings, problem: Problem
+) -> tuple[Estimate, FactorFit, Array | None]:
+    """Return the estimate, its factors, and the bias that one weak factor could cause."""
+    data, rank, correction = problem.net_of_known, settings.n_factors, settings.bias_correction
     if isinstance(rank, str):
-        rank = choose_rank(data.values, data.mask, rank, effects)
+        rank = choose_rank(data.values, data.mask, rank, settings.effects)
+        rank = max(rank, correction == "weak-factors")  # a weak factor is one that no rule sees
     fit = fit_factor_model(
-        data.values,
-        rank,
-        effects=effects,
-        weights=regression_weights(data.mask, panel.weights),
+        problem.data.values,
+        int(rank),
+        effects=settings.effects,
+        weights=problem.cell_weights,
         n_starts=settings.n_starts,
         max_iter=settings.max_iter,
         random_state=settings.random_state,
+        known=problem.known,
     )
-    by_theory = settings.convention == "bai"
-    estimate = interactive_estimate(data, fit, effects, panel.weights, project_loadings=by_theory)
-    if settings.bias_correction and rank:
-        estimate = correct_bias(estimate, data, fit, effects)
-    return estimate, fit
+    estimate = interactive_estimate(problem, fit, project_loadings=settings.convention == "bai")
+    if correction == "weak-factors":
+        estimate, bound = debias(estimate, problem.within(data.values), int(rank))
+        return estimate, fit, bound
+    if correction == "dynamic":
+        lags = default_lags(data.shape[1]) if settings.bandwidth is None else settings.bandwidth
+        estimate = correct_bias(estimate, fit, lags)
+    elif correction and rank:
+        estimate = correct_bias(estimate, fit, None)
+    return estimate, fit, None
 
 
-def _as_xtife(
-    estimate: Estimate, request: CovarianceRequest, effects: str
-) -> tuple[Covariance, float]:
+def _refit(settings: InteractiveSettings, problem: Problem) -> Estimate:
+    return _fit(settings, problem)[0]
+
+
+def _as_xtife(estimate: Estimate, request: CovarianceRequest, effects: str) -> Inferred:
     """Return the covariance and residual df with the small-sample factors of xtife 0.1.4."""
     sizes, nobs, n_params = estimate.resid.shape, estimate.nobs, len(estimate.params)
-    rank = estimate.spent.n_factors or 0
+    rank = estimate.effective_df.n_factors or 0
     additive = sum(size - 1 for size, has in zip(sizes, EFFECTS[effects], strict=True) if has)
     df = nobs - n_params - rank * (sum(sizes) - rank) - additive
+    df -= 0 if estimate.problem.known is None else round(estimate.problem.known.df())
     found = covariance(estimate, replace(request, df_correction="none", debiased=False))
     if request.kind == "unadjusted":
         factor = nobs / df
@@ -206,4 +320,4 @@ def _as_xtife(
             "convention='xtife' has three covariances: cov_type='unadjusted', 'robust', or "
             "'clustered' with cluster_entity=True."
         )
-    return replace(found, matrix=factor * found.matrix), float(df)
+    return Inferred(replace(found, matrix=factor * found.matrix), df_resid=float(df))

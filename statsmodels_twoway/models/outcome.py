@@ -1,113 +1,121 @@
-"""From an estimate to the record of a fit: its covariance, its checks and its warnings."""
+"""What a model found, before any covariance is chosen, and the record that is made of it."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
-from .._messages import some, warn
+from .._arrays import Array, cross_products, observed
+from .._messages import some
+from ..default.errors import Adaptation
 from ..estimation.corrections import residual_df
-from ..estimation.covariance import Covariance, CovarianceRequest, covariance
+from ..estimation.covariance import Covariance, CovarianceRequest
 from ..estimation.estimate import Estimate
-from ..exceptions import ConvergenceWarning, CovarianceWarning, IdentificationWarning
+from ..estimation.instruments import ReducedForm
+from ..estimation.problem import Problem
 from ..factors.projection import EFFECTS
-from ..panel.panel import Panel
 from ..results.record import Cells, Labelled, Record
-
-_LITTLE_VARIATION = 0.01
 
 
 @dataclass
 class Outcome:
-    """An estimate, and what its model has to say about it."""
+    """An estimate, and what its model has to say about it.
+
+    Attributes
+    ----------
+    refit : callable
+        Repeats the whole estimator on another `Problem`. It must pickle.
+    residuals : ndarray, optional
+        The residualised outcome, regressors and instruments, if there are instruments.
+    parts : object
+        Whatever else the model needs for its covariance.
+    """
 
     estimate: Estimate
+    refit: Callable[[Problem], Estimate]
     estimator: str
     heterogeneity: str
-    details: dict[str, str]
+    details: dict[str, str] = field(default_factory=dict)
     tuning: dict[str, Any] = field(default_factory=dict)
     frames: dict[str, list[Labelled]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    covariance: Covariance | None = None  # if the estimator has one of its own
+    adaptation: Adaptation | None = None
+    residuals: Array | None = None
+    bias_bound: Array | None = None
+    parts: Any = None
+
+
+@dataclass
+class Inferred:
+    """A covariance, and all that depends on which one was chosen."""
+
+    covariance: Covariance
+    details: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    checks: dict[str, Array] = field(default_factory=dict)
+    reduced_form: ReducedForm | None = None
     df_resid: float | None = None
-    effects: str = "twoway"
 
 
 def to_record(
-    panel: Panel, outcome: Outcome, request: CovarianceRequest, use_t: bool, remedy: str
+    outcome: Outcome, inferred: Inferred, request: CovarianceRequest, use_t: bool, left: Array
 ) -> Record:
-    """Add the covariance, and warn about anything doubtful; `remedy` says what to try."""
-    estimate = outcome.estimate
-    left = check_identified(estimate, panel.within, panel.sample.regressors, remedy)
-    found = outcome.covariance or covariance(estimate, request)
+    """Gather the numbers behind a results object; `left` is the regressors' variation left."""
+    estimate, found = outcome.estimate, inferred.covariance
     explained = float(estimate.params @ estimate.gram @ estimate.params)
-    df_resid = outcome.df_resid or residual_df(estimate) - len(estimate.params)
-    details = dict(outcome.details)
-    if outcome.covariance is None:
-        details["Df correction"] = request.df_correction
+    effects, known = estimate.effects, estimate.problem.known
+    if known is not None and known.groups and estimate.mask is not None:
+        effects = np.where(estimate.mask, effects, np.nan)  # a hole has no absorbed level
     return Record(
         estimator=outcome.estimator,
         heterogeneity=outcome.heterogeneity,
-        additive=EFFECTS[outcome.effects],
+        additive=EFFECTS[estimate.problem.effects],
         params=estimate.params,
         cov=found.matrix,
         cov_type=request.kind,
         cov_label=found.label,
         use_t=use_t,
         df_inference=float(found.df),
-        df_resid=df_resid,
-        effective_df=(float(estimate.spent.entity), float(estimate.spent.time)),
+        df_resid=inferred.df_resid or residual_df(estimate) - len(estimate.params),
+        effective_df=(float(estimate.effective_df.entity), float(estimate.effective_df.time)),
         ssr=estimate.ssr,
         rsquared=explained / (explained + estimate.ssr or 1.0),
         variation_left=left,
         converged=bool(estimate.converged),
         tuning=outcome.tuning,
-        details=details,
-        notes=outcome.notes + _warn(panel, estimate, found, left, remedy),
-        cells=Cells(estimate.resid, estimate.effects, outcome.frames, request),
+        details=outcome.details | inferred.details,
+        notes=outcome.notes + inferred.notes,
+        cells=Cells(estimate.resid, effects, outcome.frames, request),
+        sampling_df=found.sampling_df,
+        checks=inferred.checks,
+        bias_bound=outcome.bias_bound,
+        reduced_form=inferred.reduced_form,
     )
 
 
-def check_identified(estimate: Estimate, within: Array, names: list[str], remedy: str) -> Array:
-    """Return the share of each regressor's sum of squares `within` that is left, if enough is."""
+def variation_left(outcome: Outcome, within: Array) -> Array:
+    """Return the share of each regressor's sum of squares `within` that the heterogeneity leaves."""
+    estimate = outcome.estimate
+    if outcome.residuals is None:
+        return np.diag(estimate.gram) / within
+    regressors = observed(outcome.residuals[1 : 1 + len(within)], estimate.mask)
+    return np.diag(cross_products(regressors, estimate.weights)) / within
+
+
+def check_identified(estimate: Estimate, within: Array, names: list[str], remedy: str) -> None:
+    """Refuse an estimate that rests on no observations, or on no variation."""
     if residual_df(estimate) < len(estimate.params) + 1:
         raise ValueError(
             "The panel is too small, or the fit too flexible: heterogeneity and regressors use "
             f"all {estimate.nobs} observations. {remedy}"
         )
-    scale = np.sqrt(within)
-    shares = estimate.gram / np.outer(scale, scale)
-    values, vectors = np.linalg.eigh(shares)
-    if values[0] < 1e-13:
-        absorbed = np.array(names)[np.abs(vectors[:, 0]) > 0.05]
+    if not estimate.is_identified(within):
+        scale = np.sqrt(within)
+        weakest = np.linalg.eigh(estimate.gram / np.outer(scale, scale))[1][:, 0]
         raise ValueError(
-            f"The estimated heterogeneity has absorbed {some(absorbed)}: no variation is left "
-            f"to estimate a coefficient from. Drop it from the model. {remedy}"
+            f"The estimated heterogeneity has absorbed {some(np.array(names)[abs(weakest) > 0.05])}"
+            f": no variation is left to estimate a coefficient from. Drop it from the model. {remedy}"
         )
-    return np.diag(shares).copy()
-
-
-def _warn(
-    panel: Panel, estimate: Estimate, found: Covariance, left: Array, remedy: str
-) -> list[str]:
-    notes = []
-    if not estimate.converged:
-        message = f"The fit did not converge, so the estimates may be off. {remedy}"
-        notes.append(warn(message, ConvergenceWarning))
-    if found.repaired:
-        message = (
-            "The two-way clustered covariance was not positive semi-definite. It was repaired "
-            "upwards, by limiting how far each direction of clustering can lower a variance. "
-            "One-way clustering (cluster_entity=True) never needs this."
-        )
-        notes.append(warn(message, CovarianceWarning))
-    if len(thin := np.array(panel.sample.regressors)[left < _LITTLE_VARIATION]):
-        message = (
-            f"Almost none (under {_LITTLE_VARIATION:.0%}) of the variation in {some(thin)} "
-            f"survives the removal of the heterogeneity. {remedy}"
-        )
-        notes.append(warn(message, IdentificationWarning))
-    return notes

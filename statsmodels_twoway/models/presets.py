@@ -14,7 +14,7 @@ from ..estimation.splitting import SPLITS
 from ..factors.rank import root_count
 from ..proxies import EigenfunctionProxy, MomentProxy
 from ..results.saving import saveable
-from ..smoothers import AdditiveSmoother, RidgeSmoother
+from ..smoothers import AdditiveSmoother, KernelSmoother, RidgeSmoother
 
 PROXIES: dict[str, type] = {
     "eigenfunction": EigenfunctionProxy,
@@ -53,13 +53,18 @@ def _default(n: int) -> Settings:
 
 def _paper(n: int) -> Settings:
     proxy = EigenfunctionProxy(root_count(n, 3), n_proxies=4)
-    return Settings(Method(proxy, AdditiveSmoother((25 / n) ** 0.5)), _PAPER_COVARIANCE)
+    return Settings(Method(proxy, _backfitting(n, start=4)), _PAPER_COVARIANCE)
 
 
 def _paper_appendix(n: int) -> Settings:
     proxy = EigenfunctionProxy(root_count(n, 3, 2), n_proxies=root_count(n, 5, 2))
-    smoother = AdditiveSmoother((25 / n) ** 0.5, start="factors")
-    return Settings(Method(proxy, smoother), _PAPER_COVARIANCE)
+    return Settings(Method(proxy, _backfitting(n, start=3)), _PAPER_COVARIANCE)
+
+
+def _backfitting(n: int, start: float) -> AdditiveSmoother:
+    """Start from multi-index weights, whose scale the paper leaves open: see reproduction.md."""
+    bandwidth = (25 / n) ** 0.5
+    return AdditiveSmoother(bandwidth, start=KernelSmoother(start * bandwidth))
 
 
 def _double_factor(n: int) -> Settings:
@@ -74,7 +79,7 @@ def _beyhum_mugnier(n: int) -> Settings:
 
 
 def _freeman_weidner(n: int) -> Settings:
-    return Settings(Method(EigenfunctionProxy(), smoothers.PairsSmoother()))
+    return Settings(Method(EigenfunctionProxy(source="residual"), smoothers.PairsSmoother()))
 
 
 PRESETS: dict[str | None, Callable[[int], Settings]] = {
@@ -94,6 +99,7 @@ def resolve(
     proxy: Any,
     smoother: Any,
     split: str | None,
+    n_splits: int,
     refresh: int | bool | None,
     bias_correction: bool | None,
     random_state: int,
@@ -101,6 +107,11 @@ def resolve(
     """Apply explicit arguments to a preset, for a panel whose shorter side is `n`."""
     check_choice("preset", preset, PRESETS)
     check_choice("split", split, [None, *SPLITS])
+    check_count("n_splits", n_splits, 1)
+    if n_splits > 1 and split is None:
+        raise ValueError(
+            "n_splits repeats a sample split. Pass split='smoother' or 'standard' too."
+        )
     bundle = PRESETS[preset](n)
     chosen_proxy = _part("proxy", proxy, PROXIES, bundle.method.proxy)
     chosen = _part("smoother", smoother, SMOOTHERS, bundle.method.smoother)
@@ -108,19 +119,23 @@ def resolve(
         chosen = replace(chosen, random_state=random_state)
 
     weighted = isinstance(chosen_proxy, EigenfunctionProxy) and chosen_proxy.n_proxies is None
-    correctable = weighted and chosen_proxy.source == "residual" and split is None
-    correctable = correctable and isinstance(chosen, RidgeSmoother)
-    if refresh is None and not correctable:  # only the default's fit can tell if it needs one
-        refresh = int(weighted and not isinstance(chosen, smoothers.AverageSmoother))
+    correctable = weighted and split is None and isinstance(chosen, RidgeSmoother)
+    if refresh is None and (not weighted or isinstance(chosen, smoothers.AverageSmoother)):
+        refresh = 0
     elif refresh is not None and not isinstance(refresh, bool):
         check_count("refresh", refresh, 0)
     if bias_correction and not correctable:
         raise ValueError(
             "bias_correction=True works with smoother='ridge', no split, and eigenfunction "
-            "proxies with their default n_proxies and source. Leave it out here."
+            "proxies with their default n_proxies. Leave it out here."
         )
     correct = correctable if bias_correction is None else bool(bias_correction)
-    method = Method(chosen_proxy, chosen, split, refresh, correct, random_state)
+    # The standard split predicts a block from the very data behind its weights. Proxies that mix
+    # the noise of X with that of Y would then correlate the two residuals.
+    residual_only = (correctable and not correct) or (weighted and split == "standard")
+    if residual_only and chosen_proxy.source is None:
+        chosen_proxy = replace(chosen_proxy, source="residual")
+    method = Method(chosen_proxy, chosen, split, refresh, correct, random_state, n_splits)
     return Settings(method, bundle.covariance, preset)
 
 

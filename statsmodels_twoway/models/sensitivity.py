@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array, PanelArrays
-from .._messages import warn
+from .._arrays import Array
+from .._messages import check_alpha, warn
 from .._parallel import parallel_map
-from ..estimation.covariance import CovarianceRequest, covariance
-from ..estimation.orthogonal import Method, fit_orthogonal
+from ..estimation.covariance import RESAMPLED, Covariance
+from ..estimation.estimate import Estimate
+from ..estimation.orthogonal import Method
 from ..exceptions import TwoWayWarning
 from ..proxies import EigenfunctionProxy
 from ..results.base import TwoWayResults
@@ -26,6 +27,7 @@ from .outcome import check_identified
 def sensitivity_grid(
     results: TwoWayResults,
     method: Method,
+    fit: Callable[..., tuple[Estimate, Covariance]],
     n_factors: Sequence[int] | None,
     flexibility: Sequence[float] | None,
     alpha: float,
@@ -33,20 +35,23 @@ def sensitivity_grid(
     progress: bool,
 ) -> pd.DataFrame:
     """See `NonparametricResults.sensitivity`."""
+    check_alpha(alpha)
     panel = results._panel
     ranks, multiples = _axes(results, method, n_factors, flexibility)
     settings = list(product(ranks, multiples))
     methods = [_vary(method, *setting) for setting in settings]
     names, request = panel.sample.regressors, results._cells.request
-    task = partial(_fit, panel.arrays, panel.weights, panel.within, names, request)
+    if request.kind in RESAMPLED:
+        request = replace(request, kind="clustered")
+    task = partial(_fit, partial(fit, panel.problem, request), panel.within, names)
     fits = parallel_map(task, methods, n_jobs=n_jobs, progress=progress, label="sensitivity")
 
     rows = []
-    for (rank, multiple), fit in zip(settings, fits, strict=True):
-        if isinstance(fit, str):
-            warn(f"n_factors={rank}, flexibility={multiple} gives NaN. {fit}", TwoWayWarning)
-            fit = np.nan, np.nan, 1.0, False
-        params, errors, df, converged = fit
+    for (rank, multiple), found in zip(settings, fits, strict=True):
+        if isinstance(found, str):
+            warn(f"n_factors={rank}, flexibility={multiple} gives NaN. {found}", TwoWayWarning)
+            found = np.nan, np.nan, 1.0, False
+        params, errors, df, converged = found
         margin = errors * critical_value(alpha, df if results.use_t else None)
         columns = {"regressor": names, "n_factors": rank, "flexibility": multiple}
         columns |= {"estimate": params, "std_error": errors}
@@ -69,7 +74,7 @@ def _axes(
         )
     if ranks is None and has_rank:
         used = int(np.max(results.tuning["factors"]))
-        most = min(results._panel.arrays.shape) // (4 if method.split else 2)
+        most = min(results._panel.shape) // (4 if method.split else 2)
         ranks = sorted({used} | {r for r in (1, 2, used // 2, used * 3 // 2) if 0 < r <= most})
     if multiples is None:
         multiples = [0.5, 0.75, 1.0, 1.25] if has_flexibility else [1.0]
@@ -87,18 +92,15 @@ def _vary(method: Method, rank: int | None, multiple: float) -> Method:
 
 
 def _fit(
-    data: PanelArrays,
-    weights: Array | None,
+    fit: Callable[[Method], tuple[Estimate, Covariance]],
     within: Array,
     names: list[str],
-    request: CovarianceRequest,
     method: Method,
 ) -> Any:
     """Return the estimate, its errors, their df and convergence; or why there are none."""
     try:
-        estimate = fit_orthogonal(data, method, weights).estimate
+        estimate, found = fit(method)
         check_identified(estimate, within, names, "Leave this setting out.")
     except ValueError as error:
         return str(error)
-    found = covariance(estimate, request)
     return estimate.params, np.sqrt(np.diag(found.matrix)), found.df, estimate.converged

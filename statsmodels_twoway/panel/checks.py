@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._arrays import Array, cross_products, inverse
+from .._arrays import Array, cross_products
 from .._messages import counted, some, warn
-from ..exceptions import DroppedDataWarning, IdentificationWarning, PanelStructureWarning
+from ..exceptions import DroppedDataWarning, PanelStructureWarning
 from .index import PanelIndex
-from .table import LAGGED_OUTCOME, Table
+from .table import Table
 
 SPARSEST = 0.05  # the least share of the grid that must be observed
 _NEARLY_EMPTY = 5
@@ -38,11 +38,12 @@ def check_size(index: PanelIndex, smallest: int) -> None:
 
 
 def drop_singletons(table: Table, sides: tuple[bool, bool]) -> None:
-    """Drop entities and periods with one observation, which their own effect fits exactly."""
+    """Drop the rows that are alone in their entity, period or absorbed level."""
     index = table.rows.index
     keep = np.ones(len(index.entity), dtype=bool)
     codes = [side for side, on in zip((index.entity, index.period), sides, strict=True) if on]
-    while len(keep) < index.shape[0] * index.shape[1]:
+    codes += [levels.astype(np.int64) for levels in table.levels]
+    while table.absorbed or len(keep) < index.shape[0] * index.shape[1]:
         before = keep.sum()
         for side in codes:
             keep &= np.bincount(side, keep)[side] > 1
@@ -59,6 +60,8 @@ def drop_singletons(table: Table, sides: tuple[bool, bool]) -> None:
         (index.periods[~index.periods.isin(left.periods)], "period", "periods"),
     ]
     listed = " and ".join(counted(*side) for side in gone if len(side[0]))
+    if table.absorbed:
+        listed = f"{(~keep).sum()} rows in absorbed levels, entities or periods"
     message = f"Dropped {listed} with too few observations: a single one is fitted exactly."
     table.notes.append(warn(message, DroppedDataWarning))
 
@@ -87,44 +90,69 @@ def describe_holes(index: PanelIndex) -> list[str]:
     return notes
 
 
-def usable_regressors(table: Table, within: Array, drop: bool) -> Array:
-    """Flag the regressors that survive the additive effects and the regressors before them."""
-    gram = cross_products(within)
-    usable, faults = np.ones(len(gram), dtype=bool), []
-    for at, (name, raw) in enumerate(zip(table.names[1:], table.values[1:], strict=True)):
-        earlier = np.flatnonzero(usable[:at])
-        slopes = inverse(gram[np.ix_(earlier, earlier)]) @ gram[earlier, at] if at else np.empty(0)
-        if _is_absorbed(raw, gram[at, at]):
-            faults.append(f"{name} is absorbed by the effects: it varies only by entity or period")
-        elif gram[at, at] - gram[at, earlier] @ slopes <= 1e-11 * gram[at, at]:
-            partners = earlier[slopes**2 * gram[earlier, earlier] > 1e-8 * gram[at, at]]
-            listed = some(table.names[1 + partner] for partner in partners)
-            faults.append(f"{name} is collinear with {listed}, given the effects")
-        else:
-            continue
-        usable[at] = False
-    found = "; ".join(faults[:10]) + (f"; and {len(faults) - 10} more" if faults[10:] else "")
-    if not usable.any():
+def usable_variables(table: Table, within: Array, drop: bool) -> Array:
+    """Flag the variables that survive the effects and the variables before them.
+
+    Regressors are checked against each other, and instruments against the exogenous regressors.
+    A reference level's dummy comes last, so that it is the one to go.
+    """
+    gram, variables = cross_products(within), table.variables
+    order = sorted(range(len(variables)), key=lambda at: variables[at].is_reference)
+    faults = _faults(table, gram, [at for at in order if variables[at].role != "instrument"])
+    if excluded := [at for at in order if variables[at].role == "instrument"]:
+        included = [at for at in order if variables[at].role == "exogenous" and at not in faults]
+        faults |= _faults(table, gram, included + excluded)
+    usable = np.array([at not in faults for at in range(len(variables))], dtype=bool)
+
+    listed = list(faults.values())
+    found = "; ".join(listed[:10]) + (f"; and {len(listed) - 10} more" if listed[10:] else "")
+    roles = [variable.role for variable, flag in zip(variables, usable, strict=True) if flag]
+    if faults and len(roles) == roles.count("instrument") and "treatment" not in table.beside:
         raise ValueError(f"{found}. No regressors are left: add one that varies both ways.")
     if faults and not drop:
         raise ValueError(f"{found}. Remove it, or pass drop_absorbed=True.")
     if faults:
         table.notes.append(warn(f"Dropped from the model: {found}.", DroppedDataWarning))
+    if roles.count("instrument") < roles.count("endogenous"):
+        raise ValueError(
+            f"The model has {roles.count('endogenous')} endogenous regressors but only "
+            f"{roles.count('instrument')} instruments that are not regressors too. Add instruments."
+        )
+    if "endogenous" not in roles:
+        usable[excluded] = False
     return usable
 
 
-def _is_absorbed(raw: Array, left: float) -> bool:
+def _faults(table: Table, gram: Array, order: list[int]) -> dict[int, str]:
+    """Describe each variable that the effects and the earlier ones explain, by Gram-Schmidt."""
+    names, raw = table.names[1:], table.values[1:]
+    sizes = np.einsum("kn,kn->k", raw, raw)
+    basis = np.zeros((len(order), len(gram)))  # orthonormal combinations of the variables
+    count, faults = 0, {}
+    for at in order:
+        projections = basis[:count] @ gram[at]
+        slopes, left = projections @ basis[:count], gram[at, at] - projections @ projections
+        rounding = table.precision**2 * (sizes[at] + slopes**2 @ sizes)
+        if gram[at, at] <= table.precision**2 * sizes[at] or _is_absorbed(
+            raw[at], sizes[at], gram[at, at]
+        ):
+            more = ", or with the absorbed effects and trends" * (
+                bool(table.absorbed) or table.trend > 0
+            )
+            faults[at] = (
+                f"{names[at]} is absorbed by the effects: it varies only by entity or period{more}"
+            )
+        elif left <= 1e-11 * gram[at, at] + rounding:
+            partners = np.flatnonzero(slopes**2 * np.diag(gram) > 1e-8 * gram[at, at])
+            listed = some(names[partner] for partner in partners)
+            faults[at] = f"{names[at]} is collinear with {listed}, given the effects"
+        else:
+            slopes[at] = -1.0
+            basis[count], count = -slopes / np.sqrt(left), count + 1
+    return faults
+
+
+def _is_absorbed(raw: Array, whole: float, left: float) -> bool:
     """Say whether the sum of squares that the effects leave is mere rounding error."""
-    whole = raw @ raw  # the first test is implied by the second, and usually spares its variance
+    # The first test is implied by the second, and usually spares its variance.
     return bool(left <= 1e-12 * whole and left <= len(raw) * 1e-13 * raw.var() + 1e-26 * whole)
-
-
-def spot_lagged_outcome(table: Table, values: Array, mask: Array | None) -> None:
-    """Warn if a regressor is the outcome one period earlier, computed outside the formula."""
-    sample = values[:, :50, -1000:]
-    seen = np.ones(sample.shape[1:], bool) if mask is None else mask[:50, -1000:]
-    both = seen[:, 1:] & seen[:, :-1]
-    earlier = sample[0, :, :-1][both]
-    same = (sample[1:, :, 1:][:, both] == earlier).all(axis=1)
-    if same.any() and len(np.unique(earlier)) > 1 and LAGGED_OUTCOME not in table.notes:
-        table.notes.append(warn(LAGGED_OUTCOME, IdentificationWarning))

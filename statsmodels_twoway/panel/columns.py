@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -19,7 +21,7 @@ def plain(series: pd.Series) -> pd.Series:
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return series.cat.remove_unused_categories()
-    if dtype == np.float64 or dtype.kind in "Mm":
+    if dtype in (np.float64, np.int64, bool) or dtype.kind in "Mm":
         return series
     if dtype.kind == "c":
         raise ValueError(f"{series.name!r} holds complex numbers. Use real ones.")
@@ -42,6 +44,19 @@ def check_not_mistaken_for_labels(series: pd.Series) -> None:
             f"The column {series.name!r} holds dates. Turn them into numbers, such as days since "
             f"a start, or write C({series.name}) for a dummy per date."
         )
+    if series.dtype.kind == "m":
+        raise ValueError(
+            f"The column {series.name!r} holds durations. Turn them into numbers, as in "
+            f"{series.name}.dt.days."
+        )
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        levels = series.cat.categories
+        if 0 < len(named := [level for level in levels if isinstance(level, str)]) < len(levels):
+            raise ValueError(
+                f"The column {series.name!r} holds numbers of which some have a value label, such "
+                f"as {some(map(repr, named))}. Read the file with convert_categoricals=False, or "
+                f"write C({series.name}.astype(str)) if the values are categories."
+            )
     if series.dtype != object:
         return
     distinct = pd.Series(series.dropna().unique()[:2000], dtype=object).astype(str).str.strip()
@@ -53,18 +68,34 @@ def check_not_mistaken_for_labels(series: pd.Series) -> None:
     raise ValueError(
         f"The column {series.name!r} holds numbers stored as text, such as "
         f"{some(map(repr, odd if len(odd) else distinct))}. Convert it with pd.to_numeric "
-        f"(errors='coerce', after removing separators), or write C({series.name}) if the values "
+        f"(errors='coerce'; or read the file with decimal=, thousands= or na_values=), or write C({series.name}) if the values "
         "are categories."
     )
 
 
-def numbers(series: pd.Series, role: str) -> Array:
+def check_spelling(labels: Any, subject: str) -> None:
+    """Refuse distinct labels that are the same text apart from spaces, or from their type."""
+    if labels.dtype.kind != "O":
+        return
+    first: dict[str, Any] = {}
+    for label in np.asarray(labels, dtype=object):
+        if (other := first.setdefault(" ".join(str(label).split()), label)) is not label:
+            raise ValueError(
+                f"{subject} include both {other!r} and {label!r}, which differ only by spaces or "
+                "by type. Unify them, as with .astype(str).str.strip()."
+            )
+
+
+def numbers(series: pd.Series, role: str, name: str | None = None) -> Array:
     """Return the column as floats, with NaN where it is missing."""
-    series = plain(series)
+    if series.dtype == np.float64:
+        return series.to_numpy()
+    series = plain(series if name is None else series.rename(name))
     check_not_mistaken_for_labels(series)
     if series.dtype.kind not in "fib":
         raise ValueError(
             f"The {role} {series.name!r} must be numeric, but holds {some(series.unique())}. "
-            "Convert it to numbers; a formula turns a regressor's categories into dummies."
+            "Convert it to numbers, or read a Stata file with convert_categoricals=False. A "
+            "formula turns a regressor's categories into dummies."
         )
     return series.to_numpy(float)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-import builtins
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+import re
+from collections import ChainMap
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,197 +16,332 @@ import patsy
 import patsy.builtins
 
 from .._arrays import Array
-from .._messages import suggestion
-from .columns import check_not_mistaken_for_labels, numbers, plain
+from .columns import check_not_mistaken_for_labels, check_spelling, numbers, plain
+from .design import Design, evaluating
 from .index import PanelIndex, column
-from .terms import names_in, parse
+from .lags import Shifter
+from .parsing import parse
+from .rows import Rows
+from .syntax import FIXEST_BAR
+from .terms import CALLED, Part, Terms, names_in
 
-Columns = dict[str, pd.Series]
-
-_KEEP_NAN = patsy.NAAction(NA_types=[])
 _ALWAYS_KNOWN = {"np": np, "pd": pd}
+_HANDLES_MISSING = re.compile(r"fill|is_?n|not_?n|nan_to_num|combine_first|interpolate")
 
 
+@dataclass
+class Evaluated:
+    """A formula's columns, lags and parts on some rows, by their stand-in names."""
+
+    terms: Terms
+    inputs: dict[str, pd.Series]
+    parts: dict[str, Any]
+    n_rows: int
+    stored: dict[str, pd.Series]  # the columns, in their own types
+
+    def missing(self, name: str) -> Array:
+        """Flag the rows in which a part has no value."""
+        value, part = self.parts[name], self.terms.parts[name]
+        if np.ndim(value) == 0 or len(value) != self.n_rows:
+            return np.zeros(self.n_rows, dtype=bool)
+        flags = np.asarray(pd.isna(value.array if isinstance(value, pd.Series) else value))
+        flags = flags if flags.ndim == 1 else flags.any(axis=1)
+        if not _HANDLES_MISSING.search(part.code):  # a comparison would turn it into False
+            for lag in part.names & self.terms.lags.keys():
+                flags = flags | self.inputs[lag].isna().to_numpy()
+        return flags
+
+    def incomplete(self) -> Array:
+        """Flag the rows in which any part has no value."""
+        flags = np.zeros(self.n_rows, dtype=bool)
+        for name in self.parts:
+            flags |= self.missing(name)
+        return flags
+
+    def lacks_input(self, name: str) -> Array:
+        """Flag the rows in which a column or a lag that a part reads is missing."""
+        flags = np.zeros(self.n_rows, dtype=bool)
+        for source in self.terms.parts[name].names & self.inputs.keys():
+            flags |= self.inputs[source].isna().to_numpy()
+        return flags
+
+    def overlooks_missing(self, name: str) -> Array:
+        """Flag the rows in which a part has a value only because NaN compares as False."""
+        if _HANDLES_MISSING.search(self.terms.parts[name].code):
+            return np.zeros(self.n_rows, dtype=bool)
+        return self.lacks_input(name) & ~self.missing(name)
+
+    def kept(self, flags: Array) -> dict[str, Any]:
+        """Return the parts on some of the rows."""
+        found = dict(self.parts)
+        for name, value in () if flags.all() else found.items():
+            if np.ndim(value) and len(value) == self.n_rows:
+                # Whole numbers are whole again, once NaN is gone.
+                value = self.stored.get(self.terms.parts[name].code, value)
+                found[name] = plain(value[flags]) if isinstance(value, pd.Series) else value[flags]
+        return found
+
+
+@dataclass
 class Formula:
-    """A patsy formula with ``lag`` and ``diff``, bound to the names that it uses.
+    """A patsy formula with lags and instruments, and what it learnt from the fitted data.
 
-    Parameters
+    Attributes
     ----------
-    text : str
-        The formula.
     scope : mapping
         The caller's names.
     force_intercept : bool
         Code categoricals as if there were an intercept, even in ``y ~ 0 + ...``.
+    column_names : list
+        The columns of the data that the formula reads.
+    seen_rows, fitted_rows : ndarray of int
+        The rows of the frame on which the terms were evaluated, and their coding was learnt.
+    variables : list of str
+        Those columns that came from the caller's scope.
+    memory : dict
+        For each lag, what the stateful transforms inside it learnt.
+    shifts : list of lists of int
+        For each lag, how far it and the lags inside it reach.
     """
 
-    def __init__(self, text: str, scope: Mapping[str, Any], force_intercept: bool) -> None:
-        self.text, self.force_intercept = text, force_intercept
-        self.terms = parse(text, force_intercept, lambda name: callable(scope.get(name)))
-        names = self.terms.direct | self.terms.lagged
-        self.scope = _ALWAYS_KNOWN | {name: scope[name] for name in names if name in scope}
-        self.column_names: list[str] = []  # of the data, as far as the formula has read them
-        self.fitted_rows: Array = np.empty(0, dtype=int)
-        self._design: Any = None
+    text: str
+    scope: Mapping[str, Any]
+    force_intercept: bool
+    column_names: list[Any] = field(default_factory=list)
+    fitted_rows: Array = field(default_factory=lambda: np.empty(0, dtype=int))
+    seen_rows: Array | None = None
+    variables: list[str] = field(default_factory=list)
+    memory: dict[str, list[float]] = field(default_factory=dict)
+    shifts: list[list[int]] = field(default_factory=list)
 
-    def read(
-        self, frame: pd.DataFrame, index: Callable[[], PanelIndex], *, outcome: bool = True
-    ) -> Columns:
-        """Return what the terms read, for every row: columns, and lags already computed."""
-        terms = self.terms
-        wanted = terms.direct if outcome else self._regressor_names()
-        lags = {name: code for name, code in terms.lags.items() if name in wanted}
-        needed = wanted | {name for code in lags.values() for name in names_in(code)}
-        found = {
-            name: series
-            for name in sorted(needed - set(lags))
-            if (series := self._find(frame, name, name in terms.as_numbers)) is not None
-        }
-        if lags:
-            clean = {name: plain(series) for name, series in found.items()}
-            layers = [clean, _lag_functions(index(), frame.index), self.scope, vars(patsy.builtins)]
-            with _evaluating():
-                found |= {
-                    name: pd.Series(patsy.EvalEnvironment(layers).eval(code), index=frame.index)
-                    for name, code in lags.items()
-                }
-        return {name: series for name, series in found.items() if name in wanted}
+    def __post_init__(self) -> None:
+        self.terms = Terms()
+        self.design: Design | None = None
+        self._dtypes: dict[str, Any] = {}
+        self._constants: dict[str, Any] = {}
 
-    def fit(self, columns: Columns, rows: Array) -> tuple[Array, list[str], list[str]]:
-        """Learn the coding on some rows; return the variables there, their names and terms."""
-        self.fitted_rows = rows
-        data = {
-            name: plain(series if len(rows) == len(series) else series.take(rows))
-            for name, series in columns.items()
-        }
-        if self._is_plain(data):  # patsy would only copy these, slowly
-            self._design = description = self.terms.description
-            terms = [term.name() for term in description.rhs_termlist if term.factors]
-            names = [description.lhs_termlist[0].name(), *terms]
-            return np.array([data[name].to_numpy(float) for name in names]), names, terms
-        with _evaluating():
-            environment = patsy.EvalEnvironment([self.scope])
-            outcome, regressors = patsy.dmatrices(
-                self.terms.description, data, environment, _KEEP_NAN
-            )
-        if outcome.shape[1] != 1:
-            raise ValueError(f"The outcome must be one column, not {outcome.shape[1]}.")
-        design = self._design = regressors.design_info
-        names = [*outcome.design_info.column_names, *design.column_names]
-        terms = [term for term, at in design.term_name_slices.items() for _ in names[1:][at]]
-        values = np.empty((len(names), len(outcome)))
-        values[0], values[1:] = outcome[:, 0], regressors.T
-        return values, names, terms
+    def read(self, everything: Rows, rows: Rows) -> Evaluated:
+        """Parse the formula, and evaluate it on some of the rows of the data.
 
-    @property
-    def is_fitted(self) -> bool:
-        return self._design is not None
-
-    def regressors(self, columns: Columns) -> pd.DataFrame:
-        """Return the regressors of new rows, coded as in the fit."""
-        data = {name: plain(series) for name, series in columns.items()}
-        if self._design is self.terms.description:
-            return pd.DataFrame(
-                {name: numbers(series, "regressor") for name, series in data.items()}
-            )
-        for name, series in data.items():
-            if isinstance(series.dtype, pd.CategoricalDtype):  # its levels need not be the fit's
-                data[name] = series.astype(object)
-        with _evaluating():
-            matrix = patsy.build_design_matrices([self._design], data, _KEEP_NAN)[0]
-        return pd.DataFrame(np.asarray(matrix), columns=self._design.column_names)
-
-    def _state(self) -> dict[str, Any]:
-        """Save constants and arrays of the scope, but no function or module."""
-        kinds = bool | int | float | str | list | tuple | np.number | np.ndarray
-        scope = {name: value for name, value in self.scope.items() if isinstance(value, kinds)}
-        fields = ("text", "force_intercept", "column_names", "fitted_rows")
-        return {name: getattr(self, name) for name in fields} | {"scope": scope}
-
-    @classmethod
-    def _from_state(cls, column_names: list[str], fitted_rows: Array, **arguments: Any) -> Formula:
-        formula = cls(**arguments)
-        formula.column_names, formula.fitted_rows = column_names, fitted_rows
-        return formula
-
-    def _is_plain(self, data: Columns) -> bool:
-        """Say whether every term is a numeric column, and an intercept would be dropped."""
-        description = self.terms.description
-        terms = [
-            term for term in description.lhs_termlist + description.rhs_termlist if term.factors
+        A variable of the caller's with a value for each row is copied into the frame.
+        """
+        frame, scope = everything.frame, ChainMap(self.scope, _ALWAYS_KNOWN)  # type: ignore[arg-type]
+        terms = self.terms = parse(self.text, frame, scope, self.force_intercept)
+        self.column_names = list(terms.columns.values())
+        self.variables = [
+            label for label in self.column_names if label in terms.names and label not in frame
         ]
-        kinds = [data[term.name()].dtype.kind if term.name() in data else "" for term in terms]
-        return self.force_intercept and all(kind in ("f", "i") for kind in kinds)
+        for label in self.variables:
+            frame[label] = everything.align(terms.names.pop(label), label)[0].array
+        used = {name.removeprefix(CALLED) for name in terms.names}
+        self.scope = {name: scope[name] for name in used if name in scope}
+        self.seen_rows = rows.positions
+        found = self._evaluate(frame, lambda: everything.index, list(terms.parts), rows)
+        self._dtypes = {name: series.dtype for name, series in found.inputs.items()}
+        self._constants = {
+            name: value
+            for name, value in found.parts.items()
+            if np.ndim(value) == 0 or len(value) != len(rows)
+        }
+        return found
 
-    def _regressor_names(self) -> set[str]:
-        factors = [part for term in self.terms.description.rhs_termlist for part in term.factors]
-        return {name for part in factors for name in names_in(part.code)}
+    def fit(self, found: Evaluated, flags: Array) -> Coded:
+        """Learn the coding on the flagged rows, and return the variables there."""
+        assert self.seen_rows is not None
+        terms, parts, n_rows = self.terms, found.kept(flags), int(flags.sum())
+        self.fitted_rows = self.seen_rows[flags]
+        for name, value in parts.items():
+            if isinstance(value, pd.Series) and value.dtype.kind == "O":
+                check_spelling(value.unique(), f"The values of {terms.parts[name].label}")
+        design = Design(terms.regressors, parts, terms.names, n_rows)
+        own = [
+            at for at, term in enumerate(design.terms) if term.factors or not self.force_intercept
+        ]
+        self.design, designs = design, [(design, own)]
+        if terms.instruments:
+            exogenous = [term for term in terms.regressors if term not in terms.endogenous]
+            first = Design([*exogenous, *terms.instruments], parts, terms.names, n_rows)
+            designs.append(
+                (first, [at for at, t in enumerate(first.terms) if t in terms.instruments])
+            )
 
-    def _find(self, frame: pd.DataFrame, name: str, as_number: bool) -> pd.Series | None:
-        """Return the column behind a name; None if it is a function, a module or a constant."""
-        label = self.terms.quoted.get(name, name)
-        if label in frame.columns or label in frame.index.names:
-            series = column(frame, label)
-            if label not in self.column_names:
-                self.column_names.append(label)
-            if as_number and series.dtype.kind in "OUM" and label in frame.columns:
-                check_not_mistaken_for_labels(plain(series))
-            return series
-        value = self.scope.get(name)
-        if isinstance(value, pd.Series) and len(value) == len(frame):
-            return value if value.index.equals(frame.index) else value.reindex(frame.index)
-        if isinstance(value, np.ndarray) and value.shape == (len(frame),):
-            return pd.Series(value, index=frame.index)
-        provided = name in ("lag", "diff") or hasattr(patsy.builtins, name)
-        if name in self.scope or provided or hasattr(builtins, name) or self._is_local(name):
-            return None
-        raise ValueError(
-            f"The formula uses {label!r}, which is neither a column of the data nor a name "
-            f"defined where the formula was given.{suggestion(label, frame.columns)}"
+        chosen = [(each.names[at], each.terms[at]) for each, wanted in designs for at in wanted]
+        values = np.empty((1 + len(chosen), n_rows))
+        values[0] = self._outcome(parts, n_rows)
+        for (each, wanted), target in zip(designs, np.split(values[1:], [len(own)]), strict=False):
+            each.write(parts, target, wanted)
+        return Coded(
+            values,
+            [terms.outcome.label, *(name for name, _ in chosen)],
+            [term for _, term in chosen],
+            len(own),
         )
 
-    def _is_local(self, name: str) -> bool:
-        """Say whether the formula itself binds the name, in a lambda or a comprehension."""
-        return name not in self.terms.quoted and ("lambda" in self.text or " for " in self.text)
+    def regressors(
+        self, frame: pd.DataFrame, index: Callable[[], PanelIndex], names: list[str]
+    ) -> Array:
+        """Return some regressors of new rows, as a row each; NaN where their data is missing."""
+        assert self.design is not None
+        factors = {factor for term in self.terms.regressors for factor in term.factors}
+        read = {name for factor in factors for name in names_in(factor.code)}
+        wanted = [name for name in self.terms.parts if name in read - self._constants.keys()]
+        found = self._evaluate(frame, cache(index), wanted, None)
+        complete, values = ~found.incomplete(), np.full((len(names), len(frame)), np.nan)
+        if complete.any():
+            parts = {
+                name: value.astype(object)
+                if isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
+                else value
+                for name, value in found.kept(complete).items()
+            }  # new rows need not have the fit's categories
+            known = np.empty((len(names), int(complete.sum())))
+            self.design.write(
+                parts | self._constants, known, [self.design.names.index(name) for name in names]
+            )
+            values[:, complete] = known
+        return values
+
+    def _outcome(self, parts: dict[str, Any], n_rows: int) -> Array:
+        outcome = self.terms.outcome
+        if isinstance(value := parts.get(outcome.code), pd.Series):
+            return numbers(value, "outcome", outcome.label)
+        design = Design([patsy.Term([outcome])], parts, self.terms.names, n_rows)
+        if len(design.names) != 1:
+            raise ValueError(f"The outcome must be one column, not {len(design.names)}.")
+        values = np.empty((1, n_rows))
+        design.write(parts, values, [0])
+        return values[0]
+
+    def _evaluate(
+        self,
+        frame: pd.DataFrame,
+        index: Callable[[], PanelIndex],
+        wanted: list[str],
+        rows: Rows | None,
+    ) -> Evaluated:
+        """Compute lags on the whole frame, then parts on `rows`; None stands for new data."""
+        terms = self.terms
+        stored = {
+            name: column(frame, terms.columns[name]) for name in sorted(terms.columns_of(wanted))
+        }
+        inputs = {name: self._cleaned(name, series) for name, series in stored.items()}
+        read = {name for part in wanted for name in terms.parts[part].names}
+        shifts = []
+        for name in sorted(read & terms.lags.keys()):
+            shifter = Shifter(index(), frame.index, self.memory.setdefault(name, []))
+            inputs[name] = plain(self._value(terms.lags[name], inputs, shifter))
+            shifts.append(shifter.shifts)
+        if rows is not None:
+            self.shifts = shifts
+            inputs, stored = (
+                {k: rows.select(v) for k, v in each.items()} for each in (inputs, stored)
+            )
+        labels = frame.index if rows is None else rows.labels
+        parts = {}
+        for name in wanted:
+            if terms.parts[name].code in inputs:
+                parts[name] = inputs[terms.parts[name].code]
+                continue
+            value, label = self._value(terms.parts[name], inputs), terms.parts[name].label
+            is_series = isinstance(value, pd.Series)
+            if rows is not None and np.ndim(value) == 1 and len(value) in (len(rows), len(frame)):
+                if not (is_series and value.index is labels):
+                    value = rows.align(value, label)[0].set_axis(labels)
+            elif np.ndim(value) == 1 and len(value) == len(labels):
+                value = value if is_series else pd.Series(value, labels)
+                value = value if value.index.equals(labels) else value.reindex(labels)
+            elif rows is None and (np.ndim(value) == 0 or len(value) != len(labels)):
+                raise ValueError(f"The term {label} does not give a value for each new row.")
+            parts[name] = (
+                plain(value)
+                if isinstance(value, pd.Series) and len(value) == len(labels)
+                else value
+            )
+        return Evaluated(terms, inputs, parts, len(labels), stored)
+
+    def _cleaned(self, name: str, series: pd.Series) -> pd.Series:
+        series = plain(series)
+        if name in self.terms.as_numbers:
+            check_not_mistaken_for_labels(series)
+        was_number = name in self._dtypes and self._dtypes[name].kind in "fi"
+        return series.astype(self._dtypes[name]) if was_number and series.dtype == bool else series
+
+    def _value(
+        self, part: Part, inputs: dict[str, pd.Series], shifter: Shifter | None = None
+    ) -> Any:
+        own = {} if shifter is None else shifter.functions()
+        own = {
+            CALLED + name: function for name, function in own.items() if _is_ours(self.terms, name)
+        }
+
+        def run(columns: dict[str, pd.Series]) -> Any:
+            names = self.terms.names | own | columns | {"_bar": _bar, "_caret": _caret}
+            with evaluating(part.label):
+                return eval(part.code, names)  # as patsy would, but visible inside lambdas too
+
+        whole = {
+            name: s.astype(float)
+            for name, s in inputs.items()
+            if name in part.names and s.dtype.kind == "i"
+        }
+        if not (whole and re.search(r"\*|square|pow|prod|multiply", part.code)):
+            return run(inputs)
+        # Integers make better labels, but their powers overflow, and negative ones are refused.
+        try:
+            value = run(inputs)
+        except ValueError:
+            return run(inputs | whole)
+        with suppress(ValueError, TypeError):
+            if shifter is not None:
+                shifter.rewind()
+            if not np.allclose(
+                value, exact := run(inputs | whole), rtol=1e-9, atol=0, equal_nan=True
+            ):
+                return exact
+        return value
+
+    def saved(self, kept: Array) -> Formula:
+        """Return what is worth saving along with these rows of the frame.
+
+        That is the constants and arrays of the scope, but no function or module.
+        """
+        kinds = bool | int | float | str | list | tuple | dict | range | np.number | np.ndarray
+        seen = self.fitted_rows if self.seen_rows is None else self.seen_rows
+        return replace(
+            self,
+            scope={name: value for name, value in self.scope.items() if isinstance(value, kinds)},
+            fitted_rows=np.searchsorted(kept, self.fitted_rows),
+            seen_rows=np.searchsorted(kept, seen),
+        )
 
 
-def is_complete(columns: Columns, size: int) -> Array:
-    """Flag the rows in which no column is missing."""
-    flags = np.ones(size, dtype=bool)
-    for series in columns.values():
-        flags &= ~pd.isna(series.array)
-    return flags
+@dataclass(frozen=True)
+class Coded:
+    """The outcome, the regressors and then the instruments, each a row of `values`."""
+
+    values: Array
+    names: list[str]
+    terms: list[Any]
+    n_regressors: int
 
 
-def _lag_functions(index: PanelIndex, labels: pd.Index) -> dict[str, Callable[..., pd.Series]]:
-    def lag(values: Any, periods: int = 1) -> pd.Series:
-        if periods != int(periods):
-            raise ValueError(f"lag and diff take a whole number of periods, not {periods!r}.")
-        series = pd.Series(values).reset_index(drop=True)
-        series = series.astype(float) if series.dtype == bool else series
-        return series.reindex(index.earlier(int(periods))).set_axis(labels)
-
-    def diff(values: Any, periods: int = 1) -> pd.Series:
-        return 1.0 * values - lag(values, periods)
-
-    # Inside a lag all rows are still there, and patsy's versions would spread one NaN over them.
-    def center(values: pd.Series) -> pd.Series:
-        return values - values.mean()
-
-    def standardize(values: pd.Series) -> pd.Series:
-        return center(values) / values.std(ddof=0)
-
-    return {"lag": lag, "diff": diff, "center": center, "standardize": standardize}
+def _is_ours(terms: Terms, name: str) -> bool:
+    """Say whether a function is one that a lag replaces, rather than the user's own."""
+    function = terms.names.get(CALLED + name)
+    return function is None or function is getattr(patsy.builtins, name, None)
 
 
-@contextmanager
-def _evaluating() -> Iterator[None]:
-    """Leave log(0) to the check for infinite values, and report failures as ValueError."""
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except patsy.PatsyError as error:
-        raise ValueError(
-            f"The formula cannot be evaluated: {error.message}. Check that the outcome and "
-            "every column inside a function are numeric, and that new data has no new category."
-        ) from error
+def _is_flags(value: Any) -> bool:
+    return np.ndim(value) == 1 and bool(np.isin(value, [0, 1]).all())
+
+
+def _bar(first: Any, second: Any) -> Any:
+    if not (_is_flags(first) and _is_flags(second)):
+        raise ValueError(FIXEST_BAR)
+    return first | second
+
+
+def _caret(first: Any, second: Any) -> Any:
+    if not (_is_flags(first) and _is_flags(second)):
+        raise ValueError("In a formula ^ is not a power. Write I(x**2), or a:b for an interaction.")
+    return first ^ second

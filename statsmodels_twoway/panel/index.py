@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +14,9 @@ import pandas as pd
 from .._arrays import Array
 from .._messages import some, suggestion, warn
 from ..exceptions import PanelStructureWarning
-from .periods import clock, looks_like_time
+from .calendar import Calendar
+from .columns import check_spelling
+from .periods import looks_like_time
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -41,8 +44,32 @@ def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
         return found
     if name in frame.index.names:
         return pd.Series(frame.index.get_level_values(name), index=frame.index)
+    raise ValueError(f"The data has no column {name!r}.{absent(name, frame)}")
+
+
+def absent(name: Hashable, frame: pd.DataFrame) -> str:
+    """Say which columns there are in place of this one, and why that may be."""
     known = [*frame.columns, *filter(None, frame.index.names)]
-    raise ValueError(f"The data has no column {name!r}.{suggestion(name, known)}")
+    return (
+        f"{suggestion(name, known)} Its columns are {some(map(repr, known), 8)}.{_misread(frame)}"
+    )
+
+
+def _misread(frame: pd.DataFrame) -> str:
+    """Name the likely cause, if the frame looks like a file that was read wrongly."""
+    names = [str(name) for name in frame.columns]
+    if any("\x00" in name or name.startswith(("ÿþ", "ï»¿")) for name in names):
+        return " The file may have been read with the wrong encoding; pass encoding=."
+    if names[:1] and names[0].lower().startswith("sep="):
+        return " The file's first line names its separator; pass skiprows=1 and that sep=."
+    if len(names) <= 2 and (found := re.search(r"([;,\t|]).*\1", " ".join(names))):
+        return f" The file may have been read with the wrong separator; pass sep={found[1]!r}."
+    unnamed = sum(bool(re.fullmatch(r"Unnamed: \d+|[-\d.]+", name)) for name in names)
+    if len(names) == 1 or 2 * unnamed >= len(names) > 0:
+        return " The file may have a title row above its header, or no header; see skiprows=."
+    if any(name != name.strip() for name in names):
+        return " Some have stray spaces; use data.rename(columns=str.strip)."
+    return ""
 
 
 @dataclass(frozen=True)
@@ -54,7 +81,7 @@ class PanelIndex:
     entity, period : ndarray of int
         For each row, a position in `entities` and in `periods`.
     steps : ndarray of int, or None
-        Each period's place in time; None if the labels do not tell.
+        Each period's place in the calendar; None if the labels do not tell.
     """
 
     entity: Array
@@ -62,28 +89,38 @@ class PanelIndex:
     entities: pd.Index
     periods: pd.Index
     steps: Array | None
+    calendar: Calendar | None = None
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, names: Sequence[Hashable] | None) -> PanelIndex:
-        """Read the frame's MultiIndex, or the two columns in `names`."""
+    def of(
+        cls, frame: pd.DataFrame, names: Sequence[Hashable] | None, calendar: Calendar | None = None
+    ) -> PanelIndex:
+        """Read the frame's MultiIndex, or the two columns in `names`.
+
+        The calendar is learnt from them, unless that of a fit is given.
+        """
         if len(frame) == 0:
             raise ValueError("The data has no rows. Check the filters that produced it.")
         (entity, entities), (period, periods) = _levels(frame, names)
-        steps = clock(periods)
-        if steps is None and not looks_like_time(entities, entities.name):
+        if calendar is None:
+            check_spelling(entities, f"The labels of {entities.name!r}")
+            calendar = Calendar.of(periods)
+        if calendar is None and not looks_like_time(entities, entities.name):
             raise ValueError(
                 f"The order in time of the labels of {periods.name!r} ({some(periods)}) cannot be "
-                "told. Give the index as (entity, time), with time as numbers, dates, periods or "
-                "an ordered categorical."
+                "told. Give the index as (entity, time), with time as numbers, dates in one "
+                "format, periods or an ordered categorical."
             )
+        steps = None if calendar is None else _apart_if_unknown(calendar.place(periods))
         by_label = _label_order(entities)
         by_time = _label_order(periods) if steps is None else np.argsort(steps)
         return cls(
-            np.argsort(by_label)[entity],
-            np.argsort(by_time)[period],
+            _ranks(entity, by_label),
+            _ranks(period, by_time),
             entities[by_label],
             periods[by_time],
             None if steps is None else steps[by_time],
+            calendar,
         )
 
     def take(self, rows: Array) -> PanelIndex:
@@ -91,7 +128,16 @@ class PanelIndex:
         entity, entities = _compact(self.entity[rows], len(self.entities))
         period, periods = _compact(self.period[rows], len(self.periods))
         steps = None if self.steps is None else self.steps[periods]
-        return PanelIndex(entity, period, self.entities[entities], self.periods[periods], steps)
+        labels = self.entities[entities], self.periods[periods]
+        return PanelIndex(entity, period, *labels, steps, self.calendar)
+
+    @property
+    def own_steps(self) -> Array:
+        """The periods' distances from the first, in the longest step that fits them all."""
+        if self.steps is None:
+            return np.arange(len(self.periods))
+        distances = self.steps - self.steps[0]
+        return distances // max(np.gcd.reduce(distances), 1)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -138,6 +184,11 @@ class PanelIndex:
                 f"{purpose} needs the order of time, which the labels {some(self.periods)} do not "
                 "give. Put the entity first in the index and time second, with data.swaplevel()."
             )
+        if self.calendar is not None and self.calendar.doubt:
+            raise ValueError(
+                f"{purpose} needs the order and the distances of the periods, but the labels "
+                f"{some(self.periods)} are ambiguous: {self.calendar.doubt}"
+            )
 
     def warn_if_swapped(self) -> list[str]:
         first, second = self.entities, self.periods
@@ -154,8 +205,9 @@ class PanelIndex:
         self.check_unique()
         self.check_ordered("A lag")
         assert self.steps is not None
-        keys = self.entity * (self.steps.max() + abs(steps) + 1) + self.steps[self.period]
-        return pd.Index(keys).get_indexer(keys - steps)
+        source = pd.Index(self.steps).get_indexer(self.steps - steps)[self.period]
+        cells = self.cells
+        return np.where(source < 0, -1, pd.Index(cells).get_indexer(cells - self.period + source))
 
 
 def raw_levels(frame: pd.DataFrame, names: Sequence[Hashable] | None) -> list[tuple[Array, Any]]:
@@ -172,7 +224,7 @@ def raw_levels(frame: pd.DataFrame, names: Sequence[Hashable] | None) -> list[tu
         raise ValueError(
             f"The data needs a MultiIndex with two levels, (entity, time), but its index has "
             f"{frame.index.nlevels}. Use data.set_index([entity, time]), or pass "
-            "index=(entity, time) with the formula."
+            f"index=(entity, time) with the formula.{_misread(frame)}"
         )
     return list(zip(frame.index.codes, frame.index.levels, strict=True))
 
@@ -194,7 +246,17 @@ def _levels(frame: pd.DataFrame, names: Sequence[Hashable] | None) -> list[tuple
 def _compact(codes: Array, size: int) -> tuple[Array, Array]:
     """Renumber codes without gaps; also return which of the old numbers are in use."""
     used = np.bincount(codes, minlength=size) > 0
-    return (np.cumsum(used) - 1)[codes], used
+    return (codes.astype(np.int64) if used.all() else (np.cumsum(used) - 1)[codes]), used
+
+
+def _ranks(codes: Array, order: Array) -> Array:
+    """Renumber codes for labels that are put in this order."""
+    return codes if (np.diff(order) > 0).all() else np.argsort(order)[codes]
+
+
+def _apart_if_unknown(steps: Array) -> Array:
+    """Put each period that the calendar could not place beyond the reach of any lag."""
+    return np.where(np.isnan(steps), 2**40 * (1 + np.arange(len(steps))), steps).astype(np.int64)
 
 
 def _label_order(labels: pd.Index) -> Array:

@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array, PanelArrays, flatten
+from .._arrays import Array, PanelArrays, flatten, period_pairs
 from .._messages import some
+from ..estimation.problem import Problem, additive_fill
+from ..factors.known import KnownEffects
 from ..factors.projection import EFFECTS, demean
 from . import checks
-from .columns import numbers
+from .columns import check_spelling, numbers
 from .formula import Formula
+from .index import PanelIndex
+from .lags import rows_reached
 from .rows import Rows
-from .table import Table
+from .table import Table, Variable
+
+_LONGEST_LAG = 60
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,12 @@ class Sample:
     entity_info: dict[str, float]
     time_info: dict[str, float]
     notes: list[str]
+    calendar: str = ""
+    absorbed: list[str] = field(default_factory=list)
+    trend: int = 0
+    endogenous: list[str] = field(default_factory=list)
+    instruments: list[str] = field(default_factory=list)
+    using_outcome: list[str] = field(default_factory=list)  # terms that read it in other periods
 
     @property
     def labels(self) -> pd.Index:
@@ -58,7 +70,9 @@ class Panel:
     weights : ndarray of shape (N, T), or None
         Zero in holes.
     within : ndarray of shape (K,)
-        Each regressor's weighted sum of squares, net of the additive effects.
+        Each regressor's weighted sum of squares, net of the additive and known effects.
+    instruments, auxiliary : ndarray of shape (L, N, T), or None
+        The excluded instruments, and what else one estimator reads; see `Problem`.
     """
 
     sample: Sample
@@ -68,39 +82,106 @@ class Panel:
     weights: Array | None
     within: Array
     formula: Formula | None
+    effects: str = "twoway"
+    instruments: Array | None = None
+    known: KnownEffects | None = None
+    auxiliary: Array | None = None
 
     @classmethod
     def of(cls, table: Table, effects: str, drop_absorbed: bool, smallest: int) -> Panel:
         """Lay the table out; `smallest` is the fewest entities and periods the model needs."""
         checks.check_density(table.rows.index)
         checks.drop_singletons(table, EFFECTS[effects])
-        index = table.rows.index
+        rows, index = table.rows, table.rows.index
         checks.check_size(index, smallest)
-        values, mask = to_grid(table.rows, table.values), None
-        if len(table.rows) < values[0].size:
-            mask = to_grid(table.rows, np.ones(len(table.rows), dtype=bool))
+        stack, mask = to_grid(rows, table.values), None
+        if len(rows) < stack[0].size:
+            mask = to_grid(rows, np.ones(len(rows), dtype=bool))
             table.notes += checks.describe_holes(index)
-            within = demean(values, effects, mask.astype(float))
-            values, within = np.where(mask, values, values - within), within[1:] * mask
+            stack = additive_fill(stack, mask, effects)
+        known = _known_effects(table, mask, effects)
+        plain = Problem(PanelArrays.of(stack, mask), index.own_steps, None, known, None, effects)
+        if known is None:  # the fill's residual is zero, so the holes do not matter
+            within = demean(stack[1:], effects)
         else:
-            within = demean(values[1:], effects)
+            within = plain.net_of_known.x
 
-        usable = checks.usable_regressors(table, within, drop_absorbed)
+        usable = checks.usable_variables(table, within, drop_absorbed)
         if not usable.all():
-            table.keep_regressors(usable)
-            values, within = values[np.append(True, usable)], within[usable]
-        checks.spot_lagged_outcome(table, values, mask)
+            table.keep_variables(usable)
+            stack, within = stack[np.append(True, usable)], within[usable]
+        sample = _describe(table)
+        count = len(sample.regressors)
+        weights, within = table.beside.get("weights"), within[:count]
+        if weights is not None:
+            weights = to_grid(rows, weights / weights.mean())
+            if count:
+                within = replace(plain, weights=weights).within(within) * np.sqrt(weights)
+        treated = table.beside.get("treatment")
+        panel = cls(
+            sample,
+            rows,
+            stack[: 1 + count],
+            mask,
+            weights,
+            np.einsum("kit,kit->k", within, within),
+            table.formula,
+            effects,
+            stack[1 + count :] if sample.instruments else None,
+            known,
+            None if treated is None else to_grid(rows, treated[None]),
+        )
+        if known is not None and usable.all():  # spare the second projection
+            vars(panel.problem)["net_of_known"] = panel.problem.data.with_stack(
+                plain.net_of_known.stack
+            )
+        return panel
 
-        weights = None
-        if table.weights is not None:
-            weights = to_grid(table.rows, table.weights / table.weights.mean())
-            within = demean(within, effects, weights) * np.sqrt(weights)
-        squares = np.einsum("kit,kit->k", within, within)
-        return cls(_describe(table), table.rows, values, mask, weights, squares, table.formula)
+    @cached_property
+    def problem(self) -> Problem:
+        """What the estimators read."""
+        steps, sample = self.rows.index.own_steps, self.sample
+        data = replace(
+            PanelArrays.of(self.values, self.mask),
+            instruments=self.instruments,
+            endogenous=tuple(sample.regressors.index(name) for name in sample.endogenous),
+            outcome_lags=_outcome_lags(self.values, self.mask, steps),
+        )
+        known = self.known and replace(self.known, effects=self.effects)
+        return Problem(data, steps, self.weights, known, self.auxiliary, self.effects)
 
     @property
-    def arrays(self) -> PanelArrays:
-        return PanelArrays.of(self.values, self.mask)
+    def shape(self) -> tuple[int, int]:
+        return self.rows.index.shape
+
+    def to_table(self) -> Table:
+        """Return the variables on the rows again, so that a model can drop some of those."""
+        sample, cells = self.sample, self.rows.index.cells
+        variables = [
+            Variable(
+                name,
+                term,
+                "endogenous" if name in sample.endogenous else "exogenous",
+                uses_outcome=name in sample.using_outcome,
+            )
+            for name, term in zip(sample.regressors, sample.terms, strict=True)
+        ] + [Variable(name, name, "instrument") for name in sample.instruments]
+        beside = {
+            f"absorb {at}": grid for at, grid in enumerate(self.known.groups if self.known else [])
+        }
+        beside |= {} if self.weights is None else {"weights": self.weights}
+        return Table(
+            self.rows,
+            flatten(self.problem.data.stack).take(cells, axis=1),
+            sample.outcome,
+            variables,
+            {name: grid.take(cells) for name, grid in beside.items()},
+            sample.absorbed,
+            sample.trend,
+            self.formula,
+            n_missing=sample.n_missing,
+            notes=list(sample.notes),
+        )
 
     def labels(self, axis: int) -> pd.Index:
         """Return the entities (axis 0) or the periods (axis 1)."""
@@ -129,6 +210,7 @@ class Panel:
                     f"The cluster labels are missing in {bad.size} rows: "
                     f"{self.rows.index.describe(bad)}. Fill them in, or drop those rows."
                 )
+            check_spelling(distinct, "The cluster labels")
             if len(distinct) < 2:
                 raise ValueError("Clustering needs at least two clusters. Use finer labels.")
             grids.append(to_grid(self.rows, codes))
@@ -155,11 +237,34 @@ class Panel:
         return values
 
     def _state(self) -> dict[str, Any]:
-        """Save only the columns of the user's frame that the model reads."""
-        rows = self.rows
-        read = [*(rows.index_columns or ()), *(self.formula.column_names if self.formula else ())]
-        frame = rows.frame.loc[:, rows.frame.columns.isin(read)]
-        return vars(self) | {"rows": replace(rows, frame=frame)}
+        """Save only the rows and the columns of the user's frame that the model reads."""
+        rows, formula = self.rows, self.formula
+        read = [*(rows.index_columns or ()), *(formula.column_names if formula else ())]
+        kept = rows.positions
+        if formula is not None:
+            seen = formula.fitted_rows if formula.seen_rows is None else formula.seen_rows
+            # Format 1 did not note how far the lags reach.
+            kept = np.arange(len(rows.frame)) if formula.seen_rows is None else seen
+            if formula.shifts and len(kept) < len(rows.frame):
+                index = PanelIndex.of(rows.frame, rows.index_columns, rows.index.calendar)
+                reached = [
+                    rows_reached(index, formula.fitted_rows, each) for each in formula.shifts
+                ]
+                kept = np.unique(np.concatenate([seen, *reached]))
+            formula = formula.saved(kept)
+        frame = rows.frame.loc[:, rows.frame.columns.isin(read)].take(kept)
+        if isinstance(frame.index, pd.MultiIndex):
+            frame.index = frame.index.remove_unused_levels()
+        for name in frame.select_dtypes("category"):
+            if name not in (rows.index_columns or ()):
+                frame[name] = frame[name].cat.remove_unused_categories()
+        rows = replace(
+            rows, frame=frame, positions=np.searchsorted(kept, rows.positions), blank=None
+        )
+        return {each.name: getattr(self, each.name) for each in fields(self)} | {
+            "rows": rows,
+            "formula": formula,
+        }
 
     def _constant(self, series: pd.Series, axis: int, role: str) -> pd.Series:
         index = self.rows.index
@@ -186,20 +291,70 @@ def _is_numbers(value: Any) -> bool:
     return np.ndim(value) > 0 and np.asarray(value).dtype.kind in "fiub"
 
 
+def _known_effects(table: Table, mask: Array | None, effects: str) -> KnownEffects | None:
+    if not (table.absorbed or table.trend):
+        return None
+    index = table.rows.index
+    if table.trend:
+        index.check_ordered("A trend")
+        if table.trend > index.shape[1] - 3:
+            raise ValueError(
+                f"A trend of degree {table.trend} leaves too little of {index.shape[1]} periods. "
+                "Lower it."
+            )
+    steps = index.own_steps
+    trends = np.polynomial.legendre.legvander(2 * steps / max(steps[-1], 1) - 1, table.trend)
+    groups = [to_grid(table.rows, levels.astype(np.int64) + 1) - 1 for levels in table.levels]
+    return KnownEffects(groups, trends[:, 1:], index.shape, mask, effects)
+
+
+def _outcome_lags(values: Array, mask: Array | None, steps: Array) -> dict[int, int]:
+    """Find the regressors that equal an earlier outcome, however they were computed."""
+    seen = (
+        np.ones((min(values.shape[1], 200), values.shape[2]), bool) if mask is None else mask[:200]
+    )
+    sample, found = values[:, :200], {}
+    # One cell of the longest row rules out almost every pair of a regressor and a lag.
+    row = int(seen.sum(axis=1).argmax())
+    last = int(np.flatnonzero(seen[row])[-1])
+    near = np.isclose(sample[1:, row, [last]], sample[0, row, :last], rtol=1e-6, atol=0)
+    for position, period in np.argwhere(near | ~seen[row, :last])[::-1].tolist():
+        lag = int(steps[last] - steps[period])
+        if position in found or lag > _LONGEST_LAG:
+            continue
+        later, earlier = period_pairs(steps, lag)
+        both = seen[:, later] & seen[:, earlier]
+        past = sample[0][:, earlier][both]
+        if (
+            len(past) > 5
+            and np.ptp(past)
+            and np.allclose(sample[1 + position][:, later][both], past, rtol=1e-6, atol=0)
+        ):
+            found[position] = lag
+    return dict(sorted(found.items()))
+
+
 def _describe(table: Table) -> Sample:
     index = table.rows.index
+    regressors = [variable for variable in table.variables if variable.role != "instrument"]
     return Sample(
-        outcome=table.names[0],
-        regressors=table.names[1:],
-        terms=table.terms,
+        outcome=table.outcome,
+        regressors=[variable.name for variable in regressors],
+        terms=[variable.term for variable in regressors],
         formula=None if table.formula is None else table.formula.text,
         index_names=[str(index.entities.name), str(index.periods.name)],
         nobs=len(table.rows),
         n_missing=table.n_missing,
-        weighted=table.weights is not None,
+        weighted="weights" in table.beside,
         entity_info=_counts(index.entity),
         time_info=_counts(index.period),
         notes=table.notes,
+        calendar="unordered" if index.calendar is None else index.calendar.describe(),
+        absorbed=table.absorbed,
+        trend=table.trend,
+        endogenous=[variable.name for variable in regressors if variable.role == "endogenous"],
+        instruments=[variable.name for variable in table.variables[len(regressors) :]],
+        using_outcome=[variable.name for variable in table.variables if variable.uses_outcome],
     )
 
 

@@ -1,9 +1,12 @@
-"""Time labels of any kind, put in the order of time."""
+"""Time labels of any kind, read as numbers that rise with time."""
 
 from __future__ import annotations
 
+import datetime as dt
 import re
 from collections.abc import Hashable
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,36 +15,33 @@ from .._arrays import Array
 from .._messages import some
 
 _TIME_NAMES = {"t", "time", "date", "period", "year", "yr", "quarter", "month", "week", "day"}
-_PER_YEAR = {"h": 2, "s": 2, "q": 4, "m": 12, "w": 52}
-_YEAR_FIRST = re.compile(r"(?P<year>\d{4})[-/:. ]?(?P<unit>[hsqmw])(?P<part>\d{1,2})", re.I)
-_YEAR_LAST = re.compile(r"(?P<unit>[hsqmw])(?P<part>\d{1,2})[-/:. ]?(?P<year>\d{4})", re.I)
-_NUMBERED = re.compile(r"([^\d]*?)(\d+)")
-_DAY_OR_MONTH_FIRST = re.compile(r"\d{1,2}([-/.])\d{1,2}\1(\d{4}|\d{2})")
+_PARTS = {"h": "half-year", "s": "half-year", "q": "quarter", "m": "month", "w": "week"}
+_PER_YEAR = {"half-year": 2, "quarter": 4, "month": 12, "week": 52}
+_YEAR, _UNIT, _PART = r"(?P<year>\d{4}|\d{2})", r"(?P<unit>[hsqmw])", r"(?P<part>\d{1,2})"
+_YEAR_AND_PART = [
+    re.compile(rf"(?:FY ?)?{_YEAR}[-/:._ ]?{_UNIT}{_PART}", re.I),
+    re.compile(rf"{_UNIT}{_PART}[-/:._ ]?(?P<year>\d{{4}})", re.I),
+    re.compile(rf"{_UNIT}{_PART}[-/:._ ']{_YEAR}", re.I),
+    re.compile(rf"{_PART}(?P<unit>[hq])[-/:._ ]?{_YEAR}", re.I),
+]
+_SPAN_OF_YEARS = re.compile(r"(?:FY ?)?(\d{4})[-/–](\d{4}|\d{2})", re.I)
+_NUMBERED = re.compile(r"(\D*?)([-+−]?)(\d+)")
+_DAY_OR_MONTH_FIRST = re.compile(r"\d{1,2}([-/.])\d{1,2}\1(\d{4}|\d{2})( \d{1,2}:\d\d(:\d\d)?)?")
 _DATE_FORMATS = [
     "ISO8601", "%Y/%m/%d", "%Y/%m", "%m/%Y", "%m-%Y", "%b %Y", "%B %Y", "%b-%Y", "%b%Y", "%Y %b",
-    "%Y-%b", "%b-%y", "%d%b%Y", "%d %b %Y", "%d-%b-%Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y",
+    "%Y-%b", "%b-%y", "%b %y", "%d%b%Y", "%d %b %Y", "%d-%b-%Y", "%d-%b-%y", "%d %B %Y",
+    "%b %d, %Y", "%B %d, %Y",
 ]  # fmt: skip
+_CENTURY_GAP = 25  # years without data between two-digit years, which suggest that they wrap
+_AS_DATES = "Give them as dates or as a PeriodIndex, or number them 1, 2, 3, ..."
 
 
-def clock(labels: pd.Index) -> Array | None:
-    """Return each distinct label's place in time, in whole steps; None if it cannot be told.
+class Reading(NamedTuple):
+    """A number for each label, its unit, and why it cannot be trusted, if it cannot."""
 
-    Evenly spaced labels keep their gaps, so that a lag does not reach across a missing period.
-    Irregular labels are numbered consecutively.
-    """
-    readings = _readings(labels)
-    if readings is None:
-        return None
-    ordered, rank = np.unique(readings, return_inverse=True)
-    if len(ordered) < len(labels):
-        twins = labels[np.bincount(rank)[rank] > 1]
-        raise ValueError(f"The time labels {some(map(repr, twins))} mean one period. Unify them.")
-    if len(ordered) == 1:
-        return rank
-    steps = (ordered - ordered[0]) / np.diff(ordered).min()
-    whole = np.round(steps)
-    regular = np.abs(np.diff(steps) - np.diff(whole)).max() < 0.02
-    return whole.astype(np.int64)[rank] if regular else rank
+    values: Array
+    unit: str = ""
+    doubt: str = ""
 
 
 def looks_like_time(labels: pd.Index, name: Hashable) -> bool:
@@ -53,61 +53,150 @@ def looks_like_time(labels: pd.Index, name: Hashable) -> bool:
     return all(re.fullmatch(r"(19|20)\d\d([-qQmM].*)?", str(label)) for label in labels[:20])
 
 
-def _readings(labels: pd.Index) -> Array | None:
-    """Return numbers that rise with time."""
+def read_periods(labels: pd.Index) -> Reading | None:
+    """Read distinct labels; None if they do not tell their order in time."""
     if isinstance(labels, pd.CategoricalIndex):
-        if labels.ordered:
-            return labels.codes.astype(np.int64)
-        labels = labels.categories[labels.codes]
+        plain = labels.categories[labels.codes].rename(labels.name)
+        return _ordered_categories(plain, labels.codes) if labels.ordered else read_periods(plain)
     if not isinstance(labels.dtype, np.dtype) or labels.dtype == object:
-        labels = pd.Index(labels.tolist())  # infers numbers, dates and periods inside other types
+        # This infers numbers, dates and periods inside other types.
+        labels = pd.Index(labels.tolist(), name=labels.name)
     if isinstance(labels, pd.PeriodIndex):
-        return np.array([period.ordinal for period in labels])
+        return Reading(np.array([period.ordinal for period in labels]), f"{labels.freqstr} period")
     if labels.dtype.kind == "M" or labels.inferred_type in ("date", "datetime"):
-        return _date_readings(pd.DatetimeIndex(labels))
-    if labels.dtype.kind in "iufbm":
-        return labels.to_numpy().astype(float)
-    return _text_readings([str(label).strip() for label in labels])
+        return _dates(pd.DatetimeIndex(pd.to_datetime(labels, utc=labels.dtype == object)))
+    if labels.dtype.kind == "m":
+        return Reading(labels.total_seconds().to_numpy(), "second")
+    if labels.dtype.kind in "iufb":
+        return _numbers(labels.to_numpy().astype(float), str(labels.name))
+    return _text([" ".join(str(label).split()) for label in labels], str(labels.name))
 
 
-def _date_readings(dates: pd.DatetimeIndex) -> Array:
-    """Count months if no two dates share one; else working days or days; else seconds."""
+def _ordered_categories(labels: pd.Index, codes: Array) -> Reading:
+    """Take the gaps from the labels, if those agree with the order that the user gave."""
+    with suppress(ValueError):
+        found = read_periods(labels)
+        if found and not found.doubt and (np.diff(found.values[np.argsort(codes)]) > 0).all():
+            return found
+    return Reading(codes.astype(np.int64), "category")
+
+
+def _numbers(values: Array, name: str) -> Reading:
+    """Recognise dates and parts of years that are coded as numbers, and two-digit years."""
+    plain, gaps = Reading(values), np.diff(np.sort(values))
+    if len(values) < 3 or np.allclose(gaps, gaps.min()):
+        return plain
+    whole = (values == np.round(values)).all()
+    if (
+        whole
+        and values.min() >= 1e7
+        and (dates := _parse([f"{v:.0f}" for v in values], "%Y%m%d")) is not None
+    ):
+        return _dates(dates)
+    for scale, base in ((1, 10), (1, 100)) if whole else ((10, 10), (100, 100)):
+        codes = np.round(values * scale)
+        years, parts = np.divmod(codes.astype(np.int64), base)
+        exact = np.allclose(codes, values * scale, rtol=0, atol=0.02)
+        if exact and 1700 <= years.min() < years.max() <= 2200 and parts.min() >= 1:
+            if base == 10 and parts.max() <= 4:
+                return _year_and_part(years, parts, "half-year" if parts.max() == 2 else "quarter")
+            if base == 100 and parts.max() <= (53 if whole else 12):
+                found = _year_and_part(years, parts, "month" if parts.max() <= 12 else "week")
+                if parts.max() <= 4:
+                    return found._replace(doubt=f"they could be months or quarters. {_AS_DATES}")
+                return found
+    if whole and values.min() >= 0 and values.max() <= 99 and gaps.max() > _CENTURY_GAP:
+        unwrapped = _unwrapped(values)
+        if np.diff(np.sort(unwrapped)).max() <= 5 * gaps.min():
+            if re.search("year|yr|^a?f?y$|'", name.strip(), re.I):
+                return Reading(unwrapped, "year")
+            return plain._replace(doubt="they could be years that pass 99. Use four digits.")
+    return plain
+
+
+def _unwrapped(years: Array) -> Array:
+    """Cut the circle of two-digit years at its widest gap."""
+    ordered = np.unique(years)
+    last = ordered[np.diff(np.append(ordered, ordered[0] + 100)).argmax()]
+    return np.where(years > last, years + 1900, years + 2000)
+
+
+def _year_and_part(years: Array, parts: Array, unit: str, iso: bool = False) -> Reading:
+    years = _unwrapped(years) if years.max() < 100 else years
+    if unit == "week" and (iso or parts.max() > 52):
+        with suppress(ValueError):
+            weeks = zip(years.tolist(), parts.tolist(), strict=True)
+            return Reading(
+                np.array([dt.date.fromisocalendar(*w, 1).toordinal() // 7 for w in weeks]), unit
+            )
+    if np.ptp(parts) >= _PER_YEAR[unit]:
+        doubt = f"a year does not have all these {unit}s. {_AS_DATES}"
+        return Reading(years * (parts.max() + 1) + parts, unit, doubt)
+    return Reading(years * _PER_YEAR[unit] + parts, unit)
+
+
+def _dates(dates: pd.DatetimeIndex) -> Reading:
+    """Count months, days, working days or seconds: the first in which the dates are regular."""
     local = dates.tz_localize(None).to_numpy()
     months, days = local.astype("datetime64[M]"), local.astype("datetime64[D]")
-    if len(np.unique(months)) == len(dates):
-        return months.astype(np.int64)
     if len(np.unique(days)) < len(dates):
-        return (dates - dates.min()).total_seconds().to_numpy()
-    return np.busday_count(days.min(), days) if np.is_busday(days).all() else days.astype(np.int64)
+        return Reading((dates - dates.min()).total_seconds().to_numpy(), "second")
+    gaps = np.diff(np.sort(days)).astype(np.int64)
+    if len(np.unique(months)) == len(dates):
+        anchored = np.ptp(dates.day) == 0 or dates.is_month_end.all()
+        # The first Fridays of the months are four or five weeks apart, but never all the same.
+        if anchored or (gaps % gaps.min()).any():
+            return Reading(months.astype(np.int64), "month")
+    if gaps.min() < 7 and np.is_busday(days).all():
+        return Reading(np.busday_count(days.min(), days), "working day")
+    return Reading(days.astype(np.int64), "day")
 
 
-def _text_readings(labels: list[str]) -> Array | None:
+def _text(labels: list[str], name: str) -> Reading | None:
     numbers = pd.to_numeric(np.array(labels, dtype=object), errors="coerce")
     if np.isfinite(numbers).all():
-        return numbers.astype(float)
-    for pattern in (_YEAR_FIRST, _YEAR_LAST):
-        if parts := _match_all(pattern, labels):
-            per_year = max(_PER_YEAR[parts[0]["unit"].lower()], *(int(p["part"]) for p in parts))
-            return np.array([int(p["year"]) * per_year + int(p["part"]) for p in parts])
-    if parts := _match_all(_DAY_OR_MONTH_FIRST, labels):
-        return _day_or_month_first(labels, parts[0][1], "%Y" if len(parts[0][2]) == 4 else "%y")
+        return _numbers(numbers.astype(float), name)
+    for pattern in _YEAR_AND_PART:
+        if (found := _match_all(pattern, labels)) and len({m["unit"].lower() for m in found}) == 1:
+            years, parts = (np.array([int(m[key]) for m in found]) for key in ("year", "part"))
+            unit = found[0]["unit"]
+            return _year_and_part(years, parts, _PARTS[unit.lower()], iso=unit == "W")
+    found = _match_all(_SPAN_OF_YEARS, labels)
+    if len({(int(m[2]) - int(m[1])) % 100 for m in found}) == 1 < len({m[2] for m in found}):
+        return Reading(np.array([int(m[1]) for m in found]), "year")
+    if found := _match_all(_DAY_OR_MONTH_FIRST, labels):
+        return _day_or_month_first(labels, found[0])
     for form in _DATE_FORMATS:
         if (dates := _parse(labels, form)) is not None:
-            return _date_readings(dates)
-    if (parts := _match_all(_NUMBERED, labels)) and len({part[1] for part in parts}) == 1:
-        return np.array([int(part[2]) for part in parts])
+            return _dates(dates)
+    if (found := _match_all(_NUMBERED, labels)) and len({m[1] for m in found}) == 1:
+        return _numbered(found, name)
     return None
 
 
-def _day_or_month_first(labels: list[str], separator: str, year: str) -> Array | None:
-    forms = [separator.join([*order, year]) for order in (("%d", "%m"), ("%m", "%d"))]
+def _numbered(found: list[re.Match[str]], name: str) -> Reading:
+    """Read "wave 3" or "t-2". A hyphen in every label may be a minus sign, or may not."""
+    prefix, values = found[0][1], np.array([float(m[3]) for m in found])
+    negative = np.array([m[2] in ("-", "−") for m in found])
+    if not negative.all():
+        is_year = re.fullmatch(r"[acf]?y|year|yr|'", prefix.strip(), re.I)
+        return _numbers(np.where(negative, -values, values), "year" if is_year else name)
+    if prefix.strip(" _").lower() in ("t", "tau", "lag", "event"):
+        return Reading(-values, doubt="their numbers could be negative. Give them as numbers.")
+    return _numbers(values, prefix)
+
+
+def _day_or_month_first(labels: list[str], first: re.Match[str]) -> Reading | None:
+    year = "%Y" if len(first[2]) == 4 else "%y"
+    clock = "" if not first[3] else " %H:%M:%S" if first[4] else " %H:%M"
+    forms = [first[1].join([*order, year]) + clock for order in (("%d", "%m"), ("%m", "%d"))]
     readings = [dates for form in forms if (dates := _parse(labels, form)) is not None]
     if len(readings) == 2 and not readings[0].equals(readings[1]):
         raise ValueError(
             f"The time labels ({some(labels)}) are ambiguous: they could be day first or month "
             f"first. Convert them with pd.to_datetime(..., format={forms[0]!r}) or {forms[1]!r}."
         )
-    return _date_readings(readings[0]) if readings else None
+    return _dates(readings[0]) if readings else None
 
 
 def _match_all(pattern: re.Pattern[str], labels: list[str]) -> list[re.Match[str]]:
@@ -117,4 +206,12 @@ def _match_all(pattern: re.Pattern[str], labels: list[str]) -> list[re.Match[str
 
 def _parse(labels: list[str], form: str) -> pd.DatetimeIndex | None:
     dates = pd.to_datetime(labels, format=form, errors="coerce", utc=True)
-    return None if dates.hasnans else dates
+    if dates.hasnans:
+        return None
+    if (
+        "%y" in form
+        and np.diff(np.unique(dates.year), prepend=dates.year.min()).max() > _CENTURY_GAP
+    ):
+        # pandas puts 68 in 2068 and 69 in 1969.
+        return dates.where(dates.year < 2050, dates - pd.DateOffset(years=100))
+    return dates

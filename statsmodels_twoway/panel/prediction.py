@@ -1,68 +1,183 @@
-"""New rows, coded and placed as the fitted ones were."""
+"""New rows, coded and placed by what the fit learnt, and by nothing else."""
 
 from __future__ import annotations
 
 from collections import ChainMap
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array
+from .._arrays import Array, flatten
+from .._messages import some, warn
+from ..exceptions import PanelStructureWarning
+from .calendar import Calendar
 from .columns import numbers
-from .formula import Formula, is_complete
+from .formula import Formula
 from .index import PanelIndex, column, raw_levels
 from .panel import Panel
+from .rows import Rows
+
+_PROBED_ROWS = 60
 
 
-def new_regressors(panel: Panel, frame: pd.DataFrame, scope: Any) -> Array:
-    """Return the regressors of each new row, NaN where its data is missing."""
-    names = panel.sample.regressors
-    if panel.formula is None:
-        return np.column_stack([numbers(column(frame, name), "regressor") for name in names])
-    formula = panel.formula if panel.formula.is_fitted else _refit(panel, panel.formula, scope)
-    columns = formula.read(frame, lambda: PanelIndex.of(frame, _names(panel, frame)), outcome=False)
-    complete = is_complete(columns, len(frame))
-    regressors = np.full((len(frame), len(names)), np.nan)
-    if complete.any():
-        present = {name: series[complete] for name, series in columns.items()}
-        regressors[complete] = formula.regressors(present)[names].to_numpy()
-    return regressors
+@dataclass(frozen=True)
+class Coder:
+    """Turns new rows into regressors. It holds none of the fitted data.
 
+    Attributes
+    ----------
+    entangled : list of str
+        The regressors whose value in one row depends on which other rows there are, in a way
+        that the fit could not learn; ``I(x - x.mean())`` is one.
+    """
 
-def new_effects(panel: Panel, frame: pd.DataFrame, effects: Array) -> Array:
-    """Return g for each new row, NaN if its entity or its period was not in the fit."""
-    names = _names(panel, frame)
-    if names is None and frame.index.nlevels != 2:
-        raise ValueError(
-            f"To add ĝ, the new rows need their entity and period: the columns or the MultiIndex "
-            f"{panel.sample.index_names}. Add them, or pass effects=False."
+    names: list[str]
+    index_names: list[Any]
+    formula: Formula | None = None
+    calendar: Calendar | None = None
+    entangled: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, panel: Panel, scope: Any) -> Coder:
+        """Learn from a panel; `scope` has the functions of a formula that was loaded."""
+        index = panel.rows.index
+        coder = cls(panel.sample.regressors, [index.entities.name, index.periods.name])
+        if panel.formula is None or not coder.names:
+            return coder
+        formula = panel.formula if panel.formula.design else _refit(panel, panel.formula, scope)
+        coder = replace(coder, formula=formula, calendar=index.calendar)
+        return replace(coder, entangled=coder._find_entangled(panel))
+
+    def regressors(self, frame: pd.DataFrame, panel: Panel | None = None) -> Array:
+        """Return a row for each regressor, NaN where the data is missing.
+
+        With the `panel`, rows of the fit get what their own columns cannot tell.
+        """
+        if not self.names:
+            return np.empty((0, len(frame)))
+        if self.formula is None:
+            return np.array([numbers(column(frame, name), "regressor") for name in self.names])
+        lacking = [name for name in self.formula.variables if name not in frame]
+        rows = (
+            None
+            if panel is None or not (lacking or self.entangled)
+            else self._fitted_rows(panel, frame)
         )
-    entity, period = (
-        np.append(panel.labels(axis).get_indexer(labels), -1)[codes]
-        for axis, (codes, labels) in enumerate(raw_levels(frame, names))
-    )
-    return np.where((entity >= 0) & (period >= 0), effects[entity, period], np.nan)
+        if panel is not None and rows is not None:
+            for name in lacking:
+                frame[name] = panel.rows.select(panel.rows.frame[name]).array.take(
+                    rows, allow_fill=True
+                )
+        values = self._evaluate(frame)
+        if not self.entangled:
+            return values
+        values[:] = np.nan
+        if panel is not None and rows is not None:
+            same = (rows >= 0) & self._unchanged(panel, frame, rows)
+            values[:, same] = _fitted_regressors(panel)[:, rows[same]]
+        if np.isnan(values).any():
+            message = (
+                f"{some(self.entangled)} depends on the other rows of the data, so only unchanged "
+                "rows of the fit are predicted. Use center(), standardize() or lag(), which the "
+                "fit remembers, or make it a column."
+            )
+            warn(message, PanelStructureWarning)
+        return values
+
+    def locate(self, panel: Panel, frame: pd.DataFrame) -> Array:
+        """Return each new row's cell in the flattened grid; −1 if the fit did not have it."""
+        names = self._index_columns(frame)
+        if names is None and frame.index.nlevels != 2:
+            raise ValueError(
+                f"To add ĝ, the new rows need their entity and period: the columns or the "
+                f"MultiIndex {panel.sample.index_names}. Add them, or pass effects=False."
+            )
+        entity, period = (
+            np.append(panel.labels(axis).get_indexer(labels), -1)[codes]
+            for axis, (codes, labels) in enumerate(raw_levels(frame, names))
+        )
+        return np.where((entity >= 0) & (period >= 0), entity * len(panel.labels(1)) + period, -1)
+
+    def _evaluate(self, frame: pd.DataFrame) -> Array:
+        assert self.formula is not None
+
+        def index() -> PanelIndex:
+            return PanelIndex.of(frame, self._index_columns(frame), self.calendar)
+
+        return self.formula.regressors(frame, index, self.names)
+
+    def _index_columns(self, frame: pd.DataFrame) -> list[Any] | None:
+        """Find entity and time by the names that they had in the fit, else by position."""
+        present = all(
+            name in frame.columns or name in frame.index.names for name in self.index_names
+        )
+        return self.index_names if present else None
+
+    def _fitted_rows(self, panel: Panel, frame: pd.DataFrame) -> Array | None:
+        if self._index_columns(frame) is None and frame.index.nlevels != 2:
+            return None
+        return pd.Index(panel.rows.index.cells).get_indexer(self.locate(panel, frame))
+
+    def _unchanged(self, panel: Panel, frame: pd.DataFrame, rows: Array) -> Array:
+        """Say whether the new rows repeat the fit's data; one that differs may move them all."""
+        assert self.formula is not None
+        outcome = self.formula.terms.columns_of([self.formula.terms.outcome.code])
+        for name, label in self.formula.terms.columns.items():
+            if label in frame.columns and name not in outcome:
+                old = panel.rows.select(column(panel.rows.frame, label)).to_numpy(object)[rows]
+                new = frame[label].to_numpy(object)
+                known = (rows >= 0) & ~(pd.isna(old) & pd.isna(new))
+                if not pd.Series(old[known]).equals(pd.Series(new[known])):
+                    return np.zeros(len(rows), dtype=bool)
+        return np.ones(len(rows), dtype=bool)
+
+    def _find_entangled(self, panel: Panel) -> list[str]:
+        """Evaluate the formula on a few of the fit's own rows, and see what comes out otherwise."""
+        fitted, index = _fitted_regressors(panel), panel.rows.index
+        scattered = np.random.default_rng(0).permutation(len(panel.rows))[
+            : min(_PROBED_ROWS, len(panel.rows) // 2)
+        ]
+        differs = np.zeros(len(fitted), dtype=bool)
+        for rows in (scattered, np.flatnonzero(index.entity == index.entity[scattered[0]])):
+            try:
+                again = self._evaluate(panel.rows.frame.take(panel.rows.positions[rows]))
+            except ValueError:
+                return self.names
+            same = np.isclose(
+                again, fitted[:, rows], rtol=1e-8, atol=1e-12 * np.abs(fitted[:, rows]).max()
+            )
+            differs |= (~same & ~np.isnan(again)).any(axis=1)
+        return [name for name, flag in zip(self.names, differs, strict=True) if flag]
 
 
-def _names(panel: Panel, frame: pd.DataFrame) -> list[Any] | None:
-    """Find entity and time by the names that they had in the fit, else by position."""
-    names = [panel.labels(axis).name for axis in (0, 1)]
-    return (
-        names if all(name in frame.columns or name in frame.index.names for name in names) else None
-    )
+def _fitted_regressors(panel: Panel) -> Array:
+    return flatten(panel.values[1:]).take(panel.rows.index.cells, axis=1)
 
 
 def _refit(panel: Panel, saved: Formula, scope: Any) -> Formula:
     """Rebuild a saved formula's coding, which patsy cannot save, with the caller's functions."""
     rows = panel.rows
-    formula = Formula(saved.text, ChainMap(saved.scope, scope), saved.force_intercept)
-    columns = formula.read(rows.frame, lambda: PanelIndex.of(rows.frame, rows.index_columns))
-    values, names, _ = formula.fit(columns, saved.fitted_rows)
-    rebuilt = pd.DataFrame(values.T, saved.fitted_rows, names)
-    rebuilt = rebuilt.reindex(columns=panel.sample.regressors)
-    fitted = panel.to_frames()[1].to_numpy()
-    if not np.allclose(rebuilt.loc[rows.positions], fitted, rtol=1e-9, atol=0.0):
+    index = PanelIndex.of(rows.frame, rows.index_columns, rows.index.calendar)
+    everything = replace(
+        rows, frame=rows.frame.copy(deep=False), positions=np.arange(len(rows.frame)), index=index
+    )
+    seen: Rows = everything.keep(
+        np.isin(
+            everything.positions, saved.fitted_rows if saved.seen_rows is None else saved.seen_rows
+        )
+    )
+    formula = replace(saved, scope=ChainMap(dict(saved.scope), scope))
+    coded = formula.fit(formula.read(everything, seen), np.isin(seen.positions, saved.fitted_rows))
+    formula.variables = saved.variables
+    rebuilt = pd.DataFrame(
+        coded.values[1 : 1 + coded.n_regressors].T,
+        saved.fitted_rows,
+        coded.names[1 : 1 + coded.n_regressors],
+    )
+    rebuilt = rebuilt.reindex(rows.positions, columns=panel.sample.regressors)
+    if not np.allclose(rebuilt.T, _fitted_regressors(panel), rtol=1e-9, atol=0.0):
         raise ValueError(
             f"The formula {saved.text!r} no longer gives the regressors of the saved fit. "
             "Define its functions as they were then."

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._arrays import Array
-from .index import PanelIndex, column
+from .columns import check_spelling
+from .index import PanelIndex, column, raw_levels
 
 
 @dataclass(frozen=True)
@@ -25,24 +27,35 @@ class Rows:
         The selected rows, in the frame's order.
     index : PanelIndex
         Their entities and periods.
+    blank : ndarray of bool, or None
+        The rows of the user's own frame that are not in `frame`, since they were empty.
     """
 
     frame: pd.DataFrame
     index_columns: tuple[Hashable, ...] | None
     positions: Array
     index: PanelIndex
+    blank: Array | None = None
 
     @classmethod
     def of(cls, frame: pd.DataFrame, index_columns: Any = None) -> Rows:
-        """Select every row."""
+        """Select every row that is not empty."""
+        blank = raw_levels(frame, index_columns)[0][0] < 0
+        if blank.any():
+            blank[blank] = frame[blank].isna().all(axis=1).to_numpy()
+            frame = frame[~blank].copy(deep=False)
         index = PanelIndex.of(frame, index_columns)
         names = None if index_columns is None else tuple(index_columns)
-        return cls(frame, names, np.arange(len(frame)), index)
+        return cls(frame, names, np.arange(len(frame)), index, blank if blank.any() else None)
 
     def __len__(self) -> int:
         return len(self.positions)
 
     @property
+    def n_blank(self) -> int:
+        return 0 if self.blank is None else int(self.blank.sum())
+
+    @cached_property
     def labels(self) -> pd.Index:
         """The user's own labels of the selected rows."""
         return self.select(self.frame.index)
@@ -61,11 +74,16 @@ class Rows:
         """Narrow the selection by flags, or by labels as ``frame.loc`` reads them."""
         if subset is None:
             return self
+        subset = _from_other_library(subset)
         if isinstance(subset, pd.Series | np.ndarray | list | pd.api.extensions.ExtensionArray):
             given = subset if isinstance(subset, pd.Series) else pd.Series(subset)
-            if pd.api.types.infer_dtype(given, skipna=True) == "boolean":
+            whole = len(given) == len(self.frame) + self.n_blank and given.dtype.kind in "iuf"
+            is_dummy = whole and given.dropna().isin([0, 1]).all()
+            if is_dummy or pd.api.types.infer_dtype(given, skipna=True) == "boolean":
                 flags = self.align(subset, "subset")[0].astype("boolean")
                 return self.keep(flags.fillna(False).to_numpy(bool))
+        if isinstance(subset, pd.MultiIndex):
+            subset = self.with_our_level_order(pd.DataFrame(index=subset)).index
         try:
             chosen = pd.Series(np.arange(len(self.frame)), index=self.frame.index).loc[subset]
         except (KeyError, TypeError, ValueError) as error:
@@ -75,36 +93,95 @@ class Rows:
         return self.keep(np.isin(self.positions, chosen))
 
     def align(self, value: Any, argument: str) -> list[pd.Series]:
-        """Return an argument's columns on the selected rows.
+        """Return the columns of anything passed beside the frame, on the selected rows.
 
-        It may be column names, a pandas object, which is matched by its labels, or an array.
+        It may be column names, an array in the order of the rows, or a pandas object, which is
+        matched by the names of its index levels and by its labels.
         """
+        value = _from_other_library(value)
         if isinstance(value, str):
             return [self.select(column(self.frame, value))]
         if isinstance(value, list | tuple) and 0 < len(value) < len(self):
             return [part for item in value for part in self.align(item, argument)]
         if isinstance(value, pd.Series | pd.DataFrame):
-            table = self._match(pd.DataFrame(value), argument)
-        elif np.ndim(value) in (1, 2) and len(value) in (len(self.frame), len(self)):
-            table = pd.DataFrame(np.asarray(value))
-            table = table if len(table) == len(self) else self.select(table)
+            table = self._match(self.with_our_level_order(value), argument)
         else:
-            raise ValueError(
-                f"{argument} must be a column name, a Series, or an array with one entry for each "
-                f"of the {len(self.frame)} rows of the data; its shape is {np.shape(value)}."
-            )
+            table = self._in_order(value, argument)
+        if isinstance(table, pd.Series):
+            return [table]
         return [table.iloc[:, position] for position in range(table.shape[1])]
 
-    def _match(self, table: pd.DataFrame, argument: str) -> pd.DataFrame:
+    def align_one(self, value: Any, argument: str) -> pd.Series:
+        """Likewise, for an argument that takes one column."""
+        columns = self.align(value, argument)
+        if len(columns) != 1:
+            raise ValueError(f"{argument} must be one column, not {len(columns)}.")
+        return columns[0]
+
+    def levels(self, term: Any, argument: str) -> tuple[str, Array]:
+        """Return a term's name, and each row's number among its levels; −1 if that is missing.
+
+        The term is one column, or names of columns joined by ":" for their combinations.
+        """
+        crossed = isinstance(term, str) and term not in self.frame.columns
+        parts = [part.strip() for part in term.split(":")] if crossed else [term]
+        columns = [self.align_one(part, argument) for part in parts]
+        numbers = np.zeros(len(self), dtype=np.int64)
+        for series in columns:
+            codes, distinct = pd.factorize(series)
+            check_spelling(distinct, f"The labels of {series.name or argument!r}")
+            known = (numbers >= 0) & (codes >= 0)
+            numbers[~known] = -1
+            numbers[known] = pd.factorize((numbers * len(distinct) + codes)[known])[0]
+        return ":".join(map(str, parts)) if crossed else str(
+            columns[0].name or "own labels"
+        ), numbers
+
+    def with_our_level_order(self, table: Any) -> Any:
+        """Put the levels of a pandas object's index in our order: by name, or else by label."""
+        theirs, ours = list(table.index.names), [self.index.entities.name, self.index.periods.name]
+        own = list(self.frame.index.names)
+        if len(theirs) < 2 or (theirs == own and None not in own):
+            return table
+        if len(set(theirs)) == len(theirs) and set(theirs) == set(own):
+            return table.reorder_levels(own)
+        if len(theirs) != 2 or theirs[0] == ours[0] or theirs[1] == ours[1]:
+            return table
+        if theirs[0] == ours[1] or theirs[1] == ours[0]:
+            return table.swaplevel()
         if table.index.equals(self.frame.index):
+            return table
+        pairs = self.index.pairs()
+        fits_swapped = pairs.isin(table.index.swaplevel()).sum() > pairs.isin(table.index).sum()
+        return table.swaplevel() if fits_swapped else table
+
+    def _in_order(self, value: Any, argument: str) -> pd.Series | pd.DataFrame:
+        sizes = len(self), len(self.frame), len(self.frame) + self.n_blank
+        if np.ndim(value) not in (1, 2) or len(value) not in sizes:
+            raise ValueError(
+                f"{argument} must be a column name, a Series, or an array with one entry for each "
+                f"of the {sizes[2]} rows of the data; its shape is {np.shape(value)}."
+            )
+        table = pd.Series(value) if np.ndim(value) == 1 else pd.DataFrame(np.asarray(value))
+        if self.blank is not None and len(table) == len(self.blank):
+            table = table[~self.blank]
+        return table if len(table) == len(self) else self.select(table)
+
+    def _match(self, table: Any, argument: str) -> Any:
+        index, own, name = self.index, self.frame.index, table.index.name
+        by_column = name is not None and name not in own.names and name in self.frame.columns
+        if not by_column and table.index.equals(own):
             return self.select(table)
-        index = self.index
-        if table.index.nlevels == 2:
+        if not by_column and table.index.equals(self.labels):
+            return table
+        if table.index.nlevels == 2 and (
+            list(table.index.names) != list(own.names) or self.index_columns is None
+        ):
             wanted = index.pairs()
-        elif table.index.name == index.entities.name:
-            wanted = index.entities[index.entity]
-        elif table.index.name == index.periods.name:
-            wanted = index.periods[index.period]
+        elif name is not None and name in (index.entities.name, index.periods.name):
+            wanted = index.pairs().get_level_values(name)
+        elif by_column or (name is not None and name in own.names):
+            wanted = pd.Index(self.select(column(self.frame, name)))
         else:
             wanted = self.labels
         comparable = table.index.is_unique and table.index.nlevels == wanted.nlevels
@@ -114,3 +191,9 @@ class Rows:
                 "pass a plain array in the order of the rows."
             )
         return table.reindex(wanted)
+
+
+def _from_other_library(value: Any) -> Any:
+    """Turn a polars or Arrow column, which has no labels, into an array."""
+    is_foreign = type(value).__module__.partition(".")[0] in ("polars", "pyarrow")
+    return np.asarray(value) if is_foreign else value

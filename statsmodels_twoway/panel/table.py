@@ -11,17 +11,14 @@ import pandas as pd
 
 from .._arrays import Array
 from .._messages import check_choice, some, warn
-from ..exceptions import DroppedDataWarning, IdentificationWarning, PanelStructureWarning
+from ..exceptions import DroppedDataWarning
+from . import notes
 from .columns import numbers
-from .formula import Formula, is_complete
+from .formula import Coded, Formula
 from .index import as_frame
+from .limits import check_width
 from .rows import Rows
-from .terms import Terms
-
-LAGGED_OUTCOME = (
-    "A lagged outcome is among the regressors. The method needs strictly exogenous regressors, "
-    "so expect a bias of order (degrees of freedom)/T. Drop the lag or use a dynamic estimator."
-)
+from .terms import names_in
 
 
 @dataclass(frozen=True)
@@ -34,87 +31,174 @@ class FormulaInput:
     scope: Mapping[str, Any]
 
 
+@dataclass(frozen=True)
+class Selection:
+    """The keywords that all models have, and the column that a treatment model adds."""
+
+    weights: Any = None
+    subset: Any = None
+    missing: str = "drop"
+    drop_absorbed: bool = False
+    absorb: Any = None
+    trend: int = 0
+    treatment: Any = None
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A regressor or an instrument.
+
+    Attributes
+    ----------
+    role : {"exogenous", "endogenous", "instrument"}
+    is_reference : bool
+        Whether it is the dummy of a level that the user named as the reference.
+    uses_outcome : bool
+        Whether its term reads the outcome of other periods.
+    """
+
+    name: str
+    term: str
+    role: str = "exogenous"
+    is_reference: bool = False
+    uses_outcome: bool = False
+
+
 @dataclass
 class Table:
-    """The outcome and the regressors, each a row of `values`, on the selected rows."""
+    """The outcome and then the `variables`, each a row of `values`, on the selected rows.
+
+    Attributes
+    ----------
+    beside : dict
+        Further values for each row: "weights", "treatment", and the numbers of absorbed levels.
+    precision : float
+        The relative rounding error of the least precise column.
+    """
 
     rows: Rows
     values: Array
-    names: list[str]
-    terms: list[str]
-    weights: Array | None
+    outcome: str
+    variables: list[Variable]
+    beside: dict[str, Array] = field(default_factory=dict)
+    absorbed: list[str] = field(default_factory=list)
+    trend: int = 0
     formula: Formula | None = None
+    precision: float = 0.0
     n_missing: int = 0
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def names(self) -> list[str]:
+        return [self.outcome, *(variable.name for variable in self.variables)]
+
+    @property
+    def levels(self) -> list[Array]:
+        return [self.beside[f"absorb {number}"] for number in range(len(self.absorbed))]
 
     def keep_rows(self, flags: Array) -> None:
         if not flags.all():
             self.rows, self.values = self.rows.keep(flags), self.values[:, flags]
-            self.weights = None if self.weights is None else self.weights[flags]
+            self.beside = {name: values[flags] for name, values in self.beside.items()}
 
-    def keep_regressors(self, flags: Array) -> None:
+    def keep_variables(self, flags: Array) -> None:
         if not flags.all():
             self.values = self.values[np.append(True, flags)]
-            self.names = [self.names[0], *np.array(self.names[1:], dtype=object)[flags]]
-            self.terms = list(np.array(self.terms, dtype=object)[flags])
+            self.variables = [
+                each for each, flag in zip(self.variables, flags, strict=True) if flag
+            ]
 
 
-def read_table(
-    endog: Any, exog: Any, *, weights: Any, subset: Any, missing: str, keep_intercept: bool
-) -> Table:
+def read_table(endog: Any, exog: Any, selection: Selection, keep_intercept: bool) -> Table:
     """Select the rows, evaluate the variables and check that they are finite."""
-    check_choice("missing", missing, ["drop", "raise", "none"])
+    check_choice("missing", selection.missing, ["drop", "raise", "none"])
+    if isinstance(endog, FormulaInput):
+        everything = Rows.of(as_frame(endog.data), endog.index)
+    else:
+        everything, columns = _join(endog, exog)
+    said = everything.index.warn_if_swapped()
+    rows = everything.subset(selection.subset)
+    rows.index.check_unique()
     formula = None
     if isinstance(endog, FormulaInput):
-        rows = Rows.of(as_frame(endog.data), endog.index)
         formula = Formula(endog.formula, endog.scope, force_intercept=not keep_intercept)
-        whole = rows.index
-        columns = formula.read(rows.frame, lambda: whole)
+        found = formula.read(everything, rows)
+        columns = {
+            str(formula.terms.columns.get(name, "a lag")): s for name, s in found.inputs.items()
+        }
+        incomplete = found.incomplete()
     else:
-        rows, columns = _join(endog, exog)
-    notes = rows.index.warn_if_swapped()
-    rows = rows.subset(subset)
-    rows.index.check_unique()
+        columns = {name: rows.select(series) for name, series in columns.items()}
+        incomplete = np.any([series.isna().to_numpy() for series in columns.values()], axis=0)
 
-    usable = rows.select(is_complete(columns, len(rows.frame)))
-    row_weights = _weights(rows, weights)
-    if row_weights is not None:
-        usable = usable & ~np.isnan(row_weights)
-    n_missing = int((~usable).sum())
-    if n_missing and missing != "drop":
-        _refuse_missing(rows, ~usable, "The data has missing values in")
-    if row_weights is not None:
-        if n_zero := int((row_weights[usable] == 0).sum()):
-            notes.append(f"{n_zero} rows of weight zero were dropped.")
-        usable = usable & (row_weights > 0)
-        row_weights = row_weights[usable]
-    rows = rows.keep(usable)
-    _check_any_left(len(rows), columns)
+    absorbed, beside = _beside(rows, selection)
+    for values in beside.values():
+        incomplete |= np.isnan(values)
+    if incomplete.any() and selection.missing != "drop":
+        _refuse_missing(rows, incomplete, "The data has missing values in")
+    usable = ~incomplete
+    if "weights" in beside:
+        if n_zero := int((beside["weights"][usable] == 0).sum()):
+            said.append(f"{n_zero} rows of weight zero were dropped.")
+        usable &= beside["weights"] > 0
+    _check_any_left(int(usable.sum()), columns)
 
     if formula is None:
-        values = np.array([numbers(rows.select(part), "variable") for part in columns.values()])
-        names = list(columns)
-        terms = names[1:]
+        check_width(len(columns) - 1, int(usable.sum()))
+        values = np.array([numbers(series[usable], "variable") for series in columns.values()])
+        outcome, *names = columns
+        table = Table(rows.keep(usable), values, outcome, [Variable(name, name) for name in names])
     else:
-        values, names, terms = formula.fit(columns, rows.positions)
-        if not np.isfinite(values).all():  # center() spreads one inf over all rows: find the source
-            for series in columns.values():
-                if series.dtype.kind == "f" and series.name in formula.column_names:
-                    _refuse_infinite(rows, series.name, numbers(rows.select(series), "variable"))
-        notes += _formula_notes(formula.terms, formula.column_names)
-    table = Table(rows, values, names, terms, row_weights, formula, n_missing, notes)
-    if not keep_intercept:
-        table.keep_regressors(~_is_intercept(table))
-    if len(table.names) == 1:
-        raise ValueError(
-            "The model has no regressors; the effects absorb the intercept. Add at least one."
+        said += notes.about_formula(formula, found, everything, rows, usable)
+        coded = formula.fit(found, usable)
+        table = Table(
+            rows.keep(usable),
+            coded.values,
+            coded.names[0],
+            _variables(formula, coded),
+            formula=formula,
         )
-    _check_finite(table, missing)
+        if not np.isfinite(coded.values).all():  # center() spreads one inf over all rows
+            for name, value in found.kept(usable).items():
+                if isinstance(value, pd.Series) and value.dtype.kind == "f":
+                    _refuse_infinite(table.rows, formula.terms.parts[name].label, value.to_numpy())
+        columns = found.stored
+    table.beside = {name: values[usable] for name, values in beside.items()}
+    table.absorbed, table.trend, table.notes = absorbed, selection.trend, said
+    table.n_missing = int(incomplete.sum()) + everything.n_blank
+    if any(s.dtype.kind == "f" and s.dtype.itemsize <= 4 for s in columns.values()):
+        table.precision = float(np.finfo(np.float32).eps)
+    if not keep_intercept:
+        table.keep_variables(~_is_intercept(table))
+    _check_finite(table, selection.missing)
     return table
+
+
+def _variables(formula: Formula, coded: Coded) -> list[Variable]:
+    terms = formula.terms
+    outcome = terms.columns_of(names_in(terms.outcome.code))
+    variables = []
+    for at, (name, term) in enumerate(zip(coded.names[1:], coded.terms, strict=True)):
+        role = (
+            "instrument"
+            if at >= coded.n_regressors
+            else "endogenous"
+            if term in terms.endogenous
+            else "exogenous"
+        )
+        shifted = [
+            columns for factor in term.factors for columns in terms.shifted.get(factor.label, [])
+        ]
+        is_reference = any(reference in name for reference in terms.references)
+        uses_outcome = bool(outcome) and any(outcome <= columns for columns in shifted)
+        variables.append(Variable(name, term.name(), role, is_reference, uses_outcome))
+    return variables
 
 
 def _join(endog: Any, exog: Any) -> tuple[Rows, dict[str, pd.Series]]:
     """Line the regressors up with the outcome, by their labels."""
+    if exog is None and isinstance(endog, pd.Series | pd.DataFrame):
+        exog = pd.DataFrame(index=endog.index)
     if not all(isinstance(part, pd.Series | pd.DataFrame) for part in (endog, exog)):
         raise TypeError(
             "endog and exog must be pandas objects with an (entity, time) MultiIndex. "
@@ -127,6 +211,7 @@ def _join(endog: Any, exog: Any) -> tuple[Rows, dict[str, pd.Series]]:
     if len(set(names)) < len(names):
         raise ValueError(f"The variables need distinct names, but are {some(names, 8)}.")
     rows = Rows.of(outcome)
+    regressors = rows.with_our_level_order(regressors)
     if not regressors.index.equals(outcome.index):
         Rows.of(regressors).index.check_unique()
         if len(regressors) != len(outcome) or not regressors.index.isin(outcome.index).all():
@@ -134,7 +219,7 @@ def _join(endog: Any, exog: Any) -> tuple[Rows, dict[str, pd.Series]]:
                 "endog and exog have different (entity, time) pairs in their index. "
                 "Match them first: y, X = y.align(X, join='inner', axis=0)."
             )
-    aligned = [outcome.iloc[:, 0], *rows.align(regressors, "exog")]
+    aligned = [rows.frame.iloc[:, 0], *rows.align(regressors, "exog")]
     return rows, dict(zip(names, aligned, strict=True))
 
 
@@ -145,19 +230,30 @@ def as_named_frame(values: pd.Series | pd.DataFrame, default: str) -> pd.DataFra
     return values.set_axis([str(name) for name in values.columns], axis=1)
 
 
-def _weights(rows: Rows, weights: Any) -> Array | None:
-    if weights is None:
-        return None
-    columns = rows.align(weights, "weights")
-    if len(columns) != 1:
-        raise ValueError(f"weights must be one column, not {len(columns)}.")
-    values = numbers(columns[0], "weight")
-    if (bad := np.flatnonzero((values < 0) | np.isinf(values))).size:
-        raise ValueError(
-            f"The weights are negative or infinite in {bad.size} rows: {rows.index.describe(bad)}. "
-            "Make them finite and at least zero."
-        )
-    return values
+def _beside(rows: Rows, selection: Selection) -> tuple[list[str], dict[str, Array]]:
+    """Return the names of the absorbed terms, and `Table.beside` with NaN where it is missing."""
+    beside, absorbed = {}, []
+    if selection.weights is not None:
+        values = beside["weights"] = numbers(rows.align_one(selection.weights, "weights"), "weight")
+        if (bad := np.flatnonzero((values < 0) | np.isinf(values))).size:
+            raise ValueError(
+                f"The weights are negative or infinite in {bad.size} rows: "
+                f"{rows.index.describe(bad)}. Make them finite and at least zero."
+            )
+    if selection.treatment is not None:
+        series = rows.align_one(selection.treatment, "treatment")
+        if len(odd := series[series.notna() & ~series.isin([0, 1])]):
+            raise ValueError(
+                f"The treatment {series.name!r} must be 0 or 1, but holds {some(odd.unique())}. "
+                "Make it a dummy for the treated cells; for a dose, use twf.twoway."
+            )
+        beside["treatment"] = np.where(series.isna(), np.nan, series.isin([1]))
+    terms = selection.absorb
+    for term in [] if terms is None else terms if isinstance(terms, list | tuple) else [terms]:
+        name, levels = rows.levels(term, "absorb")
+        beside[f"absorb {len(absorbed)}"] = np.where(levels < 0, np.nan, levels)
+        absorbed.append(name)
+    return absorbed, beside
 
 
 def _refuse_missing(rows: Rows, flags: Array, subject: str) -> None:
@@ -169,23 +265,9 @@ def _refuse_missing(rows: Rows, flags: Array, subject: str) -> None:
 
 def _check_any_left(count: int, columns: dict[str, pd.Series]) -> None:
     if count == 0:
-        empty = [str(series.name or "a lag") for series in columns.values() if series.isna().all()]
+        empty = [name for name, series in columns.items() if len(series) and series.isna().all()]
         cause = f"Every value of {some(empty)} is missing." if empty else "Check subset and lags."
         raise ValueError(f"No rows are left once subset and missing values are applied. {cause}")
-
-
-def _formula_notes(terms: Terms, columns: list[str]) -> list[str]:
-    notes = []
-    if terms.crosses_entities:
-        message = (
-            "The formula uses .shift(), .diff() or .pct_change(), which cross from one entity to "
-            "the next. Write lag(x) or diff(x) instead."
-        )
-        notes.append(warn(message, PanelStructureWarning))
-    outcome = terms.outcome_names & {*columns, *terms.quoted}
-    if outcome and any(outcome <= names for names in terms.shifted):
-        notes.append(warn(LAGGED_OUTCOME, IdentificationWarning))
-    return notes
 
 
 def _is_intercept(table: Table) -> Array:
@@ -213,10 +295,6 @@ def _check_finite(table: Table, missing: str) -> None:
     flags = np.asarray(undefined.any(axis=0))
     if missing != "drop" or flags.all():
         _refuse_missing(table.rows, flags, f"{names} is NaN in")
-    message = (
-        f"{names} is NaN in {flags.sum()} rows whose data is complete, as the log of a negative "
-        f"number would be: {table.rows.index.describe(np.flatnonzero(flags))}. They were dropped."
-    )
-    table.notes.append(warn(message, DroppedDataWarning))
+    table.notes.append(warn(notes.undefined(names, table.rows, flags), DroppedDataWarning))
     table.n_missing += int(flags.sum())
     table.keep_rows(~flags)

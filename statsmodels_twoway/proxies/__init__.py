@@ -1,7 +1,7 @@
 """Proxies say which entities are alike and which periods are alike."""
 
 from .._arrays import PanelArrays
-from ..smoothers.geometry import Coordinates, Distances, Proxies
+from .._geometry import Coordinates, Distances, Proxies
 from .base import Proxy
 from .eigenfunction import EigenfunctionProxy
 from .moments import MomentProxy

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Protocol
 
 from .._arrays import Array, PanelArrays
-from ..smoothers.geometry import Proxies
+from .._geometry import Proxies
 
 
 class Proxy(Protocol):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array, PanelArrays
-from ..smoothers.geometry import Coordinates, Proxies
+from .._geometry import Coordinates, Proxies
 
 
 @dataclass(frozen=True)

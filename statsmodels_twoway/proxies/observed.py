@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, PanelArrays
-from ..smoothers.geometry import Coordinates, Proxies
+from .._geometry import Coordinates, Proxies
 
 
 @dataclass(frozen=True, eq=False)

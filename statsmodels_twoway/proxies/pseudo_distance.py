@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array, PanelArrays
+from .._geometry import Distances, Proxies
 from .._messages import track
 from ..smoothers.base import check_dense
-from ..smoothers.geometry import Distances, Proxies
 
 LIMIT = 1500
 

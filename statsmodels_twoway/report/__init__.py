@@ -2,6 +2,7 @@
 
 from .adapters import to_linearmodels
 from .comparison import Comparison, compare
+from .effects import plot_counterfactual, plot_event_study
 from .estimators import compare_estimators
 from .plots import (
     plot_coefficients,
@@ -16,6 +17,8 @@ __all__ = [
     "compare",
     "compare_estimators",
     "plot_coefficients",
+    "plot_counterfactual",
+    "plot_event_study",
     "plot_heterogeneity",
     "plot_proxies",
     "plot_sensitivity",

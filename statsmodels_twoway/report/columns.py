@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..results.record import Record
-from ..results.tables import number
+from ..results.summary import specification_rows
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,8 @@ class Column:
     head: dict[str, str]
     foot: dict[str, str]
     notes: list[str]
+    rsquared: float = np.nan
+    terms: dict[str, str] = field(default_factory=dict)
 
 
 def column_of(name: str, results: Any) -> Column:
@@ -68,9 +70,11 @@ def _column(
     outcome, estimator, covariance = description
     head = {"Dep. Variable": outcome, "Estimator": estimator}
     head |= {"No. Observations": str(int(results.nobs)), "Cov. Est.": covariance}
-    head["R-squared"] = number(getattr(results, "rsquared", np.nan))
     foot = {"Effects": ", ".join(effects), "Beyond additive": beyond}
-    return Column(params, errors, pvalues, int(results.nobs), rows, head, foot, notes or [])
+    rsquared = getattr(results, "rsquared", np.nan)
+    return Column(
+        params, errors, pvalues, int(results.nobs), rows, head, foot, notes or [], rsquared
+    )
 
 
 def _ours(results: Any, record: Record) -> Column:
@@ -78,9 +82,11 @@ def _ours(results: Any, record: Record) -> Column:
     label = record.cov_label.replace("Clustered (entity, time)", "Two-way")
     description = results.model.endog_names, record.estimator, label.replace("Clustered", "Cl.")
     effects, names = effect_names(record.additive), results.params.index
-    return _column(
+    column = _column(
         results, results.bse, names, rows, description, effects, record.heterogeneity, results.notes
     )
+    terms = dict(zip(names, results.model._sample.terms, strict=True))
+    return replace(column, foot=column.foot | specification_rows(results), terms=terms)
 
 
 def _linearmodels(results: Any) -> Column:

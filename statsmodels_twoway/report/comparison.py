@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._messages import check_choice
+from ..results.escaping import for_latex
 from ..results.tables import Printable, Summary, Table, number
 from .columns import Column, column_of
+from .layout import PRECISIONS, Layout
 
-_PRECISIONS = {"std_errors": "Standard errors", "tstats": "T-stats", "pvalues": "P-values"}
 _STARS = (0.1, 0.05, 0.01)
 
 
@@ -28,17 +30,29 @@ class Comparison(Printable):
     """
 
     def __init__(
-        self, results: dict[str, Any], columns: dict[str, Column], precision: str, stars: bool
+        self,
+        results: dict[str, Any],
+        columns: dict[str, Column],
+        layout: Layout,
+        failures: Sequence[str] = (),
     ) -> None:
-        precision = precision.lower().replace("-", "_")
-        check_choice("precision", precision, _PRECISIONS)
-        self.results = results
-        self._columns, self._precision, self._stars = columns, precision, stars
-        self.notes = _sample_notes(columns) + _fit_notes(columns)
+        self.results, self._columns, self._layout = results, columns, layout
+        self._terms = {
+            name: column.terms.get(name, name)
+            for column in columns.values()
+            for name in column.params.index
+        }
+        self._shown = layout.select(self._terms)
+        if layout.notes is True:
+            self.notes = [*failures, *_sample_notes(columns), *_fit_notes(columns)]
+        else:
+            self.notes = (
+                [layout.notes] if isinstance(layout.notes, str) else list(layout.notes or ())
+            )
 
     def _frame(self, field: str) -> pd.DataFrame:
         series = {name: getattr(column, field) for name, column in self._columns.items()}
-        return pd.concat(series, axis=1, sort=False)
+        return pd.concat(series, axis=1, sort=False).loc[self._shown]
 
     @property
     def params(self) -> pd.DataFrame:
@@ -75,13 +89,7 @@ class Comparison(Printable):
     @property
     def summary(self) -> Summary:
         """The table with its notes; ``summary()`` works too."""
-        blocks = [[["", *self._columns]], *self._blocks()]
-        rules = np.cumsum([len(block) for block in blocks])[:-1].tolist()
-        rows = [row for block in blocks for row in block]
-        legend = f"{_PRECISIONS[self._precision]} in parentheses."
-        legend += " * p<0.1, ** p<0.05, *** p<0.01." * self._stars
-        table = Table(rows, "l" + "r" * len(self._columns), "Model Comparison", rules)
-        return Summary([table], [legend, *self.notes])
+        return Summary([self._table("Model Comparison")], self._foot)
 
     def as_text(self) -> str:
         """Return the table as text."""
@@ -91,26 +99,71 @@ class Comparison(Printable):
         """Return the table as HTML."""
         return self.summary.as_html()
 
-    def as_latex(self) -> str:
-        """Return the table as LaTeX, which needs no package."""
-        return self.summary.as_latex()
+    def as_csv(self) -> str:
+        """Return the table as comma-separated values."""
+        return self.summary.as_csv()
+
+    def as_latex(self, caption: str | None = None, label: str | None = None) -> str:
+        """Return the table as LaTeX, which needs the package booktabs.
+
+        With a `caption` or a `label` it is a floating ``table``. The caption is text, not LaTeX.
+        """
+        if label is not None and not re.fullmatch(r"[A-Za-z0-9:._+/-]+", label):
+            raise ValueError(f"The label {label!r} may hold only letters, digits and : . _ + / -")
+        floats = caption is not None or label is not None
+        lines = [r"\begin{table}[htbp]", r"\centering"] if floats else [r"\begin{center}"]
+        lines += [rf"\caption{{{for_latex(caption or '')}}}"] * floats
+        lines += [rf"\label{{{label}}}"] * (label is not None)
+        lines.append(self._table("").as_latex_tabular(center=False))
+        notes = "\\par\n".join(map(for_latex, self._foot))
+        lines += [r"\par\smallskip", rf"\parbox{{0.9\linewidth}}{{\footnotesize {notes}}}"]
+        return "\n".join([*lines, r"\end{table}" if floats else r"\end{center}"])
+
+    @property
+    def _foot(self) -> list[str]:
+        legend = f"{PRECISIONS[self._layout.precision]} in parentheses."
+        return [legend + " * p<0.1, ** p<0.05, *** p<0.01." * self._layout.stars, *self.notes]
+
+    def _table(self, title: str) -> Table:
+        blocks = [[["", *self._columns]], *self._blocks()]
+        rules = np.cumsum([len(block) for block in blocks])[:-1].tolist()
+        return Table(
+            [row for block in blocks for row in block], "l" + "r" * len(self._columns), title, rules
+        )
 
     def _blocks(self) -> list[list[list[str]]]:
-        params, pvalues, below = self.params, self.pvalues, getattr(self, self._precision)
-        write = "{:.4f}".format if self._precision == "pvalues" else number
+        layout, columns = self._layout, self._columns.values()
+        params, pvalues, below = self.params, self.pvalues, getattr(self, layout.precision)
+        write = partial(number, digits=layout.digits)
+        write_below = (
+            partial(number, digits=4)
+            if layout.precision == "pvalues" and layout.digits is None
+            else write
+        )
         body = []
         for name in params.index:
             stars = [
-                "*" * sum(p < level for level in _STARS) * self._stars for p in pvalues.loc[name]
+                "*" * sum(p < level for level in _STARS) * layout.stars for p in pvalues.loc[name]
             ]
-            body.append([name, *map(str.__add__, map(number, params.loc[name]), stars)])
-            body.append(["", *("" if np.isnan(x) else f"({write(x)})" for x in below.loc[name])])
-        head, foot = (self._text_rows(part) for part in ("head", "foot"))
+            body.append(
+                [layout.label(name), *map(str.__add__, map(write, params.loc[name]), stars)]
+            )
+            body.append(
+                ["", *("" if np.isnan(x) else f"({write_below(x)})" for x in below.loc[name])]
+            )
+        head = self._text_rows([c.head | {"R-squared": write(c.rsquared)} for c in columns])
+        foot = self._text_rows([column.foot for column in columns])
         return [block for block in (head, body, foot) if block]
 
-    def _text_rows(self, part: str) -> list[list[str]]:
-        entries = [getattr(column, part) for column in self._columns.values()]
-        rows = [[label, *(entry[label] for entry in entries)] for label in entries[0]]
+    def _text_rows(self, entries: list[dict[str, str]]) -> list[list[str]]:
+        def relabelled(text: str) -> str:
+            parts = [text] if text in self._layout.labels else text.split(", ")
+            return ", ".join(map(self._layout.label, parts))
+
+        titles = dict.fromkeys(title for entry in entries for title in entry)
+        rows = [
+            [title, *(relabelled(entry.get(title, "")) for entry in entries)] for title in titles
+        ]
         return [row for row in rows if any(row[1:])]
 
 
@@ -119,6 +172,11 @@ def compare(
     *,
     precision: str = "std_errors",
     stars: bool = False,
+    keep: str | Sequence[str] | None = None,
+    drop: str | Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    digits: int | None = None,
+    notes: bool | str | Sequence[str] = True,
 ) -> Comparison:
     """Set fits side by side, in the style of linearmodels' ``compare``.
 
@@ -130,6 +188,15 @@ def compare(
         What stands in parentheses.
     stars : bool, default False
         Mark significance at 10%, 5% and 1%.
+    keep, drop : str or list of str, optional
+        The coefficients to show, in this order, or to leave out. Each entry is a name; failing
+        that a term such as ``"C(g)"``, a part of a name, or a regular expression.
+    labels : dict, optional
+        The text to show for a coefficient, an outcome or an effect.
+    digits : int, optional
+        The number of decimals.
+    notes : bool, str or list of str, default True
+        Print the fits' warnings under the table, or nothing, or these notes in their place.
     """
     if isinstance(results, list | tuple):
         results = {f"Model {at}": fit for at, fit in enumerate(results)}
@@ -137,7 +204,9 @@ def compare(
         raise ValueError("compare needs a dict or a list with at least one result.")
     fits = {str(name): fit for name, fit in results.items()}
     columns = {name: column_of(name, fit) for name, fit in fits.items()}
-    return Comparison(fits, columns, precision, stars)
+    return Comparison(
+        fits, columns, Layout(precision, stars, keep, drop, labels or {}, digits, notes)
+    )
 
 
 def _sample_notes(columns: dict[str, Column]) -> list[str]:

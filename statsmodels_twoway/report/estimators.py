@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,16 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._messages import check_choice, warn
+from .._messages import check_choice, muted, warn
 from ..estimation.covariance import CovarianceRequest
-from ..exceptions import CovarianceWarning
+from ..exceptions import ShortPanelWarning, TwoWayWarning
+from ..models.base import caller_names, read_panel
 from ..models.common_effects import CommonCorrelatedEffects
 from ..models.interactive import InteractiveFixedEffects
 from ..models.nonparametric import TwoWayNonparametricPanel
 from ..models.presets import PRESETS
 from ..panel.panel import Panel
+from ..panel.table import FormulaInput, Selection
 from .columns import Column, column_of
 from .comparison import Comparison
+from .layout import Layout
 
 _ESTIMATORS: dict[str, tuple[str, Any]] = {
     "twfe": ("TWFE", None),
@@ -38,51 +40,62 @@ def compare_estimators(
     *,
     n_factors: int | str | None = None,
     index: Any = None,
+    absorb: Any = None,
+    trend: int = 0,
     weights: Any = None,
     subset: Any = None,
     missing: str = "drop",
     drop_absorbed: bool = False,
     precision: str = "std_errors",
     stars: bool = False,
+    keep: str | Sequence[str] | None = None,
+    drop: str | Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    digits: int | None = None,
+    notes: bool | str | Sequence[str] = True,
     **fit_options: Any,
 ) -> Comparison:
     """Fit several estimators on the same rows, and return their table.
 
+    One that cannot be fitted is left out, with a warning and a note that say why.
+
     Parameters
     ----------
-    formula, data, index, weights, subset, missing, drop_absorbed
+    formula, data, index, absorb, trend, weights, subset, missing, drop_absorbed
         As in `TwoWayNonparametricPanel.from_formula`.
     estimators : list or dict
         Names among "twfe" (by PanelOLS), "ife", "cce", "cce-mg", "nonparametric" and the presets.
         A dict gives each column a title, and may hold ``(name, {keyword: value})`` for a name.
     n_factors : int or str, optional
         For "ife".
-    precision, stars
+    precision, stars, keep, drop, labels, digits, notes
         As in `compare`.
     **fit_options
         Passed to every ``fit``, such as ``cov_type``. By default each estimator uses its own
         covariance: Pesaran's for CCE, two-way clustering for the other three.
     """
     plan = _plan(estimators, n_factors)
-    additive = InteractiveFixedEffects.from_formula(
-        formula,
-        data,
-        subset,
-        index=index,
-        n_factors=0,
-        weights=weights,
-        missing=missing,
-        drop_absorbed=drop_absorbed,
-    )
-    fits, columns = {}, {}
+    layout = Layout(precision, stars, keep, drop, labels or {}, digits, notes)
+    selection = Selection(weights, subset, missing, drop_absorbed, absorb, trend)
+    source = FormulaInput(formula, data, index, caller_names(0))
+    panel = read_panel(source, None, "twoway", 2, selection)
+    fits, columns, failures = {}, {}, {}
     for title, (name, options) in plan.items():
-        if name == "twfe":
-            fits[title], columns[title] = _two_way_fixed_effects(additive, fit_options)
-        else:
-            model = _ESTIMATORS[name][1](additive._panel, None, **options)
-            fits[title] = model.fit(**fit_options)
-            columns[title] = column_of(title, fits[title])
-    return Comparison(fits, columns, precision, stars)
+        try:
+            if name == "twfe":
+                fits[title], columns[title] = _two_way_fixed_effects(panel, fit_options)
+            else:
+                fits[title] = _ESTIMATORS[name][1](panel, None, **options).fit(**fit_options)
+                columns[title] = column_of(title, fits[title])
+        except ValueError as error:
+            failures[title] = error
+    if not fits:
+        raise next(iter(failures.values()))
+    said = [
+        warn(f"Note: {title} is left out. {error}", TwoWayWarning)
+        for title, error in failures.items()
+    ]
+    return Comparison(fits, columns, layout, said)
 
 
 def _plan(estimators: Any, n_factors: int | str | None) -> dict[str, tuple[str, dict[str, Any]]]:
@@ -97,7 +110,7 @@ def _plan(estimators: Any, n_factors: int | str | None) -> dict[str, tuple[str, 
         name, options = entry if isinstance(entry, tuple) else (entry, {})
         name = name.lower() if isinstance(name, str) else name
         check_choice("estimator", name, _ESTIMATORS)
-        shared = {"weights", "subset", "missing", "drop_absorbed"} & set(options)
+        shared = {"absorb", "trend", "weights", "subset", "missing", "drop_absorbed"} & set(options)
         if shared or (options and name == "twfe"):
             raise ValueError(
                 f"{name!r} cannot have {sorted(shared or options)} of its own here, where all "
@@ -111,34 +124,30 @@ def _plan(estimators: Any, n_factors: int | str | None) -> dict[str, tuple[str, 
     return plan
 
 
-def _two_way_fixed_effects(model: Any, fit_options: dict[str, Any]) -> tuple[Any, Column]:
-    """Fit by PanelOLS; where that cannot give valid errors, by our own zero-factor model."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", CovarianceWarning)
-        own = model.fit(**fit_options)
-    panel: Panel = model._panel
-    column = column_of("TWFE", own)
-    column = replace(column, head=column.head | {"Estimator": "Two-way FE"})
-    spread = np.sqrt(panel.within)
-    if own._cells.request.kind == "cs-hac" or spread.max() > 1e6 * spread.min():
-        return own, column
-
-    fit = _panel_ols(panel, own._cells.request)
-    variances = np.diag(fit.cov)
-    if not (variances > 0).all():
-        message = (
-            "PanelOLS gives a negative two-way clustered variance, so two-way fixed effects are "
-            "shown with this library's repaired covariance."
-        )
-        return own, replace(column, notes=[*model._sample.notes, warn(message, CovarianceWarning)])
-    shown = replace(column, params=fit.params, std_errors=fit.std_errors, pvalues=fit.pvalues)
-    head = column.head | {"Estimator": "PanelOLS"}
-    return fit, replace(shown, head=head, notes=list(model._sample.notes))
+def _two_way_fixed_effects(panel: Panel, fit_options: dict[str, Any]) -> tuple[Any, Column]:
+    """Fit by PanelOLS; where that cannot give valid errors, by our own model."""
+    model: Any = partial(InteractiveFixedEffects, n_factors=0)
+    if panel.sample.instruments:
+        model = partial(TwoWayNonparametricPanel, smoother="average")
+    with muted(ShortPanelWarning):
+        own = model(panel, None).fit(**fit_options)
+    column, request = column_of("TWFE", own), own._cells.request
+    spread, has_gaps = np.sqrt(panel.within), np.ptp(panel.problem.steps) >= panel.shape[1]
+    kinds = ["unadjusted", "robust", "clustered", *["driscoll-kraay"] * (not has_gaps)]
+    is_plain = panel.known is None and not panel.sample.instruments and request.kind in kinds
+    if is_plain and request.df_correction != "fixest" and spread.max() <= 1e6 * spread.min():
+        fit = _panel_ols(panel, request)
+        units = np.outer(own.bse, own.bse)
+        if np.linalg.eigvalsh(fit.cov / np.where(units > 0, units, 1.0))[0] > 0:
+            shown = replace(
+                column, params=fit.params, std_errors=fit.std_errors, pvalues=fit.pvalues
+            )
+            return fit, replace(shown, head=column.head | {"Estimator": "PanelOLS"})
+    return own, replace(column, head=column.head | {"Estimator": "Two-way FE"})
 
 
 def _panel_ols(panel: Panel, request: CovarianceRequest) -> Any:
     from linearmodels import PanelOLS
-    from linearmodels.shared.exceptions import MemoryWarning
 
     index = panel.rows.index
     periods = index.periods
@@ -164,6 +173,8 @@ def _panel_ols(panel: Panel, request: CovarianceRequest) -> Any:
         time_effects=True,
         check_rank=False,
     )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MemoryWarning)
-        return model.fit(**options)
+    model.formula = (
+        f"{panel.sample.outcome} ~ {' + '.join(panel.sample.regressors)}"  # for maketables
+    )
+    # Left to choose, PanelOLS warns when it picks its low-memory form.
+    return model.fit(low_memory=len(pairs) * min(panel.shape) > 2**27, **options)

@@ -2,54 +2,82 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
+from .._arrays import observed
 from .._messages import check_choice
-from ..estimation.estimate import observed
+from ..factors.leftover import noise_singular_value
 from ..factors.projection import demean
 from ..factors.svd import leading_svd
-from ..results.diagnostics import noise_singular_value
+from .canvas import axes, label_ticks, text
 from .columns import interval
 from .comparison import Comparison, compare
 
 
 def plot_coefficients(
-    results: Any, regressors: Any = None, *, alpha: float = 0.05, ax: Any = None
+    results: Any,
+    regressors: Any = None,
+    *,
+    keep: Any = None,
+    drop: Any = None,
+    labels: Mapping[str, str] | None = None,
+    alpha: float = 0.05,
+    ax: Any = None,
 ) -> Any:
-    """Plot each estimator's coefficients with their intervals.
+    """Plot coefficients with their intervals.
 
     Parameters
     ----------
-    results : Comparison, dict or list
-        The fits, as `compare` takes them or returns them.
+    results : results, Comparison, dict or list
+        One fit, or several as `compare` takes them or returns them.
     regressors : str or list of str, optional
-        By default, all but an intercept.
+        Exact names; by default, all but an intercept.
+    keep, drop, labels
+        As in `compare`. By default, those of the `Comparison`.
     alpha : float, default 0.05
         One minus the coverage of the intervals.
     ax : matplotlib Axes, optional
     """
-    table = results if isinstance(results, Comparison) else compare(results)
-    params = table.params.drop(["Intercept", "const"], errors="ignore")
-    names = list(params.index) if regressors is None else np.ravel(regressors).tolist()
-    for name in names:
-        check_choice("regressor", name, list(params.index))
-    ax = _axes(ax)
-    offsets = (np.arange(params.shape[1]) - (params.shape[1] - 1) / 2) * 0.6 / params.shape[1]
+    is_single = not isinstance(results, Comparison | Mapping | list | tuple)
+    table = (
+        results if isinstance(results, Comparison) else compare([results] if is_single else results)
+    )
+    for name in [] if regressors is None else np.ravel(regressors).tolist():
+        check_choice("regressor", name, list(table._terms))
+    given = {"keep": keep if regressors is None else regressors, "drop": drop, "labels": labels}
+    layout = replace(
+        table._layout, **{key: value for key, value in given.items() if value is not None}
+    )
+    names = layout.select(table._terms)
+    if layout.keep is None:
+        names = [name for name in names if name not in ("Intercept", "const")]
+
+    count = len(table.results)
+    ax = axes(ax, height=1 + len(names) * (0.14 + 0.07 * count))
+    offsets = (np.arange(count) - (count - 1) / 2) * 0.6 / count
     for offset, (title, fit) in zip(offsets, table.results.items(), strict=True):
-        bounds = np.asarray(interval(fit, alpha))
-        margins = pd.Series(np.ptp(bounds, axis=1) / 2, table._columns[title].params.index)
-        heights = np.arange(len(names)) + offset
-        estimates, margins = params[title].reindex(names), margins.reindex(names)
-        ax.errorbar(estimates, heights, xerr=margins, fmt="o", capsize=3, label=_text(title))
-    ax.set_yticks(range(len(names)), [_text(name) for name in names])
+        params = table._columns[title].params
+        margins = pd.Series(np.ptp(np.asarray(interval(fit, alpha)), axis=1) / 2, params.index)
+        estimates, heights = params.reindex(names), np.arange(len(names)) + offset
+        ax.errorbar(
+            estimates, heights, xerr=margins.reindex(names), fmt="o", capsize=3, label=text(title)
+        )
+    label_ticks(ax.yaxis, [layout.label(name) for name in names], shorten=False)
     ax.set_ylim(len(names) - 0.5, -0.5)
     ax.set_xlabel(f"Coefficient, with {100 * (1 - alpha):g}% interval")
+    # Long names and the legend narrow the axes, so the figures on it must be few and short.
+    ax.locator_params(axis="x", nbins=3)
+    ax.ticklabel_format(axis="x", scilimits=(-2, 4))
     ax.grid(axis="x", alpha=0.3)
-    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    if not is_single:
+        legend = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": min(count, 2)}
+        ax.legend(frameon=False, **legend)
     return ax.figure
 
 
@@ -61,9 +89,11 @@ def plot_singular_values(results: Any, *, count: int = 25, ax: Any = None) -> An
     """
     cells, panel = results._cells, results._panel
     cell_weights = None if panel.mask is None else panel.mask.astype(float)
-    before = observed(demean(cells.effects + cells.resid, "twoway", cell_weights), panel.mask)
+    before = observed(
+        demean(np.nan_to_num(cells.effects) + cells.resid, "twoway", cell_weights), panel.mask
+    )
     count = min(count, min(before.shape) - 1)
-    ax = _axes(ax)
+    ax = axes(ax)
     for grid, label in ((before, "Net of additive effects"), (cells.resid, "Residuals")):
         values = np.sqrt(leading_svd(grid, count).squares[:count])
         values = np.where(values > 1e-6 * values[0], values, np.nan)
@@ -87,14 +117,27 @@ def plot_heterogeneity(results: Any, *, additive: bool = False, ax: Any = None) 
         Keep the additive effects in the picture. They often hide the rest.
     ax : matplotlib Axes, optional
     """
-    grid = results.heterogeneity.to_numpy()
+    frame = results.heterogeneity
     rows, columns = (_seriate(_points(results, side)) for side in ("entity", "time"))
-    shown = (grid if additive else demean(grid))[np.ix_(rows, columns)]
-    reach = np.quantile(np.abs(shown), 0.99)
-    colours = {"cmap": "viridis"} if additive else {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
-    ax = _axes(ax)
+    shown = frame.to_numpy()[np.ix_(rows, columns)]
+    for axis in () if additive else (0, 1, 0, 1):  # medians, which an outlier cannot move
+        shown = shown - np.nanmedian(shown, axis=axis, keepdims=True)
+    centre = np.nanmedian(shown) if additive else 0.0
+    # The colours reach past nine cells in ten, whatever a few entities do.
+    sizes = np.abs(shown - centre)
+    reach = min(np.nanquantile(sizes, 0.99), 1.5 * np.nanquantile(sizes, 0.9)) or 1.0
+    colours = {
+        "cmap": "viridis" if additive else "RdBu_r",
+        "vmin": centre - reach,
+        "vmax": centre + reach,
+    }
+    ax = axes(ax)
     image = ax.imshow(shown, aspect="auto", interpolation="nearest", **colours)
-    ax.figure.colorbar(image, ax=ax, label="ĝ" if additive else "ĝ, net of additive effects")
+    ax.figure.colorbar(
+        image, ax=ax, extend="both", label="ĝ" if additive else "ĝ, net of additive effects"
+    )
+    label_ticks(ax.yaxis, frame.index[rows])
+    label_ticks(ax.xaxis, frame.columns[columns])
     ax.set(xlabel="Periods, ordered by proxies", ylabel="Entities, ordered by proxies")
     return ax.figure
 
@@ -110,14 +153,14 @@ def plot_proxies(results: Any, side: str = "entity", *, ax: Any = None) -> Any:
     if points.shape[1] == 1:
         points.insert(0, "position", np.arange(len(points)))
     level = results.heterogeneity.mean(axis=int(side == "entity"))
-    ax = _axes(ax)
+    ax = axes(ax)
     dots = ax.scatter(*points.to_numpy().T, c=level, s=22)
     ax.figure.colorbar(dots, ax=ax, label="Mean of ĝ")
     for label in dict.fromkeys([*points.idxmin(), *points.idxmax()]):
         spot = tuple(points.loc[label])
-        ax.annotate(_text(label), spot, xytext=(4, 4), textcoords="offset points", fontsize=8)
+        ax.annotate(text(label), spot, xytext=(4, 4), textcoords="offset points", fontsize=8)
     title = "Entity proxies" if side == "entity" else "Period proxies"
-    ax.set(xlabel=_text(points.columns[0]), ylabel=_text(points.columns[1]), title=title)
+    ax.set(xlabel=text(points.columns[0]), ylabel=text(points.columns[1]), title=title)
     ax.margins(0.1)
     ax.locator_params(nbins=5)
     return ax.figure
@@ -140,7 +183,7 @@ def plot_sensitivity(grid: Any, regressor: str | None = None, *, ax: Any = None)
     grid = grid[grid["regressor"] == regressor]
     ranks = pd.Index(grid["n_factors"].unique())
     groups = grid.groupby("flexibility")
-    ax = _axes(ax)
+    ax = axes(ax)
     for at, (flexibility, rows) in enumerate(groups):
         spots = ranks.get_indexer(rows["n_factors"]) + (at - (len(groups) - 1) / 2) * 0.6 / len(
             groups
@@ -148,27 +191,10 @@ def plot_sensitivity(grid: Any, regressor: str | None = None, *, ax: Any = None)
         margin = rows["upper"] - rows["estimate"]
         ax.errorbar(spots, rows["estimate"], margin, fmt="o", capsize=3, label=f"{flexibility:g}")
     ax.set_xticks(range(len(ranks)), ["" if pd.isna(rank) else str(rank) for rank in ranks])
-    ax.set(xlabel="Factors in the first step", ylabel=_text(regressor))
+    ax.set(xlabel="Factors in the first step", ylabel=text(regressor))
     ax.grid(axis="y", alpha=0.3)
     ax.legend(title="Flexibility", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax.figure
-
-
-def _axes(ax: Any) -> Any:
-    if ax is not None:
-        return ax
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("Plots need matplotlib: pip install matplotlib.") from error
-    return plt.subplots(layout="constrained")[1]
-
-
-def _text(label: Any) -> str:
-    """Keep matplotlib from reading a name as mathematics."""
-    return (" ".join(map(str, label)) if isinstance(label, tuple) else str(label)).replace(
-        "$", r"\$"
-    )
 
 
 def _points(results: Any, side: str) -> pd.DataFrame:
@@ -178,7 +204,7 @@ def _points(results: Any, side: str) -> pd.DataFrame:
     grid = results.heterogeneity if side == "entity" else results.heterogeneity.T
     if found is not None and 0 < found.shape[1] < len(found):
         return found
-    source = (grid if found is None or found.empty else found).to_numpy()
+    source = (grid.fillna(grid.mean()) if found is None or found.empty else found).to_numpy()
     spectrum = leading_svd(source - source.mean(axis=0), 2)
     axes = spectrum.left * np.sqrt(spectrum.squares[:2])
     return pd.DataFrame(axes, grid.index, ["principal axis 1", "principal axis 2"])

@@ -3,13 +3,18 @@
 from .base import TwoWayResults
 from .diagnostics import Diagnostics
 from .estimators import CommonEffectsResults, InteractiveResults, NonparametricResults
+from .instruments import AndersonRubin, FirstStage
 from .specification import SpecificationTest
+from .treatment import TreatmentResults
 
 __all__ = [
+    "AndersonRubin",
     "CommonEffectsResults",
     "Diagnostics",
+    "FirstStage",
     "InteractiveResults",
     "NonparametricResults",
     "SpecificationTest",
+    "TreatmentResults",
     "TwoWayResults",
 ]

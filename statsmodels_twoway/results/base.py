@@ -1,7 +1,9 @@
-"""The results that all three models share."""
+"""The results that all models share."""
 
 from __future__ import annotations
 
+import copy
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -9,15 +11,18 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from .._arrays import Array
+from .._messages import check_choice, warn
+from ..exceptions import TwoWayWarning
 from ..panel.index import as_frame
 from ..panel.panel import Panel
-from ..panel.prediction import new_effects, new_regressors
+from ..panel.prediction import Coder
 from ..panel.table import as_named_frame
 from . import saving
 from .diagnostics import Diagnostics, diagnose
 from .inference import Inference
 from .record import Cells, Record
-from .summary import ResultsSummary
+from .summary import ResultsSummary, second_summary
 from .wrapper import TwoWayResultsWrapper
 
 
@@ -38,8 +43,8 @@ class TwoWayResults(Inference):
         The degrees of freedom spent across entities and across periods, tr W₁ and tr W₂.
     rsquared : float
         The share of the residualised outcome that the residualised regressors explain.
-    ssr : float
-        The weighted sum of squared residuals.
+    ssr, scale : float
+        The weighted sum of squared residuals, and the error variance `ssr` / `df_resid`.
     converged : bool
         Whether every iteration settled.
     tuning : dict
@@ -48,8 +53,10 @@ class TwoWayResults(Inference):
         The warnings of this fit.
     """
 
-    def __init__(self, model: Any, record: Record) -> None:
+    def __init__(self, model: Any, record: Record, outcome: Any = None) -> None:
         super().__init__(model, record)
+        self._kept_outcome = outcome  # spares a refit; too large to save
+        self._coder: Coder | None = None
         self.nobs = model._sample.nobs
         self.effective_df, self.converged = record.effective_df, record.converged
         self.rsquared, self.ssr, self.tuning = record.rsquared, record.ssr, dict(record.tuning)
@@ -67,6 +74,12 @@ class TwoWayResults(Inference):
         self._check_data()
         return self.model._panel
 
+    @property
+    def _outcome(self) -> Any:
+        self._check_data()
+        self._kept_outcome = self._kept_outcome or self.model._estimate_again(self._record.params)
+        return self._kept_outcome
+
     def _frame(self, name: str) -> pd.DataFrame:
         frames = []
         for part in self._cells.frames[name]:
@@ -81,6 +94,58 @@ class TwoWayResults(Inference):
     def summary(self) -> ResultsSummary:
         """The summary; ``summary()`` takes ``alpha``, ``title``, ``yname`` and ``xname``."""
         return ResultsSummary(self)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Any:
+        """Return the summary in statsmodels' second style, whose ``tables`` are frames."""
+        return second_summary(self, yname, xname, title, alpha, float_format)
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **cov_config: Any
+    ) -> TwoWayResultsWrapper:
+        """Return these estimates with another covariance, without estimating them again.
+
+        It takes the keywords of ``fit``.
+        """
+        progress = cov_config.pop("progress", False)
+        options = (cov_config.pop("cov_kwds", None) or {}) | cov_config
+        return self.model._fit(self._outcome, cov_type, use_t, progress, options)
+
+    def leave_one_out(
+        self, by: str = "entity", *, n_jobs: int | None = None, progress: bool = False
+    ) -> pd.DataFrame:
+        """Fit everything again without each entity, or each period.
+
+        Parameters
+        ----------
+        by : {"entity", "time"}
+        n_jobs : int, optional
+            Workers, on joblib's active backend.
+        progress : bool, default False
+            Show a progress bar.
+
+        Returns
+        -------
+        DataFrame
+            The coefficients, a row for each entity or period left out; NaN, with a warning,
+            where the rest does not identify them.
+        """
+        check_choice("by", by, ["entity", "time"])
+        axis = int(by == "time")
+        labels = self._panel.labels(axis)
+        refitter = self.model._refitter(self._outcome, n_jobs, progress)
+        table = pd.DataFrame(
+            refitter.leaving_out(axis, np.arange(len(labels))), labels, self.params.index
+        )
+        if failed := int(table.isna().any(axis=1).sum()):
+            warn(f"{failed} of the {len(table)} refits failed; their rows are NaN.", TwoWayWarning)
+        return table
 
     @property
     def entity_info(self) -> pd.Series:
@@ -112,7 +177,7 @@ class TwoWayResults(Inference):
     @property
     def fitted_values(self) -> pd.Series:
         """Xβ̂ alone on the user's rows, as in linearmodels."""
-        fitted = np.tensordot(self._record.params, self._panel.values[1:], 1)
+        fitted = np.tensordot(self._slopes, self._panel.values[1:], 1)
         return self._panel.to_series(fitted, "fitted_values")
 
     @property
@@ -141,27 +206,67 @@ class TwoWayResults(Inference):
         new = data if exog is None else exog
         if new is None:
             return self.fittedvalues if effects else self.fitted_values
-        panel = self._panel
-        if isinstance(new, np.ndarray | list) and panel.formula is None:
-            names = panel.sample.regressors
-            new = pd.DataFrame(np.atleast_2d(new) if names[1:] else new, columns=names)
+        coder = self._find_coder(patsy.EvalEnvironment.capture(1).namespace)
+        if isinstance(new, np.ndarray | list) and coder.formula is None:
+            new = pd.DataFrame(np.atleast_2d(new) if coder.names[1:] else new, columns=coder.names)
         frame = new if isinstance(new, pd.Series) else as_frame(new)
-        if panel.formula is None or isinstance(frame, pd.Series):
+        if coder.formula is None or isinstance(frame, pd.Series):
             frame = as_named_frame(frame, "x")
-        scope = patsy.EvalEnvironment.capture(1).namespace
-        values = new_regressors(panel, frame, scope) @ self._record.params
+        panel = None if self._record.cells is None else self._panel
+        values = self._slopes @ coder.regressors(frame, panel)
         if effects:
-            values += new_effects(panel, frame, self._cells.effects)
+            cells = coder.locate(self._panel, frame)
+            values += np.where(cells >= 0, self._beyond_slopes.take(cells), np.nan)
         return pd.Series(values, frame.index, name="predictions")
 
+    @property
+    def _slopes(self) -> Array:
+        """The coefficients of the panel's regressors."""
+        return self._record.params
+
+    @property
+    def _beyond_slopes(self) -> Array:
+        """The rest of each cell's fitted value."""
+        return self._cells.effects
+
+    def _find_coder(self, scope: Any) -> Coder:
+        if self._coder is not None:
+            return self._coder
+        if self._record.cells is None:  # saved without its data: only plain columns can be read
+            sample = self.model._sample
+            names = sample.regressors[len(self.params) - len(self._slopes) :]
+            if sample.formula and not all(map(str.isidentifier, names)):
+                self._check_data()
+            return Coder(names, sample.index_names)
+        coder = Coder.of(self._panel, scope)
+        if coder.formula is self._panel.formula:  # else it holds this caller's functions
+            self._coder = coder
+        return coder
+
     def diagnostics(self) -> Diagnostics:
-        """Look for factor structure and cross-sectional dependence left in the residuals."""
-        return diagnose(self._cells.resid, self.effective_df, self.variation_left)
+        """Show the tests behind the warnings, and what structure is left in the residuals."""
+        return diagnose(
+            self._cells.resid, self.effective_df, self.variation_left, self._record.checks
+        )
 
     def remove_data(self) -> None:
-        """Drop everything that grows with the panel. The summary and the tests still work."""
-        self._record = replace(self._record, cells=None)
+        """Drop everything that grows with the panel.
+
+        The summary, the tests and ``predict(..., effects=False)`` still work.
+        """
+        if self._record.cells is not None:
+            with suppress(ValueError):  # a loaded formula's functions may be gone
+                self._coder = self._find_coder({})
+        self._record, self._kept_outcome = replace(self._record, cells=None), None
         self.model = self.model._without_data()
+
+    def __copy__(self) -> TwoWayResultsWrapper:
+        twin = type(self)(copy.copy(self.model), self._state()["record"], self._kept_outcome)
+        twin._coder = self._coder
+        return TwoWayResultsWrapper(twin)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> TwoWayResultsWrapper:
+        return self.__copy__()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return saving.reduce(self)
@@ -183,7 +288,10 @@ class TwoWayResults(Inference):
         remove_data : bool, default False
             Leave the data out of the file. This object keeps it.
         """
-        saved = self._from_state(**self._state())
+        state = self._state()
         if remove_data:
-            saved.remove_data()
-        saving.write(saved, fname)
+            state = {
+                "model": self.model._without_data(),
+                "record": replace(state["record"], cells=None),
+            }
+        saving.write(self._from_state(**state), fname)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import zlib
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from .._arrays import Array
+from ..factors.leftover import evened, noise_singular_value, unit_length
 from ..factors.rank import EDGE_POINTS, generous_rank, onatski
 from ..factors.svd import leading_svd
 from .hypotheses import two_sided
@@ -34,6 +36,10 @@ class Diagnostics(Printable):
         independent noise.
     variation_left : Series
         Each regressor's variation that is used, as a share of what additive effects leave.
+    checks : DataFrame
+        For each regressor, the p-values of the tests behind the fit's warnings: that its ``lead``,
+        ``lag`` and ``second lag`` do not matter, and of ``equal slopes`` along its singular
+        directions. Empty if the fit makes none.
     """
 
     n_factors_left: int
@@ -43,6 +49,7 @@ class Diagnostics(Printable):
     correlation: float
     correlation_if_independent: float
     variation_left: pd.Series
+    checks: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def to_frame(self) -> pd.DataFrame:
         """Return every figure, in one column."""
@@ -54,6 +61,8 @@ class Diagnostics(Printable):
             "Correlation between entities (rms)": self.correlation,
             "Correlation if independent": self.correlation_if_independent,
         } | {f"Variation left: {name}": share for name, share in self.variation_left.items()}
+        for check, pvalues in self.checks.items():
+            rows |= {f"P-value, {check}: {name}": value for name, value in pvalues.items()}
         return pd.Series(rows, name="value", dtype=float).to_frame()
 
     @property
@@ -64,39 +73,33 @@ class Diagnostics(Printable):
         return Summary([Table(rows, "lr", "Residual Diagnostics")])
 
 
-def noise_singular_value(resid: Array, spent: tuple[float, float]) -> float:
-    """Return the largest singular value of independent noise with these degrees of freedom."""
-    rows, columns = (size - used for size, used in zip(resid.shape, spent, strict=True))
-    return float(np.linalg.norm(resid) * (rows**-0.5 + columns**-0.5))
-
-
-def diagnose(resid: Array, spent: tuple[float, float], variation_left: pd.Series) -> Diagnostics:
+def diagnose(
+    resid: Array, df: tuple[float, float], variation_left: pd.Series, checks: dict[str, Array]
+) -> Diagnostics:
     """Compute the diagnostics of a grid of residuals that is zero in its holes."""
     n_entities, n_periods = resid.shape
-    unit = _unit_length(resid, axis=1)
-    level = _unit_length(_unit_length(unit, axis=0), axis=1)
+    unit = unit_length(resid, axis=1)
+    level = evened(resid)
     most = generous_rank(resid.shape)
     spectrum = leading_svd(level, most + EDGE_POINTS)
-    edge = noise_singular_value(level, spent)
+    edge = noise_singular_value(level, df)
 
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], n_entities)
+    # Fixed signs would repeat their own imbalance in every sample, so the data seeds them.
+    seed = zlib.crc32(np.packbits(unit[:200, :200] > 1e-6).tobytes())
+    signs = np.random.default_rng(seed).choice([-1.0, 1.0], n_entities)
     gram = unit.T @ unit if n_periods < n_entities else unit @ unit.T
     own = float(np.vdot(unit, unit))
     squares = max(float(np.vdot(gram, gram)) - own, 0.0)  # of the correlations between entities
     # Given the residuals, the signed sum of correlations has mean 0 and variance 2 · squares.
     statistic = (float(np.sum((signs @ unit) ** 2)) - own) / (np.sqrt(2 * squares) or 1.0)
-    induced = spent[0] / ((n_entities - spent[0]) * (n_entities - 1))  # by the smoothing itself
+    induced = df[0] / ((n_entities - df[0]) * (n_entities - 1))  # by the smoothing itself
     return Diagnostics(
         onatski(spectrum, most),
         float(np.sqrt(spectrum.squares[0])) / (edge or 1.0),
         float(statistic),
         float(two_sided(statistic, None)),
         (squares / (n_entities * (n_entities - 1))) ** 0.5,
-        (1 / (n_periods - spent[1]) + induced) ** 0.5,
+        (1 / (n_periods - df[1]) + induced) ** 0.5,
         variation_left,
+        pd.DataFrame(checks, variation_left.index),
     )
-
-
-def _unit_length(grid: Array, axis: int) -> Array:
-    lengths = np.linalg.norm(grid, axis=axis, keepdims=True)
-    return grid / np.where(lengths > 1e-6 * lengths.max(), lengths, np.inf)

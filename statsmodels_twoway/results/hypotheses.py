@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
-from scipy import stats
+from scipy import special
+from scipy.optimize import brentq
 from statsmodels.stats.contrast import ContrastResults
 
 from .._arrays import Array, inverse
+from .._messages import warn
+from ..exceptions import CovarianceWarning, TwoWayWarning
 
 
 class Contrast(ContrastResults):
@@ -32,21 +36,34 @@ class Contrast(ContrastResults):
 
 def critical_value(alpha: float, df: float | None) -> float:
     """Return the two-sided critical value of t, or of the normal if `df` is None."""
-    return float(stats.norm.isf(alpha / 2) if df is None else stats.t.isf(alpha / 2, df))
+    return -float(special.ndtri(alpha / 2) if df is None else special.stdtrit(df, alpha / 2))
+
+
+def critical_f(alpha: float, df_num: float, df_denom: float) -> float:
+    """Return the critical value of F."""
+    return float(special.fdtri(df_num, df_denom, 1 - alpha))
 
 
 def two_sided(statistics: Array | float, df: float | None) -> Array:
     """Return the p-values that go with `critical_value`."""
     sizes = np.abs(statistics)
-    return 2 * (stats.norm.sf(sizes) if df is None else stats.t.sf(sizes, df))
+    return 2 * (special.ndtr(-sizes) if df is None else special.stdtr(df, -sizes))
 
 
 def restrictions(hypothesis: Any, names: Sequence[str], value: Any = None) -> tuple[Array, Array]:
     """Return R and q of Rβ = q, from text, a matrix or a tuple (R, q)."""
-    if isinstance(hypothesis, pd.DataFrame) and set(hypothesis.columns) == set(names):
-        hypothesis = hypothesis[list(names)]
-    if isinstance(hypothesis, pd.DataFrame | pd.Series):
-        hypothesis = hypothesis.to_numpy()
+    if isinstance(hypothesis, tuple) and len(hypothesis) == 2 and value is None:
+        hypothesis, value = hypothesis
+    if isinstance(hypothesis, pd.Series):
+        hypothesis = hypothesis.to_frame().T
+    if isinstance(hypothesis, pd.DataFrame):
+        if isinstance(value, pd.Series) and set(value.index) == set(hypothesis.index):
+            value = value[hypothesis.index]
+        hypothesis = by_name(hypothesis, names, "The restriction", fill=0.0)
+    elif isinstance(hypothesis, str):
+        hypothesis = _respelt(hypothesis, names)
+    elif isinstance(hypothesis, list) and all(isinstance(item, str) for item in hypothesis):
+        hypothesis = [_respelt(item, names) for item in hypothesis]
     if value is not None:
         hypothesis = (hypothesis, np.asarray(value, dtype=float).reshape(-1, 1))
     try:
@@ -59,6 +76,36 @@ def restrictions(hypothesis: Any, names: Sequence[str], value: Any = None) -> tu
     return parsed.coefs, parsed.constants[:, 0]
 
 
+def by_name(
+    table: pd.DataFrame, names: Sequence[str], subject: str, fill: float | None = None
+) -> Array:
+    """Order a frame's columns as the coefficients; by position only if they have no names."""
+    if not any(isinstance(label, str) for label in table.columns):
+        return table.to_numpy(float)
+    table = table.rename(columns=lambda label: _respelt(str(label), names))
+    if set(table.columns) - set(names) or (fill is None and len(table.columns) < len(names)):
+        raise ValueError(f"{subject} has the labels {list(table.columns)}. Use {list(names)}.")
+    return table.reindex(columns=names, fill_value=fill).to_numpy(float)
+
+
+def _respelt(text: str, names: Sequence[str]) -> str:
+    """Give each coefficient's name in the text the spacing and the quotes that patsy gave it."""
+    compound = sorted((name for name in names if not name.isidentifier()), key=len, reverse=True)
+    compound = [name for name in compound if name.replace(" ", "")[:2] in text.replace(" ", "")]
+    if not compound or text in names:
+        return text
+    tokens = (re.findall(r"\w+|\S", name) for name in compound)
+    patterns = (
+        r"\s*".join("['\"]" if t in "'\"" else re.escape(t) for t in each) for each in tokens
+    )
+    either = "|".join(f"({pattern})" for pattern in patterns)
+    return re.sub(
+        rf"(?<![\w.])(?:{either})",
+        lambda match: match[0] if match[0] in names else compound[(match.lastindex or 1) - 1],
+        text,
+    )
+
+
 def t_test(params: Array, cov: Array, matrix: Array, values: Array, df: float | None) -> Contrast:
     """Test each restriction on its own; against the normal if `df` is None."""
     effect = matrix @ params
@@ -69,15 +116,86 @@ def t_test(params: Array, cov: Array, matrix: Array, values: Array, df: float | 
     return Contrast(effect=effect, t=statistic, sd=errors, df_denom=df)
 
 
-def wald_test(gaps: Array, cov: Array, df: float | None) -> Contrast:
-    """Test that all gaps are zero; as chi-squared if `df` is None, else as F."""
-    precision = inverse(cov, 1e-12)
-    rank = round(float(np.vdot(precision, cov)))  # redundant restrictions do not count
-    statistic = float(gaps @ precision @ gaps) if rank else np.inf
-    rank = rank or len(gaps)
+def wald_test(
+    gaps: Array,
+    cov: Array,
+    df: float | None,
+    sampling_df: float | None = None,
+    count: int | None = None,
+) -> Contrast:
+    """Test that all gaps are zero; as chi-squared if `df` is None, else as F.
+
+    `count` of the restrictions are independent, by default all. If the covariance is worth only
+    `sampling_df` independent sums, F takes the degrees of freedom of `hotelling_df`.
+    """
+    precision, count = inverse(cov, 1e-12), count or len(gaps)
+    rank = round(float(np.vdot(precision, cov)))
+    statistic = float(gaps @ precision @ gaps) if rank else np.inf  # a perfect fit has no noise
+    supported = not 0 < rank < count and (count == 1 or sampling_df is None or count < sampling_df)
+    if not supported:
+        message = (
+            f"This covariance rests on too few clusters or periods to test {count} restrictions "
+            f"jointly (its rank is {rank}), so there is no p-value. Test fewer at once, or use "
+            "cluster_entity=True if entities are many, or else cov_type='robust'."
+        )
+        warn(message, CovarianceWarning)
+    elif df is not None and sampling_df is not None and count > 1:
+        df = min(df, hotelling_df(count, sampling_df))
     if df is None:
-        return Contrast(statistic=statistic, distribution="chi2", df_denom=rank, dist_args=(rank,))
-    return Contrast(F=statistic / rank, df_num=rank, df_denom=df)
+        test = Contrast(
+            statistic=statistic, distribution="chi2", df_denom=count, dist_args=(count,)
+        )
+    else:
+        test = Contrast(F=statistic / count, df_num=count, df_denom=df)
+    if not supported:
+        test.pvalue = np.float64(np.nan)
+    return test
+
+
+def hotelling_df(count: int, sampling_df: float) -> float:
+    """Return the denominator's df at which F has the 5% critical value of Hotelling's T²/count.
+
+    A covariance from few sums has some eigenvalues that are far too small, and a joint test
+    seeks them out. Hotelling's distribution allows for that; F with the usual df does not.
+    """
+    spare = sampling_df - count + 1
+    critical = sampling_df / spare * critical_f(0.05, count, spare)
+    return float(
+        brentq(lambda df: np.log(critical_f(0.05, count, df) / critical), 0.1, 2 * sampling_df)
+    )
+
+
+def independent_rows(matrix: Array) -> int:
+    """Count the restrictions that are not implied by the others, whatever the units."""
+    scaled = matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-300)
+    return int(
+        np.linalg.matrix_rank(
+            scaled / np.maximum(np.abs(scaled).max(axis=1, keepdims=True), 1e-300)
+        )
+    )
+
+
+def linearized(
+    function: Callable[[Array], Array], params: Array, cov: Array
+) -> tuple[Array, Array]:
+    """Return a function's value and its covariance by the delta method; warn if it bends."""
+    value, steps = function(params), 1e-4 * np.sqrt(np.diag(cov)) + 1e-9 * np.abs(params) + 1e-300
+    columns = [function(params + step) - function(params - step) for step in np.diag(steps)]
+    gradient = np.column_stack(columns) / (2 * steps)
+    variance = gradient @ cov @ gradient.T
+    for row, error in enumerate(np.sqrt(np.diag(variance))):
+        move = 2 * cov @ gradient[row] / (error or np.inf)  # changes the value by two errors
+        with np.errstate(all="ignore"):
+            changes = [sign * (function(params + sign * move) - value)[row] for sign in (1, -1)]
+        if not all(error <= change <= 4 * error for change in changes):
+            message = (
+                "The function is far from linear within two standard errors of the estimate, as a "
+                "ratio is when its denominator may be zero, so this interval is not reliable. "
+                "Test a linear form of the hypothesis with t_test."
+            )
+            warn(message, TwoWayWarning)
+            break
+    return value, variance
 
 
 def ratio(estimates: Array, errors: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -11,11 +11,17 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import WaldTestResults
 
 from .._arrays import Array
-from .._messages import warn
+from .._messages import check_alpha, warn
+from ..estimation.instruments import ReducedForm
 from ..exceptions import TwoWayWarning
 from . import hypotheses
 from .hypotheses import Contrast
+from .instruments import AndersonRubin, FirstStage
 from .record import Record
+
+
+class NotApplicable(AttributeError, NotImplementedError):
+    """Both, so that ``hasattr`` says no and table packages leave the entry blank."""
 
 
 class Inference(LikelihoodModelResults):
@@ -26,7 +32,8 @@ class Inference(LikelihoodModelResults):
     def __init__(self, model: Any, record: Record) -> None:
         self._record = record
         params = pd.Series(record.params, model._sample.labels, name="parameter", copy=True)
-        super().__init__(model, params, normalized_cov_params=record.cov, use_t=record.use_t)
+        scale = record.ssr / record.df_resid
+        super().__init__(model, params, record.cov / (scale or 1.0), scale, use_t=record.use_t)
         self.cov_type = record.cov_type
         self.df_resid, self.df_resid_inference = record.df_resid, record.df_inference
         self.df_model = len(params)
@@ -50,7 +57,25 @@ class Inference(LikelihoodModelResults):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values."""
-        return self._labelled(hypotheses.two_sided(self.tvalues.to_numpy(), self._df()), "pvalue")
+        sizes = np.maximum(np.abs(self._record.params) - self.bias_bound.to_numpy(), 0.0)
+        statistics = hypotheses.ratio(sizes, self.bse.to_numpy())
+        return self._labelled(hypotheses.two_sided(statistics, self._df()), "pvalue")
+
+    @property
+    def bias_bound(self) -> pd.Series:
+        """The bias that intervals and p-values allow for; zero unless the fit is bias-aware."""
+        bound = self._record.bias_bound
+        return self._labelled(0 * self._record.params if bound is None else bound, "bias_bound")
+
+    @property
+    def llf(self) -> NoReturn:
+        """Not defined, nor are ``aic`` and ``bic``."""
+        raise NotApplicable(
+            "This estimator solves a moment condition and has no likelihood, so no llf, aic or "
+            "bic. To choose between models, use specification_test() or compare_estimators()."
+        )
+
+    aic = bic = llf
 
     std_errors, tstats = bse, tvalues
 
@@ -85,13 +110,13 @@ class Inference(LikelihoodModelResults):
                 f"alpha. For a {alpha:.0%} interval write conf_int(level={alpha})."
             )
             warn(message, TwoWayWarning)
-        margin = hypotheses.critical_value(size, self._df()) * self.bse
+        margin = hypotheses.critical_value(size, self._df()) * self.bse + self.bias_bound
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Contrast:
         """Test linear restrictions one by one, given as text, a matrix or a tuple (R, q)."""
         matrix, values = hypotheses.restrictions(r_matrix, self.model._sample.regressors)
-        cov = self._record.cov if cov_p is None else np.asarray(cov_p)
+        cov = self._cov_for_test(cov_p)
         return hypotheses.t_test(self._record.params, cov, matrix, values, self._df(use_t))
 
     def wald_test(
@@ -124,9 +149,84 @@ class Inference(LikelihoodModelResults):
         if len(given) != 1:
             raise ValueError("Give the restrictions once, as in wald_test('x1 + x2 = 1').")
         matrix, values = hypotheses.restrictions(given[0], self.model._sample.regressors, value)
-        cov = self._record.cov if cov_p is None else np.asarray(cov_p)
-        gaps = matrix @ self._record.params - values
-        return hypotheses.wald_test(gaps, matrix @ cov @ matrix.T, self._df(use_f))
+        gaps, cov = matrix @ self._record.params - values, self._cov_for_test(cov_p)
+        sampling_df = self._record.sampling_df if cov_p is None else None
+        count = hypotheses.independent_rows(matrix)
+        return hypotheses.wald_test(
+            gaps, matrix @ cov @ matrix.T, self._df(use_f), sampling_df, count
+        )
+
+    def delta_method(self, function: Callable[[pd.Series], Any]) -> Contrast:
+        """Estimate a function of the coefficients, such as a long-run effect, and test it.
+
+        Parameters
+        ----------
+        function : callable
+            From the coefficients, as a Series, to one number or several.
+
+        Returns
+        -------
+        ContrastResults
+            As from `t_test`, with ``effect``, ``sd``, ``pvalue`` and ``conf_int()``.
+        """
+
+        def values(params: Array) -> Array:
+            return np.ravel(function(self._labelled(params, "parameter"))).astype(float)
+
+        value, cov = hypotheses.linearized(values, self._record.params, self._cov_for_test(None))
+        return hypotheses.t_test(value, cov, np.eye(len(value)), 0 * value, self._df())
+
+    def _cov_for_test(self, cov_p: Any) -> Array:
+        if self.bias_bound.any():
+            message = (
+                "This test ignores the bias from weak factors; conf_int() and pvalues allow for it."
+            )
+            warn(message, TwoWayWarning)
+        if isinstance(cov_p, pd.DataFrame):
+            names = self.model._sample.regressors
+            columns = pd.DataFrame(hypotheses.by_name(cov_p, names, "cov_p"), cov_p.index)
+            return hypotheses.by_name(columns.T, names, "cov_p")
+        return self._record.cov if cov_p is None else np.asarray(cov_p)
+
+    @property
+    def _reduced_form(self) -> ReducedForm:
+        if self._record.reduced_form is None:
+            raise NotApplicable("This fit has no instruments. Write them as 'y ~ x + [d ~ z]'.")
+        return self._record.reduced_form
+
+    @property
+    def first_stage(self) -> FirstStage:
+        """The first stages of a fit with instruments, and their effective F."""
+        sample = self.model._sample
+        return FirstStage._of(self._reduced_form, sample.endogenous, sample.instruments)
+
+    @property
+    def j_stat(self) -> Contrast:
+        """Hansen's test that the instruments agree, as F; it needs more of them than regressors."""
+        form, sample = self._reduced_form, self.model._sample
+        if not (count := len(sample.instruments) - len(sample.endogenous)):
+            raise NotApplicable("The model is exactly identified, so there is nothing to test.")
+        gaps = np.eye(count)[0] * form.overidentification() ** 0.5
+        return hypotheses.wald_test(gaps, np.eye(count), form.df, form.sampling_df)
+
+    def anderson_rubin(self, value: Any = 0.0, *, alpha: float = 0.05) -> AndersonRubin:
+        """Test the endogenous coefficients in a way that holds with weak instruments too.
+
+        Parameters
+        ----------
+        value : float, array_like, Series or dict, default 0
+            The coefficients under the null.
+        alpha : float, default 0.05
+            One minus the coverage of the set of values that the test does not reject.
+        """
+        check_alpha(alpha)
+        form, names = self._reduced_form, self.model._sample.endogenous
+        if isinstance(value, pd.Series | dict):
+            value = hypotheses.by_name(pd.Series(value).to_frame().T, names, "value")[0]
+        if np.size(value) not in (1, len(names)):
+            raise ValueError(f"value needs one number for each of {names}.")
+        null = np.broadcast_to(np.ravel(value).astype(float), len(names))
+        return AndersonRubin._of(form, self.params[names], self.bse[names].to_numpy(), null, alpha)
 
     def f_test(self, r_matrix: Any, cov_p: Any = None) -> Contrast:
         """Test linear restrictions jointly, with an F statistic."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ def encode_index(index: pd.Index) -> dict[str, Any]:
         levels = [encode_index(level) for level in index.levels]
         return {"kind": "multi", "levels": levels, "codes": [np.array(c) for c in index.codes]}
     state: dict[str, Any]
+    index = _in_native_type(index)
     if isinstance(index, pd.RangeIndex):
         state = {"kind": "range", "values": [index.start, index.stop, index.step]}
     elif isinstance(index, pd.CategoricalIndex):
@@ -26,7 +28,7 @@ def encode_index(index: pd.Index) -> dict[str, Any]:
         state = {"kind": "interval", "values": sides, "closed": index.closed}
     elif isinstance(index, pd.DatetimeIndex) and index.tz is not None:
         state = {"kind": "zoned", "values": index.tz_convert(None).to_numpy()}
-        state["tz"] = str(getattr(index.tz, "zone", None) or getattr(index.tz, "key", index.tz))
+        state["tz"] = _zone_name(index)
     elif isinstance(index.dtype, np.dtype) and index.dtype != object:
         state = {"kind": "array", "values": index.to_numpy()}
     else:
@@ -52,11 +54,38 @@ def decode_index(state: dict[str, Any]) -> pd.Index:
     elif kind == "interval":
         values = pd.IntervalIndex.from_arrays(*map(decode_index, values), state["closed"])
     elif kind == "zoned":
-        zone = state["tz"].replace("tzutc()", "UTC")
-        if zone.startswith("tzfile("):  # a zone from dateutil prints as the path of its file
-            zone = zone.removesuffix("')").rpartition("zoneinfo/")[2]
-        values = pd.DatetimeIndex(values, tz="UTC").tz_convert(zone)
+        values = pd.DatetimeIndex(values, tz="UTC").tz_convert(_zone(state["tz"]))
     return pd.Index(values, dtype=state.get("dtype"), name=state["name"], tupleize_cols=False)
+
+
+def _in_native_type(index: pd.Index) -> pd.Index:
+    """Turn Arrow's times, and pandas' own in an index of objects, into a type of their own."""
+    timed = isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind in "Mm"
+    if timed or (
+        index.dtype == object and len(index) and type(index[0]).__module__.startswith("pandas")
+    ):
+        return pd.Index([None if pd.isna(x) else x for x in index], name=index.name)
+    return index
+
+
+def _zone_name(index: pd.DatetimeIndex) -> str:
+    """Return a name that gives these local times again, or else the zone's first offset."""
+    name = str(getattr(index.tz, "zone", None) or getattr(index.tz, "key", index.tz))
+    if index.tz_convert(_zone(name)).tz_localize(None).equals(index.tz_localize(None)):
+        return name
+    return f"tzoffset(None, {index.dropna()[0].utcoffset().total_seconds():.0f})"
+
+
+def _zone(name: str) -> dt.tzinfo:
+    """Read what a time zone prints as. One that is unknown here keeps its instants, in UTC."""
+    if name.startswith("tzfile("):  # a zone from dateutil prints as the path of its file
+        name = name.removesuffix("')").rpartition("zoneinfo/")[2]
+    if name.startswith("tzoffset("):
+        return dt.timezone(dt.timedelta(seconds=float(name.rpartition(",")[2].rstrip(")"))))
+    try:
+        return pd.Timestamp(0, tz=name).tz
+    except (KeyError, ValueError, OSError):
+        return dt.timezone.utc
 
 
 def encode_frame(frame: pd.DataFrame) -> dict[str, Any]:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from .._arrays import Array
 from ..estimation.covariance import CovarianceRequest
+from ..estimation.instruments import ReducedForm
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,12 @@ class Record:
         The estimator's own lines of the summary.
     df_inference : float
         The degrees of freedom of t and F tests.
+    sampling_df : float or None
+        See `Covariance`.
+    checks : dict
+        For each score test, its p-value for each regressor.
+    bias_bound : ndarray or None
+        A bias that intervals and p-values allow for.
     """
 
     estimator: str
@@ -66,3 +73,7 @@ class Record:
     details: dict[str, str]
     notes: list[str]
     cells: Cells | None
+    sampling_df: float | None = None
+    checks: dict[str, Array] = field(default_factory=dict)
+    bias_bound: Array | None = None
+    reduced_form: ReducedForm | None = None

@@ -2,8 +2,8 @@
 
 No object of pandas, patsy or statsmodels is pickled, nor any function of the user's, so a file
 outlives their versions. Files name ``restore`` in this module: it must stay here. Classes are
-named without their module and may move. A field added with a default needs no new version; any
-other change raises `FORMAT_VERSION` and adds a step to `MIGRATIONS`.
+named without their module and may move. Any change to a state, even a new field with a default,
+raises `FORMAT_VERSION` and adds a step to `migrations.py`.
 """
 
 from __future__ import annotations
@@ -13,7 +13,6 @@ import os
 import pickle
 import secrets
 import shutil
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
@@ -22,29 +21,35 @@ import pandas as pd
 
 from .. import proxies, smoothers
 from ..estimation.covariance import CovarianceRequest
+from ..estimation.instruments import ReducedForm
 from ..estimation.orthogonal import Method
+from ..factors.known import KnownEffects
+from ..panel.calendar import Calendar
 from ..panel.formula import Formula
 from ..panel.index import PanelIndex
 from ..panel.panel import Panel, Sample
 from ..panel.rows import Rows
 from .labels import decode_frame, decode_index, encode_frame, encode_index
+from .migrations import MIGRATIONS
 from .record import Cells, Labelled, Record
 
-FORMAT_VERSION = 1
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {}  # from the state of a version to the next one's
+FORMAT_VERSION = 2
 
 Class = TypeVar("Class", bound=type)
 
 _PARTS = [getattr(module, name) for module in (proxies, smoothers) for name in module.__all__]
 _DATA = [
+    Calendar,
     Cells,
     CovarianceRequest,
     Formula,
+    KnownEffects,
     Labelled,
     Method,
     Panel,
     PanelIndex,
     Record,
+    ReducedForm,
     Rows,
     Sample,
 ]

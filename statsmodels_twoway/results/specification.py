@@ -42,7 +42,7 @@ class SpecificationTest(Printable):
         each = hypotheses.t_test(difference, cov, np.eye(len(cov)), np.zeros(len(cov)), df)
         columns = {"difference": difference, "std_error": each.sd, "tstat": each.tvalue}
         table = pd.DataFrame(columns | {"pvalue": np.atleast_1d(each.pvalue)}, list(names))
-        joint = hypotheses.wald_test(difference, cov, df)
+        joint = hypotheses.wald_test(difference, cov, df, covariance.sampling_df)
         return cls(against, table, float(joint.statistic), float(joint.pvalue))
 
     @property

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import zip_longest
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
+from statsmodels.iolib import summary2
 
+from .._messages import muted
+from ..exceptions import TwoWayWarning
 from .tables import Summary, Table, number
-
-if TYPE_CHECKING:
-    from .base import TwoWayResults
 
 _LEFT = (
     "Var. left: the regressor's variation that is used, as a share of what additive effects leave."
@@ -23,7 +24,7 @@ class ResultsSummary(Summary):
 
     def __init__(
         self,
-        results: TwoWayResults,
+        results: Any,
         yname: str | None = None,
         xname: Sequence[str] | None = None,
         title: str | None = None,
@@ -32,7 +33,13 @@ class ResultsSummary(Summary):
         self._results = results
         title = title or f"{type(results.model).__name__} Estimation Summary"
         tables = [_overview(results, yname, title), _coefficients(results, xname, alpha)]
-        super().__init__(tables, [_LEFT, *(f"Note: {note}" for note in results.notes)])
+        legend = [_LEFT]
+        if results.bias_bound.any():
+            bounds = ", ".join(map(number, results.bias_bound))
+            legend.append(
+                f"Intervals and p-values allow for a bias from weak factors of up to {bounds}."
+            )
+        super().__init__(tables, [*legend, *(f"Note: {note}" for note in results.notes)])
 
     def __call__(
         self,
@@ -60,10 +67,70 @@ def describe_tuning(tuning: dict[str, Any]) -> dict[str, str]:
     return lines
 
 
-def _overview(results: TwoWayResults, yname: str | None, title: str) -> Table:
+def specification_rows(results: Any) -> dict[str, str]:
+    """Describe the absorbed effects, the trends and the first stage; empty where there is none."""
+    sample, form = results.model._sample, results._record.reduced_form
+    trends = {0: "", 1: "linear", 2: "quadratic"}.get(sample.trend, f"degree {sample.trend}")
+    return {
+        "Absorbed": ", ".join(sample.absorbed),
+        "Entity trends": trends,
+        "Instruments": ", ".join(sample.instruments),
+        "First-stage F": "" if form is None else ", ".join(f"{f:.1f}" for f in form.effective_f()),
+    }
+
+
+class SecondSummary(summary2.Summary):
+    """statsmodels' second style of summary, but with names that stay text in HTML and LaTeX."""
+
+    def __init__(self, first: Summary) -> None:
+        super().__init__()
+        self.first = first
+
+    def as_html(self) -> str:
+        return self.first.as_html()
+
+    def as_latex(self, label: str = "") -> str:
+        return self.first.as_latex()
+
+    _repr_html_, _repr_latex_ = as_html, as_latex
+
+
+def second_summary(
+    results: Any,
+    yname: str | None,
+    xname: Sequence[str] | None,
+    title: str | None,
+    alpha: float,
+    float_format: str,
+) -> SecondSummary:
+    """See `TwoWayResults.summary2`."""
+    first = ResultsSummary(results, yname, xname, title, alpha)
+    overview, letter = first.tables[0], "t" if results.use_t else "z"
+    columns = [
+        results.params,
+        results.bse,
+        results.tvalues,
+        results.pvalues,
+        results.conf_int(alpha),
+    ]
+    names = ["Coef.", "Std.Err.", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    second = SecondSummary(first)
+    second.add_title(overview.title)
+    second.add_df(
+        pd.DataFrame([[*row[:2], *row[3:]] for row in overview.cells]), False, False, align="l"
+    )
+    index = results.params.index if xname is None else xname
+    second.add_df(pd.DataFrame(np.column_stack(columns), index, names), float_format=float_format)
+    for note in results.notes:
+        second.add_text(f"Note: {note}")
+    return second
+
+
+def _overview(results: Any, yname: str | None, title: str) -> Table:
     record, sample = results._record, results.model._sample
     entities, periods = sample.entity_info, sample.time_info
-    test = results.f_statistic
+    with muted(TwoWayWarning):
+        test = results.f_statistic
     left = {
         "Dep. Variable": yname or sample.outcome,
         "Estimator": record.estimator,
@@ -71,14 +138,16 @@ def _overview(results: TwoWayResults, yname: str | None, title: str) -> Table:
         "Dropped (missing)": str(sample.n_missing),
         "Entities": f"{entities['total']:.0f}",
         "Time periods": f"{periods['total']:.0f}",
+        **({"Calendar": sample.calendar} if sample.calendar else {}),
         "Obs. per entity": "{min:.0f} to {max:.0f}".format(**entities),
         "Weighted": "Yes" if sample.weighted else "No",
         "Cov. Estimator": record.cov_label,
         "Distribution": f"t({record.df_inference:.1f})" if record.use_t else "Normal",
         "R-squared": number(record.rsquared),
         "F-statistic": number(float(test.statistic)),
-        "P-value": f"{float(test.pvalue):.4f}",
+        "P-value": f"{float(test.pvalue):.4f}" if np.isfinite(test.pvalue) else "too few clusters",
     }
+    left |= {name: text for name, text in specification_rows(results).items() if text}
     right = record.details | describe_tuning(record.tuning)
     right |= {
         "Effective df (N, T)": "{:.1f}, {:.1f}".format(*record.effective_df),
@@ -90,7 +159,7 @@ def _overview(results: TwoWayResults, yname: str | None, title: str) -> Table:
     return Table(rows, "lrllr", title)
 
 
-def _coefficients(results: TwoWayResults, xname: Sequence[str] | None, alpha: float) -> Table:
+def _coefficients(results: Any, xname: Sequence[str] | None, alpha: float) -> Table:
     names = list(results.params.index if xname is None else xname)
     if len(names) != len(results.params):
         raise ValueError(f"xname needs {len(results.params)} names, not {len(names)}.")
@@ -103,6 +172,6 @@ def _coefficients(results: TwoWayResults, xname: Sequence[str] | None, alpha: fl
         *(map(number, column) for column in (results.params, results.bse, results.tvalues)),
         (f"{value:.4f}" for value in results.pvalues),
         *(map(number, bounds[side]) for side in (0, 1)),
-        (f"{share:.1%}" for share in results.variation_left),
+        ("" if np.isnan(share) else f"{share:.1%}" for share in results.variation_left),
     ]
     return Table([header, *zip(*columns, strict=True)], "l" + "r" * 7, "Parameter Estimates", [1])

@@ -1,8 +1,9 @@
-"""Tables as text, HTML and LaTeX, in which the user's names always stay text."""
+"""Tables as text, HTML, LaTeX and CSV, in which the user's names always stay text."""
 
 from __future__ import annotations
 
-import html
+import csv
+import io
 import math
 import textwrap
 from collections.abc import Sequence
@@ -11,27 +12,15 @@ from typing import Any
 from statsmodels.iolib.summary import Summary as BaseSummary
 from statsmodels.iolib.table import SimpleTable
 
-_LATEX = str.maketrans(
-    {character: "\\" + character for character in "&%$#_{}"}
-    | {"[": "{[}", "]": "{]}", "*": "{*}"}
-    | {
-        character: rf"\text{name}{{}}"
-        for character, name in {
-            "\\": "backslash",
-            "~": "asciitilde",
-            "^": "asciicircum",
-            "<": "less",
-            ">": "greater",
-            "|": "bar",
-        }.items()
-    }
-)
+from .escaping import for_csv, for_html, for_latex, one_line
 
 
-def number(value: float) -> str:
-    """Format with four decimals, or in scientific notation if that would hide the digits."""
+def number(value: float, digits: int | None = None) -> str:
+    """Format with `digits` decimals; by default four, or more compactly if that would hide some."""
     if math.isnan(value):
         return ""
+    if digits is not None:
+        return f"{value:.{digits}f}"
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.3e}"
 
 
@@ -55,6 +44,7 @@ class Table(SimpleTable):
         title: str = "",
         rules: Sequence[int] = (),
     ) -> None:
+        cells = [[one_line(str(text)) for text in row] for row in cells]
         super().__init__([list(row) for row in cells], title=title or None)
         self.cells, self.aligns, self.rules = cells, aligns, rules
 
@@ -82,15 +72,13 @@ class Table(SimpleTable):
 
     def as_html(self, **_: Any) -> str:
         lines = ['<table class="simpletable">']
-        lines += [f"<caption>{html.escape(self.title)}</caption>"] if self.title else []
+        lines += [f"<caption>{for_html(self.title)}</caption>"] if self.title else []
         for at, row in enumerate(self.cells):
             cells = []
             for text, align in zip(row, self.aligns, strict=True):
                 tag = "th" if at == 0 and 1 in self.rules else "td"
                 style = f"text-align: {'left' if align == 'l' else 'right'}"
-                # Notebooks would read a pair of dollar signs as mathematics.
-                text = html.escape(text).replace("$", "<span>$</span>")
-                cells.append(f'<{tag} style="{style}">{text}</{tag}>')
+                cells.append(f'<{tag} style="{style}">{for_html(text)}</{tag}>')
             border = ' style="border-top: 1px solid"' * (at in self.rules)
             lines.append(f"<tr{border}>{''.join(cells)}</tr>")
         return "\n".join([*lines, "</table>"])
@@ -98,14 +86,22 @@ class Table(SimpleTable):
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
         lines = [rf"\begin{{tabular}}{{{self.aligns}}}"]
         if self.title:
-            title = self.title.translate(_LATEX)
-            lines.append(rf"\multicolumn{{{len(self.aligns)}}}{{c}}{{{title}}} \\")
-        lines.append(r"\hline")
+            lines.append(rf"\multicolumn{{{len(self.aligns)}}}{{c}}{{{for_latex(self.title)}}} \\")
+        lines.append(r"\toprule")
         for at, row in enumerate(self.cells):
-            lines += [r"\hline"] * (at in self.rules)
-            lines.append(" & ".join(text.translate(_LATEX) for text in row) + r" \\")
-        lines += [r"\hline", r"\end{tabular}"]
+            lines += [r"\midrule"] * (at in self.rules)
+            lines.append(" & ".join(map(for_latex, row)) + r" \\")
+        lines += [r"\bottomrule", r"\end{tabular}"]
         return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+
+    def as_csv(self, **_: Any) -> str:
+        return _csv([[self.title]] * bool(self.title) + [list(row) for row in self.cells])
+
+
+def _csv(rows: Sequence[Sequence[str]]) -> str:
+    file = io.StringIO()
+    csv.writer(file, lineterminator="\n").writerows(map(for_csv, row) for row in rows)
+    return file.getvalue()
 
 
 class Summary(BaseSummary):
@@ -114,7 +110,7 @@ class Summary(BaseSummary):
     def __init__(self, tables: list[Table], notes: Sequence[str] = ()) -> None:
         super().__init__()
         self.tables = tables
-        self.extra_txt = "\n".join(notes) or None
+        self.extra_txt = "\n".join(map(one_line, notes)) or None
 
     def __call__(self) -> Summary:
         return self
@@ -131,12 +127,17 @@ class Summary(BaseSummary):
         return "\n\n".join(parts + ["\n".join(notes)] * bool(notes))
 
     def as_html(self) -> str:
-        notes = [f"<p>{html.escape(note)}</p>" for note in self._lines]
+        notes = [f"<p>{for_html(note)}</p>" for note in self._lines]
         return "\n".join([table.as_html() for table in self.tables] + notes)
 
     def as_latex(self) -> str:
-        notes = [note.translate(_LATEX) for note in self._lines]
+        notes = [for_latex(note) for note in self._lines]
         return "\n\n".join([table.as_latex_tabular() for table in self.tables] + notes)
+
+    def as_csv(self) -> str:
+        return "\n".join(
+            [table.as_csv() for table in self.tables] + [_csv([[line] for line in self._lines])]
+        )
 
     @property
     def _lines(self) -> list[str]:

@@ -5,21 +5,18 @@ from __future__ import annotations
 import sys
 from functools import cache
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
 from . import saving
 
-if TYPE_CHECKING:
-    from .base import TwoWayResults
-
 
 class TwoWayResultsWrapper(ResultsWrapper):
     """Forwards to a `TwoWayResults`, whose output already carries its labels."""
 
-    def __init__(self, results: TwoWayResults) -> None:
+    def __init__(self, results: Any) -> None:
         super().__init__(results)
         self._wrapped = results
 
@@ -37,9 +34,22 @@ class TwoWayResultsWrapper(ResultsWrapper):
     def __reduce__(self) -> tuple[Any, ...]:
         return self._wrapped.__reduce__()
 
+    def __copy__(self) -> TwoWayResultsWrapper:
+        return self._wrapped.__copy__()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> TwoWayResultsWrapper:
+        return self._wrapped.__copy__()
+
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """See `TwoWayResults.save`."""
         self._wrapped.save(fname, remove_data)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        # Stargazer picks its translator by this, so it is loaded by now if it is going to be used.
+        if "stargazer.translators" in sys.modules:
+            _register_with_stargazer()
+        return type(self)
 
     @property
     def bse(self) -> pd.Series:
@@ -53,9 +63,28 @@ class TwoWayResultsWrapper(ResultsWrapper):
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        record, names = self._wrapped._record, self._wrapped.model._sample.index_names
-        effects = [name for name, has in zip(names, record.additive, strict=True) if has]
+        record, sample = self._wrapped._record, self._wrapped.model._sample
+        pairs = zip(sample.index_names, record.additive, strict=True)
+        effects = [name for name, has in pairs if has] + sample.absorbed
+        effects += [f"{sample.index_names[0]} trends"] * bool(sample.trend)
         return "+".join([*effects, *filter(None, [record.heterogeneity])]) or None
+
+
+@cache
+def _register_with_stargazer() -> None:
+    """Give Stargazer the F test's own degrees of freedom.
+
+    It prints one number as the df of both that test and the residual standard error, so the
+    latter is left out.
+    """
+    from stargazer.translators import register_class
+    from stargazer.translators.statsmodels import extract_model_data
+
+    def translate(results: Any) -> dict[str, Any]:
+        own = {"degree_freedom_resid": results.f_statistic.df_denom, "resid_std_err": None}
+        return extract_model_data(results) | own
+
+    register_class(TwoWayResultsWrapper, translate)
 
 
 @cache

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -10,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._messages import check_count, warn
+from .._messages import check_count, muted, warn
 from .._parallel import parallel_map
-from ..exceptions import TwoWayWarning
+from ..exceptions import IdentificationWarning, TwoWayWarning
 from ..models.nonparametric import TwoWayNonparametricPanel
 from ..report.columns import interval
 from .designs import Draw, simulate
@@ -58,9 +57,10 @@ def monte_carlo(
     -------
     DataFrame
         A row per estimator and regressor: ``bias``, ``rmse`` and ``coverage``, each with its
-        Monte Carlo error (``bias_mcse`` and so on); ``sd``, the spread of the estimates, and
-        ``mean_se``; ``error_low`` and ``error_high``, the quantiles of the error at `alpha`/2 in
-        each tail; and the counts ``n_draws``, ``n_failed`` (raised an error, or gave no finite
+        Monte Carlo error (``bias_mcse`` and so on); ``sd``, the spread of the estimates,
+        ``mean_se`` and the intervals' ``mean_length``; ``error_low`` and ``error_high``, the quantiles of the error at `alpha`/2 in
+        each tail; ``warned``, the share of fits with an `IdentificationWarning`, and
+        ``silent_misses``, the share that neither cover nor warn; and the counts ``n_draws``, ``n_failed`` (raised an error, or gave no finite
         interval; left out of the figures) and ``n_unconverged`` (kept in).
     """
     check_count("n_draws", n_draws, 1)
@@ -70,7 +70,17 @@ def monte_carlo(
     seeds = np.random.SeedSequence(random_state).spawn(n_draws)
     draws = parallel_map(task, seeds, n_jobs=n_jobs, progress=progress, label="draws")
 
-    columns = ["estimator", "regressor", "error", "se", "covered", "converged", "failure"]
+    columns = [
+        "estimator",
+        "regressor",
+        "error",
+        "se",
+        "length",
+        "covered",
+        "converged",
+        "warned",
+        "failure",
+    ]
     records = pd.DataFrame([row for draw in draws for row in draw], columns=columns)
     for name, failures in records.groupby("estimator", sort=False)["failure"]:
         if failures.notna().any():
@@ -90,11 +100,19 @@ def _one_draw(
     rows = []
     for name, estimator in estimators.items():
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", TwoWayWarning)
+            with muted(TwoWayWarning) as caught:
                 scores = _score(_fit(estimator, draw), draw.params, alpha)
+            scores = [(*score, IdentificationWarning in caught, None) for score in scores]
         except Exception as error:  # whatever an estimator raises is counted and reported
-            failure = np.nan, np.nan, np.nan, True, f"{type(error).__name__}: {error}"
+            failure = (
+                np.nan,
+                np.nan,
+                np.nan,
+                np.nan,
+                True,
+                False,
+                f"{type(error).__name__}: {error}",
+            )
             scores = [failure] * len(draw.params)
         rows += [
             (name, term, *score) for term, score in zip(draw.params.index, scores, strict=True)
@@ -115,7 +133,13 @@ def _score(results: Any, truth: pd.Series, alpha: float) -> list[tuple[Any, ...]
     errors = results.bse if hasattr(results, "bse") else results.std_errors
     converged = getattr(results, "converged", True)
     return [
-        (results.params[term] - value, errors[term], float(low <= value <= high), converged, None)
+        (
+            results.params[term] - value,
+            errors[term],
+            high - low,
+            float(low <= value <= high),
+            converged,
+        )
         for (term, value), (low, high) in zip(truth.items(), bounds, strict=True)
     ]
 
@@ -133,8 +157,11 @@ def _summarize(records: pd.DataFrame, alpha: float) -> dict[str, float]:
         "coverage_mcse": np.sqrt(coverage * (1 - coverage)) / root,
         "sd": errors.std(),
         "mean_se": good["se"].mean(),
+        "mean_length": good["length"].mean(),
         "error_low": errors.quantile(alpha / 2),
         "error_high": errors.quantile(1 - alpha / 2),
+        "warned": good["warned"].mean(),
+        "silent_misses": (~good["warned"].astype(bool) & (good["covered"] == 0)).mean(),
         "n_draws": len(records),
         "n_failed": len(records) - len(good),
         "n_unconverged": int((~records["converged"].astype(bool)).sum()),

@@ -8,19 +8,21 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial.distance import cdist
 
 from .._arrays import Array, PanelArrays
+from .._geometry import Coordinates, Geometry, need_coordinates
 from .._messages import check_choice, check_count
 from .base import check_dense, for_axis, tuning_targets
-from .geometry import Coordinates, Geometry, need_coordinates
 from .kernel import KernelSmoother
 from .multi_index import MultiIndexSmoother
-from .operators import Backfit, Dense, Operator, projection
+from .operators import Backfit, Dense, Operator, Symmetric, projection
 from .weighting import KERNELS, BandwidthSmoother, cross_validate, product_weights
 
 EXACT_LIMIT = 1000  # with more points than this, each kernel regression is binned
 _BINS_PER_BANDWIDTH = 16
 _CV_LIMIT = 2000
+_MOST_PIVOTS, _PIVOT_TOLERANCE = 300, 1e-4
 
 
 @dataclass(frozen=True)
@@ -71,14 +73,17 @@ class AdditiveSmoother(BandwidthSmoother):
             nominal = float(np.trace(product_weights(points, bandwidth, self.kernel)))
             return Dense(self._matrix(points, first, bandwidth), tuning, nominal)
         steps = [_binned(column, bandwidth, self.kernel) for column in points.T] * self.sweeps
-        if first is not None:
-            basis = sparse.csr_array(first.root)
-            steps.insert(0, (basis, np.eye(basis.shape[1]), basis))
-        return Backfit(steps, tuning)
+        if isinstance(first, Symmetric):
+            first = Backfit([(first.root, np.eye(first.root.shape[1]), first.root)])
+        return Backfit([*(first.steps if first else []), *steps], tuning)
 
     def _first_step(
         self, coordinates: Coordinates, data: PanelArrays, axis: int, bandwidth: float | str
     ) -> Any:
+        if isinstance(self.start, KernelSmoother) and self.start.kernel == "gaussian":
+            width = for_axis(self.start.bandwidth, axis)
+            if width not in (None, "cv"):
+                return _product_kernel(coordinates.standardized(), width / self.start.flexibility)
         if isinstance(self.start, KernelSmoother | MultiIndexSmoother):
             return self.start._weights(coordinates, data, axis)
         if self.start == "multi-index":
@@ -88,8 +93,8 @@ class AdditiveSmoother(BandwidthSmoother):
             return None
         if coordinates.factors is None:
             raise ValueError(
-                "start='factors' (as in preset='paper-appendix') needs the first-step factors of "
-                "proxy='eigenfunction'. With another proxy, pass smoother=AdditiveSmoother()."
+                "start='factors' needs the first-step factors of proxy='eigenfunction'. With "
+                "another proxy, pass smoother=AdditiveSmoother()."
             )
         return projection(coordinates.factors)
 
@@ -100,6 +105,25 @@ class AdditiveSmoother(BandwidthSmoother):
         for weights in kernels * self.sweeps:
             rest -= weights @ rest
         return identity - rest
+
+
+def _product_kernel(points: Array, bandwidth: float) -> Operator:
+    """Return Gaussian product weights; on a long side, from a pivoted Cholesky factor."""
+    if len(points) <= EXACT_LIMIT:
+        return Dense(product_weights(points, bandwidth, "gaussian"))
+    factor, unexplained = np.empty((_MOST_PIVOTS, len(points))), np.ones(len(points))
+    pivot, count = np.einsum("id,id->i", points, points).argmin(), 0
+    while count < _MOST_PIVOTS and unexplained.mean() > _PIVOT_TOLERANCE:
+        column = KERNELS["gaussian"](cdist(points, points[[pivot]])[:, 0] / bandwidth)
+        column -= factor[:count, pivot] @ factor[:count]
+        factor[count] = column / np.sqrt(column[pivot])
+        unexplained -= factor[count] ** 2
+        pivot, count = unexplained.argmax(), count + 1
+    root = factor[:count].T
+    # A constant, too small to matter elsewhere, gives the mean to a point that no pivot reaches.
+    root = np.column_stack([root, np.full(len(points), len(points) ** -0.5 / 10)])
+    mass = root @ root.sum(axis=0)
+    return Backfit([(root / mass[:, None], np.eye(count + 1), root)])
 
 
 def _binned(column: Array, bandwidth: float, kernel: str) -> tuple[Any, Array, Any]:

@@ -8,10 +8,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from .._arrays import Array, PanelArrays
+from .._geometry import Geometry, Proxies
 from .._messages import check_positive
 from ..factors.projection import demean
 from ..factors.svd import leading_svd
-from .geometry import Geometry, Proxies
 from .operators import Operator
 
 DENSE_LIMIT = 5000  # the most entities or periods for which an n × n matrix is built

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from .._arrays import Array, PanelArrays
+from .._geometry import Distances, Geometry
 from .base import check_dense, for_axis, tuning_targets, usual_df
-from .geometry import Distances, Geometry
 from .operators import Dense, Operator
 from .weighting import (
     KERNELS,

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 
 from .._arrays import Array, PanelArrays
+from .._geometry import Geometry, need_coordinates
 from .._messages import check_count
 from .base import SideBySide, both_axes, check_dense, for_axis, usual_df
-from .geometry import Geometry, need_coordinates
 from .operators import GroupMeans, Operator
 
 

@@ -10,9 +10,9 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 from .._arrays import Array, PanelArrays
+from .._geometry import Coordinates, Geometry, need_coordinates
 from .._messages import check_count
 from .base import check_dense, for_axis, tuning_targets
-from .geometry import Coordinates, Geometry, need_coordinates
 from .operators import Dense
 from .weighting import BandwidthSmoother, product_weights
 

@@ -28,13 +28,58 @@ class Operator(Protocol):
         """Return ``W @ values`` for an array of shape (n, m)."""
 
 
+class Weights:
+    """An operator with everything that the routine asks of one.
+
+    Attributes
+    ----------
+    nominal_trace : float
+        A larger trace, if the paper's "wide" correction is to count one.
+    """
+
+    tuning: dict[str, Any]
+    symmetric = False
+    nominal_trace = 0.0
+
+    @property
+    def trace(self) -> float:
+        raise NotImplementedError
+
+    def apply(self, values: Array) -> Array:
+        raise NotImplementedError
+
+    def trace_when_thinned(self, density: float) -> float:
+        """Return the trace when only this share of the points is observed."""
+        return self.trace
+
+    def square_root(self) -> Array | None:
+        """Return B with W = B B′ and orthogonal columns, if it is at hand."""
+        return None
+
+
+class Foreign(Weights):
+    """A user's own operator."""
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator = operator
+        self.tuning = getattr(operator, "tuning", {})
+        self.symmetric = getattr(operator, "symmetric", False)
+
+    @property
+    def trace(self) -> float:
+        return self.operator.trace
+
+    def apply(self, values: Array) -> Array:
+        return self.operator.apply(values)
+
+
 @dataclass
-class Dense:
-    """W as a matrix; `nominal` is a larger trace, if the "wide" correction is to count one."""
+class Dense(Weights):
+    """W as a matrix."""
 
     matrix: Array
     tuning: dict[str, Any] = field(default_factory=dict)
-    nominal: float = 0.0
+    nominal_trace: float = 0.0
 
     @property
     def trace(self) -> float:
@@ -45,15 +90,11 @@ class Dense:
 
 
 @dataclass
-class Symmetric:
-    """W = B B′, where B has orthogonal columns no longer than 1.
-
-    `searched` counts the degrees of freedom, beyond the trace, that choosing B has cost.
-    """
+class Symmetric(Weights):
+    """W = B B′, where B has orthogonal columns no longer than 1."""
 
     root: Array
     tuning: dict[str, Any] = field(default_factory=dict)
-    searched: float = 0.0
     symmetric = True
 
     @property
@@ -61,19 +102,19 @@ class Symmetric:
         return float(np.vdot(self.root, self.root))
 
     def trace_when_thinned(self, density: float) -> float:
-        """Return the trace when only this share of the points is observed.
-
-        A direction that is partly shrunk is shrunk more when less data supports it.
-        """
+        """A direction that is partly shrunk is shrunk more when less data supports it."""
         weights = np.einsum("ir,ir->r", self.root, self.root)
         return float((density * weights / (1 - weights + density * weights)).sum())
 
     def apply(self, values: Array) -> Array:
         return _product(self.root, self.root.T @ values, like=values)
 
+    def square_root(self) -> Array:
+        return self.root
+
 
 @dataclass
-class GroupMeans:
+class GroupMeans(Weights):
     """W averages within groups, numbered from zero."""
 
     groups: Array
@@ -83,9 +124,8 @@ class GroupMeans:
     def trace(self) -> float:
         return float(self.groups.max() + 1)
 
-    @property
-    def tuning(self) -> dict[str, Any]:
-        return {"groups": int(self.trace)}
+    def __post_init__(self) -> None:
+        self.tuning = {"groups": int(self.trace)}
 
     def apply(self, values: Array) -> Array:
         shares = 1 / np.bincount(self.groups)[self.groups]
@@ -94,8 +134,8 @@ class GroupMeans:
 
 
 @dataclass
-class Backfit:
-    """I − W = (I − Aₘ Cₘ Bₘ′) ⋯ (I − A₁ C₁ B₁′), for sparse A and B and a small C."""
+class Backfit(Weights):
+    """I − W = (I − Aₘ Cₘ Bₘ′) ⋯ (I − A₁ C₁ B₁′), for thin A and B, sparse or not, and a small C."""
 
     steps: Sequence[tuple[Any, Array, Any]]
     tuning: dict[str, Any] = field(default_factory=dict)
@@ -104,8 +144,11 @@ class Backfit:
     def trace(self) -> float:
         # With the steps side by side, W = A (I + L)⁻¹ C B′, where L is the part of C B′A that
         # feeds each step from the earlier ones.
-        left = sparse.hstack([step[0] for step in self.steps])
-        cross = np.vstack([core @ (right.T @ left).toarray() for _, core, right in self.steps])
+        blocks = [
+            [core @ _as_array(right.T @ left) for left, _, _ in self.steps]
+            for _, core, right in self.steps
+        ]
+        cross = np.block(blocks)
         order = np.repeat(np.arange(len(self.steps)), [len(step[1]) for step in self.steps])
         feed = np.eye(len(order)) + cross * (order[:, None] > order)
         return float(np.trace(np.linalg.solve(feed, cross)))
@@ -122,7 +165,7 @@ def projection(columns: Array) -> Symmetric:
     return Symmetric(orthonormal(with_constant(columns)))
 
 
-def as_operator(weights: Operator | Array, size: int) -> Operator:
+def as_weights(weights: Operator | Array, size: int) -> Weights:
     """Accept an operator, or wrap a matrix; check that it reproduces constants."""
     if isinstance(weights, np.ndarray):
         if weights.shape != (size, size):
@@ -136,7 +179,11 @@ def as_operator(weights: Operator | Array, size: int) -> Operator:
             "The smoother's weights must be finite and sum to one in each row, or additive "
             "effects would stay in the data. Divide each row by its sum."
         )
-    return weights
+    return weights if isinstance(weights, Weights) else Foreign(weights)
+
+
+def _as_array(matrix: Any) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def _product(left: Array, right: Array, like: Array | None = None) -> Array:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import PanelArrays
+from .._geometry import Geometry
 from .base import SideBySide, check_dense
-from .geometry import Geometry
 from .operators import GroupMeans, Operator
 
 

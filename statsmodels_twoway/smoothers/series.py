@@ -9,9 +9,9 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from .._arrays import Array, PanelArrays
+from .._geometry import Geometry, need_coordinates
 from .._messages import check_count
 from .base import SideBySide, usual_df
-from .geometry import Geometry, need_coordinates
 from .operators import Operator, projection
 
 _MOST_DEGREE, _MOST_TERMS = 8, 200

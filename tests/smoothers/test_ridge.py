@@ -8,10 +8,10 @@ from scipy.spatial.distance import cdist
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import ObservedProxy, RidgeSmoother
+from statsmodels_twoway.default import matern
+from statsmodels_twoway.default.landmarks import covering, representative
 from statsmodels_twoway.proxies import Coordinates, PanelArrays, Proxies
 from statsmodels_twoway.simulation import simulate
-from statsmodels_twoway.smoothers import matern
-from statsmodels_twoway.smoothers.landmarks import covering, representative
 
 
 def weights(smoother, entity, time, values):

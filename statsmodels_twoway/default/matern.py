@@ -8,16 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._arrays import Array, orthonormal, with_constant
-from .geometry import Distances, Geometry
+from .._arrays import Array, row_blocks, with_constant
+from .._geometry import Distances, Geometry
+from . import constants
 from .landmarks import covering, representative
 
-LENGTH_SCALE = 2.0  # in median distances
+MOST_DF = 100  # for speed
 LANDMARKS_PER_DF = 3.0  # of the Nyström form, which long sides take
-_DIRECTIONS_PER_DF = 1.6  # eigenvectors kept; later ones would get little weight
 _MOST_CANDIDATES = 2400  # points from which landmarks are chosen
-_FEATURE_BUDGET = 3e6  # points times landmarks, up to which extra landmarks are cheap
-_CHUNK = 128
+_FEATURE_BUDGET = 4e5  # points times landmarks, up to which extra landmarks are cheap
 
 
 @dataclass(frozen=True)
@@ -45,12 +44,12 @@ class RidgeBasis:
         return len(self.vectors) - 1 - float(self.removed.sum())
 
 
-def ridge_basis(geometry: Geometry, df: float, length_scale: float = LENGTH_SCALE) -> RidgeBasis:
+def ridge_basis(geometry: Geometry, df: float, length_scale: float) -> RidgeBasis:
     """Return the ridge smoother, with an unpenalised constant, whose trace is `df`."""
     size, count = len(geometry), int(LANDMARKS_PER_DF * df) + 2
     if isinstance(geometry, Distances) or size <= 1.5 * count:
         distances = geometry.distances()
-        kernel = _matern(distances, length_scale * _typical(distances))
+        kernel = matern(distances, length_scale * typical_distance(distances))
         kernel -= kernel.mean(axis=0)
         kernel -= kernel.mean(axis=1, keepdims=True)
         features, (strengths, vectors) = None, np.linalg.eigh(kernel)
@@ -59,7 +58,7 @@ def ridge_basis(geometry: Geometry, df: float, length_scale: float = LENGTH_SCAL
         count = int(np.clip(min(size / 2, _FEATURE_BUDGET / size), count, 5 * count / 3))
         features, strengths, vectors = _nystrom(geometry.standardized(), count, length_scale)
     # Subtracting the first eigenvalue that is left out lets the weights fade to zero at the cut.
-    most, rounding = math.ceil(_DIRECTIONS_PER_DF * df), 1e-11 * size
+    most, rounding = math.ceil(constants.DIRECTIONS_PER_DF * df), 1e-11 * size
     cut = max(strengths[-most - 1], 0.0) if most < len(strengths) else 0.0
     if (strengths > cut + rounding).sum() < df - 1:  # a tie, as between equidistant groups
         cut = 0.0
@@ -70,20 +69,14 @@ def ridge_basis(geometry: Geometry, df: float, length_scale: float = LENGTH_SCAL
     return RidgeBasis(vectors, _shrinkage(strengths - cut, df - 1))
 
 
-def spline_basis(points: Array, count: int) -> Array:
-    """Return an orthonormal basis of a constant and the kernels at up to `count` landmarks."""
-    distances = cdist(points, covering(representative(points, _MOST_CANDIDATES), count))
-    return orthonormal(with_constant(_matern(distances, LENGTH_SCALE * _typical(distances))))
-
-
-def _matern(distances: Array, length: float) -> Array:
+def matern(distances: Array, length: float) -> Array:
     scaled = distances * (-np.sqrt(3) / length)
     kernel = np.exp(scaled)
     kernel *= np.subtract(1, scaled, out=scaled)
     return kernel
 
 
-def _typical(distances: Array) -> float:
+def typical_distance(distances: Array) -> float:
     """Return the median distance between distinct points."""
     ties = np.count_nonzero(distances <= 1e-9 * distances.max())
     middle = (distances.size + ties) // 2
@@ -93,15 +86,14 @@ def _typical(distances: Array) -> float:
 def _nystrom(points: Array, count: int, length_scale: float) -> tuple[Array, Array, Array]:
     """Return centred features, the kernel's eigenvalues, and the map to its eigenvectors."""
     sample = representative(points, count)
-    length = length_scale * _typical(cdist(sample, sample))
+    length = length_scale * typical_distance(cdist(sample, sample))
     landmarks = covering(representative(points, max(_MOST_CANDIDATES, count)), count)
     features = np.empty((len(points), len(landmarks)))
-    for first in range(0, len(points), _CHUNK):
-        rows = slice(first, first + _CHUNK)
-        features[rows] = _matern(cdist(points[rows], landmarks), length)
+    for rows in row_blocks(features.shape):
+        features[rows] = matern(cdist(points[rows], landmarks), length)
     features -= features.mean(axis=0)
 
-    inner = _matern(cdist(landmarks, landmarks), length) + 1e-8 * np.eye(len(landmarks))
+    inner = matern(cdist(landmarks, landmarks), length) + 1e-8 * np.eye(len(landmarks))
     whiten = np.linalg.inv(np.linalg.cholesky(inner)).T
     strengths, rotation = np.linalg.eigh(whiten.T @ (features.T @ features) @ whiten)
     return features, strengths, whiten @ rotation

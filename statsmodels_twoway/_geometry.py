@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._arrays import Array
-from ..factors.svd import Spectrum
+from ._arrays import Array
+from .factors.svd import Spectrum
 
 
 @dataclass(frozen=True)

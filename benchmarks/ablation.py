@@ -1,0 +1,84 @@
+"""The default without each of its ingredients in turn. Writes docs/default.md."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import designs
+import numpy as np
+import pandas as pd
+from common import SEED, markdown, publish_tables
+
+from statsmodels_twoway import RidgeSmoother
+from statsmodels_twoway.default.proxies import weighted_directions
+from statsmodels_twoway.simulation import Draw
+
+DRAWS = 30
+# For each ingredient: the options that remove it, or the name to replace and what with.
+REMOVALS: dict[str, Any] = {
+    "Nothing": {},
+    "X's own noise as the first instrument": ("constants.FADE", 0),
+    "Reweighting in the first step": ("constants.START_ROUNDS", 0),
+    "Proxies from X": {"bias_correction": False},
+    "Means among the proxies": (
+        "proxies.weighted_directions",
+        lambda *given: weighted_directions(*given)[:, 1:],
+    ),
+    "Merging the proxies": ("proxies._principal_axes", lambda columns, rank: columns),
+    "The noise floor": ("exogenous.noise_floor", lambda *given: 1.0),
+    "Pruning": {"smoother": RidgeSmoother(prune=False)},
+    "X's say in pruning": ("pruning.exogenous_variables", lambda *given: []),
+    "The long side's gain": ("pruning._side_gains", lambda shape: (1.0, 1.0)),
+    "The refresh": {"refresh": 0},
+    "Holding low-rank coefficients in it": (
+        "proxies._refreshed",
+        lambda data, params, rank: params,
+    ),
+    "Feedback in the errors": ("constants.FEEDBACK_PER_VECTOR", 0.0),
+    "Every allowance in the errors": {"fit": {"df_correction": "directional"}},
+}
+
+
+def without(name: str, draw: Draw) -> Any:
+    removal = REMOVALS[name]
+    is_option = isinstance(removal, dict)
+    with (
+        nullcontext()
+        if is_option
+        else patch(f"statsmodels_twoway.default.{removal[0]}", removal[1])
+    ):
+        return designs.default(draw, **removal if is_option else {})
+
+
+def removals_table(run: Callable[..., pd.DataFrame]) -> str:
+    every = designs.PAPER + designs.SIMULATED + designs.STRESSED + designs.PLACEBOS
+    chosen = [
+        d for d in every if d.kind in ("sound", "covers", "few") and np.prod(d.shape) < 40_000
+    ]
+    estimators = {name: partial(without, name) for name in REMOVALS}
+    results = pd.concat(
+        {
+            ", ".join(d.label): run(d.label, d.draw, estimators, DRAWS).groupby("estimator").head(1)
+            for d in chosen
+        }
+    ).droplevel("regressor")
+    rmse, coverage = (results[column].unstack() for column in ("rmse", "coverage"))
+    rows = []
+    for name in REMOVALS:
+        ratios = rmse[name] / rmse["Nothing"]
+        worst = f"{ratios.max():.2f} ({ratios.idxmax()})" if ratios.max() > 1.001 else ""
+        mean = f"{np.exp(np.log(ratios).mean()):.2f}"
+        rows.append(
+            [name, mean, worst, f"{coverage[name].mean():.3f}", f"{coverage[name].min():.2f}"]
+        )
+    return markdown(
+        ["Removed", "RMSE, mean ratio", "RMSE, worst ratio", "Mean coverage", "Lowest"], rows
+    )
+
+
+if __name__ == "__main__":
+    publish_tables(__doc__, "default.md", {"removals": removals_table}, SEED)

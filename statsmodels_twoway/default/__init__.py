@@ -1,0 +1,1 @@
+"""What only the default estimator needs. It extends the paper, and rests on simulation alone."""

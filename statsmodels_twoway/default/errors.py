@@ -1,0 +1,112 @@
+"""Clustered variances that allow for weights fitted to the same data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from .._arrays import Array, cross_products, flatten
+
+_NOTABLE_LEVERAGE = 0.02  # below this, borrowing from other clusters is not worth its time
+
+
+@dataclass(frozen=True)
+class Adaptation:
+    """What the covariance needs to know about fitted weights.
+
+    Attributes
+    ----------
+    roots : pair of ndarray or None
+        For each side B with W = B B′, if the weights have that form.
+    feedback : float
+        See `default.feedback`.
+    """
+
+    roots: tuple[Array | None, Array | None]
+    feedback: float
+
+    def cell_matrix(self, weights: Array, resid: Array) -> Array:
+        """Return the sum of the cells' squared scores, each raised by its relative leverage."""
+        entity, time = (self._kept(axis, weights, None) for axis in (0, 1))
+        return cross_products(weights, resid * resid / entity.reshape(-1, 1) / time)
+
+    def cluster_matrix(
+        self, weights: Array, regressors: Array, resid: Array, axis: int, groups: Array | None
+    ) -> tuple[Array, Array]:
+        """Return the sum of squared scores by entity (axis 0) or period, or by `groups` of them.
+
+        Each score is raised by its relative leverage. Also returns, for each coefficient, the
+        ratio by which that would grow if it were done twice.
+        """
+        if axis:
+            weights, regressors, resid = weights.swapaxes(1, 2), regressors.swapaxes(1, 2), resid.T
+        kept = self._kept(axis, weights, groups)
+        sums = _by_group(np.einsum("kit,it->ik", weights, resid), groups).T / np.sqrt(kept)
+        leverage = _by_group(np.einsum("kit,kit->ik", weights, regressors), groups).T
+        leverage = np.where(leverage > _NOTABLE_LEVERAGE, np.minimum(leverage, 1.0), 0.0)
+        # Fitting β takes the share h from the variance of a cluster with leverage h: all of it,
+        # if that cluster alone is treated. The other clusters' residuals make up for it, and for
+        # as much again, since few clusters say little about their own variance.
+        own = sums * np.sqrt(1 - leverage)
+        matrix = own @ own.T
+        if leverage.any():
+            scaled = resid / np.sqrt(kept.mean(axis=0))[:, None] if groups is None else resid
+            matrix += _borrowed(weights, scaled, np.sqrt(leverage * (2 - leverage)), groups)
+            # Effects that differ between those few show only in their own residuals.
+            unbiased = (sums * sums / np.maximum(1 - leverage, 0.5)).sum(axis=1)
+            scale = np.sqrt(np.maximum(unbiased / (np.diag(matrix) + 1e-300), 1.0))
+            matrix *= np.outer(scale, scale)
+        squares = own * own
+        return matrix, (squares / kept).sum(axis=1) / np.maximum(squares.sum(axis=1), 1e-300)
+
+    def _kept(self, axis: int, weights: Array, groups: Array | None) -> Array:
+        """Return 1 − leverage in the smoother, relative to its mean, for each point or group."""
+        if (root := self.roots[axis]) is None:
+            return np.ones((1, 1))
+        leverage = np.einsum("ir,ir->i", root, root)
+        mean = leverage.mean()
+        if groups is None:
+            return np.maximum(1 - leverage[None], 1e-3) / (1 - mean)
+        members = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
+        shares = np.empty((len(weights), len(members)))
+        for number, rows in enumerate(members):
+            part = weights[:, rows]
+            whole = np.maximum(np.einsum("kit,kit->k", part, part), 1e-300)
+            shares[:, number] = (flatten(root[rows].T @ part) ** 2).sum(axis=1) / whole
+        return np.maximum(1 - shares, 1e-3) / (1 - mean)
+
+
+def with_shrunken_excess(clustered: Array, common: Array, shrinkage: Array) -> Array:
+    """Restore the excess of clustered variances over those that ignore dependence.
+
+    Smoothing shrinks independent noise by 1 − leverage in variance, but a cluster's own slope or
+    slow shock by that much in size, and so by its square in variance.
+    """
+    return clustered + (shrinkage - 1) * np.maximum(clustered - common, 0.0)
+
+
+def _by_group(values: Array, groups: Array | None) -> Array:
+    """Add up the rows of each group."""
+    if groups is None:
+        return values
+    members = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+    return members @ values
+
+
+def _borrowed(weights: Array, resid: Array, shares: Array, groups: Array | None) -> Array:
+    """Return the covariance of the scores if each cluster had the residuals of a typical one."""
+    if groups is not None:
+        sizes = np.bincount(groups)[:, None]
+        totals = np.stack([_by_group(grid, groups) for grid in weights])
+        between = _borrowed(totals, _by_group(resid, groups) / sizes, shares, None)
+        within = weights - (totals / sizes)[:, groups]
+        return between + _borrowed(within, resid, shares[:, groups], None)
+    rows = np.flatnonzero(shares.any(axis=0))
+    part = weights[:, rows] * shares[:, rows, None]
+    counts = np.maximum(np.count_nonzero(resid, axis=0), 1)  # holes have no residual
+    donors = resid / np.sqrt(counts)
+    if len(donors) > donors.shape[1]:
+        return flatten(part @ (donors.T @ donors)) @ flatten(part).T
+    return cross_products(part @ donors.T)

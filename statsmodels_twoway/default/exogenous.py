@@ -1,0 +1,90 @@
+"""What the default reads from each exogenous variable: its factors, and its noise floor."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Array, PanelArrays
+from ..factors.projection import demean
+from ..factors.rank import generous_rank
+from ..factors.svd import Spectrum, leading_svd
+
+_SAMPLED_PERIODS, _SAMPLED_CELLS = 64, 20_000  # enough for the quantiles of a large grid
+
+
+@dataclass(frozen=True)
+class Exogenous:
+    """A strictly exogenous regressor, or an instrument.
+
+    Attributes
+    ----------
+    position : int
+        Its place in the stack of the panel's variables.
+    centred : ndarray of shape (N, T)
+        The variable net of additive effects.
+    floor : float
+        From 0 to 1: how far its own structure may be removed. See `noise_floor`.
+    """
+
+    position: int
+    centred: Array
+    spectrum: Spectrum
+    floor: float
+
+
+def exogenous_variables(data: PanelArrays, rank: int) -> list[Exogenous]:
+    """Describe each strictly exogenous variable, with at least `rank` factors and one more."""
+    rank = max(rank, probed_rank(data.shape))
+    known = data.cache.get("exogenous")
+    if known is None or known[0] < rank:
+        described = [_describe(at, data, rank) for at in data.strictly_exogenous]
+        known = data.cache["exogenous"] = rank, described
+    return known[1]
+
+
+def probed_rank(shape: tuple[int, int]) -> int:
+    """Return how many factors the checks look at: half as many again as a fit removes."""
+    return 3 * generous_rank(shape) // 2
+
+
+def noise_floor(centred: Array, spectrum: Spectrum, mask: Array | None) -> float:
+    """Return N + T times the share of the variance that is noise, but at most 1.
+
+    Heterogeneity too faint to see can leave about N + T times the noise's variance along a
+    direction. A variable with less noise than 1/(N + T) of its variance would thus lose more by
+    the removal of its structure than it could gain. Noise has full rank, and moves most cells in
+    each period. A policy dummy does neither: without its structure, nothing is left of it.
+    """
+    if spectrum.total == 0:
+        return 0.0
+    moving = _usual_change(centred, mask) ** 2 / 2 * centred.size / spectrum.total
+    if len(spectrum.squares) < min(centred.shape):
+        spectrum = leading_svd(
+            demean(centred[:, :: max(centred.shape[1] // _SAMPLED_PERIODS, 1)]), 0
+        )
+    count = min(spectrum.shape) - 1
+    full_rank = count * spectrum.squares[count // 2] / (spectrum.total or 1.0)
+    share = float(min(moving, full_rank)) * sum(centred.shape)
+    return min(share, 1.0) if share > 1e-12 else 0.0
+
+
+def _usual_change(grid: Array, mask: Array | None) -> float:
+    """Return the upper quartile of the changes between periods, net of each period's median."""
+    count = int(np.clip(_SAMPLED_CELLS // len(grid), 8, _SAMPLED_PERIODS))
+    later = np.arange(1, grid.shape[1], max(grid.shape[1] // count, 1))
+    changes = grid[:, later] - grid[:, later - 1]
+    if mask is not None:
+        changes[~(mask[:, later] & mask[:, later - 1])] = np.nan
+    changes.sort(axis=0)  # NaN last
+    middle = np.isfinite(changes).sum(axis=0) // 2
+    sizes = np.abs(changes - changes[np.minimum(middle, len(grid) - 1), np.arange(len(later))])
+    sizes = sizes[np.isfinite(sizes)]
+    return float(np.partition(sizes, at := 3 * len(sizes) // 4)[at]) if len(sizes) else np.inf
+
+
+def _describe(position: int, data: PanelArrays, rank: int) -> Exogenous:
+    centred = demean(data.stack[position])
+    spectrum = leading_svd(centred, rank + 1)
+    return Exogenous(position, centred, spectrum, noise_floor(centred, spectrum, data.mask))

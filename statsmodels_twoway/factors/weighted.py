@@ -1,0 +1,161 @@
+"""The interactive fixed effects objective with weights or holes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, cross_products, flatten, residual, slopes
+from .known import KnownEffects
+from .profiles import Point
+from .projection import EFFECTS
+from .regressions import Patterns, RowRegression, TwoWayRegression, distinct_rows
+from .svd import leading_svd, product_svd
+
+_MOST_SWEEPS = 50
+_RUNAWAY = 200.0  # times the largest value in the data
+
+
+class RunawayError(ArithmeticError):
+    """The fit improves only by predicting ever larger values in the holes: it has no minimum."""
+
+
+class _RowFit(NamedTuple):
+    """Each row's regression on given factors, net of given period effects."""
+
+    factors: Array
+    by_period: Array
+    loadings: Array
+    resid: Array
+    ssr: float
+
+
+@dataclass(frozen=True)
+class WeightedProfile:
+    """The factors come from alternating weighted regressions of the rows and the columns."""
+
+    demeaned: Array
+    rank: int
+    effects: str
+    weights: Array
+    known: KnownEffects | None = None
+
+    @cached_property
+    def _patterns(self) -> Patterns:
+        return distinct_rows(self.weights)
+
+    @cached_property
+    def _row_basis(self) -> Array:
+        if self.known is not None:
+            return self.known.row_basis
+        return np.ones((self.weights.shape[1], int(EFFECTS[self.effects][0])))
+
+    @property
+    def has_spells(self) -> bool:
+        """Whether most cells are holes, in so few patterns that `joint_steps` are cheap.
+
+        Alternating regressions converge very slowly there.
+        """
+        size = (self.rank + 1) * self.weights.shape[1]
+        sparse = np.mean(self.weights == self.weights.max()) < 0.5
+        tall = len(self.weights) >= self.weights.shape[1] and not (self.known and self.known.groups)
+        return bool(sparse and tall and TwoWayRegression.is_direct(size, self._patterns))
+
+    def __call__(self, params: Array, near: Point | None, slack: float) -> Point:
+        grid = residual(self.demeaned, params)
+        absorbed = near.absorbed if near else 0.0
+        rounding = 1e-24 * sum(np.vdot(part, part) for part in (grid, self.demeaned[0]))
+        net = grid - absorbed
+        fit = self._start(net, near)
+        for _ in range(_MOST_SWEEPS):
+            previous = fit.ssr
+            if self.known is not None and self.known.groups:
+                step = self.known.group_means(fit.resid, self.weights) / len(self.known.groups)
+                absorbed, net = absorbed + step, net - step
+                fit = fit._replace(resid=fit.resid - step)
+            fit = self._sweep(net, fit)
+            if settled := previous - fit.ssr <= fit.ssr * max(slack / grid.size, 1e-14) + rounding:
+                break
+        return self._point(params, fit, bool(settled), slack, absorbed)
+
+    def joint_steps(self, params: Array, near: Point | None, count: int, slack: float) -> Point:
+        """Take up to `count` Gauss-Newton steps in β and the factors at once."""
+        fit, settled = self._start(residual(self.demeaned, params), near), False
+        for _ in range(count):
+            basis, current = self._column_basis(fit)
+            right = np.linalg.qr(np.hstack([self._row_basis, fit.factors]))[0]
+            regression = TwoWayRegression(basis, right, self.weights, self._patterns)
+            stack = np.stack([fit.resid, *map(regression.rows.residual, self.demeaned[1:])])
+            moments = (stack * self.weights).swapaxes(1, 2) @ basis
+            changes = np.stack([regression.precondition(each) for each in moments])
+            step = slopes(
+                cross_products(stack, self.weights) - flatten(moments) @ flatten(changes).T
+            )
+            previous = fit
+            for length in (1.0, 0.3):
+                grid = residual(self.demeaned, params + length * step)
+                fit = self._moved(grid, basis, current + length * residual(changes, step))
+                if fit.ssr <= previous.ssr:
+                    params = params + length * step
+                    break
+            else:
+                fit = self._sweep(residual(self.demeaned, params), previous)
+            if (
+                settled := previous.ssr - fit.ssr
+                <= slack * fit.ssr / self.weights.sum() * self.weights.max()
+            ):
+                break
+        return self._point(params, fit, bool(settled), slack, 0.0)
+
+    def _start(self, grid: Array, near: Point | None) -> _RowFit:
+        if near is not None:
+            return self._fit_rows(grid, near.spectrum.right, np.asarray(near.by_period))
+        factors = leading_svd(grid * np.sqrt(self.weights), self.rank).right
+        return self._fit_rows(grid, factors, np.zeros(grid.shape[1]))
+
+    def _fit_rows(self, grid: Array, factors: Array, by_period: Array) -> _RowFit:
+        count, basis = (
+            self._row_basis.shape[1],
+            np.linalg.qr(np.hstack([self._row_basis, factors]))[0],
+        )
+        resid = grid - by_period
+        coefficients = RowRegression(basis, self.weights, patterns=self._patterns).coefficients(
+            resid
+        )
+        resid -= coefficients @ basis.T
+        ssr = float(np.vdot(self.weights * resid, resid))
+        return _RowFit(basis[:, count:], by_period, coefficients[:, count:], resid, ssr)
+
+    def _column_basis(self, fit: _RowFit) -> tuple[Array, Array]:
+        """Return a basis of the loadings and any constant, and each column's coefficients on it."""
+        count = int(EFFECTS[self.effects][1])
+        basis, triangle = np.linalg.qr(np.hstack([np.ones((len(fit.resid), count)), fit.loadings]))
+        return basis, np.hstack([fit.by_period[:, None][:, :count], fit.factors]) @ triangle.T
+
+    def _moved(self, grid: Array, basis: Array, columns: Array) -> _RowFit:
+        count = int(EFFECTS[self.effects][1])
+        return self._fit_rows(grid, columns[:, count:], columns[:, :count] @ basis[0, :count])
+
+    def _sweep(self, grid: Array, fit: _RowFit) -> _RowFit:
+        basis, current = self._column_basis(fit)
+        change = RowRegression(basis, self.weights.T).coefficients(fit.resid.T)
+        return self._moved(grid, basis, current + change)
+
+    def _point(
+        self, params: Array, fit: _RowFit, settled: bool, slack: float, absorbed: Array | float
+    ) -> Point:
+        reach = max(
+            np.abs(residual(self.demeaned, params)).max(), 1e-6 * np.abs(self.demeaned[0]).max()
+        )
+        if not self.weights.all() and np.abs(fit.resid).max() > _RUNAWAY * reach:
+            raise RunawayError
+        means = fit.loadings.mean(axis=0) * EFFECTS[self.effects][1]
+        spectrum = product_svd(fit.loadings - means, fit.factors)
+        score = flatten(self.demeaned[1:]) @ (self.weights * fit.resid).ravel()
+        by_period = fit.by_period + fit.factors @ means
+        return Point(
+            params, fit.ssr, score, fit.resid, spectrum, settled, slack, absorbed, by_period
+        )

@@ -1,0 +1,190 @@
+"""Warnings that a fit may not be right: what was seen, what it means for β, and what to try."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._arrays import Array, cross_products, observed
+from .._messages import some, warn
+from ..default import constants
+from ..default.checks import SHIFTS, SLOPE, leading_factors, score_statistics, switches_on_for_good
+from ..estimation.clustering import largest_leverage, whole_units
+from ..estimation.covariance import RESAMPLED, CovarianceRequest
+from ..estimation.dynamics import largest_root
+from ..estimation.estimate import Estimate
+from ..estimation.instruments import ReducedForm
+from ..exceptions import CovarianceWarning, IdentificationWarning
+from ..panel.panel import Sample
+from ..results.hypotheses import two_sided
+
+_LITTLE_VARIATION = 0.01
+_HEAVY_CLUSTER = 0.3  # of a coefficient's information; as with three treated entities
+_WEAK_INSTRUMENTS = 23.1  # Montiel Olea and Pflueger's critical value for a bias of 10%
+
+
+def _named(sample: Sample, flags: Array) -> str:
+    return some(np.array(sample.regressors, dtype=object)[flags])
+
+
+def about_variation(sample: Sample, left: Array, remedy: str) -> list[str]:
+    if not (thin := left < _LITTLE_VARIATION).any():
+        return []
+    message = (
+        f"Almost none (under {_LITTLE_VARIATION:.0%}) of the variation in {_named(sample, thin)} "
+        "survives the removal of the heterogeneity. Its coefficient describes short-run movements, "
+        f"where measurement error matters most. A model in diff() may say more. {remedy}"
+    )
+    return [warn(message, IdentificationWarning)]
+
+
+def about_clusters(
+    sample: Sample, estimate: Estimate, request: CovarianceRequest, borrows: bool
+) -> list[str]:
+    """Warn if one cluster holds much of what identifies a coefficient.
+
+    `borrows` says that the covariance makes up for that from the other clusters' residuals.
+    """
+    sides = {"driscoll-kraay": ["time"], "clustered": request.clusters}
+    sides |= dict.fromkeys(RESAMPLED, request.clusters)
+    notes, clusterings = [], sides.get(request.kind, [])
+    for clusters in clusterings:
+        units = whole_units(clusters, estimate.mask)
+        by_period = units is not None and units[0] == 1
+        if by_period and borrows and len(clusterings) == 2:
+            continue
+        shares = largest_leverage(estimate, clusters)  # type: ignore[arg-type]
+        if not (heavy := shares > _HEAVY_CLUSTER).any():
+            continue
+        seen = f"up to {min(shares.max(), 1):.0%} of the information on {_named(sample, heavy)}"
+        if by_period:
+            message = (
+                f"One period holds {seen}. Errors that sum by period cannot measure what rests on "
+                "so few periods, and are too small. Use cluster_entity=True."
+            )
+            notes.append(warn(message, CovarianceWarning))
+            continue
+        meaning = "assume that it is as noisy as the others" if borrows else "are too small"
+        message = (
+            f"One cluster holds {seen}, so the estimate rests on few of them, and the errors "
+            f"{meaning}. See results.leave_one_out(); for a policy, use twf.treatment_effects."
+        )
+        notes.append(warn(message, IdentificationWarning))
+    return notes
+
+
+def score_checks(
+    estimate: Estimate, request: CovarianceRequest, remove: Callable[[Array, Array], Array]
+) -> dict[str, Array]:
+    """Return the p-values of `score_statistics`, clustered as coarsely as the fit's errors.
+
+    `remove` takes the fit's heterogeneity out of the grid with these loadings and factors.
+    """
+    problem, groups = estimate.problem, None
+    if problem.data.endogenous or problem.data.outcome_lags:
+        return {}
+    for clusters in request.clusters:
+        if (units := whole_units(clusters, estimate.mask)) and units[0] == 0:
+            groups = units[1]
+    parts = estimate.regressors, estimate.resid, estimate.weights, problem.steps
+    count = len(estimate.resid) if groups is None else groups.max() + 1
+
+    def structure(position: int) -> Array:
+        return observed(remove(*leading_factors(problem.net_of_known, position)), estimate.mask)
+
+    found = score_statistics(*parts, groups, structure)
+    return {name: two_sided(values, max(count - 1, 1)) for name, values in found.items()}
+
+
+def rejected(checks: dict[str, Array], names: list[str]) -> tuple[Array, float]:
+    """Flag the regressors that fail any of some checks, by Bonferroni's rule; give its p-value."""
+    adjusted = np.min([checks[name] for name in names], axis=0) * len(names) * len(checks[SLOPE])
+    return adjusted < constants.CHECK_LEVEL, float(adjusted.min())
+
+
+def about_checks(sample: Sample, checks: dict[str, Array]) -> list[str]:
+    if not checks:
+        return []
+    notes = []
+    flags, pvalue = rejected(checks, list(SHIFTS))
+    if flags.any():
+        message = (
+            f"Leads or lags of {_named(sample, flags)} predict the residuals (p = {pvalue:.1g}). "
+            "Smoothing removes slow movements, so β is at best an impact effect, not a long-run "
+            "one; and if a lead matters, X may respond to the outcome, which biases β. Add lag() "
+            "terms, or an instrument as [x ~ z]. results.diagnostics() shows each test."
+        )
+        notes.append(warn(message, IdentificationWarning))
+    flags, pvalue = rejected(checks, [SLOPE])
+    if flags.any():
+        message = (
+            f"The slope on {_named(sample, flags)} is not the same along its leading directions "
+            f"as along the others (p = {pvalue:.1g}). Either heterogeneity is left in the data and "
+            "biases β, or the slope varies and β is a weighted mean. See whether "
+            "results.sensitivity() settles, and compare cov_type='jackknife'."
+        )
+        notes.append(warn(message, IdentificationWarning))
+    return notes
+
+
+def about_policy_dummies(sample: Sample, estimate: Estimate) -> list[str]:
+    data = estimate.problem.data
+    if not (flags := np.array([switches_on_for_good(x, data.mask) for x in data.x])).any():
+        return []
+    message = (
+        f"{_named(sample, flags)} is a dummy that switches on for good. An effect that builds up "
+        "is taken for heterogeneity, so β is an impact effect, near the date of the switch. For "
+        "the average effect on the treated, use twf.treatment_effects."
+    )
+    return [warn(message, IdentificationWarning)]
+
+
+def about_lagged_outcomes(
+    sample: Sample, estimate: Estimate, corrected: bool, bias: str, remedy: str
+) -> list[str]:
+    """Warn unless the lags were `corrected` for, on a panel that is long enough for that.
+
+    `bias` says how far off this estimator is without its correction, and `remedy` names that.
+    """
+    lags = estimate.problem.data.outcome_lags
+    exact = [sample.regressors[position] for position in lags]
+    if others := [name for name in sample.using_outcome if name not in exact]:
+        message = (
+            f"{some(others)} reads a lagged outcome, but is not simply the outcome of an earlier "
+            "period, so its bias cannot be corrected and the estimate is not usable. Write the "
+            "model with plain lags of its outcome, as in y ~ lag(y)."
+        )
+    elif not lags:
+        return []
+    elif not corrected:
+        message = f"A lagged outcome is among the regressors, and {bias}. {remedy}"
+    else:
+        problem, periods = estimate.problem, sample.entity_info["mean"]
+        # Near a unit root the corrected estimate is too low, and that of fixed effects less so.
+        plain = problem.data.solve(
+            cross_products(problem.within(problem.data.stack), problem.cell_weights)
+        )
+        root = max(largest_root(lags, params) for params in (estimate.params, plain))
+        solved = estimate.amplification is None or np.isfinite(estimate.amplification).all()
+        spans = periods * (1 - max(root, 0.9 * (periods < constants.LEAST_DYNAMIC_PERIODS)))
+        if solved and spans >= constants.LEAST_MEMORY_SPANS:
+            return []
+        message = (
+            f"With a persistence of up to {root:.2f}, {periods:.0f} periods per entity are too few to "
+            "correct the bias from the lagged outcome: the estimate is not usable, least of all "
+            "for a long-run effect. Try the outcome in diff(), or a dynamic-panel GMM estimator."
+        )
+    return [warn(message, IdentificationWarning)]
+
+
+def about_instruments(sample: Sample, form: ReducedForm) -> list[str]:
+    statistics = form.effective_f()
+    if not (weak := statistics < _WEAK_INSTRUMENTS).any():
+        return []
+    message = (
+        f"The instruments for {some(np.array(sample.endogenous, dtype=object)[weak])} are weak: "
+        f"the effective F is {np.nanmin(statistics):.1f}, under {_WEAK_INSTRUMENTS}. β̂ may be "
+        "biased and its interval too short. Report results.anderson_rubin(), which stays valid."
+    )
+    return [warn(message, IdentificationWarning)]

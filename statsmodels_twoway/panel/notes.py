@@ -1,0 +1,73 @@
+"""What the user should know about how the formula was read."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._arrays import Array
+from .._messages import warn
+from ..exceptions import DroppedDataWarning, PanelStructureWarning
+from .formula import Evaluated, Formula
+from .lags import lost_to_gaps
+from .rows import Rows
+
+
+def about_formula(
+    formula: Formula, found: Evaluated, everything: Rows, rows: Rows, usable: Array
+) -> list[str]:
+    """Warn about terms that lose rows, or keep them, in a way that may surprise."""
+    said = []
+    if formula.terms.crosses_entities:
+        message = (
+            "The formula uses .shift(), .diff() or .pct_change(), which cross from one entity to "
+            "the next. Write lag(x) or diff(x) instead."
+        )
+        said.append(warn(message, PanelStructureWarning))
+    for name, part in formula.terms.parts.items():
+        if part.code in found.inputs:
+            continue
+        if (lost := found.missing(name) & ~found.lacks_input(name)).any():
+            said.append(warn(undefined(part.label, rows, lost), DroppedDataWarning))
+        if (kept := found.overlooks_missing(name) & usable).any():
+            message = (
+                f"{part.label} has a value in {kept.sum()} rows where its data is missing, since a "
+                "comparison with NaN is False. As in statsmodels, they were kept. Say so with "
+                ".fillna(), or drop them with subset=."
+            )
+            said.append(warn(message, PanelStructureWarning))
+    if formula.shifts:
+        said += _about_gaps(
+            [shift for each in formula.shifts for shift in each], everything, rows, usable
+        )
+    return said
+
+
+def undefined(name: str, rows: Rows, flags: Array) -> str:
+    """Report rows in which a term has no value although its data has."""
+    return (
+        f"{name} is NaN in {flags.sum()} rows whose data is complete, as the log of a negative "
+        f"number would be: {rows.index.describe(np.flatnonzero(flags))}. They were dropped."
+    )
+
+
+def _about_gaps(shifts: list[int], everything: Rows, rows: Rows, usable: Array) -> list[str]:
+    index, calendar = everything.index, everything.index.calendar
+    assert calendar is not None
+    if not calendar.spacing:
+        message = (
+            "The periods are not evenly spaced, so a lag is the period before, however long ago. "
+            "Number the periods yourself if that is not what you mean."
+        )
+        return [warn(message, PanelStructureWarning)]
+    if not calendar.n_missing and len(index.entity) == np.prod(index.shape):
+        return []
+    if not (count := int(lost_to_gaps(index, rows.positions[~usable], shifts).sum())):
+        return []
+    message = f"{count} rows were dropped because a lag or lead falls in a gap."
+    if not calendar.n_missing:
+        return [message]
+    message += (
+        f" With a step of {calendar.spacing}, {calendar.n_missing} periods are absent from the "
+        "whole panel. If the periods are consecutive, number them 1, 2, 3, ..."
+    )
+    return [warn(message, DroppedDataWarning)]

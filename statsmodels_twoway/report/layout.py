@@ -1,0 +1,67 @@
+"""Which coefficients a table or a plot shows, and how."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._messages import check_choice, check_count, some, suggestion
+
+PRECISIONS = {"std_errors": "Standard errors", "tstats": "T-stats", "pvalues": "P-values"}
+
+
+@dataclass
+class Layout:
+    """The keywords of `compare`."""
+
+    precision: str = "std_errors"
+    stars: bool = False
+    keep: Any = None
+    drop: Any = None
+    labels: Mapping[str, str] = field(default_factory=dict)
+    digits: int | None = None
+    notes: bool | str | Sequence[str] = True
+
+    def __post_init__(self) -> None:
+        self.precision = self.precision.lower().replace("-", "_")
+        check_choice("precision", self.precision, PRECISIONS)
+        if self.digits is not None:
+            check_count("digits", self.digits, 0)
+        if not isinstance(self.labels, Mapping):
+            raise TypeError("labels must be a dict from each name to the text to show for it.")
+
+    def select(self, terms: Mapping[str, str]) -> list[str]:
+        """Return the coefficients to show, given the term of each."""
+        kept = list(terms) if self.keep is None else _matching(self.keep, terms, "keep")
+        dropped = [] if self.drop is None else _matching(self.drop, terms, "drop")
+        return [name for name in kept if name not in dropped]
+
+    def label(self, name: str) -> str:
+        return str(self.labels.get(name, name))
+
+
+def _matching(patterns: Any, terms: Mapping[str, str], argument: str) -> list[str]:
+    """Read each pattern as a name, or else as a term, a part of a name or a regular expression."""
+    found: list[str] = []
+    for pattern in [patterns] if isinstance(patterns, str) else map(str, patterns):
+        matches = [name for name in terms if _compact(name) == _compact(pattern)]
+        matches = matches or [
+            name for name, term in terms.items() if _compact(term) == _compact(pattern)
+        ]
+        matches = matches or [name for name in terms if pattern in name]
+        with suppress(re.error):
+            matches = matches or [name for name in terms if re.search(pattern, name)]
+        if not matches:
+            raise ValueError(
+                f"{argument} has {pattern!r}, which matches no coefficient."
+                f"{suggestion(pattern, terms)} They are {some(terms, 8)}."
+            )
+        found += matches
+    return list(dict.fromkeys(found))
+
+
+def _compact(name: str) -> str:
+    return name.replace(" ", "")

@@ -1,0 +1,55 @@
+"""From the saved state of one format version to that of the next."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..panel.calendar import Calendar
+from ..panel.index import raw_levels
+from .labels import decode_frame, decode_index, encode_index
+
+
+def _from_1(state: Any) -> Any:
+    """Learn the calendar, and let the default keep being the default."""
+    if isinstance(state, dict):
+        return {key: _from_1(item) for key, item in state.items()}
+    if isinstance(state, list):
+        return [_from_1(item) for item in state]
+    if not isinstance(state, tuple) or state[0] in ("index", "frame", "foreign"):
+        return state
+    kind, content = state[0], _from_1(state[1])
+    if kind == "Rows":
+        _add_calendar(content)
+    elif (
+        kind == "Method"
+        and content["bias_correction"]
+        and content["proxy"][0] == "EigenfunctionProxy"
+    ):
+        content["proxy"][1]["source"] = None
+    return kind, content
+
+
+def _add_calendar(rows: dict[str, Any]) -> None:
+    """Where the calendar now disagrees on the order of the periods, keep the saved order."""
+    index = rows["index"][1]
+    if index["steps"] is None:
+        return
+    names = rows["index_columns"] and rows["index_columns"][1]
+    codes, labels = raw_levels(decode_frame(rows["frame"][1]), names)[1]
+    periods: pd.Index = decode_index(index["periods"][1])
+    calendar = Calendar(periods, np.arange(len(periods)), "")
+    with suppress(ValueError):
+        learnt = Calendar.of(labels[np.unique(codes)])
+        if learnt is not None and (np.diff(learnt.place(periods)) > 0).all():
+            calendar = learnt
+    index["steps"] = calendar.place(periods).astype(np.int64)
+    saved = {"labels": ("index", encode_index(calendar.labels)), "steps": calendar.steps}
+    index["calendar"] = "Calendar", saved | {"spacing": calendar.spacing, "doubt": calendar.doubt}
+
+
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _from_1}

@@ -1,0 +1,1 @@
+"""Treatment effects by imputation, on plain arrays. An extension, supported by simulation only."""
