@@ -17,7 +17,7 @@ from statsmodels_twoway import RidgeSmoother
 from statsmodels_twoway.default.proxies import weighted_directions
 from statsmodels_twoway.simulation import Draw
 
-DRAWS = 30
+DRAWS = 20
 # For each ingredient: the options that remove it, or the name to replace and what with.
 REMOVALS: dict[str, Any] = {
     "Nothing": {},

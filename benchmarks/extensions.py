@@ -70,7 +70,7 @@ def splits_table(run: Run) -> str:
         for split in ("smoother", "standard")
         for count in (1, 5)
     }
-    return beside(run, group, estimators, 100)
+    return beside(run, group, estimators, 60)
 
 
 def with_known(rng: Generator, kind: str) -> Draw:

@@ -19,7 +19,7 @@ from scipy.linalg import toeplitz
 
 import statsmodels_twoway.formula.api as twf
 
-DRAWS, SDID_DRAWS, SLOW_DRAWS = 500, 100, 10
+DRAWS, SDID_DRAWS, SLOW_DRAWS = 500, 100, 30
 Panel = tuple[np.ndarray, np.ndarray]  # the untreated outcome, and the treated cells
 
 
@@ -117,18 +117,6 @@ def synthetic_did(panel: Panel, rng: Generator) -> float:
     return (
         SyntheticDiD(variance_method="jackknife").fit(data, "y", "ever", "entity", "time", late).att
     )
-
-
-def trop(panel: Panel, rng: Generator) -> float:
-    from diff_diff import TROP
-
-    grid = {
-        "lambda_time_grid": [0.1, 0.5],
-        "lambda_unit_grid": [0.0, 0.5],
-        "lambda_nn_grid": [0.1, 1.0],
-    }
-    model = TROP(method="global", n_bootstrap=2, seed=0, **grid)
-    return model.fit(as_frame(panel).reset_index(), "y", "law", "entity", "time").att
 
 
 def fect(method: str, panel: Panel, rng: Generator) -> float:
@@ -233,29 +221,14 @@ def selection_table(run: Callable[..., np.ndarray]) -> str:
     errors = {
         "Default": run(name, design, ours, DRAWS)[:, 0],
         "Synthetic DID": run((name, "sdid"), design, synthetic_did, SDID_DRAWS),
-        "Matrix completion": run((name, "mc"), design, partial(fect, "mc"), 3 * SLOW_DRAWS),
-        "Interactive fixed effects": run(
-            (name, "ife"), design, partial(fect, "ife"), 3 * SLOW_DRAWS
-        ),
+        "Matrix completion": run((name, "mc"), design, partial(fect, "mc"), SLOW_DRAWS),
+        "Interactive fixed effects": run((name, "ife"), design, partial(fect, "ife"), SLOW_DRAWS),
     }
     rows = [
         [key, str(len(e)), f"{e.mean():.3f} ± {e.std() / len(e) ** 0.5:.3f}", f"{rmse(e):.3f}"]
         for key, e in errors.items()
     ]
     return markdown(["Estimator", "Draws", "Bias", "RMSE"], rows)
-
-
-def trop_table(run: Callable[..., np.ndarray]) -> str:
-    rows = []
-    for name in ("simulated unemployment", "unemployment, 10 treated", "road deaths, 10 treated"):
-        theirs = run((name, "trop"), BLOCKS[name], trop, 3 * SLOW_DRAWS)
-        rows.append(
-            [
-                name,
-                f"{rmse(run(name, BLOCKS[name], ours, DRAWS)[: len(theirs), 0]) / rmse(theirs):.2f}",
-            ]
-        )
-    return markdown(["Design", "RMSE / TROP's"], rows)
 
 
 def power_table(run: Callable[..., np.ndarray]) -> str:
@@ -283,7 +256,6 @@ def main() -> None:
     tables = {
         "accuracy": accuracy_table,
         "selection": selection_table,
-        "trop": trop_table,
         "power": power_table,
     }
     for name in args.tables or tables:

@@ -1,14 +1,16 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import statsmodels_twoway
 from statsmodels_twoway import datasets
+from statsmodels_twoway.default import constants
 
 LAYERS = [
     *("simulation", "formula", "report", "datasets", "models", "results", "panel"),
-    *("estimation", "proxies", "smoothers", "factors"),
+    *("treatment", "estimation", "proxies", "smoothers", "default", "factors"),
 ]
 
 
@@ -30,8 +32,26 @@ def test_imports_point_down_and_the_numerical_layers_know_only_numpy_and_scipy()
                 level = getattr(node, "level", 0)
                 if level == 2:
                     assert not tops & set(LAYERS[:depth]), path
-                elif level == 0 and depth >= LAYERS.index("estimation"):
+                elif level == 0 and depth >= LAYERS.index("treatment"):
                     assert tops <= {"numpy", "scipy", *sys.stdlib_module_names}, path
+
+
+def test_no_module_imports_itself_by_way_of_others():
+    root, graph = Path(statsmodels_twoway.__file__).parent, {}
+    for path in root.rglob("*.py"):
+        graph[path] = set()
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+                for name in node.names:
+                    choices = base / f"{name.name}.py", base / name.name / "__init__.py"
+                    choices += base.with_suffix(".py"), base / "__init__.py"
+                    graph[path].add(next(choice for choice in choices if choice.exists()))
+    assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_the_default_has_at_most_twelve_constants():
+    assert len([name for name in vars(constants) if name.isupper()]) <= 12
 
 
 def test_importing_loads_nothing_optional(tmp_path):
@@ -40,8 +60,10 @@ def test_importing_loads_nothing_optional(tmp_path):
 
 
 def test_the_example_prints_a_summary_and_a_comparison(tmp_path):
-    text = python("-m", "statsmodels_twoway", cwd=tmp_path).stdout
-    assert text.index("Estimation Summary") < text.index("Model Comparison")
+    run = python("-m", "statsmodels_twoway", cwd=tmp_path)
+    assert run.stdout.index("Estimation Summary") < run.stdout.index("Model Comparison")
+    assert "Note" not in run.stdout
+    assert not run.stderr
 
 
 def test_penn_world_table():

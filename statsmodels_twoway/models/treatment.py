@@ -190,8 +190,10 @@ class TwoWayTreatmentEffects(PanelModel):
         if clusters is not None:
             clusters = clusters[problem.data.entities]
             df = min(df, len(np.unique(clusters[imputation.treated.any(axis=1)])) - 1)
-        means, cov, slopes = imputation.means(labels, problem.weights, clusters)
+        means, cov, slopes, bias = imputation.means(labels, problem.weights, clusters)
         cov += slopes @ self._covariates_cov(main or fit, request) @ slopes.T
+        if main is None or main is fit:  # held-out periods are there to reveal that bias
+            cov += np.outer(bias, bias)
         return means, cov, slopes, max(df, 1.0)
 
     def _clusters(self, request: CovarianceRequest) -> Array | None:

@@ -94,10 +94,15 @@ class TreatmentResults(TwoWayResults):
         )
 
     def pretrend_test(self, leads: int = _LEADS) -> hypotheses.Contrast:
-        """Test that the held-out effects of `event_study` before adoption are all zero."""
+        """Test that the mean held-out effect before adoption, as in `event_study`, is zero.
+
+        One degree of freedom keeps its size with few treated entities, where a joint test does
+        not. For a pattern whose mean is zero, see the band of `event_study`.
+        """
         check_count("leads", leads, 1)
-        for _, means, cov, df, _ in self._before(leads):
-            return hypotheses.wald_test(means, cov, df, df)
+        for _, means, cov, df, counts in self._before(leads):
+            shares = counts[None] / counts.sum()
+            return hypotheses.wald_test(shares @ means, shares @ cov @ shares.T, df)
         raise ValueError(
             f"The treated entities ({some(self.aggregate('entity').index)}) have too few periods "
             "before adoption to hold any out."

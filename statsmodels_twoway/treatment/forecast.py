@@ -71,6 +71,10 @@ class Cohort:
         The same for the outcome of each donor, when it is left out; NaN for other entities.
     scales : ndarray of shape (N,)
         Each entity's relative noise.
+    adjustments : ndarray of shape (len(rows), len(targets))
+        What the weights over entities added to the outcome's forecast.
+    unadjusted : ndarray of shape (N, len(targets))
+        The donors' errors without that; zero for other entities.
     """
 
     rows: Array
@@ -78,7 +82,19 @@ class Cohort:
     errors: Array
     placebos: Array
     scales: Array
+    adjustments: Array
+    unadjusted: Array
     _links: list[tuple[Array, Array, Array, Array]] = field(default_factory=list)
+
+    @property
+    def selection_bias(self) -> Array:
+        """A typical size of each cell's bias, if treatment depends on the entities' effects.
+
+        A history shows those effects with noise, so the adjustment falls short: at most by the
+        share of the donors' errors that it leaves. This is half of that bound.
+        """
+        left, whole = (np.sum(np.nansum(e, axis=1) ** 2) for e in (self.placebos, self.unadjusted))
+        return self.adjustments * min(left / (whole or 1.0), 1.0) / 2
 
     def donor_sums(self, weights: Array) -> Array:
         """Return each donor's part in the error of sums with `weights` on the cohort's cells.
@@ -144,7 +160,8 @@ class _Setting:
         """Average the candidates, with `odds` by kernel, penalty and noise."""
         errors = np.zeros((len(stack), len(self.rows), len(self.targets)))
         placebos = np.full((stack.shape[1], len(self.targets)), np.nan)
-        cohort = Cohort(self.rows, self.targets, errors, placebos, noise_scales(self.past))
+        blanks = np.zeros(errors.shape[1:]), np.zeros(placebos.shape)
+        cohort = Cohort(self.rows, self.targets, errors, placebos, noise_scales(self.past), *blanks)
         past = stack[:, :, self.history]
         for donors, columns in self.donor_sets():
             placebos[np.ix_(donors, columns)] = 0.0
@@ -173,6 +190,8 @@ class _Setting:
                 level = theirs.sum(axis=1).mean(axis=1, keepdims=True)
                 errors[:, :, columns] += parts[:, :, self.rows].sum(axis=1) - level - carried
                 placebos[np.ix_(donors, columns)] += ridge.left_out(theirs[0], shares).sum(axis=0)
+                cohort.adjustments[:, columns] += carried[0]
+                cohort.unadjusted[np.ix_(donors, columns)] += theirs[0].sum(axis=0) - level[0]
                 core = ridge.axes * (masses @ shares) @ ridge.axes.T
                 cohort._links.append((columns, features, ridge.mean, core))
         return cohort

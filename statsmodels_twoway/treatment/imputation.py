@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,15 @@ from .._arrays import Array, PanelArrays, observed, residual
 from ..estimation.problem import additive_fill
 from ..factors.completion import complete, shrunken_fit
 from .forecast import Cohort, forecast_cohorts
+
+
+class Means(NamedTuple):
+    """Mean effects, their covariance given β, their derivatives in β, and `selection_bias`."""
+
+    values: Array
+    cov: Array
+    slopes: Array
+    bias: Array
 
 
 @dataclass(frozen=True)
@@ -37,12 +47,9 @@ class Imputation:
         counts = [np.isfinite(c.placebos).sum(axis=0).mean() for c in self.cohorts]
         return float(np.average(counts, weights=[c.errors[0].size for c in self.cohorts]))
 
-    def means(
-        self, labels: Array, weights: Array | None, clusters: Array | None = None
-    ) -> tuple[Array, Array, Array]:
+    def means(self, labels: Array, weights: Array | None, clusters: Array | None = None) -> Means:
         """Average the effects within groups of cells, numbered from zero; −1 is no group.
 
-        Returns the means, their covariance given β, and their derivatives with respect to β.
         Treated cells are taken to err as the donors do when they are left out, in proportion to
         each entity's noise. With `clusters` of entities, their own spread is used instead.
         """
@@ -57,11 +64,13 @@ class Imputation:
             [np.bincount(numbers.ravel(), (cells * g).ravel(), count) for g in self.gaps]
         )
         cov, scores = np.zeros((count, count)), np.zeros((count, len(labels)))
+        bias = np.zeros(count)
         for cohort in self.cohorts:
             block = np.ix_(cohort.rows, cohort.targets)
             used = np.unique(numbers[block][cells[block] > 0])
             shares = (numbers[block] == used[:, None, None]) * cells[block]
             scores[used] -= cohort.donor_sums(shares)
+            bias[used] += np.tensordot(shares, cohort.selection_bias, 2)
             if clusters is None:
                 scaled = shares * cohort.scales[cohort.rows, None]
                 cov[np.ix_(used, used)] += np.tensordot(
@@ -74,7 +83,7 @@ class Imputation:
             scores = np.array([np.bincount(clusters, row) for row in scores])
             treated = len(np.unique(clusters[self.treated.any(axis=1)]))
             scores *= np.sqrt(treated / max(treated - 1, 1))
-        return means[0], cov + scores @ scores.T, -means[1:].T
+        return Means(means[0], cov + scores @ scores.T, -means[1:].T, bias)
 
 
 def _placebo_covariance(cohort: Cohort) -> Array:

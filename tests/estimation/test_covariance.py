@@ -3,6 +3,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from helpers import (
     FORMULA,
     assert_same_fit,
@@ -12,6 +13,7 @@ from helpers import (
     naive_weights,
     net,
     ols,
+    two_way_demean,
 )
 from linearmodels import PanelOLS
 
@@ -98,13 +100,13 @@ def test_directional_correction(naive):
     np.testing.assert_allclose(naive.fit(df_correction="directional").cov, expected)
 
 
-def test_adaptive_correction_limits_how_far_a_direction_lowers_a_variance(naive):
+def test_adaptive_correction_lets_no_direction_lower_a_variance(naive):
     cell, entity, time = (
         naive.fit(**options).bse ** 2
         for options in ({"cov_type": "robust"}, {"cluster_entity": True}, {"cluster_time": True})
     )
-    assert (np.minimum(entity, time) < 0.9 * cell).any()
-    expected = cell + 1.4 * sum(np.maximum(side, 0.9 * cell) - cell for side in (entity, time))
+    assert (np.minimum(entity, time) < cell).any()
+    expected = np.max([entity + time - cell, entity, time], axis=0)
     np.testing.assert_allclose(naive.fit().bse ** 2, expected)
 
 
@@ -185,3 +187,30 @@ def test_a_negative_two_way_variance_is_repaired(formula):
 def test_bad_options_are_refused(data, options, error, message):
     with pytest.raises(error, match=message):
         twf.twoway(FORMULA, data).fit(**options)
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_driscoll_kraay_equals_statsmodels_with_gaps_in_the_calendar(data, gaps):
+    flat = data.reset_index()
+    flat["year"] = (flat["year"] - 1990).map(lambda t: t // 2 * 20 + t % 2 if gaps else t)
+    model = twf.twoway(FORMULA, flat, index=("firm", "year"), smoother="average")
+    options = {"df_correction": "none", "debiased": False, "maxlags": 3, "time": flat["year"]}
+    y, *x = (two_way_demean(grid).ravel() for grid in grids(data))
+    own = {"time": flat["year"].to_numpy(), "maxlags": 3, "use_correction": False}
+    theirs = sm.OLS(y, np.transpose(x)).fit(cov_type="hac-groupsum", cov_kwds=own)
+    np.testing.assert_allclose(model.fit("hac-groupsum", **options).bse, theirs.bse)
+    with pytest.raises(ValueError, match="time= differs"):
+        model.fit("hac-groupsum", time=flat["year"] // 5)
+
+
+def test_a_fractional_bandwidth_is_read_as_panel_ols_reads_it(data):
+    theirs = PanelOLS.from_formula(EFFECTS, data).fit(cov_type="kernel", bandwidth=2.5)
+    model = twf.twoway(FORMULA, data, smoother="average")
+    fit = model.fit("kernel", bandwidth=2.5, df_correction="trace")
+    np.testing.assert_allclose(fit.bse, theirs.std_errors)
+
+
+@pytest.mark.parametrize("options", [{"cov_type": "driscoll-kraay"}, {"cluster_time": True}])
+def test_errors_by_period_warn_about_a_dummy_for_one_period(data, options):
+    with pytest.warns(CovarianceWarning, match="One period holds.*cluster_entity"):
+        twf.twoway("y ~ x1 + I((firm < 15) * (year == 2000) * 1)", data).fit(**options)

@@ -17,13 +17,16 @@ from helpers import (
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import AdditiveSmoother, EigenfunctionProxy, KernelSmoother
 from statsmodels_twoway.estimation.orthogonal import Method, fit_orthogonal
+from statsmodels_twoway.estimation.problem import Problem
+from statsmodels_twoway.estimation.residuals import TwoWayResidual
 from statsmodels_twoway.proxies import ObservedProxy, PanelArrays
 from statsmodels_twoway.smoothers import RidgeSmoother
+from statsmodels_twoway.smoothers.operators import Symmetric
 
 
 def test_paper_preset(data):
     values = grids(data)
-    residuals = naive_backfit(values, naive_factor_model(values, 3), 4, (25 / 22) ** 0.5)
+    residuals = naive_backfit(values, naive_factor_model(values, 3), 4, (25 / 22) ** 0.5, start=4)
     fit = twf.twoway(FORMULA, data, preset="paper").fit()
     np.testing.assert_allclose(fit.params, ols(residuals), rtol=0, atol=1e-8)
     np.testing.assert_allclose(fit.resid, net(residuals, ols(residuals)).ravel(), atol=1e-7)
@@ -32,8 +35,17 @@ def test_paper_preset(data):
 def test_appendix_preset():
     data = make_panel(45, 40)
     values = grids(data)
-    residuals = naive_backfit(values, naive_factor_model(values, 7), 5, (25 / 40) ** 0.5, project=7)
+    residuals = naive_backfit(values, naive_factor_model(values, 7), 5, (25 / 40) ** 0.5, start=3)
     fit = twf.twoway(FORMULA, data, preset="paper-appendix").fit()
+    np.testing.assert_allclose(fit.params, ols(residuals), rtol=0, atol=1e-8)
+
+
+def test_backfitting_from_the_first_step_factors():
+    data = make_panel(45, 40)
+    values = grids(data)
+    residuals = naive_backfit(values, naive_factor_model(values, 7), 5, (25 / 40) ** 0.5, project=7)
+    smoother = AdditiveSmoother(start="factors")
+    fit = twf.twoway(FORMULA, data, preset="paper-appendix", smoother=smoother).fit()
     np.testing.assert_allclose(fit.params, ols(residuals), rtol=0, atol=1e-8)
 
 
@@ -58,15 +70,15 @@ def test_two_way_kernel_regression_on_moments(data):
     assert fit.effective_df == pytest.approx([np.trace(side) for side in sides])
 
 
-def test_default_without_its_correction_is_least_squares_on_its_own_weights(data):
+def test_default_is_least_squares_on_its_own_weights(data):
     values = grids(data)
     fit = fit_orthogonal(
-        PanelArrays.of(values), Method(EigenfunctionProxy(), RidgeSmoother(), refresh=1)
+        Problem.of(PanelArrays.of(values)), Method(EigenfunctionProxy(), RidgeSmoother(), refresh=1)
     )
     sides = fit.transform.entity.apply(np.eye(30)), fit.transform.time.apply(np.eye(22))
     expected = ols([naive_residual(grid, *sides) for grid in values])
     np.testing.assert_allclose(fit.estimate.params, expected, rtol=0, atol=1e-10)
-    public = twf.twoway(FORMULA, data, bias_correction=False).fit()
+    public = twf.twoway(FORMULA, data).fit()
     np.testing.assert_allclose(public.params, expected, rtol=0, atol=1e-10)
     on_outcome = fit.residualize(fit.estimate.outcome_weights)
     np.testing.assert_allclose(np.tensordot(on_outcome, values[0], 2), expected)
@@ -78,7 +90,7 @@ def test_holes_are_filled_so_that_their_residual_is_zero(data, smoother):
     mask = np.random.default_rng(0).random(alpha.shape) > 0.2
     values = grids(data) * mask
     method = Method(ObservedProxy(alpha[:, 0], gamma[0]), smoother)
-    fit = fit_orthogonal(PanelArrays.of(values, mask), method)
+    fit = fit_orthogonal(Problem.of(PanelArrays.of(values, mask)), method)
 
     entity, time = fit.transform.entity.apply(np.eye(30)), fit.transform.time.apply(np.eye(22))
     whole, seen = np.kron(np.eye(30) - entity, np.eye(22) - time), mask.ravel()
@@ -101,3 +113,19 @@ def test_a_users_smoother_may_return_matrices(data):
     np.testing.assert_allclose(own.cov, built_in.cov)
     with pytest.raises(ValueError, match="sum to one"):
         twf.twoway(FORMULA, data, smoother=Flat(2)).fit()
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_the_direct_solver_for_spells_leaves_no_residual_in_the_holes(transposed):
+    rng = np.random.default_rng(0)
+    first = rng.integers(0, 8, (600, 1))
+    mask = (np.arange(12) >= first) & (np.arange(12) < first + 5)
+    mask = mask.T if transposed else mask
+    roots = [
+        np.linalg.qr(np.column_stack([np.ones(n), rng.normal(size=(n, 2))]))[0] * [1, 0.9, 0.5]
+        for n in mask.shape
+    ]
+    transform = TwoWayResidual(*map(Symmetric, roots))
+    filled, residuals, converged = transform.on(mask, 1e-9)(rng.normal(size=(1, *mask.shape)))
+    assert converged
+    np.testing.assert_allclose(transform(filled), residuals, atol=1e-6)

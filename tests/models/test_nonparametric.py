@@ -10,6 +10,7 @@ from statsmodels.base.model import Model
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import (
+    AdditiveSmoother,
     EigenfunctionProxy,
     KernelSmoother,
     RidgeSmoother,
@@ -186,7 +187,11 @@ def test_progress_is_shown_only_on_request(data, capsys):
         ({"smoother": RidgeSmoother}, TypeError, "instance"),
         ({"proxy": EigenfunctionProxy(20)}, ValueError, "at most 19"),
         ({"proxy": "moments", "bias_correction": True}, ValueError, "Leave it out"),
-        ({"proxy": "moments", "preset": "paper-appendix"}, ValueError, "first-step factors"),
+        (
+            {"proxy": "moments", "smoother": AdditiveSmoother(start="factors")},
+            ValueError,
+            "first-step factors",
+        ),
         ({"smoother": KernelSmoother(1e-6)}, ValueError, "less flexible"),
     ],
 )

@@ -125,7 +125,7 @@ def test_warnings_are_named_and_noted(model, data, case):
 
 
 def test_a_clean_frame_gives_no_warning(model, recwarn):
-    model("I(y / w) ~ x1 + lag(x2 / w) + kind", make_panel(60, 50, holes=0.1)).fit()
+    model("y ~ x1 + x2 + lag(x2 / w) + kind", make_panel(60, 50, holes=0.1)).fit()
     assert not recwarn.list
 
 

@@ -6,6 +6,7 @@ from linearmodels import PanelOLS
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import compare, compare_estimators
+from statsmodels_twoway.exceptions import TwoWayWarning
 
 
 def panel_ols(data, **options):
@@ -93,3 +94,50 @@ def test_extreme_units_give_a_valid_two_way_column():
     data = make_panel()
     scaled = compare_estimators(FORMULA, data.assign(x1=data.x1 * 1e9, x2=data.x2 * 1e-9), ["twfe"])
     np.testing.assert_allclose(scaled.params["TWFE"] * [1e9, 1e-9], panel_ols(data).params)
+
+
+def test_keep_drop_labels_digits_and_notes(data):
+    formula, labels = FORMULA + " + kind + lag(y)", {"x2": "Second", "y": "Output"}
+    with pytest.warns(TwoWayWarning):
+        table = compare_estimators(
+            formula, data, keep=["x2", "kind"], drop="T.c", labels=labels, digits=2, notes=False
+        )
+    frame = table.to_frame()
+    assert list(table.params.index) == ["x2", "kind[T.b]"]
+    assert frame.loc["Second", "CCE"] == f"{table.params.loc['x2', 'CCE']:.2f}"
+    assert set(frame.loc["Dep. Variable"]) == {"Output"}
+    assert "Note" not in table.as_latex()
+    assert "Note" in compare(table.results).as_latex()
+    assert compare(table.results, notes="Mine").notes == ["Mine"]
+    with pytest.raises(ValueError, match="Did you mean 'lag"):
+        compare(table.results, keep="lag(yy)")
+
+
+def test_latex_uses_booktabs_and_keeps_all_text_as_text(fits):
+    table = compare({"US$": fits["Ours"], "A$": fits["OLS"]}, notes=["β of 5% & $2"])
+    latex = table.as_latex(caption=r"R&D \input{x}", label="tab:main")
+    for part in (r"\toprule", r"\label{tab:main}", r"\caption{R\&D \textbackslash{}input\{x\}}"):
+        assert part in latex
+    assert r"\ensuremath{\beta} of 5\% \& \$2" in latex
+    assert "$" not in table.as_html().replace("<span>$</span>", "")
+    with pytest.raises(ValueError, match="only letters"):
+        table.as_latex(label="a}b")
+
+
+def test_an_estimator_that_fails_leaves_the_others(data):
+    data = data.assign(z=data.x2 + 0.1 * data.w, region=data.index.codes[0] % 3)
+    with pytest.warns(TwoWayWarning, match="IFE is left out"):
+        table = compare_estimators("y ~ x1 + [x2 ~ z]", data, absorb="region:year", trend=1)
+    frame = table.to_frame()
+    assert list(frame) == ["TWFE", "CCE", "Nonparametric"]
+    assert "IFE is left out" in str(table)
+    assert set(frame.loc["Absorbed"]) == {"region:year"}
+    assert set(frame.loc["Entity trends"]) == {"linear"}
+    assert (frame.loc["First-stage F"].astype(float) > 100).all()
+
+
+def test_the_two_way_column_has_a_valid_covariance(data):
+    dummies = " + ".join(f"I((firm < 15) * (year == {year}) * 1)" for year in range(1995, 2005))
+    with pytest.warns(TwoWayWarning):
+        table = compare_estimators(f"y ~ {dummies}", data, ["twfe"])
+    assert np.linalg.eigvalsh(table.results["TWFE"].cov).min() > 0

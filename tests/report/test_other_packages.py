@@ -8,6 +8,7 @@ from stargazer.stargazer import Stargazer
 from statsmodels.iolib.summary2 import summary_col
 
 import statsmodels_twoway.formula.api as twf
+from statsmodels_twoway import compare_estimators
 from statsmodels_twoway.report import to_linearmodels
 
 
@@ -45,3 +46,13 @@ def test_linearmodels_compare(model, data):
     table = linearmodels.panel.compare({"FE": theirs, "Ours": to_linearmodels(fit)}, stars=True)
     assert table.std_errors["Ours"].tolist() == fit.bse.tolist()
     assert f"{fit.params['x1']:.4f}***" in str(table)
+
+
+def test_stargazer_prints_the_f_tests_own_degrees_of_freedom(model, data):
+    fit = model(FORMULA, data).fit()
+    assert f"(df=2; {fit.f_statistic.df_denom:.0f})" in Stargazer([fit]).render_html()
+
+
+def test_every_fit_behind_a_comparison_goes_into_maketables(data):
+    fits = list(compare_estimators(FORMULA, data).results.values())
+    assert maketables.ETable(fits).df.shape[1] == 4

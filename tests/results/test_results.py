@@ -1,14 +1,21 @@
+import copy
+import csv
+import io
+import pickle
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FORMULA
+import statsmodels.formula.api as smf
+from helpers import FORMULA, as_panel, assert_same_fit
 from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.base.wrapper import ResultsWrapper
 
 import statsmodels_twoway.formula.api as twf
-from statsmodels_twoway import TwoWayNonparametricPanel
-from statsmodels_twoway.exceptions import TwoWayWarning
+from statsmodels_twoway import InteractiveFixedEffects, TwoWayNonparametricPanel
+from statsmodels_twoway.exceptions import CovarianceWarning, TwoWayWarning
 
 
 @pytest.fixture
@@ -147,3 +154,91 @@ def test_names_stay_text_in_html_and_latex(data):
     assert (
         r"\textless{}b\textgreater{}a\_1 \& 5\% \textbackslash{}input\{x\}\$" in summary.as_latex()
     )
+
+
+def test_restrictions_are_matched_by_name_and_in_any_spacing(data):
+    fit = twf.twoway("y ~ x1 + lag(x2,2) + C(kind, Treatment('b'))", data).fit()
+    expected = fit.params["x1"] + fit.params["lag(x2, 2)"]
+    for restriction in ("x1 + lag(x2,2) = 0", pd.Series({"lag( x2 , 2)": 1, "x1": 1})):
+        assert fit.t_test(restriction).effect[0] == pytest.approx(expected)
+    assert fit.t_test('C(kind,Treatment("b"))[T.a]').effect[0] == fit.params.iloc[0]
+    assert fit.t_test("x1", cov_p=fit.cov.iloc[::-1, ::-1]).sd.item() == pytest.approx(
+        fit.bse["x1"]
+    )
+    with pytest.raises(ValueError, match="labels"):
+        fit.t_test(pd.Series({"x9": 1}))
+
+
+def noise_fit(model, seed, count=10):
+    grids = np.random.default_rng(seed).normal(size=(count + 1, 100, 50))
+    data = as_panel(**{f"z{k}": grid for k, grid in enumerate(grids)})
+    return model(data.z0, data.iloc[:, 1:])
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.CovarianceWarning")
+def test_joint_tests_keep_their_size_under_two_way_clustering():
+    model = partial(InteractiveFixedEffects, n_factors=0)
+    assert np.mean([noise_fit(model, seed).fit().f_pvalue < 0.05 for seed in range(150)]) <= 0.08
+
+
+def test_a_joint_test_has_the_critical_value_of_hotelling(data):
+    test = twf.cce(FORMULA, data).fit().f_statistic
+    hotelling = 29 / 28 * stats.f.isf(0.05, 2, 28)
+    assert stats.f.isf(0.05, test.df_num, test.df_denom) == pytest.approx(hotelling)
+
+
+def test_more_restrictions_than_clusters_have_no_p_value():
+    model = noise_fit(partial(InteractiveFixedEffects, n_factors=0), 0)
+    fit = model.fit(clusters=np.arange(5000) // 1000)
+    with pytest.warns(CovarianceWarning, match="too few clusters.*robust"):
+        test = fit.wald_test(np.eye(10))
+    assert np.isnan(test.pvalue)
+    assert test.df_num == 10
+    assert "too few clusters" in str(fit.summary)
+
+
+def test_delta_method(fit):
+    found = fit.delta_method(lambda b: b["x1"] / (1 - b["x2"]))
+    first, second = fit.params
+    gradient = np.array([1 / (1 - second), first / (1 - second) ** 2])
+    assert found.effect[0] == pytest.approx(first / (1 - second))
+    assert found.sd[0] == pytest.approx(np.sqrt(gradient @ fit.cov @ gradient))
+    np.testing.assert_allclose(fit.delta_method(lambda b: b).conf_int(), fit.conf_int())
+    with pytest.warns(TwoWayWarning, match="far from linear"):
+        fit.delta_method(lambda b: 1 / (b["x2"] - second + fit.bse["x2"]))
+
+
+def test_another_covariance_needs_no_refit(model, holey, monkeypatch):
+    built = model(FORMULA, holey, weights="w")
+    fit, expected = built.fit(), built.fit("cluster", groups="kind")
+    loaded = pickle.loads(pickle.dumps(fit))
+    assert_same_fit(loaded.get_robustcov_results("cluster", groups=holey.kind), expected)
+    monkeypatch.setattr(type(built), "_estimate", None)
+    assert_same_fit(fit.get_robustcov_results("cluster", groups="kind"), expected)
+
+
+def test_what_statsmodels_users_reach_for(data):
+    fit = twf.twoway(FORMULA, data, smoother="average").fit("unadjusted")
+    dummies = smf.ols(FORMULA + " + C(firm) + C(year)", data.reset_index()).fit()
+    assert fit.scale == pytest.approx(dummies.scale)
+    table = fit.summary2().tables[1]
+    np.testing.assert_allclose(table, dummies.summary2().tables[1].loc[["x1", "x2"]], atol=1e-9)
+    assert "Std.Err." in str(fit.summary2())
+    for name in ("llf", "aic", "bic"):
+        assert not hasattr(fit, name)
+        with pytest.raises(AttributeError, match="no likelihood"):
+            getattr(fit, name)
+
+
+def test_csv_has_cells_and_no_formulas(data):
+    regressors = data[["x1", "x2"]].set_axis(["lag(x, 2)", "=1+1"], axis=1)
+    text = TwoWayNonparametricPanel(data.y, regressors).fit().summary().as_csv()
+    rows = {row[0]: row for row in csv.reader(io.StringIO(text)) if row}
+    assert len(rows["lag(x, 2)"]) == 8
+    assert float(rows["'=1+1"][1]) < 0
+
+
+def test_a_copy_keeps_the_columns_that_a_saved_file_drops(data):
+    model = twf.twoway(FORMULA, data)
+    for twin in (copy.copy(model), copy.deepcopy(model.fit()).model):
+        assert_same_fit(twin.fit(clusters="kind"), model.fit(clusters="kind"))

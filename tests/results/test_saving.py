@@ -1,4 +1,5 @@
 import copy
+import datetime as dt
 import io
 import json
 import pickle
@@ -12,7 +13,7 @@ import pytest
 from helpers import FORMULA, assert_same_fit, make_panel
 
 import statsmodels_twoway.formula.api as twf
-from statsmodels_twoway import AdditiveSmoother, KernelSmoother, load_results
+from statsmodels_twoway import AdditiveSmoother, EigenfunctionProxy, KernelSmoother, load_results
 from statsmodels_twoway.proxies import Proxies
 from statsmodels_twoway.results import saving
 
@@ -84,6 +85,7 @@ def test_predict_notices_a_function_that_has_changed(data):
         pd.date_range("2020-03-20", periods=22, tz="Europe/London"),
         pd.date_range("2020-03-20", periods=22, tz="UTC"),
         pd.date_range("2020-03-20", periods=22, tz="+02:00"),
+        pd.date_range("2020-03-20", periods=22, tz=dt.timezone(dt.timedelta(hours=-7), "PDT")),
         pd.CategoricalIndex(list("vutsrqponmlkjihgfedcba"), list("vutsrqponmlkjihgfedcba"), True),
         pd.Index([f"{year}" for year in range(22)]),
         pd.Index(range(22), dtype="Int64"),
@@ -94,10 +96,18 @@ def test_labels_survive(data, labels):
         [f"é{i}" for i in range(30)], level=0
     )
     fit = twf.twoway(FORMULA, data).fit()
-    pd.testing.assert_series_equal(pickle.loads(pickle.dumps(fit)).resid, fit.resid)
+    loaded = pickle.loads(pickle.dumps(fit))
+    assert list(loaded.resid.index) == list(fit.resid.index)
+    pd.testing.assert_series_equal(
+        loaded.resid, fit.resid, check_index_type=labels.dtype.kind != "M"
+    )
 
 
-def test_nothing_but_numpy_and_the_entry_point_is_pickled(data):
+@pytest.mark.parametrize("dtype", ["int64", "timestamp[ns][pyarrow]"])
+def test_nothing_but_numpy_and_the_entry_point_is_pickled(data, dtype):
+    flat = data.reset_index().assign(secret="hidden")
+    if dtype != "int64":
+        flat["year"] = pd.to_datetime(flat["year"], format="%Y").astype(dtype)
     modules = set()
 
     class Spy(pickle.Unpickler):
@@ -105,7 +115,7 @@ def test_nothing_but_numpy_and_the_entry_point_is_pickled(data):
             modules.add(module if not module.startswith("numpy") else "numpy")
             return super().find_class(module, name)
 
-    saved = pickle.dumps(twf.twoway("y ~ x1 + kind", data.assign(secret="hidden")).fit())
+    saved = pickle.dumps(twf.twoway("y ~ x1 + kind", flat, index=("firm", "year")).fit())
     Spy(io.BytesIO(saved)).load()
     assert modules == {"numpy", "statsmodels_twoway.results.saving"}
     assert b"hidden" not in saved
@@ -178,9 +188,26 @@ def test_files_of_every_format_version_open(version):
         if "resid" in values:
             assert fit.resid.iloc[:3].tolist() == pytest.approx(values["resid"])
             assert np.isfinite(fit.model.fit().bse).all()
+            frame = fit._panel.rows.frame
+            for again in (fit, pickle.loads(pickle.dumps(fit))):
+                np.testing.assert_allclose(again.predict(frame).dropna(), fit.fittedvalues)
 
 
 def test_a_smoother_inside_a_smoother_survives(data):
     smoother = AdditiveSmoother(start=KernelSmoother(2.0))
     fit = twf.twoway(FORMULA, data, preset="paper", smoother=smoother).fit()
     assert_same_fit(pickle.loads(pickle.dumps(fit)).model.fit(), fit)
+
+
+def test_a_file_holds_only_the_rows_that_the_fit_needs(data):
+    data.loc[(slice(None), 1995), "x1"] = 123456.789
+    late = data.index.get_level_values("year") >= 2000
+    fit = twf.twoway("y ~ lag(standardize(x1), 2)", data, subset=late).fit()
+    saved = pickle.dumps(fit)
+    assert np.float64(123456.789).tobytes() not in saved
+    np.testing.assert_allclose(pickle.loads(saved).predict(data)[late], fit.fittedvalues)
+
+
+def test_the_default_of_format_1_refits_as_the_default():
+    refit = load_results(STORED / "v1" / "nonparametric.pickle").model.fit()
+    assert refit.model._settings.method.proxy == EigenfunctionProxy()

@@ -73,16 +73,14 @@ def test_pruning_follows_its_equations(inputs):
     room = [np.trace(rest @ rest) for rest in rests]
     roots = [on_eigenvalues(lambda w: np.sqrt(w * (w > 1e-12)), s - 1 / len(s)) for s in whole]
     edge = sum(np.sqrt(np.trace(side) - 1) for side in whole) ** 2
-    spanned = on_eigenvalues(lambda values: values > 1e-12, whole[1] - 1 / 22)
-    kernels = [np.zeros((30, 30)), np.zeros((22, 22))]
+    kernels, gains = [np.zeros((30, 30)), np.zeros((22, 22))], [(30 / 22) ** 2, 1]
     for grid in map(two_way_demean, inputs[2]):
         variance = ((rests[0] @ grid @ rests[1]) ** 2).sum() / np.prod(room)
         left, values, right = np.linalg.svd(roots[0] @ grid @ roots[1])
         for u, value, v in zip(left.T, values, right, strict=False):
-            noise = max(variance, ((rests[0] @ grid @ spanned @ v) ** 2).sum() / room[0] / 3)
-            gain = max((value**2 / edge / noise) ** 1.5 - 0.09**1.5, 0)
-            for kernel, root, vector in zip(kernels, roots, (u, v), strict=True):
-                kernel += gain * np.outer(root @ vector, root @ vector)
+            excess = max(value**2 / edge / variance - 0.1, 0)
+            for kernel, gain, root, vector in zip(kernels, gains, roots, (u, v), strict=True):
+                kernel += gain * excess * np.outer(root @ vector, root @ vector)
     for found, kernel in zip(weights(RidgeSmoother(), *inputs), kernels, strict=True):
         expected = 1 / len(kernel) + kernel @ np.linalg.inv(kernel + np.eye(len(kernel)))
         np.testing.assert_allclose(found, expected, atol=1e-8)
@@ -119,9 +117,9 @@ def test_proxies_without_a_first_step_leave_no_bias_under_additive_effects():
 
 def test_nystrom_weights_are_near_the_exact_ones(monkeypatch):
     points = Coordinates(np.random.default_rng(0).standard_t(5, size=(600, 2)))
-    near = matern.ridge_basis(points, 30).root
+    near = matern.ridge_basis(points, 30, 2.0).root
     monkeypatch.setattr(matern, "LANDMARKS_PER_DF", 1e6)
-    exact = matern.ridge_basis(points, 30).root
+    exact = matern.ridge_basis(points, 30, 2.0).root
     assert 0 < np.linalg.norm(near @ near.T - exact @ exact.T) < 0.02 * 30**0.5
 
 

@@ -12,6 +12,7 @@ from statsmodels_twoway.simulation import simulate
 
 draw = simulate("main", 16)
 data = draw.data.assign(kind=(["a", "b", "c"] * 86)[:256], w=1.0 + draw.data["x"].abs())
+data["law"] = (data.index.codes[0] < 3) & (data.index.codes[1] > 11)
 quarters = pd.period_range("2000Q1", periods=16, freq="Q")
 labelled = data.rename(lambda i: f"é{i}", level=0).rename(lambda t: quarters[t], level=1)
 observed = ObservedProxy(draw.entity_effects, draw.time_effects)
@@ -22,6 +23,11 @@ fits = {
     ).fit("cs-hac"),
     "nonparametric-small": twf.twoway("y ~ x", data, preset="paper").fit(),
     "interactive": twf.interactive_fe("y ~ x + lag(x)", data, n_factors=2).fit(clusters="kind"),
+    "nonparametric-instruments": twf.twoway(
+        "y ~ [x ~ w + lag(x)]", data, absorb="kind", trend=1
+    ).fit(cluster_entity=True),
+    "interactive-weak": twf.interactive_fe("y ~ x", data, bias_correction="weak-factors").fit(),
+    "treatment": twf.treatment_effects("y ~ x", data, treatment="law").fit(),
     "cce": twf.cce("y ~ x", data.reset_index(), index=("entity", "time")).fit(),
 }
 

@@ -1,0 +1,171 @@
+"""The default is right on what used to mislead it, or says that it may not be."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from helpers import FORMULA, as_panel, assert_same_fit, cigarettes, grids, two_way_demean
+from scipy.signal import lfilter
+
+import statsmodels_twoway.formula.api as twf
+from statsmodels_twoway import EigenfunctionProxy, RidgeSmoother
+from statsmodels_twoway.default.exogenous import exogenous_variables
+from statsmodels_twoway.default.start import first_step
+from statsmodels_twoway.estimation.orthogonal import Method, fit_orthogonal
+from statsmodels_twoway.estimation.problem import Problem
+from statsmodels_twoway.exceptions import IdentificationWarning
+from statsmodels_twoway.models.nonparametric import adaptation_of
+from statsmodels_twoway.proxies import PanelArrays, Proxies
+from statsmodels_twoway.simulation import simulate
+
+quiet = pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.IdentificationWarning")
+
+
+def test_first_step_follows_its_equations(data):
+    def faded(grid, power):
+        left, values, right = np.linalg.svd(grid, full_matrices=False)
+        return left, values, right, np.minimum(values[6] / values, 1) ** power
+
+    values = [two_way_demean(grid) for grid in grids(data)]
+    instruments = [u * s * kept @ v for u, s, v, kept in (faded(x, 4) for x in values[1:])]
+    rows, columns = np.eye(30), np.eye(22)
+    for _ in range(4):
+        moments = np.array([[np.vdot(z, rows @ v @ columns) for v in values] for z in instruments])
+        params = np.linalg.solve(moments[:, 1:], moments[:, 0])
+        u, _, v, kept = faded(values[0] - np.tensordot(params, values[1:], 1), 1)
+        rows, columns = (np.eye(len(w)) - w * (1 - kept) @ w.T for w in (u, v.T))
+    np.testing.assert_allclose(first_step(PanelArrays.of(grids(data)), 6), params, rtol=1e-5)
+
+
+def test_noise_floor_is_one_for_noise_and_zero_for_dummies_and_low_rank():
+    rng = np.random.default_rng(0)
+    step = 1.0 * (np.arange(30) >= rng.integers(1, 60, (50, 1)))
+    shares = rng.normal(size=(50, 3)) @ rng.normal(size=(3, 30))
+    values = np.array([step, shares + rng.normal(size=step.shape), step, shares])
+    assert [each.floor for each in exogenous_variables(PanelArrays.of(values), 5)] == [1, 0, 0]
+
+
+def test_a_factor_that_is_weak_in_y_leaves_no_bias():
+    errors = []
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        factor, noise = (
+            rng.normal(size=(100, 1)) * rng.normal(size=50),
+            rng.normal(size=(2, 100, 50)),
+        )
+        data = as_panel(y=0.1 * factor + noise[0], x=factor + noise[1])
+        fits = (twf.twoway("y ~ x", data, bias_correction=flag).fit() for flag in (True, False))
+        errors.append([fit.params["x"] for fit in fits])
+    guarded, unguarded = np.mean(errors, axis=0)
+    assert abs(guarded) < 0.01 < 0.02 < unguarded
+
+
+@quiet
+def test_one_treated_state_is_estimated_better_than_by_fixed_effects_and_covered():
+    y, fits = np.log(cigarettes()["sales"]).unstack().to_numpy(), []
+    for state in range(46):
+        data = as_panel(y=y, x=1.0 * np.outer(np.arange(46) == state, np.arange(30) >= 20))
+        fit, plain = (twf.twoway("y ~ x", data, smoother=s).fit() for s in (None, "average"))
+        fits.append([fit.params["x"] ** 2, plain.params["x"] ** 2, fit.pvalues["x"] > 0.05])
+    own, theirs, coverage = np.mean(fits, axis=0)
+    assert own < theirs / 2
+    assert coverage >= 0.9
+
+
+@quiet
+def test_the_estimate_does_not_jump_as_a_dummy_gains_noise():
+    y, rng = np.log(cigarettes()["sales"]).unstack().to_numpy(), np.random.default_rng(0)
+    law, noise = 1.0 * (np.arange(30) >= rng.integers(8, 50, (46, 1))), rng.normal(size=y.shape)
+    fits = [
+        twf.twoway("y ~ x", as_panel(y=y, x=law + s * noise)).fit()
+        for s in np.r_[0, np.geomspace(1e-4, 0.1, 25)]
+    ]
+    assert np.abs(np.diff([fit.params["x"] for fit in fits])).max() < 0.5 * fits[0].bse["x"]
+
+
+@dataclass
+class ProxiesAt:
+    params: np.ndarray
+
+    def fit(self, data, params):
+        return EigenfunctionProxy().fit(data, self.params)
+
+
+@pytest.mark.parametrize("design", ["additive", "main"])
+def test_feedback_is_near_the_derivative_that_it_stands_for(design):
+    pairs = []
+    for seed in range(15):
+        problem = Problem.of(
+            PanelArrays.of(grids(simulate(design, 60, random_state=seed).data, "yx"))
+        )
+        methods = (Method(ProxiesAt(np.array([slope])), RidgeSmoother()) for slope in (1.97, 2.03))
+        low, high = (fit_orthogonal(problem, method) for method in methods)
+        pairs.append(
+            [adaptation_of(low).feedback, (high.estimate.params - low.estimate.params)[0] / 0.06]
+        )
+    predicted, measured = np.mean(pairs, axis=0)
+    assert predicted == pytest.approx(measured, rel=0.45)
+
+
+@pytest.mark.parametrize(("shape", "refreshes"), [((320, 320), 0), ((600, 20), 1)], ids=str)
+def test_the_default_refreshes_only_where_that_matters(shape, refreshes):
+    draw = simulate("bump", *shape)
+    default, *fixed = (twf.twoway("y ~ x", draw.data, refresh=r).fit() for r in (None, 0, 1))
+    assert default.tuning["refreshes"] == refreshes
+    assert_same_fit(default, fixed[refreshes])
+    assert abs(default.params["x"] - fixed[1].params["x"]) < 0.1 * default.bse["x"]
+
+
+def test_a_subclass_of_the_default_proxy_may_return_less(data):
+    class Bare(EigenfunctionProxy):
+        def fit(self, data, params):
+            found = super().fit(data, params)
+            return Proxies(found.entity, found.time)
+
+    fit, default = (twf.twoway(FORMULA, data, proxy=proxy).fit() for proxy in (Bare(), None))
+    assert (abs(fit.params - default.params) < default.bse).all()
+
+
+def test_more_refreshes_do_not_drift_on_a_sparse_panel():
+    data, rng = simulate("factor", 600, 40).data, np.random.default_rng(0)
+    since = data.index.codes[1] - rng.integers(0, 30, 600)[data.index.codes[0]]
+    with pytest.warns(UserWarning, match="short"):
+        fits = [
+            twf.twoway("y ~ x", data[(since >= 0) & (since < 11)], refresh=r).fit() for r in (1, 5)
+        ]
+    assert abs(fits[0].params["x"] - fits[1].params["x"]) < 0.2 * fits[0].bse["x"]
+
+
+def troubled(kind):
+    rng, draw = np.random.default_rng(0), simulate("bump", 100, 50)
+    y, x = grids(draw.data, "yx")
+    if kind == "lead":
+        return as_panel(y=y, x=x + 0.5 * np.roll(grids(draw.noise, "y")[0], 1, axis=1))
+    if kind == "lag":
+        return as_panel(y=y + lfilter([0, 0.3], [1, -0.5], x), x=x)
+    if kind == "equal slopes":
+        return simulate("radial", 100, 50, dimension=5, theta=0.5).data
+    return as_panel(y=y, x=1.0 * (np.arange(50) > rng.integers(10, 80, (100, 1))))
+
+
+@pytest.mark.parametrize(
+    ("kind", "words"),
+    [
+        ("lead", "impact effect.*instrument"),
+        ("lag", "impact effect.*lag\\(\\)"),
+        ("equal slopes", "heterogeneity is left.*sensitivity"),
+        ("policy", "for good.*impact effect.*treatment_effects"),
+    ],
+)
+def test_each_check_warns_and_shows_its_statistic(kind, words):
+    with pytest.warns(IdentificationWarning, match=words):
+        fit = twf.twoway("y ~ x", troubled(kind)).fit()
+    if kind != "policy":
+        assert fit.diagnostics().checks.loc["x", kind] < 0.003
+        assert f"P-value, {kind}: x" in str(fit.diagnostics())
+
+
+@quiet
+def test_sound_fits_seldom_warn():
+    draws = (simulate("three-regressors", 40, random_state=seed) for seed in range(40))
+    assert sum(bool(twf.twoway(d.formula, d.data).fit().notes) for d in draws) <= 4
