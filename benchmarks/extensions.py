@@ -131,9 +131,8 @@ def dynamics_table(run: Run) -> str:
                 draw = own(with_lag, rho, kind, n_periods)
                 row = run((kind, rho, n_periods), draw, {"Default": {}}, draws).iloc[0]
                 bias = mark(row.bias, 3, abs(row.bias) < 0.02 or not judged)
-                cells.append(
-                    f"{bias} / {mark(row.coverage, 2, row.coverage >= 0.9 or not judged)} / {row.warned:.2f}"
-                )
+                coverage = mark(row.coverage, 2, row.coverage >= 0.9 or not judged)
+                cells.append(f"{bias} / {coverage} / {row.warned:.2f}")
             rows.append([str(n_periods), f"{rho:g}", *cells])
     return markdown(["T", "ρ", *(kind.capitalize() for kind in kinds)], rows, 2)
 

@@ -137,7 +137,7 @@ def fect(method: str, panel: Panel, rng: Generator) -> float:
 
 
 def pretrend_power(slope: float, panel: Panel, rng: Generator) -> bool:
-    """Let the treated drift off, from five periods before adoption, by a share of a typical change."""
+    """Let the treated drift from five periods before adoption, by a share of a typical change."""
     y, treated = panel
     change = np.diff(y - y.mean(axis=0), axis=1).std()
     drift = np.maximum(np.arange(y.shape[1]) - treated.any(axis=0).argmax() + 6, 0) * slope * change
@@ -233,14 +233,12 @@ def selection_table(run: Callable[..., np.ndarray]) -> str:
 
 def power_table(run: Callable[..., np.ndarray]) -> str:
     slopes = (0.25, 0.5, 1.0)
+
+    def power(name: str, slope: float) -> float:
+        return run((name, slope), BLOCKS[name], partial(pretrend_power, slope), 100).mean()
+
     rows = [
-        [
-            name,
-            *(
-                f"{run((name, slope), BLOCKS[name], partial(pretrend_power, slope), 100).mean():.2f}"
-                for slope in slopes
-            ),
-        ]
+        [name, *(f"{power(name, slope):.2f}" for slope in slopes)]
         for name in ("violent crime, 10 treated", "cigarettes, 1 treated")
     ]
     return markdown(["Drift per period", *map(str, slopes)], rows)

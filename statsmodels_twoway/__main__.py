@@ -1,14 +1,18 @@
-"""``python -m statsmodels_twoway``: a production function on the Penn World Table."""
+"""``python -m statsmodels_twoway``: Okun's law on the Penn World Table."""
+
+import numpy as np
 
 from . import compare_estimators, datasets
 
 
 def main() -> None:
-    """Print the nonparametric fit, then the table of all four estimators."""
-    formula = "np.log(rgdpna) ~ np.log(rnna) + np.log(emp)"
-    table = compare_estimators(formula, datasets.load_pwt())
-    print(f"{formula}, on the Penn World Table 9.1 (CC BY 4.0)\n")
-    print(table.results["Nonparametric"].summary(), table, sep="\n\n")
+    """Print the nonparametric fit, the table of all four estimators, and the jackknife."""
+    growth = np.log(datasets.load_pwt()[["emp", "rgdpna"]]).groupby("isocode").diff()
+    table = compare_estimators("emp ~ rgdpna", growth.query("year > 1980"))
+    results = table.results["Nonparametric"]
+    print("Employment growth on GDP growth since 1981, in the Penn World Table 9.1 (CC BY 4.0)\n")
+    print(results.summary(), table, sep="\n\n")
+    print(f"\nJackknife error: {results.get_robustcov_results('jackknife').bse['rgdpna']:.4f}")
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ class ConvergenceWarning(TwoWayWarning):
 
 
 class CovarianceWarning(TwoWayWarning):
-    """The covariance was repaired, or is not the one that was asked for."""
+    """The covariance was repaired, or cannot support a coefficient or a test."""
 
 
 class DroppedDataWarning(TwoWayWarning):
@@ -28,7 +28,7 @@ class DroppedDataWarning(TwoWayWarning):
 
 
 class IdentificationWarning(TwoWayWarning):
-    """A coefficient rests on little variation, or on a regressor that is not exogenous."""
+    """A coefficient may be biased, or may not mean what it seems to."""
 
 
 class PanelStructureWarning(TwoWayWarning):

@@ -21,7 +21,8 @@ from ..estimation.resampling import Refitter, resampled_covariance
 from ..exceptions import ConvergenceWarning, CovarianceWarning, TwoWayWarning
 from ..factors.projection import EFFECTS
 from ..panel.checks import check_size
-from ..panel.panel import Panel, Sample
+from ..panel.panel import Panel
+from ..panel.sample import Sample
 from ..panel.table import FormulaInput, Selection, read_table
 from ..results import saving
 from ..results.base import TwoWayResults

@@ -67,6 +67,8 @@ def covariance_request(
 
     if request.kind in RESAMPLED:
         return _with_resampling(request, panel, options)
+    if default.kind == "placebo" and not options.keys() & every:
+        return request  # its clusters are the entities, never the periods
     if request.kind == "clustered" and (cov_type is not None or options.keys() & every):
         return _with_clusters(request, panel, options)
     if request.kind in ("driscoll-kraay", "cs-hac"):

@@ -23,7 +23,8 @@ from ..factors.least_squares import ANCHOR, MAX_ITER, FactorFit, choose_rank, fi
 from ..factors.leftover import CLEAR_FACTOR, leftover_strength
 from ..factors.projection import EFFECTS
 from ..factors.rank import check_rank, check_room
-from ..panel.panel import Panel, Sample
+from ..panel.panel import Panel
+from ..panel.sample import Sample
 from ..panel.table import Selection
 from ..results.estimators import InteractiveResults
 from ..results.record import Labelled
@@ -181,7 +182,10 @@ class InteractiveFixedEffects(PanelModel):
                 f"{ANCHOR:g} of a cell's weight to hold them. Fewer factors may avoid this."
             )
             outcome.notes.append(warn(message, IdentificationWarning))
-        bias = "least squares biases its coefficient by a multiple of 1/T: unless T is large, the estimate is not usable"
+        bias = (
+            "least squares biases its coefficient by a multiple of 1/T: unless T is large, the "
+            "estimate is not usable"
+        )
         outcome.notes += trust.about_lagged_outcomes(
             panel.sample,
             estimate,

@@ -173,7 +173,7 @@ class TwoWayNonparametricPanel(PanelModel):
             fits[central],
             method.bias_correction and bool(estimate.problem.data.outcome_lags),
         )
-        corrections = ["weak factors"] * method.bias_correction + ["lags"] * dynamic
+        corrections = ["proxies from X"] * method.bias_correction + ["lags"] * dynamic
         details = {
             "Preset": self._settings.preset or "none",
             "Proxy": name_of(method.proxy),
@@ -202,9 +202,15 @@ class TwoWayNonparametricPanel(PanelModel):
 
     def _about_design(self, estimate: Estimate, dynamic: bool) -> list[str]:
         sample, notes = self._sample, _warn_if_thin(self._panel, self._is_plain)
-        bias = "smoothing over time biases its coefficient, by 0.2 to 1 in simulation: the estimate is not usable"
+        bias = (
+            "smoothing over time biases its coefficient, by 0.2 to 1 in simulation: the estimate "
+            "is not usable"
+        )
         if self._is_plain:
-            bias = "fixed effects bias its coefficient by about −(1 + ρ)/T: unless T is large, the estimate is not usable"
+            bias = (
+                "fixed effects bias its coefficient by about −(1 + ρ)/T: unless T is large, the "
+                "estimate is not usable"
+            )
         remedy = "The default proxy and smoother, without a split, correct for that."
         notes += trust.about_lagged_outcomes(sample, estimate, dynamic, bias, remedy)
         return notes if self._is_plain else notes + trust.about_policy_dummies(sample, estimate)

@@ -97,7 +97,7 @@ def to_record(
 
 
 def variation_left(outcome: Outcome, within: Array) -> Array:
-    """Return the share of each regressor's sum of squares `within` that the heterogeneity leaves."""
+    """Return the share of each regressor's sum of squares `within` that the fit leaves."""
     estimate = outcome.estimate
     if outcome.residuals is None:
         return np.diag(estimate.gram) / within
@@ -117,5 +117,6 @@ def check_identified(estimate: Estimate, within: Array, names: list[str], remedy
         weakest = np.linalg.eigh(estimate.gram / np.outer(scale, scale))[1][:, 0]
         raise ValueError(
             f"The estimated heterogeneity has absorbed {some(np.array(names)[abs(weakest) > 0.05])}"
-            f": no variation is left to estimate a coefficient from. Drop it from the model. {remedy}"
+            f": no variation is left to estimate a coefficient from. Drop it from the model. "
+            f"{remedy}"
         )

@@ -21,7 +21,8 @@ from ..exceptions import (
     IdentificationWarning,
 )
 from ..factors.rank import check_rank, check_room
-from ..panel.panel import Panel, Sample
+from ..panel.panel import Panel
+from ..panel.sample import Sample
 from ..panel.table import Selection
 from ..results.saving import saveable
 from ..results.treatment import TreatmentResults
@@ -239,9 +240,9 @@ class TwoWayTreatmentEffects(PanelModel):
             and never_treated(*split_cells(self._panel.problem), self._settings.rank) is None
         ):
             message = (
-                "Few entities are never treated, so the factors were fitted on all untreated cells. "
-                "That extrapolates poorly, and the errors do not measure by how much. Compare the "
-                "default heterogeneity, and see pretrend_test()."
+                "Few entities are never treated, so the factors were fitted on all untreated "
+                "cells. That extrapolates poorly, and the errors do not measure by how much. "
+                "Compare the default heterogeneity, and see pretrend_test()."
             )
             inferred.notes.append(warn(message, IdentificationWarning))
         if imputation.n_donors < _FEW_DONORS:
@@ -285,12 +286,11 @@ def _with_support(panel: Panel, rank: int | None) -> Panel:
     entities, periods = supported(untreated, least)
     if entities.all() and periods.all():
         return panel
-    need = (
-        f"An entity needs {least[0]} untreated periods, and a period {least[1]} untreated entities."
-    )
+    need = f"An entity needs at least {least[0]}, and a period at least {least[1]}."
     if not treated[np.ix_(entities, periods)].any():
         raise ValueError(
-            f"No treated cell can be imputed. {need} Add untreated entities or periods."
+            f"Too few untreated cells to impute any treated one. {need} "
+            " Add untreated entities or periods."
         )
     gone = [
         (panel.labels(0)[~entities], "entity", "entities"),

@@ -16,7 +16,7 @@ from ..estimation.dynamics import largest_root
 from ..estimation.estimate import Estimate
 from ..estimation.instruments import ReducedForm
 from ..exceptions import CovarianceWarning, IdentificationWarning
-from ..panel.panel import Sample
+from ..panel.sample import Sample
 from ..results.hypotheses import two_sided
 
 _LITTLE_VARIATION = 0.01
@@ -171,8 +171,8 @@ def about_lagged_outcomes(
         if solved and spans >= constants.LEAST_MEMORY_SPANS:
             return []
         message = (
-            f"With a persistence of up to {root:.2f}, {periods:.0f} periods per entity are too few to "
-            "correct the bias from the lagged outcome: the estimate is not usable, least of all "
+            f"With a persistence of up to {root:.2f}, {periods:.0f} periods per entity are too few "
+            "to correct the bias from the lagged outcome: the estimate is not usable, least of all "
             "for a long-run effect. Try the outcome in diff(), or a dynamic-panel GMM estimator."
         )
     return [warn(message, IdentificationWarning)]

@@ -68,8 +68,8 @@ def check_not_mistaken_for_labels(series: pd.Series) -> None:
     raise ValueError(
         f"The column {series.name!r} holds numbers stored as text, such as "
         f"{some(map(repr, odd if len(odd) else distinct))}. Convert it with pd.to_numeric "
-        f"(errors='coerce'; or read the file with decimal=, thousands= or na_values=), or write C({series.name}) if the values "
-        "are categories."
+        f"(errors='coerce'; or read the file with decimal=, thousands= or na_values=), or write "
+        f"C({series.name}) if the values are categories."
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,41 +20,10 @@ from .formula import Formula
 from .index import PanelIndex
 from .lags import rows_reached
 from .rows import Rows
+from .sample import Sample, describe
 from .table import Table, Variable
 
 _LONGEST_LAG = 60
-
-
-@dataclass(frozen=True)
-class Sample:
-    """What a summary says about the data; small enough to keep when the data is removed."""
-
-    outcome: str
-    regressors: list[str]
-    terms: list[str]
-    formula: str | None
-    index_names: list[str]
-    nobs: int
-    n_missing: int
-    weighted: bool
-    entity_info: dict[str, float]
-    time_info: dict[str, float]
-    notes: list[str]
-    calendar: str = ""
-    absorbed: list[str] = field(default_factory=list)
-    trend: int = 0
-    endogenous: list[str] = field(default_factory=list)
-    instruments: list[str] = field(default_factory=list)
-    using_outcome: list[str] = field(default_factory=list)  # terms that read it in other periods
-
-    @property
-    def labels(self) -> pd.Index:
-        """The regressors' names, as an index that the caller may rename."""
-        return self._labels.copy()
-
-    @cached_property
-    def _labels(self) -> pd.Index:
-        return pd.Index(self.regressors)  # slow, for text
 
 
 @dataclass(frozen=True)
@@ -101,16 +70,14 @@ class Panel:
             stack = additive_fill(stack, mask, effects)
         known = _known_effects(table, mask, effects)
         plain = Problem(PanelArrays.of(stack, mask), index.own_steps, None, known, None, effects)
-        if known is None:  # the fill's residual is zero, so the holes do not matter
-            within = demean(stack[1:], effects)
-        else:
-            within = plain.net_of_known.x
+        # The fill's residual is zero, so the holes do not matter.
+        within = demean(stack[1:], effects) if known is None else plain.net_of_known.x
 
         usable = checks.usable_variables(table, within, drop_absorbed)
         if not usable.all():
             table.keep_variables(usable)
             stack, within = stack[np.append(True, usable)], within[usable]
-        sample = _describe(table)
+        sample = describe(table)
         count = len(sample.regressors)
         weights, within = table.beside.get("weights"), within[:count]
         if weights is not None:
@@ -332,33 +299,3 @@ def _outcome_lags(values: Array, mask: Array | None, steps: Array) -> dict[int, 
         ):
             found[position] = lag
     return dict(sorted(found.items()))
-
-
-def _describe(table: Table) -> Sample:
-    index = table.rows.index
-    regressors = [variable for variable in table.variables if variable.role != "instrument"]
-    return Sample(
-        outcome=table.outcome,
-        regressors=[variable.name for variable in regressors],
-        terms=[variable.term for variable in regressors],
-        formula=None if table.formula is None else table.formula.text,
-        index_names=[str(index.entities.name), str(index.periods.name)],
-        nobs=len(table.rows),
-        n_missing=table.n_missing,
-        weighted="weights" in table.beside,
-        entity_info=_counts(index.entity),
-        time_info=_counts(index.period),
-        notes=table.notes,
-        calendar="unordered" if index.calendar is None else index.calendar.describe(),
-        absorbed=table.absorbed,
-        trend=table.trend,
-        endogenous=[variable.name for variable in regressors if variable.role == "endogenous"],
-        instruments=[variable.name for variable in table.variables[len(regressors) :]],
-        using_outcome=[variable.name for variable in table.variables if variable.uses_outcome],
-    )
-
-
-def _counts(codes: Array) -> dict[str, float]:
-    counts = np.bincount(codes)
-    summary = [counts.mean(), np.median(counts), counts.max(), counts.min(), len(counts)]
-    return dict(zip(["mean", "median", "max", "min", "total"], map(float, summary), strict=True))

@@ -84,7 +84,7 @@ class Terms:
 
     def columns_of(self, names: Any) -> set[str]:
         """Return the columns behind some stand-in names."""
-        found = set()
+        found: set[str] = set()
         for name in names:
             part = self.parts.get(name) or self.lags.get(name)
             found |= self.columns_of(part.names) if part else {name} & self.columns.keys()

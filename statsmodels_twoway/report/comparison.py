@@ -151,7 +151,10 @@ class Comparison(Printable):
             body.append(
                 ["", *("" if np.isnan(x) else f"({write_below(x)})" for x in below.loc[name])]
             )
-        head = self._text_rows([c.head | {"R-squared": write(c.rsquared)} for c in columns])
+        decimals = 4 if layout.digits is None else layout.digits
+        head = self._text_rows(
+            [c.head | {"R-squared": number(c.rsquared, decimals)} for c in columns]
+        )
         foot = self._text_rows([column.foot for column in columns])
         return [block for block in (head, body, foot) if block]
 

@@ -56,7 +56,8 @@ class NonparametricResults(TwoWayResults):
         DataFrame
             A row per regressor and setting: ``regressor``, ``n_factors``, ``flexibility``,
             ``estimate``, ``std_error``, ``lower``, ``upper`` and ``converged``. The covariance is
-            that of this fit, or clustered if that was resampled. A setting that the panel cannot support has NaN, with a warning.
+            that of this fit, or clustered if that was resampled. A setting that the panel cannot
+            support has NaN, with a warning.
         """
         return self.model._sensitivity(self, n_factors, flexibility, alpha, n_jobs, progress)
 

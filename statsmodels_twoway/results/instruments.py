@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from .._arrays import Array
 from ..estimation.instruments import ReducedForm
 from . import hypotheses
-from .tables import Printable, Summary, Table, number
+from .tables import Printable, PrintableTest, Summary, Table, number
 
 _ANGLES = 801  # values at which the set is probed, from minus to plus infinity
 
@@ -71,7 +71,7 @@ class FirstStage(Printable):
 
 
 @dataclass(frozen=True, repr=False)
-class AndersonRubin(Printable):
+class AndersonRubin(PrintableTest):
     """A test of the endogenous coefficients that holds however weak the instruments are.
 
     Attributes
@@ -113,14 +113,6 @@ class AndersonRubin(Printable):
         return cls(
             pd.Series(value, estimates.index), float(found.stat), float(found.pval), alpha, conf_set
         )
-
-    @property
-    def stat(self) -> float:
-        return self.statistic
-
-    @property
-    def pval(self) -> float:
-        return self.pvalue
 
     @property
     def summary(self) -> Summary:

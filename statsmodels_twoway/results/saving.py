@@ -27,8 +27,9 @@ from ..factors.known import KnownEffects
 from ..panel.calendar import Calendar
 from ..panel.formula import Formula
 from ..panel.index import PanelIndex
-from ..panel.panel import Panel, Sample
+from ..panel.panel import Panel
 from ..panel.rows import Rows
+from ..panel.sample import Sample
 from .labels import decode_frame, decode_index, encode_frame, encode_index
 from .migrations import MIGRATIONS
 from .record import Cells, Labelled, Record

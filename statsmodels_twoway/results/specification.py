@@ -11,11 +11,11 @@ import pandas as pd
 from .._arrays import Array
 from ..estimation.covariance import Covariance
 from . import hypotheses
-from .tables import Printable, Summary, Table, number
+from .tables import PrintableTest, Summary, Table, number
 
 
 @dataclass(frozen=True, repr=False)
-class SpecificationTest(Printable):
+class SpecificationTest(PrintableTest):
     """The nonparametric estimate against that of a simpler model; print it for a table.
 
     Attributes
@@ -44,14 +44,6 @@ class SpecificationTest(Printable):
         table = pd.DataFrame(columns | {"pvalue": np.atleast_1d(each.pvalue)}, list(names))
         joint = hypotheses.wald_test(difference, cov, df, covariance.sampling_df)
         return cls(against, table, float(joint.statistic), float(joint.pvalue))
-
-    @property
-    def stat(self) -> float:
-        return self.statistic
-
-    @property
-    def pval(self) -> float:
-        return self.pvalue
 
     @property
     def summary(self) -> Summary:

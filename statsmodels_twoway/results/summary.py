@@ -143,7 +143,7 @@ def _overview(results: Any, yname: str | None, title: str) -> Table:
         "Weighted": "Yes" if sample.weighted else "No",
         "Cov. Estimator": record.cov_label,
         "Distribution": f"t({record.df_inference:.1f})" if record.use_t else "Normal",
-        "R-squared": number(record.rsquared),
+        "R-squared": number(record.rsquared, 4),
         "F-statistic": number(float(test.statistic)),
         "P-value": f"{float(test.pvalue):.4f}" if np.isfinite(test.pvalue) else "too few clusters",
     }

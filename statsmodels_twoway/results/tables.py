@@ -156,3 +156,18 @@ class Printable:
 
     def _repr_html_(self) -> str:
         return self.summary.as_html()
+
+
+class PrintableTest(Printable):
+    """Gives a test's ``statistic`` and ``pvalue`` the names that linearmodels has for them too."""
+
+    statistic: float
+    pvalue: float
+
+    @property
+    def stat(self) -> float:
+        return self.statistic
+
+    @property
+    def pval(self) -> float:
+        return self.pvalue

@@ -58,10 +58,11 @@ def monte_carlo(
     DataFrame
         A row per estimator and regressor: ``bias``, ``rmse`` and ``coverage``, each with its
         Monte Carlo error (``bias_mcse`` and so on); ``sd``, the spread of the estimates,
-        ``mean_se`` and the intervals' ``mean_length``; ``error_low`` and ``error_high``, the quantiles of the error at `alpha`/2 in
-        each tail; ``warned``, the share of fits with an `IdentificationWarning`, and
-        ``silent_misses``, the share that neither cover nor warn; and the counts ``n_draws``, ``n_failed`` (raised an error, or gave no finite
-        interval; left out of the figures) and ``n_unconverged`` (kept in).
+        ``mean_se`` and the intervals' ``mean_length``; ``error_low`` and ``error_high``, the
+        quantiles of the error at `alpha`/2 in each tail; ``warned``, the share of fits with an
+        `IdentificationWarning`, and ``silent_misses``, the share that neither cover nor warn; and
+        the counts ``n_draws``, ``n_failed`` (raised an error, or gave no finite interval; left out
+        of the figures) and ``n_unconverged`` (kept in).
     """
     check_count("n_draws", n_draws, 1)
     estimators = {"default": {}} if estimators is None else dict(estimators)

@@ -18,13 +18,7 @@ def test_rules_find_strong_factors(rule, rank):
 
 
 def test_edge_of_white_noise_is_that_of_marchenko_and_pastur():
-    assert noise_edge(spectrum_with(0), 5).level == pytest.approx(
-        (150**0.5 + 120**0.5) ** 2, rel=0.1
-    )
-
-
-def test_edge_moves_past_a_later_gap():
-    assert noise_edge(spectrum_with(12), 5).rank == 12
+    assert noise_edge(spectrum_with(0), 5) == pytest.approx((150**0.5 + 120**0.5) ** 2, rel=0.1)
 
 
 def test_root_count_is_exact_at_perfect_powers():

@@ -1,4 +1,4 @@
-"""Whatever is passed beside the frame is matched by name and label; and files as people save them."""
+"""What is passed beside the frame is matched by name and label; files as people save them."""
 
 import io
 

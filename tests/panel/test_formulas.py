@@ -18,7 +18,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.T
 NAMES = {"a": "North", "b": "South"}
 ROW_BY_ROW = [
     "x1", "np.log(w)", "np.sqrt(x2)", "x2.fillna(0)", "I(x1 > 0)", "C(kind)", "x2:kind", "w:x1",
-    "C(kind.map(NAMES)):w", "pd.cut(x2, [-1, 0, 1])", "np.where(x2.isna(), 0, x2**2)", "I(count**2)",
+    "C(kind.map(NAMES)):w", "pd.cut(x2, [-1, 0, 1])", "np.where(x2.isna(), 0, x2**2)",
+    "I(count**2)",
 ]  # fmt: skip
 ACROSS_ROWS = ["x1.groupby(firm).shift()", "I((w - w.mean())**2)", "x2.rank()"]
 REMEMBERED = [

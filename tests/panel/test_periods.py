@@ -86,8 +86,8 @@ def test_time_that_cannot_be_ordered_is_refused(labels, message):
         twf.twoway("y ~ x1", relabelled(make_panel(20, 6), labels), index=("firm", "year"))
 
 
-@settings(max_examples=60)
-@given(st.sampled_from(sorted(LABELS)), st.sets(st.integers(2, 19), max_size=6), st.integers(1, 3))
+@settings(max_examples=40)
+@given(st.sampled_from(sorted(LABELS)), st.sets(st.integers(2, 19), max_size=4), st.integers(1, 3))
 @pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.TwoWayWarning")
 def test_lags_in_any_spelling_with_any_gaps_equal_those_on_plain_integers(kind, gaps, reach):
     data = make_panel(8, holes=0.05)

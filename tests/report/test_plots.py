@@ -49,3 +49,29 @@ def test_sensitivity(data, ax, proxy):
     figure = report.plot_sensitivity(twf.twoway(FORMULA, data, proxy=proxy).fit(), "x2")
     assert figure is not ax.figure
     assert len(figure.axes[0].containers) == 4
+
+
+def test_one_fit_with_chosen_and_renamed_coefficients(data, ax):
+    report.plot_coefficients(twf.cce(FORMULA, data).fit(), keep="x2", labels={"x2": "Price"}, ax=ax)
+    assert [tick.get_text() for tick in ax.get_yticklabels()] == ["Price"]
+    assert ax.get_legend() is None
+
+
+def test_a_title_that_matplotlib_would_hide_is_in_the_legend(data, ax):
+    fit = twf.cce(FORMULA, data).fit()
+    report.plot_coefficients({"_first": fit, "$second": fit}, ax=ax)
+    assert len(ax.get_legend().get_texts()) == 2
+
+
+def test_heterogeneity_names_its_periods_and_survives_an_outlier(data, ax):
+    def reach(frame):
+        ax.figure.clear()
+        fit = twf.interactive_fe(FORMULA, frame, n_factors=3).fit()
+        drawn = report.plot_heterogeneity(fit, ax=ax.figure.add_subplot()).axes[0]
+        years = {str(year) for year in data.index.unique("year")}
+        assert {tick.get_text() for tick in drawn.get_xticklabels()} <= years
+        return drawn.images[0].norm.vmax
+
+    spoilt = data.copy()
+    spoilt.iloc[5, spoilt.columns.get_loc("y")] += 1000
+    assert reach(spoilt) < 3 * reach(data)

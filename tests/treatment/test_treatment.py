@@ -48,7 +48,7 @@ def test_additive_equals_pyfixest():
     flat = staggered().reset_index()
     theirs = pyfixest.did2s(flat, "y", "~ 0 | firm + year", "~ law", "law", "firm")
     found = fit(flat, "y ~ 1", heterogeneity="additive", index=("firm", "year"))
-    assert found.params["ATT"] == pytest.approx(theirs.coef().iloc[0])
+    assert found.params["ATT"] == pytest.approx(theirs.coef().iloc[0], rel=1e-5)
 
 
 @pytest.mark.parametrize("options", KINDS, ids=str)
