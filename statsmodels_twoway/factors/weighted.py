@@ -48,6 +48,10 @@ class WeightedProfile:
         return distinct_rows(self.weights)
 
     @cached_property
+    def _largest(self) -> float:
+        return float(np.abs(self.demeaned[0]).max())
+
+    @cached_property
     def _row_basis(self) -> Array:
         if self.known is not None:
             return self.known.row_basis
@@ -103,6 +107,7 @@ class WeightedProfile:
                     break
             else:
                 fit = self._sweep(residual(self.demeaned, params), previous)
+            self._check_bounded(grid, fit)
             if (
                 settled := previous.ssr - fit.ssr
                 <= slack * fit.ssr / self.weights.sum() * self.weights.max()
@@ -144,14 +149,15 @@ class WeightedProfile:
         change = RowRegression(basis, self.weights.T).coefficients(fit.resid.T)
         return self._moved(grid, basis, current + change)
 
+    def _check_bounded(self, grid: Array, fit: _RowFit) -> None:
+        reach = max(grid.max(), -grid.min(), 1e-6 * self._largest)
+        if not self.weights.all() and max(fit.resid.max(), -fit.resid.min()) > _RUNAWAY * reach:
+            raise RunawayError
+
     def _point(
         self, params: Array, fit: _RowFit, settled: bool, slack: float, absorbed: Array | float
     ) -> Point:
-        reach = max(
-            np.abs(residual(self.demeaned, params)).max(), 1e-6 * np.abs(self.demeaned[0]).max()
-        )
-        if not self.weights.all() and np.abs(fit.resid).max() > _RUNAWAY * reach:
-            raise RunawayError
+        self._check_bounded(residual(self.demeaned, params), fit)
         means = fit.loadings.mean(axis=0) * EFFECTS[self.effects][1]
         spectrum = product_svd(fit.loadings - means, fit.factors)
         score = flatten(self.demeaned[1:]) @ (self.weights * fit.resid).ravel()
