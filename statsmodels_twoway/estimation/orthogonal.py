@@ -107,7 +107,8 @@ def _heterogeneity(problem: Problem, filled: Array, params: Array) -> Array:
     whole = problem.data.residual(params)
     if problem.data.mask is None:
         return whole
-    return whole - problem.known.residual((whole - filled)[None])[0]
+    gaps = problem.known.residual((whole - filled)[None])[0]
+    return np.where(problem.data.mask, whole, whole - gaps)
 
 
 def _gather(choices: list[dict[str, Any]]) -> dict[str, Any]:
