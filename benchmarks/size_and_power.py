@@ -46,7 +46,8 @@ Rate = Callable[..., np.ndarray]
 def joint(shape: tuple[int, int], rho: float, seed: Any) -> list[bool]:
     """Test that the first three, and all ten, of ten irrelevant regressors have no effect."""
     rng = np.random.default_rng(seed)
-    factor = rng.standard_normal((shape[0], 1)) * rng.standard_normal(shape[1])
+    # CCE needs loadings whose mean is not zero.
+    factor = rng.normal(1, 1, (shape[0], 1)) * rng.standard_normal(shape[1])
     draw = as_draw(*(factor + autoregressive(rng, shape, rho) for _ in range(11)))
     fits = [model(draw.formula, draw.data).fit() for model in MODELS.values()]
     return [fit.wald_test(np.eye(10)[:count]).pvalue < 0.05 for fit in fits for count in (3, 10)]

@@ -39,16 +39,16 @@ def parallel_map(
 
 def threads_for(cells: int) -> AbstractContextManager[Any]:
     """Hold BLAS to one thread on a small panel, where waking others costs more than it saves."""
-    return _one_thread() if cells < _SMALL_PANEL else nullcontext()
+    return one_thread() if cells < _SMALL_PANEL else nullcontext()
 
 
 def _on_one_thread(task: Callable[[Any], Result], item: Any) -> Result:
-    with _one_thread(), showing_progress(False):
+    with one_thread(), showing_progress(False):
         return task(item)
 
 
 @contextmanager
-def _one_thread() -> Iterator[None]:
+def one_thread() -> Iterator[None]:
     """The limit holds for the whole process, so the last call to leave lifts that of the first."""
     with _lock:
         _limits.append(_limits[0] if _limits else _thread_pools().limit(limits=1))

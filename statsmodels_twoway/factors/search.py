@@ -9,6 +9,7 @@ import numpy as np
 
 from .._arrays import Array, cross_products, inverse
 from .._messages import track
+from .._parallel import one_thread
 from .known import KnownEffects
 from .profiles import BalancedProfile, Point, Profile
 from .projection import gram_net_of_factors, project_out
@@ -53,8 +54,9 @@ class Search:
         """Return the lowest minimum that the starts lead to, and whether it was reached."""
         if isinstance(self.profile, WeightedProfile) and self.profile.has_spells:
             tried = (self.profile.joint_steps(start, None, _TRIAL_STEPS, 1.0) for start in starts)
-            best = min(tried, key=lambda point: point.ssr)
-            best = self.profile.joint_steps(best.params, best, self.max_iter, _SPELLS_SLACK)
+            with one_thread():  # the steps are many small products, which more threads slow down
+                best = min(tried, key=lambda point: point.ssr)
+                best = self.profile.joint_steps(best.params, best, self.max_iter, _SPELLS_SLACK)
             return best, best.settled
         points = sorted((self.profile(start, None, 1.0) for start in starts), key=lambda p: p.ssr)
         if self.rough:
