@@ -165,7 +165,7 @@ def test_entities_and_periods_without_untreated_cells_are_reported():
     [
         ("y ~ 1", {"treatment": "effect"}, "must be 0 or 1"),
         ("y ~ 1", {"treatment": np.zeros(864)}, "0 in every row"),
-        ("y ~ 1", {"treatment": np.ones(864)}, "No treated cell"),
+        ("y ~ 1", {"treatment": np.ones(864)}, "Too few untreated cells"),
         ("y ~ lag(y)", {"treatment": "law"}, "lagged outcome"),
         ("y ~ law", {"treatment": "law"}, "vary among the untreated"),
         ("y ~ 1", {"treatment": "law", "trend": 1}, "no absorb or trend"),
