@@ -290,7 +290,7 @@ def _with_support(panel: Panel, rank: int | None) -> Panel:
     if not treated[np.ix_(entities, periods)].any():
         raise ValueError(
             f"Too few untreated cells to impute any treated one. {need} "
-            " Add untreated entities or periods."
+            "Add untreated entities or periods."
         )
     gone = [
         (panel.labels(0)[~entities], "entity", "entities"),
