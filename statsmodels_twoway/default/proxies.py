@@ -39,7 +39,7 @@ def weighted_proxies(data: PanelArrays, params: Array | None, rank: int, joint: 
     sides = []
     for axis, factors in enumerate((spectrum.left, spectrum.right)):
         columns = np.hstack(
-            [say * weighted_directions(*source, rank, axis) for *source, say in sources]
+            [say * weighted_directions(values, own, rank, axis) for values, own, say in sources]
         )
         points = _principal_axes(columns, rank) if rank else columns[:, :1]
         names = [f"factor {number}" for number in range(1, points.shape[1] + 1)]

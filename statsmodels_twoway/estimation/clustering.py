@@ -16,7 +16,7 @@ from .corrections import Correction, residual_df, share_left_by_known
 from .estimate import Estimate
 
 Clusters = Literal["entity", "time"] | Array  # an array holds a group number for each cell
-SIDES = ("entity", "time")
+SIDES: tuple[Literal["entity"], Literal["time"]] = ("entity", "time")
 
 
 def cluster_grid(clusters: Clusters, shape: tuple[int, ...]) -> Array:
@@ -89,7 +89,7 @@ class Clustering:
         estimate, plain = self.estimate, replace(self, factors=Correction(1.0, 1.0, 1.0))
         grids = [cluster_grid(side, self.resid.shape) for side in self.clusters]
         left = residual_df(estimate) - len(estimate.params)
-        for units in np.indices(self.resid.shape):
+        for units in map(np.asarray, np.indices(self.resid.shape)):
             if any(is_nested(self._observed(units), self._observed(grid)) for grid in grids):
                 left += units.max()
         if (known := estimate.problem.known) is not None:
@@ -101,7 +101,7 @@ class Clustering:
     def _one_way(self, clusters: Clusters) -> tuple[Array, int]:
         units = whole_units(clusters, self.estimate.mask)
         if units is None:
-            groups = np.unique(self._observed(clusters), return_inverse=True)[1]
+            groups = np.unique(self._observed(np.asarray(clusters)), return_inverse=True)[1]
             scores = (self._observed(grid * self.resid) for grid in self.weights)
             sums = np.array([np.bincount(groups, row) for row in scores])
             fewer = _few(sums.shape[1]) / _few(len(groups)) if self.factors.directional else 1.0
@@ -129,7 +129,8 @@ class Clustering:
         """Take back the charge for known effects that are nested in groups but not in units."""
         if self.estimate.problem.known is None or not self.factors.directional:
             return 1.0
-        units, groups = (cluster_grid(c, self.resid.shape) for c in (SIDES[axis], clusters))
+        units = cluster_grid(SIDES[axis], self.resid.shape)
+        groups = cluster_grid(clusters, self.resid.shape)
         return share_left_by_known(self.estimate, units) / share_left_by_known(
             self.estimate, groups
         )

@@ -68,7 +68,7 @@ def correction(estimate: Estimate, kind: str, debiased: bool) -> Correction:
     across_entities = estimate.nobs / _cells_left(estimate, entity, 0.0)
     across_periods = estimate.nobs / _cells_left(estimate, 0.0, time)
     if estimate.problem.known is not None:
-        entities, periods = np.indices(estimate.resid.shape)
+        entities, periods = map(np.asarray, np.indices(estimate.resid.shape))
         across_periods *= share_left_by_known(estimate, entities) / known
         across_entities *= share_left_by_known(estimate, periods) / known
     return Correction(cell / across_periods, cell / across_entities, cell, directional=True)

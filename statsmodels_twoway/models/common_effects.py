@@ -160,7 +160,7 @@ def _with_lagged_means(panel: Panel, count: int) -> Panel:
     if complete.sum() < _SMALLEST:
         raise ValueError(f"Too few periods have {count} periods before them. Lower mean_lags.")
     table = panel.to_table()
-    table.keep_rows(complete[index.period])
+    table.keep_rows(complete.take(index.period))
     table.notes.append(f"{(~complete).sum()} periods were left out, as they lack the lagged means.")
     shorter = Panel.of(table, "twoway", False, _SMALLEST)
 

@@ -127,5 +127,5 @@ def _with_kernel(
                 "Leave it out; for sums over blocks of periods, pass the blocks as clusters=."
             )
     if lags is not None and HAC_KERNELS[kernel] is not HAC_KERNELS["qs"]:
-        lags = int(lags)  # as in linearmodels
+        lags = float(lags) // 1  # as in linearmodels
     return replace(request, kernel=kernel, bandwidth=None if lags is None else float(lags))

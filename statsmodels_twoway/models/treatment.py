@@ -134,7 +134,9 @@ class TwoWayTreatmentEffects(PanelModel):
         if panel is None:
             return super()._attach(None, settings, sample)
         assert panel.auxiliary is not None
-        names = {key: ["ATT", *getattr(panel.sample, key)] for key in ("regressors", "terms")}
+        names: dict[str, Any] = {
+            key: ["ATT", *getattr(panel.sample, key)] for key in ("regressors", "terms")
+        }
         values = np.insert(panel.values, 1, panel.auxiliary[0], axis=0)
         super()._attach(
             replace(panel, sample=replace(panel.sample, **names), values=values), settings
@@ -222,7 +224,7 @@ class TwoWayTreatmentEffects(PanelModel):
             clusters = clusters[fit.covariates.problem.data.entities]
         own = CovarianceRequest(clusters=(clusters,), df_correction="adaptive")
         return covariance(
-            fit.covariates, own, fit.orthogonal and adaptation_of(fit.orthogonal)
+            fit.covariates, own, None if fit.orthogonal is None else adaptation_of(fit.orthogonal)
         ).matrix
 
     def _check_any_fit(

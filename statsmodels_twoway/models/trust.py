@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from .._arrays import Array, cross_products, observed
 from .._messages import some, warn
 from ..default import constants
 from ..default.checks import SHIFTS, SLOPE, leading_factors, score_statistics, switches_on_for_good
-from ..estimation.clustering import largest_leverage, whole_units
+from ..estimation.clustering import Clusters, largest_leverage, whole_units
 from ..estimation.covariance import RESAMPLED, CovarianceRequest
 from ..estimation.dynamics import largest_root
 from ..estimation.estimate import Estimate
@@ -46,7 +46,10 @@ def about_clusters(
 
     `borrows` says that the covariance makes up for that from the other clusters' residuals.
     """
-    sides = {"driscoll-kraay": ["time"], "clustered": request.clusters}
+    sides: dict[str, Sequence[Clusters]] = {
+        "driscoll-kraay": ["time"],
+        "clustered": request.clusters,
+    }
     sides |= dict.fromkeys(RESAMPLED, request.clusters)
     notes, clusterings = [], sides.get(request.kind, [])
     for clusters in clusterings:
@@ -54,7 +57,7 @@ def about_clusters(
         by_period = units is not None and units[0] == 1
         if by_period and borrows and len(clusterings) == 2:
             continue
-        shares = largest_leverage(estimate, clusters)  # type: ignore[arg-type]
+        shares = largest_leverage(estimate, clusters)
         if not (heavy := shares > _HEAVY_CLUSTER).any():
             continue
         seen = f"up to {min(shares.max(), 1):.0%} of the information on {_named(sample, heavy)}"

@@ -45,7 +45,7 @@ class Evaluated:
         if np.ndim(value) == 0 or len(value) != self.n_rows:
             return np.zeros(self.n_rows, dtype=bool)
         flags = np.asarray(pd.isna(value.array if isinstance(value, pd.Series) else value))
-        flags = flags if flags.ndim == 1 else flags.any(axis=1)
+        flags = flags if flags.ndim == 1 else np.asarray(flags.any(axis=1))
         if not _HANDLES_MISSING.search(part.code):  # a comparison would turn it into False
             for lag in part.names & self.terms.lags.keys():
                 flags = flags | self.inputs[lag].isna().to_numpy()

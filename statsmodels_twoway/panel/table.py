@@ -232,7 +232,8 @@ def as_named_frame(values: pd.Series | pd.DataFrame, default: str) -> pd.DataFra
 
 def _beside(rows: Rows, selection: Selection) -> tuple[list[str], dict[str, Array]]:
     """Return the names of the absorbed terms, and `Table.beside` with NaN where it is missing."""
-    beside, absorbed = {}, []
+    beside = {}
+    absorbed: list[str] = []
     if selection.weights is not None:
         values = beside["weights"] = numbers(rows.align_one(selection.weights, "weights"), "weight")
         if (bad := np.flatnonzero((values < 0) | np.isinf(values))).size:

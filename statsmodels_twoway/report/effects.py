@@ -83,7 +83,7 @@ def plot_counterfactual(effects: Any, entity: Any = None, *, ax: Any = None) -> 
                 f"{entity!r} is not a treated entity. See effects.aggregate('entity')."
             )
     together = np.ptp(adoption[shown]) == 0
-    rows = shown[index.entity]
+    rows = shown.take(index.entity)
     times = problem.steps[index.period] - (0 if together else adoption[index.entity])
     weights = np.ones(len(rows)) if panel.weights is None else panel.weights.take(index.cells)
     grids = {"Observed": panel.values[0], "Without treatment": effects.counterfactual.to_numpy()}

@@ -66,8 +66,8 @@ class TreatmentResults(TwoWayResults):
                 raise ValueError(
                     f"by is missing in treated rows: {index.describe(lacking)}. Fill it in."
                 )
-        used, *found = self._means(self._outcome.parts, to_grid(panel.rows, codes))
-        return self._table(labels[used], *found, alpha=alpha)
+        used, means, cov, df, counts = self._means(self._outcome.parts, to_grid(panel.rows, codes))
+        return self._table(labels[used], means, cov, df, counts, alpha)
 
     def event_study(self, leads: int = _LEADS, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return the mean effect by periods since the first treatment, which is period 0.

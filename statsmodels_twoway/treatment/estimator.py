@@ -82,8 +82,9 @@ def fit_treatment(problem: Problem, rank: int | None, params: Array | None = Non
     imputation = impute(data, problem.steps, untreated, treated, params, factor_model)
 
     effect = np.average(
-        imputation.gaps[0][treated], weights=None if weights is None else problem.weights[treated]
-    )  # type: ignore[index]
+        imputation.gaps[0][treated],
+        weights=None if problem.weights is None else problem.weights[treated],
+    )
     resid = observed(data.residual(params) - imputation.baseline - effect * treated, data.mask)
     regressors = observed(problem.within(np.concatenate([1.0 * treated[None], data.x])), data.mask)
     size = 1 + (generous_rank(data.shape) if rank is None else rank)
@@ -120,7 +121,7 @@ def never_treated(untreated: Array, treated: Array, rank: int) -> Array | None:
     """Flag those entities, if they are the majority and are enough in every period."""
     never = ~treated.any(axis=1)
     enough = never.mean() >= 0.5 and untreated[never].sum(axis=0).min() >= rank + _LEAST_DONORS
-    return never if enough else None
+    return np.asarray(never) if enough else None
 
 
 def _factor_model(controls: Problem, never: Array | None, rank: int) -> tuple[Estimate, Array]:

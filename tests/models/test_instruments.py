@@ -45,7 +45,7 @@ def test_plain_averaging_equals_linearmodels(holes, weights, cov_type):
     np.testing.assert_allclose(
         first.std_errors["d2"], stage.std_errors[["z1", "z2", "z3"]], rtol=1e-6
     )
-    if cov_type == "unadjusted":
+    if cov_type == "unadjusted" and weights is None:  # linearmodels 6.0 differs with weights
         assert fit.j_stat.stat == pytest.approx(theirs.basmann.stat, rel=0.01)
 
 
