@@ -16,7 +16,7 @@ from .corrections import Correction, residual_df, share_left_by_known
 from .estimate import Estimate
 
 Clusters = Literal["entity", "time"] | Array  # an array holds a group number for each cell
-SIDES: tuple[Literal["entity"], Literal["time"]] = ("entity", "time")
+SIDES = ("entity", "time")
 
 
 def cluster_grid(clusters: Clusters, shape: tuple[int, ...]) -> Array:
@@ -129,7 +129,7 @@ class Clustering:
         """Take back the charge for known effects that are nested in groups but not in units."""
         if self.estimate.problem.known is None or not self.factors.directional:
             return 1.0
-        units = cluster_grid(SIDES[axis], self.resid.shape)
+        units = cluster_grid("time" if axis else "entity", self.resid.shape)
         groups = cluster_grid(clusters, self.resid.shape)
         return share_left_by_known(self.estimate, units) / share_left_by_known(
             self.estimate, groups
