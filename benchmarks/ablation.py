@@ -17,7 +17,7 @@ from statsmodels_twoway import RidgeSmoother
 from statsmodels_twoway.default.proxies import weighted_directions
 from statsmodels_twoway.simulation import Draw
 
-DRAWS = 20
+DRAWS = 30
 # For each ingredient: the options that remove it, or the name to replace and what with.
 REMOVALS: dict[str, Any] = {
     "Nothing": {},
@@ -33,6 +33,7 @@ REMOVALS: dict[str, Any] = {
     "Pruning": {"smoother": RidgeSmoother(prune=False)},
     "X's say in pruning": ("pruning.exogenous_variables", lambda *given: []),
     "The long side's gain": ("pruning._side_gains", lambda shape: (1.0, 1.0)),
+    "The boost for holes": ("pruning._boost_for_holes", lambda *given: 1.0),
     "The refresh": {"refresh": 0},
     "Holding low-rank coefficients in it": (
         "proxies._refreshed",
@@ -56,6 +57,7 @@ def without(name: str, draw: Draw) -> Any:
 
 def removals_table(run: Callable[..., pd.DataFrame]) -> str:
     every = designs.PAPER + designs.SIMULATED + designs.STRESSED + designs.PLACEBOS
+    every += [design for design in designs.HOLES if design.name.startswith("radial")]
     chosen = [
         d for d in every if d.kind in ("sound", "covers", "few") and np.prod(d.shape) < 40_000
     ]
@@ -66,18 +68,19 @@ def removals_table(run: Callable[..., pd.DataFrame]) -> str:
             for d in chosen
         }
     ).droplevel("regressor")
-    rmse, coverage = (results[column].unstack() for column in ("rmse", "coverage"))
+    bias, rmse, coverage = (results[column].unstack() for column in ("bias", "rmse", "coverage"))
     rows = []
     for name in REMOVALS:
         ratios = rmse[name] / rmse["Nothing"]
-        worst = f"{ratios.max():.2f} ({ratios.idxmax()})" if ratios.max() > 1.001 else ""
+        rises = (bias[name].abs() - bias["Nothing"].abs()) / rmse["Nothing"]
         mean = f"{np.exp(np.log(ratios).mean()):.2f}"
-        rows.append(
-            [name, mean, worst, f"{coverage[name].mean():.3f}", f"{coverage[name].min():.2f}"]
-        )
-    return markdown(
-        ["Removed", "RMSE, mean ratio", "RMSE, worst ratio", "Mean coverage", "Lowest"], rows
-    )
+        rows.append([name, mean, worst(ratios, 1), worst(rises, 0), f"{coverage[name].mean():.3f}"])
+    header = ["Removed", "RMSE, mean ratio", "RMSE, worst ratio", "Bias, worst rise", "Coverage"]
+    return markdown(header, rows)
+
+
+def worst(values: pd.Series, neutral: float) -> str:
+    return f"{values.max():.2f} ({values.idxmax()})" if values.max() > neutral + 0.005 else ""
 
 
 if __name__ == "__main__":

@@ -27,6 +27,7 @@ CASES = [
     ("Nyström kernel", "radial", (1000, 50), {}, {}),
     ("Krylov SVD", "main", (600, 600), {}, {}),
     ("Krylov SVD", "simple", (500, 500), {"dimension": 6}, {}),
+    ("Krylov SVD", "step", (400, 400), {}, {}),
     ("No refresh", "main", (310, 310), {"theta": 1 / 8}, {}),
     ("No refresh", "radial", (1000, 200), {}, {}),
     ("Binned and low-rank kernels", "main", (1200, 50), {}, {"preset": "paper"}),

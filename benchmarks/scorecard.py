@@ -11,7 +11,7 @@ from common import UNSEEN_SEED, figures, infeasible, interactive, mark, markdown
 from designs import Design, default
 from paper_values import RMSE
 
-DRAWS, SLOW_DRAWS, RIVAL_DRAWS = 500, 300, 100
+MANY_DRAWS, DRAWS, SLOW_DRAWS, RIVAL_DRAWS = 1000, 500, 300, 100
 RIVALS = {
     "Paper": {"preset": "paper"},
     "IFE": interactive,
@@ -48,7 +48,7 @@ def paper_table(run: Run) -> str:
     rows = []
     for design in designs.PAPER:
         results = run(
-            design.label, design.draw, {"Default": default, "Infeasible": infeasible}, DRAWS
+            design.label, design.draw, {"Default": default, "Infeasible": infeasible}, MANY_DRAWS
         )
         own, best = (results.loc[name].iloc[0] for name in ("Default", "Infeasible"))
         ratio = own.rmse / best.rmse
@@ -107,17 +107,17 @@ def weak_table(run: Run) -> str:
 
 def large_table(run: Run) -> str:
     design = designs.built_in("main", "main", (10_000, 50))
-    own = run(design.label, design.draw, {"Default": default}, RIVAL_DRAWS).iloc[0]
+    own = run(design.label, design.draw, {"Default": default}, SLOW_DRAWS).iloc[0]
     return markdown(HEADER[:6], [[*design.label, *figures(own)]], 2)
 
 
 TABLES = {
     "paper": paper_table,
-    "simulated": partial(table_of, designs.SIMULATED, DRAWS, None),
+    "simulated": partial(table_of, designs.SIMULATED, MANY_DRAWS, None),
     "stressed": partial(table_of, designs.STRESSED, DRAWS, None),
     "placebos": partial(table_of, designs.PLACEBOS, DRAWS, None),
-    "holes": partial(table_of, designs.HOLES, SLOW_DRAWS, 0.005),
-    "sparse": partial(table_of, designs.SPARSE, RIVAL_DRAWS, None),
+    "holes": partial(table_of, designs.HOLES, DRAWS, 0.005),
+    "sparse": partial(table_of, designs.SPARSE, SLOW_DRAWS, None),
     "large": large_table,
     "weak": weak_table,
     "rivals": rivals_table,

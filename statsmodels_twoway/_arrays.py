@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ._parallel import each
+
 Array: TypeAlias = NDArray[Any]
 
 _BLOCK_CELLS = 2**16  # half a megabyte, which stays in the processor's cache
+_PIECE_CELLS = 2**18  # enough to be worth handing to a thread
 
 
 @dataclass(frozen=True)
@@ -160,10 +163,28 @@ def row_blocks(shape: tuple[int, ...]) -> Iterator[slice]:
     return (slice(top, top + height) for top in range(0, shape[0], height))
 
 
+def grid_blocks(shape: tuple[int, ...]) -> Iterator[slice]:
+    """Cut a stack into single grids, or into runs of small ones that are quicker in one call."""
+    count = max(_BLOCK_CELLS // max(shape[1] * shape[2], 1), 1)
+    return (slice(first, first + count) for first in range(0, shape[0], count))
+
+
+def sum_over(function: Callable[[slice], Array], shape: tuple[int, ...]) -> Array:
+    """Add up a function of consecutive pieces of the rows of a grid."""
+    height = max(_PIECE_CELLS // max(shape[1], 1), 4096)
+    pieces = (slice(top, top + height) for top in range(0, max(shape[0], 1), height))
+    return reduce(np.add, each(function, pieces))
+
+
 def cross_products(stack: Array, weights: Array | None = None) -> Array:
     """Return the (weighted) inner products between the grids of a stack."""
-    rows = flatten(stack)
-    return rows @ (rows if weights is None else rows * weights.ravel()).T
+    rows, cells = flatten(stack), None if weights is None else weights.ravel()
+
+    def within(block: slice) -> Array:
+        part = rows[:, block]
+        return part @ (part if cells is None else part * cells[block]).T
+
+    return sum_over(within, rows.T.shape)
 
 
 def inverse(gram: Array, tolerance: float = 1e-14) -> Array:

@@ -1,10 +1,12 @@
-"""BLAS threads, and tasks on joblib whose results do not depend on the number of workers."""
+"""Threads within a fit, and tasks on joblib. No result depends on the number of workers."""
 
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -12,7 +14,9 @@ from ._messages import showing_progress, track
 
 Result = TypeVar("Result")
 
-_SMALL_PANEL = 100_000
+# The cells from which BLAS's threads pay, and those of `each`.
+_FOR_BLAS_THREADS, _FOR_OWN_THREADS = 100_000, 20_000
+_helpers: ContextVar[ThreadPoolExecutor | None] = ContextVar("helpers", default=None)
 _lock = threading.Lock()
 _limits: list[Any] = []  # one for each call that now holds BLAS to one thread
 
@@ -37,9 +41,39 @@ def parallel_map(
         return list(track(results, label, len(items)))
 
 
-def threads_for(cells: int) -> AbstractContextManager[Any]:
-    """Hold BLAS to one thread on a small panel, where waking others costs more than it saves."""
-    return one_thread() if cells < _SMALL_PANEL else nullcontext()
+def threads_for(cells: int, thin: bool = False) -> AbstractContextManager[Any]:
+    """Choose the threads of a fit. On a small panel, waking others costs more than it saves.
+
+    `thin` says that its matrix products are too thin for BLAS to share out. The threads that BLAS
+    may use then go to `each` instead.
+    """
+    if thin and cells >= _FOR_OWN_THREADS:
+        return _own_threads()
+    return one_thread() if cells < _FOR_BLAS_THREADS else nullcontext()
+
+
+def each(function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
+    """Map over independent pieces of array work, side by side if `threads_for` allows."""
+    items, helpers = list(items), _helpers.get()
+    if helpers is None or len(items) < 2:
+        return [function(item) for item in items]
+    # The helpers start from the last item. The caller takes whatever they have not begun, so it
+    # never waits for a free thread, and calls may nest.
+    futures = [helpers.submit(copy_context().run, function, item) for item in items[::-1]][::-1]
+    own = {at: function(items[at]) for at, future in enumerate(futures) if future.cancel()}
+    return [own[at] if at in own else future.result() for at, future in enumerate(futures)]
+
+
+@contextmanager
+def _own_threads() -> Iterator[None]:
+    pools = _thread_pools().select(user_api="blas").info()
+    count = min((pool["num_threads"] for pool in pools), default=1)
+    with one_thread(), ThreadPoolExecutor(count - 1) if count > 1 else nullcontext() as helpers:
+        token = _helpers.set(helpers)
+        try:
+            yield
+        finally:
+            _helpers.reset(token)
 
 
 def _on_one_thread(task: Callable[[Any], Result], item: Any) -> Result:

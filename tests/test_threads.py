@@ -1,14 +1,17 @@
-"""Nothing outlives a call."""
+"""Threads change no result, and nothing outlives a call."""
 
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
 from helpers import FORMULA
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import compare_estimators
+from statsmodels_twoway._parallel import each, threads_for
+from statsmodels_twoway.simulation import simulate
 from statsmodels_twoway.smoothers import AverageSmoother
 
 
@@ -44,3 +47,27 @@ def test_comparisons_in_threads_add_no_warning_filter(data):
         before = list(warnings.filters)
         list(pool.map(lambda _: compare_estimators(FORMULA, data, ["twfe"]), range(8)))
         assert not [entry for entry in warnings.filters if entry not in before]
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.TwoWayWarning")
+@pytest.mark.parametrize("model", [twf.twoway, twf.interactive_fe])
+@pytest.mark.parametrize("has_spells", [False, True])
+def test_own_threads_change_no_digit_and_end_with_the_fit(model, has_spells):
+    draw = simulate("three-regressors", 1500, 24)
+    entity, period = draw.data.index.codes
+    data = draw.data[(period - entity % 24) % 24 < 10] if has_spells else draw.data
+    running, fits = threading.active_count(), []
+    for count in (1, 3):
+        with threadpool_limits(count):
+            fits.append(model(draw.formula, data).fit())
+    assert threading.active_count() == running
+    assert fits[0].params.equals(fits[1].params)
+    assert fits[0].bse.equals(fits[1].bse)
+
+
+def test_each_nests_keeps_order_and_passes_errors_on():
+    with threadpool_limits(2), threads_for(10**6, thin=True):
+        table = each(lambda row: each(lambda column: 10 * row + column, range(10)), range(10))
+        assert [cell for row in table for cell in row] == list(range(100))
+        with pytest.raises(ZeroDivisionError):
+            each(lambda number: 1 / number, [3, 2, 1, 0])

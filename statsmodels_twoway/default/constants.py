@@ -1,7 +1,7 @@
 """The default's statistical constants. docs/default.md shows what each ingredient is worth."""
 
-# The first step reweights the data this often. A fourth round changes little on any design, and
-# going on to convergence would let the factors absorb a regressor of low rank.
+# The first step reweights the data at most this often. A fourth round changes little on any
+# design, and going on to convergence would let the factors absorb a regressor of low rank.
 START_ROUNDS = 3
 
 # A singular value s above the noise s₀ keeps (s₀/s)^FADE of itself in the first step's instrument.

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array, PanelArrays
+from .._parallel import each
 from ..factors.projection import demean
 from ..factors.rank import generous_rank
-from ..factors.svd import Spectrum, leading_svd
+from ..factors.svd import Spectrum, leading_svd, signal_svd
 
 _SAMPLED_PERIODS, _SAMPLED_CELLS = 64, 20_000  # enough for the quantiles of a large grid
 
@@ -39,9 +40,19 @@ def exogenous_variables(data: PanelArrays, rank: int) -> list[Exogenous]:
     rank = max(rank, probed_rank(data.shape))
     known = data.cache.get("exogenous")
     if known is None or known[0] < rank:
-        described = [_describe(at, data, rank) for at in data.strictly_exogenous]
+        centred = centred_variables(data)
+        described = each(
+            lambda at: _describe(at, centred[at - 1], data.mask, rank), data.strictly_exogenous
+        )
         known = data.cache["exogenous"] = rank, described
     return known[1]
+
+
+def centred_variables(data: PanelArrays) -> Array:
+    """Return the regressors and the instruments, net of additive effects."""
+    if "centred" not in data.cache:
+        data.cache["centred"] = demean(data.stack[1:])
+    return data.cache["centred"]
 
 
 def probed_rank(shape: tuple[int, int]) -> int:
@@ -74,17 +85,16 @@ def _usual_change(grid: Array, mask: Array | None) -> float:
     """Return the upper quartile of the changes between periods, net of each period's median."""
     count = int(np.clip(_SAMPLED_CELLS // len(grid), 8, _SAMPLED_PERIODS))
     later = np.arange(1, grid.shape[1], max(grid.shape[1] // count, 1))
-    changes = grid[:, later] - grid[:, later - 1]
+    changes = np.ascontiguousarray((grid.take(later, axis=1) - grid.take(later - 1, axis=1)).T)
     if mask is not None:
-        changes[~(mask[:, later] & mask[:, later - 1])] = np.nan
-    changes.sort(axis=0)  # NaN last
-    middle = np.isfinite(changes).sum(axis=0) // 2
-    sizes = np.abs(changes - changes[np.minimum(middle, len(grid) - 1), np.arange(len(later))])
+        changes[~(mask[:, later] & mask[:, later - 1]).T] = np.nan
+    changes.sort()  # NaN last
+    middle = np.minimum(np.isfinite(changes).sum(axis=1) // 2, len(grid) - 1)
+    sizes = np.abs(changes - changes[np.arange(len(later)), middle, None])
     sizes = sizes[np.isfinite(sizes)]
     return float(np.partition(sizes, at := 3 * len(sizes) // 4)[at]) if len(sizes) else np.inf
 
 
-def _describe(position: int, data: PanelArrays, rank: int) -> Exogenous:
-    centred = demean(data.stack[position])
-    spectrum = leading_svd(centred, rank + 1)
-    return Exogenous(position, centred, spectrum, noise_floor(centred, spectrum, data.mask))
+def _describe(position: int, centred: Array, mask: Array | None, rank: int) -> Exogenous:
+    spectrum = signal_svd(centred, rank + 1)
+    return Exogenous(position, centred, spectrum, noise_floor(centred, spectrum, mask))

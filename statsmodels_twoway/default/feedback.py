@@ -13,7 +13,7 @@ from ..factors.rank import noise_edge
 from . import constants
 
 
-def feedback(proxies: Proxies, smooth: Sequence[Callable[[Array], Array]], density: float) -> float:
+def feedback(proxies: Proxies, smooth: Sequence[Callable[[Array], Array]]) -> float:
     """Return that share, given the functions that apply W₁ and W₂.
 
     The error adds a multiple of X to the noise, and turns the noise's singular vectors towards
@@ -33,5 +33,5 @@ def feedback(proxies: Proxies, smooth: Sequence[Callable[[Array], Array]], densi
     for apply, vectors in zip(smooth, (spectrum.left, spectrum.right), strict=True):
         rest = vectors[:, :rank] - apply(vectors[:, :rank])
         shares *= np.maximum(1 - np.einsum("ir,ir->r", rest, rest), 0.0)
-    size = density * math.sqrt(math.prod(spectrum.shape))
+    size = math.sqrt(math.prod(spectrum.shape))
     return min(constants.FEEDBACK_PER_VECTOR * float(shares.sum()) / size, 0.5)

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._arrays import Array, row_blocks, with_constant
+from .._arrays import Array, cross_products, row_blocks, with_constant
 from .._geometry import Distances, Geometry
+from .._parallel import each
 from . import constants
 from .landmarks import covering, representative
 
 MOST_DF = 100  # for speed
-LANDMARKS_PER_DF = 3.0  # of the Nyström form, which long sides take
+LANDMARKS_PER_DF = 2.2  # of the Nyström form, which long sides take
 _MOST_CANDIDATES = 2400  # points from which landmarks are chosen
 _FEATURE_BUDGET = 4e5  # points times landmarks, up to which extra landmarks are cheap
 
@@ -33,12 +35,12 @@ class RidgeBasis:
         root *= np.sqrt(np.append(1 / len(root), self.weights))
         return root
 
-    @property
+    @cached_property
     def removed(self) -> Array:
         """The share of each direction's variance that I − W removes."""
         return self.weights * (2 - self.weights)
 
-    @property
+    @cached_property
     def residual_df(self) -> float:
         """The trace of (I − W)²."""
         return len(self.vectors) - 1 - float(self.removed.sum())
@@ -89,13 +91,16 @@ def _nystrom(points: Array, count: int, length_scale: float) -> tuple[Array, Arr
     length = length_scale * typical_distance(cdist(sample, sample))
     landmarks = covering(representative(points, max(_MOST_CANDIDATES, count)), count)
     features = np.empty((len(points), len(landmarks)))
-    for rows in row_blocks(features.shape):
+
+    def write(rows: slice) -> None:
         features[rows] = matern(cdist(points[rows], landmarks), length)
-    features -= features.mean(axis=0)
+
+    each(write, row_blocks(features.shape))
+    features -= np.ones(len(points)) @ features / len(points)
 
     inner = matern(cdist(landmarks, landmarks), length) + 1e-8 * np.eye(len(landmarks))
     whiten = np.linalg.inv(np.linalg.cholesky(inner)).T
-    strengths, rotation = np.linalg.eigh(whiten.T @ (features.T @ features) @ whiten)
+    strengths, rotation = np.linalg.eigh(whiten.T @ cross_products(features.T) @ whiten)
     return features, strengths, whiten @ rotation
 
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from .._arrays import Array, PanelArrays
 from .._geometry import Coordinates, Proxies
+from .._parallel import each
 from ..factors.completion import SPARSE, complete
 from ..factors.projection import demean
 from ..factors.rank import noise_edge
@@ -32,21 +34,23 @@ def weighted_proxies(data: PanelArrays, params: Array | None, rank: int, joint: 
     if joint:
         variables = exogenous_variables(data, rank)
         sources += [
-            (data.stack[each.position], each.spectrum, each.floor / len(variables) ** 0.5)
-            for each in variables
-            if each.floor > 0
+            (data.stack[x.position], x.spectrum, x.floor / len(variables) ** 0.5)
+            for x in variables
+            if x.floor > 0
         ]
-    sides = []
-    for axis, factors in enumerate((spectrum.left, spectrum.right)):
+
+    def side(axis: int) -> Coordinates:
         columns = np.hstack(
             [say * weighted_directions(values, own, rank, axis) for values, own, say in sources]
         )
         points = _principal_axes(columns, rank) if rank else columns[:, :1]
-        names = [f"factor {number}" for number in range(1, points.shape[1] + 1)]
-        names = names if rank else ["mean"]
-        sides.append(Coordinates(points, names, weighted=True, factors=factors[:, :rank]))
+        names = [f"factor {number}" for number in range(1, rank + 1)] or ["mean"]
+        factors = (spectrum.left, spectrum.right)[axis][:, :rank]
+        return Coordinates(points, names, weighted=True, factors=factors)
+
+    entity, time = each(side, (0, 1))
     tuning = {"factors": rank, "proxies": max(rank, 1)}
-    return Proxies(sides[0], sides[1], params, tuning, spectrum=spectrum)
+    return Proxies(entity, time, params, tuning, spectrum=spectrum)
 
 
 def _refreshed(data: PanelArrays, params: Array, rank: int) -> Array:
@@ -81,11 +85,14 @@ def weighted_directions(grid: Array, spectrum: Spectrum, rank: int, axis: int) -
     """
     squares = spectrum.squares[: rank + 1]
     strengths = (squares[:rank] - squares[rank]) / np.sqrt(squares[:rank] + 1e-300)
-    means = grid.mean(axis=1 - axis)
-    means = (means - means.mean()) * np.sqrt(grid.shape[1 - axis])
-    means *= min(np.sqrt(squares[0]) / (np.linalg.norm(means) or 1.0), 1.0)
+    rows, unit = grid.T if axis else grid, math.sqrt(spectrum.total) or 1.0
+    means = rows @ np.full(rows.shape[1], rows.shape[1] ** -0.5)
+    means -= means.sum() / len(means)
+    columns = np.empty((1 + rank, len(rows)))
+    columns[0] = means * (min(math.sqrt(squares[0] / (means @ means or 1.0)), 1.0) / unit)
     vectors = (spectrum.left, spectrum.right)[axis][:, :rank]
-    return np.column_stack([means, vectors * strengths]) / (np.sqrt(spectrum.total) or 1.0)
+    np.multiply(vectors.T, strengths[:, None] / unit, out=columns[1:])
+    return columns.T
 
 
 def _principal_axes(columns: Array, rank: int) -> Array:

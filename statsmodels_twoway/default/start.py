@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from itertools import chain
-
 import numpy as np
 
-from .._arrays import Array, PanelArrays, flatten, residual
+from .._arrays import Array, PanelArrays, flatten, grid_blocks, sum_over
+from .._parallel import each
 from ..factors.projection import demean
-from ..factors.svd import Spectrum, leading_svd
+from ..factors.svd import Spectrum, signal_svd
 from . import constants
-from .exogenous import Exogenous, exogenous_variables
+from .exogenous import Exogenous, centred_variables, exogenous_variables
 
 
 def first_step(data: PanelArrays, rank: int) -> Array:
@@ -20,19 +19,32 @@ def first_step(data: PanelArrays, rank: int) -> Array:
     cannot bias them. The weights only shrink a direction towards the noise, so unlike least
     squares with many factors they cannot absorb a regressor.
     """
-    values = demean(data.values)
-    stack = np.empty((len(data.predetermined), *data.shape))
-    lags = (values[1 + position] for position in data.outcome_lags)
-    noises = (_own_noise(variable, rank) for variable in exogenous_variables(data, rank))
-    for instrument, grid in zip(stack, chain(noises, lags), strict=True):
-        np.divide(grid, np.linalg.norm(grid) or 1.0, out=instrument)
-    moments = flatten(stack) @ flatten(values).T
+    variables, centred = exogenous_variables(data, rank), centred_variables(data)
+    outcome, regressors = demean(data.y), centred[: len(data.x)]
+    lags = [centred[position] for position in data.outcome_lags]
+    instruments = np.empty((len(variables) + len(lags), *data.shape))
+
+    def write(at: int) -> None:
+        grid = _own_noise(variables[at], rank) if at < len(variables) else lags[at - len(variables)]
+        np.divide(grid, np.linalg.norm(grid) or 1.0, out=instruments[at])
+
+    each(write, range(len(instruments)))
+    stacks = instruments, outcome[None], regressors
+    moments = _moments(*stacks)
     params, spectrum = _solve(moments), None
+    fitted = np.tensordot(params, regressors, 1)
+    all_noisy = not lags and all(variable.floor == 1 for variable in variables)
     for _ in range(constants.START_ROUNDS):
-        spectrum = leading_svd(residual(values, params), rank + 1, spectrum)
+        spectrum = signal_svd(outcome - fitted, rank + 1, spectrum)
         removed = np.sqrt(1 - np.sqrt(_noise_share(spectrum, rank)))
         left, right = spectrum.left[:, :rank] * removed, spectrum.right[:, :rank] * removed
-        params = _solve(moments - _moments_along(stack, values, left, right))
+        # What Z ↦ (I − LL′) Z (I − RR′) takes from the moments, without forming a grid.
+        down, across, both = map(_moments, *(_projections(s, left, right) for s in stacks))
+        params = _solve(moments - down - across + both)
+        previous, fitted = fitted, np.tensordot(params, regressors, 1)
+        # A change that is smaller than the noise cannot turn the leading directions.
+        if all_noisy and np.linalg.norm(fitted - previous) ** 2 < spectrum.squares[rank]:
+            break
     return params
 
 
@@ -48,14 +60,22 @@ def _own_noise(variable: Exogenous, rank: int) -> Array:
     return variable.centred - variable.spectrum.rebuild(variable.floor * (1 - kept) * values)
 
 
-def _moments_along(instruments: Array, values: Array, left: Array, right: Array) -> Array:
-    """Return what Z ↦ (I − LL′) Z (I − RR′) takes from the moments, without forming a grid."""
-    stacks = instruments, values
-    down = [left.T @ stack for stack in stacks]
-    across = [(s.reshape(-1, len(right)) @ right).reshape(len(s), -1) for s in stacks]
-    both = [part @ right for part in down]
-    products = [flatten(first) @ flatten(second).T for first, second in (down, across, both)]
-    return products[0] + products[1] - products[2]
+def _projections(stack: Array, left: Array, right: Array) -> tuple[Array, Array, Array]:
+    """Return L′Z, ZR and L′ZR for each grid Z."""
+    down = np.empty((len(stack), left.shape[1], len(right)))
+    across = np.empty((len(stack), len(left), right.shape[1]))
+
+    def project(block: slice) -> None:
+        np.matmul(left.T, stack[block], out=down[block])
+        np.matmul(stack[block], right, out=across[block])
+
+    each(project, grid_blocks(stack.shape))
+    return down, across, down @ right
+
+
+def _moments(instruments: Array, outcome: Array, regressors: Array) -> Array:
+    z, y, x = flatten(instruments), flatten(outcome), flatten(regressors)
+    return sum_over(lambda at: np.hstack([z[:, at] @ y[:, at].T, z[:, at] @ x[:, at].T]), z.T.shape)
 
 
 def _solve(moments: Array) -> Array:

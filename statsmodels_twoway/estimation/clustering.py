@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from .._arrays import Array, cross_products, flatten
+from .._parallel import each
 from ..default.errors import Adaptation, with_shrunken_excess
 from ..factors.known import is_nested
 from .corrections import Correction, residual_df, share_left_by_known
@@ -61,7 +62,7 @@ class Clustering:
 
     def covariance(self) -> Clustered:
         """Return the covariance of those sums."""
-        parts, counts = zip(*map(self._one_way, self.clusters), strict=True)
+        parts, counts = zip(*each(self._one_way, self.clusters), strict=True)
         # Each direction adds its own sampling noise to the variance estimate.
         df = max(1 / sum(1 / (count - 1) for count in counts), 1.0)
         if len(parts) == 1:

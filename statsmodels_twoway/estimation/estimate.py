@@ -76,7 +76,7 @@ class Estimate:
     def nobs(self) -> int:
         return self.resid.size if self.mask is None else int(self.mask.sum())
 
-    @property
+    @cached_property
     def outcome_weights(self) -> Array:
         """The weights of β̂ on the cells of the residualised outcome, of shape (K, N, T)."""
         weighted = self.regressors if self.weights is None else self.regressors * self.weights

@@ -9,6 +9,7 @@ import numpy as np
 from .._arrays import Array, PanelArrays, cross_products, residual
 from .._geometry import Proxies
 from .._messages import track
+from .._parallel import each
 from ..factors.completion import SPARSE, complete
 from ..proxies.base import Proxy
 from ..smoothers.base import Smoother
@@ -72,7 +73,7 @@ def learn(
     provisional = mask is not None or not (known is None or known.is_one_sided)
     limit = _MOST_REFRESHES if refresh is True else max(int(refresh or 0), provisional)
     if mask is not None:
-        data = data.with_stack(np.stack([complete(grid, mask) for grid in stack]))
+        data = data.with_stack(np.stack(each(lambda grid: complete(grid, mask), stack)))
     params, converged, settled = None, True, False
     for passes in track(range(limit + 1), "passes"):
         proxies = find_proxies(proxy, data, params)

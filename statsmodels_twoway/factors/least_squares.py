@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._arrays import Array, cross_products, residual, slopes
+from .._parallel import each, threads_for
 from .completion import complete
 from .known import KnownEffects
 from .projection import demean
@@ -105,7 +106,8 @@ def choose_rank(values: Array, mask: Array | None, rule: str, effects: str = "tw
     if mask is not None:
         most = min(most, int(mask.mean() * min(mask.shape)) // 3)  # of the cells that a row has
         # The wide margin keeps the fill from turning the largest noise into a factor.
-        values = np.stack([complete(grid, mask, margin=2.0) for grid in values])
+        with threads_for(mask.size, thin=True):
+            values = np.stack(each(lambda grid: complete(grid, mask, margin=2.0), values))
     grid = values[0]
     if len(values) > 1:
         grid = residual(values, fit_factor_model(values, most, effects=effects, rough=True).params)

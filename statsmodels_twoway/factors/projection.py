@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from .._arrays import Array, cross_products, orthonormal, row_blocks, with_constant
+from .._arrays import Array, cross_products, grid_blocks, orthonormal, row_blocks, with_constant
+from .._parallel import each
 from .quadratic import EXACT
 from .regressions import TwoWayRegression
 
@@ -24,23 +27,36 @@ def demean(values: Array, effects: str = "twoway", weights: Array | None = None)
         none = np.empty((weights.shape[0], 0)), np.empty((weights.shape[1], 0))
         return project_out(values, *none, effects, weights)
     n_entities, n_periods = values.shape[-2:]
-    result = values - (values @ np.ones((n_periods, 1)) / n_periods if per_entity else 0.0)
-    if per_period:
-        result -= np.ones((1, n_entities)) @ result / n_entities
-    return result
+    stack = values.reshape(math.prod(values.shape[:-2]), n_entities, n_periods)
+    result = np.empty(stack.shape)
+
+    def centre(block: slice) -> None:
+        grids, rest = stack[block], result[block]
+        np.subtract(grids, grids @ np.ones((n_periods, 1)) / n_periods if per_entity else 0.0, rest)
+        if per_period:
+            rest -= np.ones((1, n_entities)) @ rest / n_entities
+
+    each(centre, grid_blocks(stack.shape))
+    return result.reshape(values.shape)
 
 
 def shrink_both_ways(values: Array, left: Array, right: Array) -> Array:
     """Return (I − LL′) Z (I − RR′) for each grid Z of a stack."""
     result = np.empty(values.shape)
-    for grid, rest in zip(values, result, strict=True):
-        if 2 * right.shape[1] > len(right):  # so short a side is cheaper as a square matrix
-            np.matmul(grid, np.eye(len(right)) - right @ right.T, out=rest)
+    # A short side is cheaper as a square matrix.
+    square = np.eye(len(right)) - right @ right.T if 2 * right.shape[1] > len(right) else None
+
+    def shrink(block: slice) -> None:
+        grids, rest = values[block], result[block]
+        if square is not None:
+            np.matmul(grids, square, out=rest)
         else:
-            np.subtract(grid, np.matmul(grid @ right, right.T, out=rest), out=rest)
+            np.subtract(grids, np.matmul(grids @ right, right.T, out=rest), out=rest)
         down = left.T @ rest
-        for block in row_blocks(grid.shape):
-            rest[block] -= left[block] @ down
+        for rows in row_blocks(values.shape[1:]):
+            rest[:, rows] -= left[rows] @ down
+
+    each(shrink, grid_blocks(values.shape))
     return result
 
 

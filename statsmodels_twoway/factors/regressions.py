@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from .._arrays import Array, row_blocks
+from .._parallel import each
 from .quadratic import minimize_quadratic
 
 _MOST_DIRECT_UNKNOWNS = 1500
@@ -76,8 +77,19 @@ class RowRegression:
         return self.solve(self.weighted(grid) @ self.basis)
 
     def residual(self, grid: Array) -> Array:
-        fitted = self.coefficients(grid) @ self.basis.T
-        return np.subtract(grid, fitted, out=fitted)
+        return self.fit(grid)[1]
+
+    def fit(self, grid: Array) -> tuple[Array, Array]:
+        """Return the coefficients and the residuals."""
+        coefficients, resid = np.empty((len(grid), self.basis.shape[1])), np.empty(grid.shape)
+
+        def within(rows: slice) -> None:
+            cells = grid[rows] if self.weights is None else self.weights[rows] * grid[rows]
+            coefficients[rows] = self.solve(cells @ self.basis, rows)
+            np.subtract(grid[rows], coefficients[rows] @ self.basis.T, out=resid[rows])
+
+        each(within, row_blocks(grid.shape))
+        return coefficients, resid
 
 
 class TwoWayRegression:
@@ -109,14 +121,17 @@ class TwoWayRegression:
 
     def __call__(self, grids: Array, tolerance: float) -> tuple[Array, bool]:
         """Return each cell's value minus its prediction, and whether the search converged."""
-        result, converged = np.empty(grids.shape), True
-        for grid, rest in zip(grids, result, strict=True):
+        result = np.empty(grids.shape)
+
+        def solve(at: int) -> bool:
+            grid, rest = grids[at], result[at]
             if self.transposed:
                 grid, rest = np.ascontiguousarray(grid.T), rest.T
             coefficients, solved = self.column_coefficients(grid, tolerance)
             rest[:] = self.rows.residual(grid - self.left @ coefficients.T)
-            converged = converged and solved
-        return result, converged
+            return solved
+
+        return result, all(each(solve, range(len(grids))))
 
     def column_coefficients(self, grid: Array, tolerance: float) -> tuple[Array, bool]:
         """Return the coefficients of each column of a tall grid on L."""
@@ -159,10 +174,16 @@ class TwoWayRegression:
         system = np.tensordot(maps, grams, (0, 0)).transpose(0, 2, 1, 3).reshape(length * rank, -1)
         system += np.kron(np.eye(length) - self.right @ self.right.T, np.diag(self.slack))
         system += 1e-9 * np.diag(system).max() * np.eye(len(system)) + 1e-300  # it is singular
-        factors = linalg.lu_factor(system, check_finite=False)
-        return lambda moments: linalg.lu_solve(
-            factors, moments.ravel(), check_finite=False
-        ).reshape(moments.shape)
+        triangles, pivots = linalg.lu_factor(system, check_finite=False)
+
+        def solve(moments: Array) -> Array:
+            # scipy renumbers the pivots in place while it solves, so each thread needs its own.
+            solved = linalg.lu_solve(
+                (triangles, pivots.copy()), moments.ravel(), check_finite=False
+            )
+            return solved.reshape(moments.shape)
+
+        return solve
 
 
 def _row_maps(basis: Array, weights: Array, inverses: Array) -> Array:

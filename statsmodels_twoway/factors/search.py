@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import Array, cross_products, inverse
 from .._messages import track
-from .._parallel import one_thread
+from .._parallel import threads_for
 from .known import KnownEffects
 from .profiles import BalancedProfile, Point, Profile
 from .projection import gram_net_of_factors, project_out
@@ -54,7 +54,7 @@ class Search:
         """Return the lowest minimum that the starts lead to, and whether it was reached."""
         if isinstance(self.profile, WeightedProfile) and self.profile.has_spells:
             tried = (self.profile.joint_steps(start, None, _TRIAL_STEPS, 1.0) for start in starts)
-            with one_thread():  # the steps are many small products, which more threads slow down
+            with threads_for(self.demeaned[0].size, thin=True):
                 best = min(tried, key=lambda point: point.ssr)
                 best = self.profile.joint_steps(best.params, best, self.max_iter, _SPELLS_SLACK)
             return best, best.settled

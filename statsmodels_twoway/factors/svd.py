@@ -10,7 +10,7 @@ import numpy as np
 from .._arrays import Array, thin_product
 
 EXACT_LIMIT = 256  # the longest short side that is decomposed exactly
-_COLD_DEPTH, _WARM_DEPTH = 7, 3
+_COLD_DEPTH, _SIGNAL_DEPTH, _WARM_DEPTH = 7, 5, 3
 
 
 @dataclass(frozen=True)
@@ -45,17 +45,24 @@ class Spectrum:
         return (self.left[:, :rank] * values) @ self.right[:, :rank].T
 
 
-def leading_svd(matrix: Array, rank: int, start: Spectrum | None = None) -> Spectrum:
+def leading_svd(
+    matrix: Array, rank: int, start: Spectrum | None = None, depth: int = _COLD_DEPTH
+) -> Spectrum:
     """Return the `rank` leading triplets; `start` is the spectrum of a nearby matrix.
 
     No random numbers are used, so reordering rows or columns only reorders the result.
     """
     if matrix.shape[0] < matrix.shape[1]:
-        return leading_svd(matrix.T, rank, start and start.transposed()).transposed()
+        return leading_svd(matrix.T, rank, start and start.transposed(), depth).transposed()
     if matrix.shape[1] <= max(EXACT_LIMIT, 10 * rank):
         return _within(matrix, rank)
     warm = start is not None and rank > 0
-    return _by_krylov(matrix, rank, start if warm else None, _WARM_DEPTH if warm else _COLD_DEPTH)
+    return _by_krylov(matrix, rank, start if warm else None, _WARM_DEPTH if warm else depth)
+
+
+def signal_svd(matrix: Array, rank: int, start: Spectrum | None = None) -> Spectrum:
+    """Likewise, for a use that gives the noise's directions no weight: they need not converge."""
+    return leading_svd(matrix, rank, start, _SIGNAL_DEPTH)
 
 
 def rough_svd(matrix: Array, rank: int, start: Spectrum | None = None) -> Spectrum:
@@ -99,8 +106,8 @@ def _within(tall: Array, rank: int) -> Spectrum:
     squares = np.where(squares > 1e-14 * squares[0], squares, 0.0)
     values = np.sqrt(squares[:rank])
     # The sign of a singular vector is free; the skew fixes it without reference to any order.
-    right *= np.copysign(values > 0, np.einsum("ir,ir,ir->r", right, right, right))
-    left = tall @ (right / np.where(values > 0, values, 1.0))
+    right *= np.copysign(values > 0, (right * right * right).sum(axis=0))
+    left = thin_product(tall, right / np.where(values > 0, values, 1.0))
     return Spectrum(left, squares, right, float(squares.sum()))
 
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, cross_products, flatten, residual, slopes
+from .._arrays import Array, cross_products, flatten, residual, row_blocks, slopes
+from .._parallel import each
 from .known import KnownEffects
 from .profiles import Point
 from .projection import EFFECTS
@@ -46,6 +47,10 @@ class WeightedProfile:
     @cached_property
     def _patterns(self) -> Patterns:
         return distinct_rows(self.weights)
+
+    @cached_property
+    def _has_holes(self) -> bool:
+        return not self.weights.all()
 
     @cached_property
     def _largest(self) -> float:
@@ -92,12 +97,10 @@ class WeightedProfile:
             basis, current = self._column_basis(fit)
             right = np.linalg.qr(np.hstack([self._row_basis, fit.factors]))[0]
             regression = TwoWayRegression(basis, right, self.weights, self._patterns)
-            stack = np.stack([fit.resid, *map(regression.rows.residual, self.demeaned[1:])])
-            moments = (stack * self.weights).swapaxes(1, 2) @ basis
-            changes = np.stack([regression.precondition(each) for each in moments])
-            step = slopes(
-                cross_products(stack, self.weights) - flatten(moments) @ flatten(changes).T
-            )
+            rests = [fit.resid, *map(regression.rows.residual, self.demeaned[1:])]
+            gram, moments = self._moments(rests, basis)
+            changes = np.stack([regression.precondition(part) for part in moments])
+            step = slopes(gram - flatten(moments) @ flatten(changes).T)
             previous = fit
             for length in (1.0, 0.3):
                 grid = residual(self.demeaned, params + length * step)
@@ -115,6 +118,17 @@ class WeightedProfile:
                 break
         return self._point(params, fit, bool(settled), slack, 0.0)
 
+    def _moments(self, grids: list[Array], basis: Array) -> tuple[Array, Array]:
+        """Return the grids' weighted products with each other, and by column with a basis."""
+
+        def within(rows: slice) -> tuple[Array, Array]:
+            part = np.stack([grid[rows] for grid in grids])
+            weighted = part * self.weights[rows]
+            return flatten(weighted) @ flatten(part).T, weighted.swapaxes(1, 2) @ basis[rows]
+
+        grams, moments = zip(*each(within, row_blocks(self.weights.shape)), strict=True)
+        return np.sum(grams, axis=0), np.sum(moments, axis=0)
+
     def _start(self, grid: Array, near: Point | None) -> _RowFit:
         if near is not None:
             return self._fit_rows(grid, near.spectrum.right, np.asarray(near.by_period))
@@ -126,12 +140,9 @@ class WeightedProfile:
             self._row_basis.shape[1],
             np.linalg.qr(np.hstack([self._row_basis, factors]))[0],
         )
-        resid = grid - by_period
-        coefficients = RowRegression(basis, self.weights, patterns=self._patterns).coefficients(
-            resid
-        )
-        resid -= coefficients @ basis.T
-        ssr = float(np.vdot(self.weights * resid, resid))
+        regression = RowRegression(basis, self.weights, patterns=self._patterns)
+        coefficients, resid = regression.fit(grid - by_period)
+        ssr = float(cross_products(resid[None], self.weights)[0, 0])
         return _RowFit(basis[:, count:], by_period, coefficients[:, count:], resid, ssr)
 
     def _column_basis(self, fit: _RowFit) -> tuple[Array, Array]:
@@ -150,8 +161,10 @@ class WeightedProfile:
         return self._moved(grid, basis, current + change)
 
     def _check_bounded(self, grid: Array, fit: _RowFit) -> None:
+        if not self._has_holes:
+            return
         reach = max(grid.max(), -grid.min(), 1e-6 * self._largest)
-        if not self.weights.all() and max(fit.resid.max(), -fit.resid.min()) > _RUNAWAY * reach:
+        if max(fit.resid.max(), -fit.resid.min()) > _RUNAWAY * reach:
             raise RunawayError
 
     def _point(

@@ -181,7 +181,7 @@ class PanelModel(Model):
         """Estimate, unless the `outcome` of that is given; then add the covariance."""
         panel, n_jobs = self._panel, options.get("n_jobs")
         request = covariance_request(panel, self._default_request(), cov_type, options)
-        with showing_progress(progress), threads_for(panel.values[0].size):
+        with showing_progress(progress), threads_for(panel.values[0].size, self._has_thin_products):
             outcome = outcome or self._estimate()
             check_identified(outcome.estimate, self._within, self._sample.regressors, self._remedy)
             if request.kind in RESAMPLED:
@@ -199,6 +199,11 @@ class PanelModel(Model):
     def _within(self) -> Array:
         """Each coefficient's sum of squares before the heterogeneity is removed."""
         return self._panel.within
+
+    @property
+    def _has_thin_products(self) -> bool:
+        """See `threads_for`."""
+        return False
 
     def _default_request(self) -> CovarianceRequest:
         return CovarianceRequest()
@@ -245,7 +250,7 @@ class PanelModel(Model):
 
     def _estimate_again(self, params: Array) -> Outcome:
         """Recover what a saved result does not hold."""
-        with muted(TwoWayWarning), threads_for(self._panel.values[0].size):
+        with muted(TwoWayWarning), threads_for(self._panel.values[0].size, self._has_thin_products):
             outcome = self._estimate()
         if not np.allclose(outcome.estimate.params, params, rtol=1e-5):
             raise ValueError(

@@ -26,12 +26,19 @@ from ..exceptions import PanelStructureWarning, ShortPanelWarning
 from ..factors.completion import SPARSE
 from ..panel.panel import Panel
 from ..panel.table import Selection
-from ..proxies import Distances, MomentProxy, ObservedProxy, Proxies, PseudoDistanceProxy
+from ..proxies import (
+    Distances,
+    EigenfunctionProxy,
+    MomentProxy,
+    ObservedProxy,
+    Proxies,
+    PseudoDistanceProxy,
+)
 from ..results.estimators import NonparametricResults
 from ..results.record import Labelled
 from ..results.saving import saveable
 from ..results.specification import SpecificationTest
-from ..smoothers import AverageSmoother, PairsSmoother
+from ..smoothers import AverageSmoother, PairsSmoother, RidgeSmoother
 from ..smoothers.base import check_dense
 from . import trust
 from .base import PanelModel
@@ -165,6 +172,15 @@ class TwoWayNonparametricPanel(PanelModel):
     def _is_plain(self) -> bool:
         return isinstance(self._settings.method.smoother, AverageSmoother)
 
+    @property
+    def _has_thin_products(self) -> bool:
+        method = self._settings.method
+        return (
+            method.split is None
+            and isinstance(method.proxy, EigenfunctionProxy)
+            and isinstance(method.smoother, RidgeSmoother)
+        )
+
     def _estimate(self) -> Outcome:
         panel, method = self._panel, self._method
         fits = _fit_each_split(method, panel.problem)
@@ -281,8 +297,8 @@ def adaptation_of(fit: OrthogonalFit) -> Adaptation | None:
         return None
     if not isinstance(transform, TwoWayResidual):
         return Adaptation((None, None), 0.0)
-    sides, density = (transform.entity, transform.time), fit.estimate.problem.data.density
-    share = feedback(fit.proxies[0], [side.apply for side in sides], density)
+    sides = transform.entity, transform.time
+    share = feedback(fit.proxies[0], [side.apply for side in sides])
     return Adaptation((sides[0].square_root(), sides[1].square_root()), share)
 
 

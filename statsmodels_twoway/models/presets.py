@@ -53,18 +53,17 @@ def _default(n: int) -> Settings:
 
 def _paper(n: int) -> Settings:
     proxy = EigenfunctionProxy(root_count(n, 3), n_proxies=4)
-    return Settings(Method(proxy, _backfitting(n, start=4)), _PAPER_COVARIANCE)
+    return Settings(Method(proxy, _backfitting(n, 4 * (25 / n) ** 0.5)), _PAPER_COVARIANCE)
 
 
 def _paper_appendix(n: int) -> Settings:
     proxy = EigenfunctionProxy(root_count(n, 3, 2), n_proxies=root_count(n, 5, 2))
-    return Settings(Method(proxy, _backfitting(n, start=3)), _PAPER_COVARIANCE)
+    return Settings(Method(proxy, _backfitting(n, 0.8)), _PAPER_COVARIANCE)
 
 
-def _backfitting(n: int, start: float) -> AdditiveSmoother:
+def _backfitting(n: int, first_bandwidth: float) -> AdditiveSmoother:
     """Start from multi-index weights, whose scale the paper leaves open: see reproduction.md."""
-    bandwidth = (25 / n) ** 0.5
-    return AdditiveSmoother(bandwidth, start=KernelSmoother(start * bandwidth))
+    return AdditiveSmoother((25 / n) ** 0.5, start=KernelSmoother(first_bandwidth))
 
 
 def _double_factor(n: int) -> Settings:

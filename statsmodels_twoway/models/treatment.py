@@ -189,15 +189,13 @@ class TwoWayTreatmentEffects(PanelModel):
         `main` is the fit that estimated β, if `fit` was given it.
         """
         problem, imputation = fit.estimate.problem, fit.imputation
-        clusters, df = self._clusters(request), imputation.n_donors - 1
-        if clusters is not None:
+        if (clusters := self._clusters(request)) is not None:
             clusters = clusters[problem.data.entities]
-            df = min(df, len(np.unique(clusters[imputation.treated.any(axis=1)])) - 1)
-        means, cov, slopes, bias = imputation.means(labels, problem.weights, clusters)
+        means, cov, slopes, bias, df = imputation.means(labels, problem.weights, clusters)
         cov += slopes @ self._covariates_cov(main or fit, request) @ slopes.T
         if main is None or main is fit:  # held-out periods are there to reveal that bias
             cov += np.outer(bias, bias)
-        return means, cov, slopes, max(df, 1.0)
+        return means, cov, slopes, df
 
     def _clusters(self, request: CovarianceRequest) -> Array | None:
         """Return each entity's cluster, or None for the placebo covariance."""

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._arrays import Array, cross_products, observed
+from .._arrays import Array, cross_products
 from .._messages import some, warn
 from ..default import constants
-from ..default.checks import SHIFTS, SLOPE, leading_factors, score_statistics, switches_on_for_good
+from ..default.checks import ROUGH, SHIFTS, SLOPE, score_statistics, switches_on_for_good
 from ..estimation.clustering import Clusters, largest_leverage, whole_units
 from ..estimation.covariance import RESAMPLED, CovarianceRequest
 from ..estimation.dynamics import largest_root
@@ -92,11 +92,7 @@ def score_checks(
             groups = units[1]
     parts = estimate.regressors, estimate.resid, estimate.weights, problem.steps
     count = len(estimate.resid) if groups is None else groups.max() + 1
-
-    def structure(position: int) -> Array:
-        return observed(remove(*leading_factors(problem.net_of_known, position)), estimate.mask)
-
-    found = score_statistics(*parts, groups, structure)
+    found = score_statistics(problem.net_of_known, *parts, groups, remove)
     return {name: two_sided(values, max(count - 1, 1)) for name, values in found.items()}
 
 
@@ -126,6 +122,15 @@ def about_checks(sample: Sample, checks: dict[str, Array]) -> list[str]:
             f"as along the others (p = {pvalue:.1g}). Either heterogeneity is left in the data and "
             "biases β, or the slope varies and β is a weighted mean. See whether "
             "results.sensitivity() settles, and compare cov_type='jackknife'."
+        )
+        notes.append(warn(message, IdentificationWarning))
+    flags, pvalue = rejected(checks, [ROUGH])
+    if flags.any():
+        message = (
+            f"The slope on {_named(sample, flags)} differs in the cells where its structure "
+            f"changes fastest (p = {pvalue:.1g}). Either g is too rough there to be removed, as at "
+            "a jump, which biases β; or the slope varies and β is a weighted mean. See whether "
+            "results.sensitivity() settles, and try absorb='group:period' if known groups differ."
         )
         notes.append(warn(message, IdentificationWarning))
     return notes

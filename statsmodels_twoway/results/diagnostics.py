@@ -38,8 +38,8 @@ class Diagnostics(Printable):
         Each regressor's variation that is used, as a share of what additive effects leave.
     checks : DataFrame
         For each regressor, the p-values of the tests behind the fit's warnings: that its ``lead``,
-        ``lag`` and ``second lag`` do not matter, and of ``equal slopes`` along its singular
-        directions. Empty if the fit makes none.
+        ``lag`` and ``second lag`` do not matter, of ``equal slopes`` along its singular
+        directions, and that its ``slope where rough`` is the same. Empty if the fit makes none.
     """
 
     n_factors_left: int

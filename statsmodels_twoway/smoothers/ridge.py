@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from .._arrays import PanelArrays, cross_products
 from .._geometry import Proxies
 from .._messages import check_positive
+from .._parallel import each
 from ..default import constants
 from ..default.matern import MOST_DF, ridge_basis
 from ..default.pruning import prune
@@ -39,8 +40,9 @@ class RidgeSmoother:
     With ridge weights W₁ and W₂, each variable Z has the smooth part W₁^½ Z W₂^½. Noise alone
     would give it singular values up to σ(√tr W₁ + √tr W₂). A singular pair (u, v) that is d
     times that large adds (d² − 0.1) W₁^½ u u′ W₁^½ to a new kernel K₁, and likewise to K₂; on the
-    longer side, times the squared ratio of the sides. The pruned weights are K(K + I)⁻¹ and a
-    constant. A regressor counts only as far as it has noise, so a policy dummy is not removed.
+    longer side, times the squared ratio of the sides; with a share p of the cells observed, times
+    up to 1/p². The pruned weights are K(K + I)⁻¹ and a constant. A regressor counts only as far as
+    it has noise, so a policy dummy is not removed.
     """
 
     flexibility: float = 1.0
@@ -55,8 +57,8 @@ class RidgeSmoother:
 
     def fit(self, proxies: Proxies, data: PanelArrays) -> tuple[Operator, Operator]:
         """Return the weights over entities and over periods."""
-        entity = ridge_basis(proxies.entity, self._budget(data, 0), self.length_scale)
-        time = ridge_basis(proxies.time, self._budget(data, 1), self.length_scale)
+        sides = (proxies.entity, self._budget(data, 0)), (proxies.time, self._budget(data, 1))
+        entity, time = each(lambda side: ridge_basis(side[0], side[1], self.length_scale), sides)
         tuning = [{"df before pruning": 1 + float(side.weights.sum())} for side in (entity, time)]
         if self.prune:
             if proxies.params is None:

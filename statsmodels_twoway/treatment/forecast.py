@@ -86,16 +86,6 @@ class Cohort:
     unadjusted: Array
     _links: list[tuple[Array, Array, Array, Array]] = field(default_factory=list)
 
-    @property
-    def selection_bias(self) -> Array:
-        """A bound on each cell's bias, if treatment depends on the entities' effects.
-
-        A history shows those effects with noise, so the adjustment falls short: at most by the
-        share of the donors' errors that it leaves.
-        """
-        left, whole = (np.sum(np.nansum(e, axis=1) ** 2) for e in (self.placebos, self.unadjusted))
-        return self.adjustments * min(left / (whole or 1.0), 1.0)
-
     def donor_sums(self, weights: Array) -> Array:
         """Return each donor's part in the error of sums with `weights` on the cohort's cells.
 

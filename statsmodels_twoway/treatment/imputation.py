@@ -7,19 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, PanelArrays, observed, residual
+from .._arrays import Array, PanelArrays, flatten, observed, residual
 from ..estimation.problem import additive_fill
 from ..factors.completion import complete, shrunken_fit
+from .errors import cell_covariance, satterthwaite_df, selection_biases
 from .forecast import Cohort, forecast_cohorts
 
 
 class Means(NamedTuple):
-    """Mean effects, their covariance given β, their derivatives in β, and `selection_bias`."""
+    """Mean effects, their covariance given β, their derivatives in β, their biases and df."""
 
     values: Array
     cov: Array
     slopes: Array
     bias: Array
+    df: float
 
 
 @dataclass(frozen=True)
@@ -64,36 +66,28 @@ class Imputation:
             [np.bincount(numbers.ravel(), (cells * g).ravel(), count) for g in self.gaps]
         )
         cov, scores = np.zeros((count, count)), np.zeros((count, len(labels)))
-        bias = np.zeros(count)
-        for cohort in self.cohorts:
+        bias, n_treated = np.zeros(count), int(self.treated.any(axis=1).sum())
+        for cohort, biases in zip(self.cohorts, selection_biases(self.cohorts), strict=True):
             block = np.ix_(cohort.rows, cohort.targets)
             used = np.unique(numbers[block][cells[block] > 0])
             shares = (numbers[block] == used[:, None, None]) * cells[block]
             scores[used] -= cohort.donor_sums(shares)
-            bias[used] += np.tensordot(shares, cohort.selection_bias, 2)
+            bias[used] += np.tensordot(shares, biases, 2)
             if clusters is None:
+                unit = cell_covariance(cohort, n_treated)
                 scaled = shares * cohort.scales[cohort.rows, None]
-                cov[np.ix_(used, used)] += np.tensordot(
-                    scaled @ _placebo_covariance(cohort), scaled, ((1, 2), (1, 2))
-                )
+                cov[np.ix_(used, used)] += flatten(scaled @ unit) @ flatten(scaled).T
             else:
                 spread = self.gaps[0][block] - means[0][numbers[block]]
                 scores[np.ix_(used, cohort.rows)] += (shares * spread).sum(axis=2)
-        if clusters is not None:
+        if clusters is None:
+            df = satterthwaite_df(np.diag(cov), scores, self.n_donors)
+        else:
             scores = np.array([np.bincount(clusters, row) for row in scores])
             treated = len(np.unique(clusters[self.treated.any(axis=1)]))
             scores *= np.sqrt(treated / max(treated - 1, 1))
-        return Means(means[0], cov + scores @ scores.T, -means[1:].T, bias)
-
-
-def _placebo_covariance(cohort: Cohort) -> Array:
-    """Return the covariance over a cohort's targets of the donors' errors, at a scale of one."""
-    errors, seen = (
-        np.nan_to_num(cohort.placebos) / cohort.scales[:, None],
-        1.0 * np.isfinite(cohort.placebos),
-    )
-    values, vectors = np.linalg.eigh(errors.T @ errors / np.maximum(seen.T @ seen, 1))
-    return vectors * np.maximum(values, 0.0) @ vectors.T
+            df = max(min(self.n_donors, treated) - 1, 1.0)
+        return Means(means[0], cov + scores @ scores.T, -means[1:].T, bias, df)
 
 
 def supported(untreated: Array, least: tuple[int, int]) -> tuple[Array, Array]:

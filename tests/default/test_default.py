@@ -21,20 +21,27 @@ from statsmodels_twoway.simulation import simulate
 quiet = pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.IdentificationWarning")
 
 
-def test_first_step_follows_its_equations(data):
+@pytest.mark.parametrize("strength", [1, 100])
+def test_first_step_follows_its_equations(data, strength):
     def faded(grid, power):
         left, values, right = np.linalg.svd(grid, full_matrices=False)
         return left, values, right, np.minimum(values[6] / values, 1) ** power
 
     values = [two_way_demean(grid) for grid in grids(data)]
+    values[0] += strength * two_way_demean(np.outer(np.sin(np.arange(30)), np.arange(22) % 3))
     instruments = [u * s * kept @ v for u, s, v, kept in (faded(x, 4) for x in values[1:])]
     rows, columns = np.eye(30), np.eye(22)
+    fitted, noise = np.inf, 0.0
     for _ in range(4):
         moments = np.array([[np.vdot(z, rows @ v @ columns) for v in values] for z in instruments])
         params = np.linalg.solve(moments[:, 1:], moments[:, 0])
-        u, _, v, kept = faded(values[0] - np.tensordot(params, values[1:], 1), 1)
+        previous, fitted = fitted, np.tensordot(params, values[1:], 1)
+        if np.linalg.norm(fitted - previous) < noise:
+            break
+        u, s, v, kept = faded(values[0] - fitted, 1)
+        noise = s[6]
         rows, columns = (np.eye(len(w)) - w * (1 - kept) @ w.T for w in (u, v.T))
-    np.testing.assert_allclose(first_step(PanelArrays.of(grids(data)), 6), params, rtol=1e-5)
+    np.testing.assert_allclose(first_step(PanelArrays.of(np.array(values)), 6), params, rtol=1e-5)
 
 
 def test_noise_floor_is_one_for_noise_and_zero_for_dummies_and_low_rank():
@@ -146,6 +153,8 @@ def troubled(kind):
         return as_panel(y=y + lfilter([0, 0.3], [1, -0.5], x), x=x)
     if kind == "equal slopes":
         return simulate("radial", 100, 50, dimension=5, theta=0.5).data
+    if kind == "slope where rough":
+        return simulate("step", 150, 100).data
     return as_panel(y=y, x=1.0 * (np.arange(50) > rng.integers(10, 80, (100, 1))))
 
 
@@ -155,6 +164,7 @@ def troubled(kind):
         ("lead", "impact effect.*instrument"),
         ("lag", "impact effect.*lag\\(\\)"),
         ("equal slopes", "heterogeneity is left.*sensitivity"),
+        ("slope where rough", "too rough.*jump.*sensitivity"),
         ("policy", "for good.*impact effect.*treatment_effects"),
     ],
 )

@@ -35,7 +35,10 @@ def test_paper_preset(data):
 def test_appendix_preset():
     data = make_panel(45, 40)
     values = grids(data)
-    residuals = naive_backfit(values, naive_factor_model(values, 7), 5, (25 / 40) ** 0.5, start=3)
+    bandwidth = (25 / 40) ** 0.5
+    residuals = naive_backfit(
+        values, naive_factor_model(values, 7), 5, bandwidth, start=0.8 / bandwidth
+    )
     fit = twf.twoway(FORMULA, data, preset="paper-appendix").fit()
     np.testing.assert_allclose(fit.params, ols(residuals), rtol=0, atol=1e-8)
 

@@ -102,7 +102,7 @@ def test_one_treated_state_is_covered_and_beats_fixed_effects():
         found.append([own.params["ATT"] ** 2, plain.params["ATT"] ** 2, own.pvalues["ATT"] > 0.05])
     own, plain, coverage = np.mean(found, axis=0)
     assert own < plain / 2
-    assert coverage > 0.88
+    assert coverage > 0.9
 
 
 def test_own_forecasts_are_the_best_linear_ones():
