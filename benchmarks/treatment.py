@@ -17,7 +17,7 @@ from real_panels import as_draw
 
 import statsmodels_twoway.formula.api as twf
 
-DRAWS, SDID_DRAWS, SLOW_DRAWS = 500, 100, 30
+DRAWS, SDID_DRAWS, SLOW_DRAWS = 500, 200, 30
 
 
 def as_frame(panel: Panel) -> pd.DataFrame:
@@ -93,7 +93,7 @@ def rmse(errors: np.ndarray) -> float:
 def accuracy_table(run: Callable[..., np.ndarray]) -> str:
     rows, ratios = [], []
     for name, design in (BLOCKS | OTHERS).items():
-        errors, covers, rejects = run(name, design, ours, DRAWS if name in BLOCKS else 200).T
+        errors, covers, rejects = run(name, design, ours, DRAWS).T
         ratio = ""
         if name in BLOCKS:
             theirs = run((name, "sdid"), design, synthetic_did, SDID_DRAWS)

@@ -18,7 +18,7 @@ from ..factors.svd import leading_svd
 NOISES = [
     (0.0, 0.0, 0.0),
     *((level, 0.0, 0.0) for level in (0.6, 0.85, 0.95, 1.0)),
-    *((level, 0.0, white) for level, white in ((0.85, 0.7), (1.0, 0.6), (1.0, 0.9))),
+    *((level, 0.0, white) for level, white in ((0.85, 0.7), (1.0, 0.6), (1.0, 0.9), (1.0, 0.97))),
     *((1.0, change, white) for change, white in ((0.35, 0.0), (0.6, 0.0), (0.85, 0.2))),
 ]
 _MOST_FEATURES = 40
