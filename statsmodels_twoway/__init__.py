@@ -17,7 +17,7 @@ from .smoothers import (
     SeriesSmoother,
 )
 
-__version__ = "0.3.0"
+__version__ = "0.3.1"
 
 __all__ = [
     "AdditiveSmoother",

@@ -49,7 +49,7 @@ def threads_for(cells: int, thin: bool = False) -> AbstractContextManager[Any]:
     """
     if thin and cells >= _FOR_OWN_THREADS:
         return _own_threads()
-    return one_thread() if cells < _FOR_BLAS_THREADS else nullcontext()
+    return _one_thread() if cells < _FOR_BLAS_THREADS else nullcontext()
 
 
 def each(function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
@@ -68,21 +68,27 @@ def each(function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result
 def _own_threads() -> Iterator[None]:
     pools = _thread_pools().select(user_api="blas").info()
     count = min((pool["num_threads"] for pool in pools), default=1)
-    with one_thread(), ThreadPoolExecutor(count - 1) if count > 1 else nullcontext() as helpers:
-        token = _helpers.set(helpers)
-        try:
+    with ThreadPoolExecutor(count - 1) if count > 1 else nullcontext() as pool, _helped_by(pool):
+        yield
+
+
+@contextmanager
+def _helped_by(helpers: ThreadPoolExecutor | None) -> Iterator[None]:
+    token = _helpers.set(helpers)
+    try:
+        with _one_thread():
             yield
-        finally:
-            _helpers.reset(token)
+    finally:
+        _helpers.reset(token)
 
 
 def _on_one_thread(task: Callable[[Any], Result], item: Any) -> Result:
-    with one_thread(), showing_progress(False):
+    with _helped_by(None), showing_progress(False):
         return task(item)
 
 
 @contextmanager
-def one_thread() -> Iterator[None]:
+def _one_thread() -> Iterator[None]:
     """The limit holds for the whole process, so the last call to leave lifts that of the first."""
     with _lock:
         _limits.append(_limits[0] if _limits else _thread_pools().limit(limits=1))

@@ -23,9 +23,8 @@ def interactive_estimate(
     data, rank, weights = problem.data, fit.factors.shape[1], problem.cell_weights
     loadings = fit.loadings if project_loadings else fit.loadings[:, :0]
     regressors = data.x if problem.known is None else problem.within(data.x)
-    for _ in range(
-        _KNOWN_ROUNDS if len(regressors) else 0
-    ):  # alternating projections, if the two do not commute
+    # Alternating projections, if the factors and the known effects do not commute.
+    for _ in range(_KNOWN_ROUNDS if len(regressors) else 0):
         regressors = project_out(regressors, loadings, fit.factors, problem.effects, weights)
         if problem.known is None:
             break

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -26,6 +27,7 @@ from ..panel.sample import Sample
 from ..panel.table import FormulaInput, Selection, read_table
 from ..results import saving
 from ..results.base import TwoWayResults
+from ..results.record import Record
 from ..results.wrapper import TwoWayResultsWrapper
 from . import trust
 from .covariance_options import covariance_request
@@ -181,7 +183,7 @@ class PanelModel(Model):
         """Estimate, unless the `outcome` of that is given; then add the covariance."""
         panel, n_jobs = self._panel, options.get("n_jobs")
         request = covariance_request(panel, self._default_request(), cov_type, options)
-        with showing_progress(progress), threads_for(panel.values[0].size, self._has_thin_products):
+        with showing_progress(progress), self._threads():
             outcome = outcome or self._estimate()
             check_identified(outcome.estimate, self._within, self._sample.regressors, self._remedy)
             if request.kind in RESAMPLED:
@@ -200,10 +202,8 @@ class PanelModel(Model):
         """Each coefficient's sum of squares before the heterogeneity is removed."""
         return self._panel.within
 
-    @property
-    def _has_thin_products(self) -> bool:
-        """See `threads_for`."""
-        return False
+    def _threads(self) -> AbstractContextManager[Any]:
+        return threads_for(self._panel.values[0].size)
 
     def _default_request(self) -> CovarianceRequest:
         return CovarianceRequest()
@@ -248,16 +248,23 @@ class PanelModel(Model):
         parts = outcome.refit, self._within, self._learns_neighbours
         return Refitter(replace(self._panel.problem), *parts, n_jobs, progress)
 
-    def _estimate_again(self, params: Array) -> Outcome:
-        """Recover what a saved result does not hold."""
-        with muted(TwoWayWarning), threads_for(self._panel.values[0].size, self._has_thin_products):
+    def _estimate_again(self, record: Record) -> Outcome:
+        """Recover what a saved result does not hold, and keep the estimates that it does."""
+        assert record.cells is not None
+        with muted(TwoWayWarning), self._threads():
             outcome = self._estimate()
-        if not np.allclose(outcome.estimate.params, params, rtol=1e-5):
+        self._reconcile(outcome, record)
+        saved: dict[str, Any] = {"resid": record.cells.resid, "effects": record.cells.effects}
+        return replace(outcome, estimate=replace(outcome.estimate, params=record.params, **saved))
+
+    def _reconcile(self, outcome: Outcome, record: Record) -> None:
+        """Refuse a new fit that is over a tenth of a standard error from the saved one."""
+        margins = 0.1 * np.sqrt(np.diag(record.cov)) + 1e-5 * np.abs(record.params)
+        if (np.abs(outcome.estimate.params - record.params) > margins).any():
             raise ValueError(
                 "These results were saved by a release that estimated them otherwise. "
                 "Call results.model.fit() first."
             )
-        return outcome
 
     def __copy__(self) -> PanelModel:
         return self._from_state(**self._state())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._messages import seed_of, track, warn
+from .._messages import seed_of, track
+from .._parallel import threads_for
 from ..default import constants
 from ..default.errors import Adaptation
 from ..default.feedback import feedback
@@ -21,33 +23,28 @@ from ..estimation.orthogonal import Method, OrthogonalFit, fit_orthogonal
 from ..estimation.problem import Problem
 from ..estimation.repeated import median_covariance, median_estimate
 from ..estimation.residuals import TwoWayResidual
-from ..estimation.splitting import STANDARD_LIMIT, SplitResidual
-from ..exceptions import PanelStructureWarning, ShortPanelWarning
-from ..factors.completion import SPARSE
-from ..panel.panel import Panel
+from ..estimation.splitting import SplitResidual
 from ..panel.table import Selection
 from ..proxies import (
     Distances,
     EigenfunctionProxy,
-    MomentProxy,
     ObservedProxy,
     Proxies,
-    PseudoDistanceProxy,
 )
 from ..results.estimators import NonparametricResults
 from ..results.record import Labelled
 from ..results.saving import saveable
 from ..results.specification import SpecificationTest
-from ..smoothers import AverageSmoother, PairsSmoother, RidgeSmoother
-from ..smoothers.base import check_dense
+from ..smoothers import AverageSmoother, RidgeSmoother
 from . import trust
 from .base import PanelModel
+from .feasibility import check_feasible, warn_if_thin
 from .interactive import simpler_model
 from .outcome import Inferred, Outcome
 from .presets import Settings, name_of, resolve
 from .sensitivity import sensitivity_grid
 
-_SMALLEST, _SHORT = 4, 15
+_SMALLEST = 4
 
 
 class _Parts(NamedTuple):
@@ -147,7 +144,7 @@ class TwoWayNonparametricPanel(PanelModel):
             bias_correction=bias_correction,
             random_state=seed_of(random_state),
         )
-        _check_feasible(settings.method, panel)
+        check_feasible(settings.method, panel)
         self._attach(panel, settings)
 
     def _default_request(self) -> CovarianceRequest:
@@ -172,14 +169,12 @@ class TwoWayNonparametricPanel(PanelModel):
     def _is_plain(self) -> bool:
         return isinstance(self._settings.method.smoother, AverageSmoother)
 
-    @property
-    def _has_thin_products(self) -> bool:
+    def _threads(self) -> AbstractContextManager[Any]:
         method = self._settings.method
-        return (
-            method.split is None
-            and isinstance(method.proxy, EigenfunctionProxy)
-            and isinstance(method.smoother, RidgeSmoother)
+        thin = isinstance(method.proxy, EigenfunctionProxy) and isinstance(
+            method.smoother, RidgeSmoother
         )
+        return threads_for(self._panel.values[0].size, thin and method.split is None)
 
     def _estimate(self) -> Outcome:
         panel, method = self._panel, self._method
@@ -217,7 +212,7 @@ class TwoWayNonparametricPanel(PanelModel):
         return outcome
 
     def _about_design(self, estimate: Estimate, dynamic: bool) -> list[str]:
-        sample, notes = self._sample, _warn_if_thin(self._panel, self._is_plain)
+        sample, notes = self._sample, warn_if_thin(self._panel, self._is_plain)
         bias = (
             "smoothing over time biases its coefficient, by 0.2 to 1 in simulation: the estimate "
             "is not usable"
@@ -300,58 +295,6 @@ def adaptation_of(fit: OrthogonalFit) -> Adaptation | None:
     sides = transform.entity, transform.time
     share = feedback(fit.proxies[0], [side.apply for side in sides])
     return Adaptation((sides[0].square_root(), sides[1].square_root()), share)
-
-
-def _warn_if_thin(panel: Panel, is_plain: bool) -> list[str]:
-    """Warn if there is too little data from which to tell which entities and periods are alike."""
-    counts = panel.sample.entity_info["mean"], panel.sample.time_info["mean"]
-    if min(counts) < _SHORT:
-        message = (
-            "The panel is short, with {:.0f} periods per entity and {:.0f} entities per "
-            "period. The theory needs many of both; check results.sensitivity()."
-        )
-        return [warn(message.format(*counts), ShortPanelWarning)]
-    if (density := panel.problem.data.density) < SPARSE and not is_plain:
-        message = (
-            f"Only {density:.0%} of the entity-period cells are observed. Heterogeneity that so "
-            "few cells cannot reveal may bias the estimates; compare with a denser subset."
-        )
-        return [warn(message, PanelStructureWarning)]
-    return []
-
-
-def _check_feasible(method: Method, panel: Panel) -> None:
-    """Refuse at once the combinations that cannot work on this panel."""
-    if method.split:
-        panel.rows.index.check_ordered("A sample split")
-    if method.split == "standard":
-        check_dense(max(panel.shape), "split='standard'", STANDARD_LIMIT)
-        if isinstance(method.smoother, PairsSmoother):
-            raise ValueError(
-                "smoother='pairs' cannot predict one half from the other, since many pairs lie "
-                "within a half. Use split='smoother', or another smoother."
-            )
-    if method.split and (panel.known is not None or panel.instruments is not None):
-        raise ValueError("A sample split takes no absorb, trend or instruments. Use split=None.")
-    if panel.known is not None and isinstance(method.proxy, MomentProxy):
-        raise ValueError(
-            "absorb and trend leave no means for proxy='moments' to use. Use proxy='eigenfunction'."
-        )
-    if panel.mask is None:
-        return
-    culprits = {
-        f"split={method.split!r}": (method.split, "split=None"),
-        "proxy='pseudo-distance'": (
-            isinstance(method.proxy, PseudoDistanceProxy),
-            "proxy='eigenfunction'",
-        ),
-    }
-    for option, (applies, alternative) in culprits.items():
-        if applies:
-            raise ValueError(
-                f"{option} needs a balanced panel, and this one has {(~panel.mask).sum():,} "
-                f"missing cells. Use {alternative}, the default, which takes unbalanced panels."
-            )
 
 
 def _labelled(found: Sequence[Proxies], axis: int) -> list[Labelled]:

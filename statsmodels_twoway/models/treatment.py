@@ -24,6 +24,7 @@ from ..factors.rank import check_rank, check_room
 from ..panel.panel import Panel
 from ..panel.sample import Sample
 from ..panel.table import Selection
+from ..results.record import Record
 from ..results.saving import saveable
 from ..results.treatment import TreatmentResults
 from ..treatment.estimator import (
@@ -168,6 +169,18 @@ class TwoWayTreatmentEffects(PanelModel):
         }
         outcome.tuning = {"donors": fit.imputation.n_donors} | ({"factors": rank} if rank else {})
         return outcome
+
+    def _reconcile(self, outcome: Outcome, record: Record) -> None:
+        """Keep each cell's saved effect, so that only the errors come from the new fit."""
+        assert record.cells is not None
+        imputation, baseline = outcome.parts.imputation, record.cells.effects
+        gaps = imputation.gaps.copy()
+        gaps[0] = (
+            self._panel.problem.data.residual(record.params[1:]) - baseline
+        ) * imputation.treated
+        outcome.parts = replace(
+            outcome.parts, imputation=replace(imputation, baseline=baseline, gaps=gaps)
+        )
 
     def _analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
         fit: TreatmentFit = outcome.parts

@@ -77,7 +77,7 @@ class TwoWayResults(Inference):
     @property
     def _outcome(self) -> Any:
         self._check_data()
-        self._kept_outcome = self._kept_outcome or self.model._estimate_again(self._record.params)
+        self._kept_outcome = self._kept_outcome or self.model._estimate_again(self._record)
         return self._kept_outcome
 
     def _frame(self, name: str) -> pd.DataFrame:

@@ -41,10 +41,10 @@ def _tail_ratio(errors: Array) -> float:
 def selection_biases(cohorts: list[Cohort]) -> list[Array]:
     """Return an allowance for each treated cell's bias, if treatment depends on entities' effects.
 
-    A history shows those effects with noise, so the weights over entities adjust too little. As
-    in Altonji, Elder and Taber (2005), the treated are taken to differ as much in what remains
-    as in what was adjusted for. The placebos already hold the bias of a random choice of
-    entities, so only the part of the adjustment that chance does not explain counts.
+    A history shows those effects with noise, so the weights over entities adjust too little. The
+    treated are taken to differ as much in what remains as in what was adjusted for. The placebos
+    already hold the bias of a random choice of entities, so only the part of the adjustment that
+    chance does not explain counts.
     """
     total = sum(float(cohort.adjustments.sum()) for cohort in cohorts)
     chance = sum(_chance_variance(cohort) for cohort in cohorts)

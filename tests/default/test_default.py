@@ -180,3 +180,15 @@ def test_each_check_warns_and_shows_its_statistic(kind, words):
 def test_sound_fits_seldom_warn():
     draws = (simulate("three-regressors", 40, random_state=seed) for seed in range(40))
     assert sum(bool(twf.twoway(d.formula, d.data).fit().notes) for d in draws) <= 4
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.TwoWayWarning")
+def test_holes_raise_the_weights_and_so_lower_the_bias(monkeypatch):
+    def bias():
+        draws = (simulate("radial", 100, random_state=seed) for seed in range(6))
+        fits = (twf.twoway("y ~ x", d.data.sample(frac=0.3, random_state=0)).fit() for d in draws)
+        return np.mean([fit.params["x"] - 2 for fit in fits])
+
+    boosted = bias()
+    monkeypatch.setattr("statsmodels_twoway.default.pruning._boost_for_holes", lambda *given: 1.0)
+    assert 0 < boosted < 0.8 * bias()

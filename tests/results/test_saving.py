@@ -211,3 +211,24 @@ def test_a_file_holds_only_the_rows_that_the_fit_needs(data):
 def test_the_default_of_format_1_refits_as_the_default():
     refit = load_results(STORED / "v1" / "nonparametric.pickle").model.fit()
     assert refit.model._settings.method.proxy == EigenfunctionProxy()
+
+
+def test_stored_treatment_effects_keep_their_estimates_in_every_table():
+    loaded = load_results(STORED / "v2" / "treatment.pickle")
+    for table in (loaded.aggregate("entity"), loaded.event_study().loc[0:]):
+        mean = np.average(table.estimate, weights=table.n_cells)
+        assert mean == pytest.approx(loaded.params["ATT"], rel=1e-10)
+
+
+@pytest.mark.parametrize("shift", [0.05, 0.2])
+def test_another_covariance_needs_a_refit_that_is_near_the_saved_one(data, shift):
+    fit = twf.twoway(FORMULA, data).fit()
+    restore, (saved,) = saving.reduce(fit._results)
+    record = saved["state"][1]["record"][1]
+    record["params"] = record["params"] + shift * fit.bse.to_numpy()
+    loaded = restore(saved)
+    if shift > 0.1:
+        with pytest.raises(ValueError, match="estimated them otherwise"):
+            loaded.get_robustcov_results("robust")
+    else:
+        pd.testing.assert_series_equal(loaded.get_robustcov_results("robust").params, loaded.params)

@@ -8,11 +8,14 @@ from helpers import as_panel, assert_same_fit, cigarettes, make_panel
 from hypothesis import given
 from hypothesis import strategies as st
 from maketables import ETable
+from scipy import stats
 from stargazer.stargazer import Stargazer
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import TwoWayTreatmentEffects, compare, report
 from statsmodels_twoway.exceptions import CovarianceWarning, DroppedDataWarning
+from statsmodels_twoway.treatment.errors import cell_covariance, satterthwaite_df, selection_biases
+from statsmodels_twoway.treatment.forecast import Cohort
 from statsmodels_twoway.treatment.history import NOISES, own_forecasts
 
 KINDS = [{}, {"heterogeneity": "additive"}, {"heterogeneity": "interactive", "n_factors": 2}]
@@ -174,3 +177,41 @@ def test_entities_and_periods_without_untreated_cells_are_reported():
 def test_bad_input_is_refused(formula, options, message):
     with pytest.raises(ValueError, match=message):
         twf.treatment_effects(formula, staggered(), **options).fit()
+
+
+def cohort_with(placebos, adjustments, found):
+    """Four treated entities, and donors whose adjustment found `found` and left `placebos`."""
+    blank = np.zeros((4, placebos.shape[1]))
+    return Cohort(
+        np.arange(4),
+        np.arange(placebos.shape[1]),
+        blank[None],
+        np.vstack([blank * np.nan, placebos]),
+        np.ones(4 + len(placebos)),
+        blank + adjustments,
+        np.vstack([blank, placebos + found]),
+    )
+
+
+@pytest.mark.parametrize(
+    ("lasting", "adjustment", "bias"),
+    [(0.0, 3, 0.0), (0.5, 3, 0.74), (0.5, 0.4, 0.0), (2, 3, 2.96)],
+)
+def test_selection_bias_needs_lasting_errors_and_more_than_chance(lasting, adjustment, bias):
+    rng = np.random.default_rng(0)
+    found, missed = rng.normal(size=(2, 20_000, 1))
+    cohort = cohort_with(lasting * missed + rng.normal(size=(20_000, 5)), adjustment, found)
+    np.testing.assert_allclose(selection_biases([cohort])[0], bias, atol=0.06)
+
+
+def test_one_treated_entity_takes_the_donors_tails_and_many_do_not():
+    errors = np.where(np.arange(100) < 10, 3.0, 0.1)[:, None]
+    cohort = cohort_with(errors, 0.0, 0.0)
+    assert stats.t.ppf(0.975, 99) * cell_covariance(cohort, 1).item() ** 0.5 == pytest.approx(3)
+    assert cell_covariance(cohort, 10_000).item() == pytest.approx(np.mean(errors**2), rel=1e-3)
+
+
+def test_few_donors_that_resemble_the_treated_leave_few_degrees_of_freedom():
+    scores = np.array([np.ones(100), np.arange(100) < 4])
+    assert satterthwaite_df(np.zeros(1), scores[:1], 100) == pytest.approx(99)
+    assert satterthwaite_df(np.zeros(2), scores, 100) == pytest.approx(12)

@@ -1,0 +1,67 @@
+"""Whether a panel is large and complete enough for a nonparametric method."""
+
+from __future__ import annotations
+
+from .._messages import warn
+from ..estimation.orthogonal import Method
+from ..estimation.splitting import STANDARD_LIMIT
+from ..exceptions import PanelStructureWarning, ShortPanelWarning
+from ..factors.completion import SPARSE
+from ..panel.panel import Panel
+from ..proxies import MomentProxy, PseudoDistanceProxy
+from ..smoothers import PairsSmoother
+from ..smoothers.base import check_dense
+
+_SHORT = 15
+
+
+def warn_if_thin(panel: Panel, is_plain: bool) -> list[str]:
+    """Warn if there is too little data from which to tell which entities and periods are alike."""
+    counts = panel.sample.entity_info["mean"], panel.sample.time_info["mean"]
+    if min(counts) < _SHORT:
+        message = (
+            "The panel is short, with {:.0f} periods per entity and {:.0f} entities per "
+            "period. The theory needs many of both; check results.sensitivity()."
+        )
+        return [warn(message.format(*counts), ShortPanelWarning)]
+    if (density := panel.problem.data.density) < SPARSE and not is_plain:
+        message = (
+            f"Only {density:.0%} of the entity-period cells are observed. Heterogeneity that so "
+            "few cells cannot reveal may bias the estimates; compare with a denser subset."
+        )
+        return [warn(message, PanelStructureWarning)]
+    return []
+
+
+def check_feasible(method: Method, panel: Panel) -> None:
+    """Refuse at once the combinations that cannot work on this panel."""
+    if method.split:
+        panel.rows.index.check_ordered("A sample split")
+    if method.split == "standard":
+        check_dense(max(panel.shape), "split='standard'", STANDARD_LIMIT)
+        if isinstance(method.smoother, PairsSmoother):
+            raise ValueError(
+                "smoother='pairs' cannot predict one half from the other, since many pairs lie "
+                "within a half. Use split='smoother', or another smoother."
+            )
+    if method.split and (panel.known is not None or panel.instruments is not None):
+        raise ValueError("A sample split takes no absorb, trend or instruments. Use split=None.")
+    if panel.known is not None and isinstance(method.proxy, MomentProxy):
+        raise ValueError(
+            "absorb and trend leave no means for proxy='moments' to use. Use proxy='eigenfunction'."
+        )
+    if panel.mask is None:
+        return
+    culprits = {
+        f"split={method.split!r}": (method.split, "split=None"),
+        "proxy='pseudo-distance'": (
+            isinstance(method.proxy, PseudoDistanceProxy),
+            "proxy='eigenfunction'",
+        ),
+    }
+    for option, (applies, alternative) in culprits.items():
+        if applies:
+            raise ValueError(
+                f"{option} needs a balanced panel, and this one has {(~panel.mask).sum():,} "
+                f"missing cells. Use {alternative}, the default, which takes unbalanced panels."
+            )
