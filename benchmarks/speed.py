@@ -13,6 +13,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from importlib.metadata import version
+from itertools import product
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -95,7 +96,7 @@ def peers_table() -> str:
         peers = [
             partial(fixest, formula, data.reset_index(), c) for c in ("entity", "entity + time")
         ]
-        own, *theirs = seconds(partial(ours, formula, data), *peers)
+        own, *theirs = seconds(partial(ours, formula, data), *peers, budget=15)
         ratios.append(own / np.array(theirs))
         name = "20,000 × 50, spells of about ten" if shape is None else "{:,} × {:,}".format(*shape)
         rows.append(
@@ -162,16 +163,18 @@ def options_table() -> str:
 
 
 def resampling_table() -> str:
-    formula, data = panel((100, 100), 1)
-    model, rows = twf.twoway(formula, data), []
-    model.fit("bootstrap", reps=8, n_jobs=2)  # starting the workers is not timed
-    for kind, reps in (("jackknife", 100), ("bootstrap", 200)):
+    rows = []
+    for shape, kind in product([(50, 30), (100, 100)], ["jackknife", "bootstrap"]):
+        formula, data = panel(shape, 1)
+        model, reps = twf.twoway(formula, data), shape[0] if kind == "jackknife" else 200
+        model.fit("bootstrap", reps=8, n_jobs=2)  # starting the workers is not timed
         refits = [partial(model.fit, kind, reps=reps, n_jobs=jobs) for jobs in (1, 2)]
         whole = seconds(partial(ours, formula, data))[0]
         one, two = seconds(*refits)
-        rows.append([kind.capitalize(), f"{(one - whole) / reps / whole:.2f}", f"{one / two:.2f}"])
+        figures = (one - whole) / reps / whole, one / two
+        rows.append([kind.capitalize(), "{} × {}".format(*shape), *(f"{f:.2f}" for f in figures)])
     return markdown(
-        ["100 × 100", "A refit / a fit from the formula", "Gain from two workers"], rows
+        ["", "N × T", "A refit / a fit from the formula", "Gain from two workers"], rows, 2
     )
 
 

@@ -47,7 +47,7 @@ class PanelArrays:
     instruments: Array | None = None
     endogenous: tuple[int, ...] = ()
     outcome_lags: dict[int, int] = field(default_factory=dict)
-    # What a proxy has found out about the regressors, for later passes and for the smoother.
+    # What is known about the regressors and instruments, for later passes and for the smoother.
     cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @classmethod

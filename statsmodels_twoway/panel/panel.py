@@ -79,7 +79,7 @@ class Panel:
             stack, within = stack[np.append(True, usable)], within[usable]
         sample = describe(table)
         count = len(sample.regressors)
-        weights, within = table.beside.get("weights"), within[:count]
+        weights, centred, within = table.beside.get("weights"), within, within[:count]
         if weights is not None:
             weights = to_grid(rows, weights / weights.mean())
             if count:
@@ -98,7 +98,10 @@ class Panel:
             known,
             None if treated is None else to_grid(rows, treated[None]),
         )
-        if known is not None and usable.all():  # spare the second projection
+        # Spare the estimators a second projection.
+        if known is None and mask is None and effects == "twoway":
+            panel.problem.data.cache["centred"] = centred
+        elif known is not None and usable.all():
             vars(panel.problem)["net_of_known"] = panel.problem.data.with_stack(
                 plain.net_of_known.stack
             )

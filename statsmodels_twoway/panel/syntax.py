@@ -8,6 +8,7 @@ from typing import Any
 import patsy
 
 _STRING = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
+_PLAIN_SUM = re.compile(r"{0}~{0}(\+{0})*".format(r" *[A-Za-z_]\w* *"), re.ASCII)
 _TERMS_PER_GROUP = 50
 FIXEST_BAR = (
     "A formula has no | part. Entity and period effects are always removed; name further ones "
@@ -42,6 +43,9 @@ def describe(formula: str) -> tuple[Any, list[Any], list[Any]]:
 
 
 def _parse(formula: str) -> Any:
+    if _PLAIN_SUM.fullmatch(formula):  # patsy's parser would take a tenth of a small fit's time
+        outcome, *terms = (patsy.Term([patsy.EvalFactor(n)]) for n in re.findall(r"\w+", formula))
+        return patsy.ModelDesc([outcome], [patsy.INTERCEPT, *dict.fromkeys(terms)])
     try:
         return patsy.ModelDesc.from_formula(_grouped(formula))
     except patsy.PatsyError as error:

@@ -5,6 +5,7 @@ import tracemalloc
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 import statsmodels.formula.api as smf
 from helpers import assert_same_fit, make_panel
@@ -13,6 +14,7 @@ from hypothesis import strategies as st
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway.exceptions import PanelStructureWarning
+from statsmodels_twoway.panel.syntax import describe
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.TwoWayWarning")
 NAMES = {"a": "North", "b": "South"}
@@ -187,3 +189,9 @@ def test_predict_uses_only_what_the_fit_learnt(data):
     before = fit.predict(data, effects=False)
     fit.remove_data()
     np.testing.assert_allclose(fit.predict(data, effects=False), before)
+
+
+@pytest.mark.parametrize("formula", ["y~a", " y ~ a + b_1+a + y ", "_y ~ e1 + EntityEffects"])
+def test_a_plain_sum_is_read_as_patsy_reads_it(formula):
+    ours, theirs = describe(formula)[0], patsy.ModelDesc.from_formula(formula)
+    assert (ours.lhs_termlist, ours.rhs_termlist) == (theirs.lhs_termlist, theirs.rhs_termlist)
