@@ -77,7 +77,7 @@ def quietly(task: Callable[[Any], Any], seed: Any) -> Any:
 def joint_table(rate: Rate) -> str:
     rows = []
     for shape, rho in (((40, 30), 0.0), ((100, 50), 0.0), ((100, 50), 0.5)):
-        rates = rate(partial(joint, shape, rho), 250).reshape(-1, 2)
+        rates = rate(partial(joint, shape, rho), 1000).reshape(-1, 2)
         rows.append(
             ["{} × {}".format(*shape), f"{rho:g}", *("{:.1%} / {:.1%}".format(*r) for r in rates)]
         )
