@@ -14,8 +14,7 @@ from ._messages import showing_progress, track
 
 Result = TypeVar("Result")
 
-# The cells from which BLAS's threads pay, and those of `each`.
-_FOR_BLAS_THREADS, _FOR_OWN_THREADS = 100_000, 20_000
+_SMALL_PANEL = 80_000  # cells
 _helpers: ContextVar[ThreadPoolExecutor | None] = ContextVar("helpers", default=None)
 _lock = threading.Lock()
 _limits: list[Any] = []  # one for each call that now holds BLAS to one thread
@@ -47,9 +46,9 @@ def threads_for(cells: int, thin: bool = False) -> AbstractContextManager[Any]:
     `thin` says that its matrix products are too thin for BLAS to share out. The threads that BLAS
     may use then go to `each` instead.
     """
-    if thin and cells >= _FOR_OWN_THREADS:
-        return _own_threads()
-    return _one_thread() if cells < _FOR_BLAS_THREADS else nullcontext()
+    if cells < _SMALL_PANEL:
+        return _one_thread()
+    return _own_threads() if thin else nullcontext()
 
 
 def each(function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:

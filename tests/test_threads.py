@@ -52,7 +52,8 @@ def test_comparisons_in_threads_add_no_warning_filter(data):
 @pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.TwoWayWarning")
 @pytest.mark.parametrize("model", [twf.twoway, twf.interactive_fe])
 @pytest.mark.parametrize("has_spells", [False, True])
-def test_own_threads_change_no_digit_and_end_with_the_fit(model, has_spells):
+def test_own_threads_change_no_digit_and_end_with_the_fit(model, has_spells, monkeypatch):
+    monkeypatch.setattr("statsmodels_twoway._parallel._SMALL_PANEL", 0)
     draw = simulate("three-regressors", 1500, 24)
     entity, period = draw.data.index.codes
     data = draw.data[(period - entity % 24) % 24 < 10] if has_spells else draw.data

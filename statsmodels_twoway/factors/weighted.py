@@ -93,7 +93,7 @@ class WeightedProfile:
     def joint_steps(self, params: Array, near: Point | None, count: int, slack: float) -> Point:
         """Take up to `count` Gauss-Newton steps in β and the factors at once."""
         fit, settled = self._start(residual(self.demeaned, params), near), False
-        for _ in range(count):
+        for number in range(count):
             basis, current = self._column_basis(fit)
             right = np.linalg.qr(np.hstack([self._row_basis, fit.factors]))[0]
             regression = TwoWayRegression(basis, right, self.weights, self._patterns)
@@ -102,7 +102,8 @@ class WeightedProfile:
             changes = np.stack([regression.precondition(part) for part in moments])
             step = slopes(gram - flatten(moments) @ flatten(changes).T)
             previous = fit
-            for length in (1.0, 0.3):
+            # In a curved valley the steps fall short, so every other one first tries to go further.
+            for length in (3.0, 1.0, 0.3) if number % 2 else (1.0, 0.3):
                 grid = residual(self.demeaned, params + length * step)
                 fit = self._moved(grid, basis, current + length * residual(changes, step))
                 if fit.ssr <= previous.ssr:
@@ -111,10 +112,8 @@ class WeightedProfile:
             else:
                 fit = self._sweep(residual(self.demeaned, params), previous)
             self._check_bounded(grid, fit)
-            if (
-                settled := previous.ssr - fit.ssr
-                <= slack * fit.ssr / self.weights.sum() * self.weights.max()
-            ):
+            variance = fit.ssr / self.weights.sum() * self.weights.max()
+            if settled := length <= 1 and previous.ssr - fit.ssr <= slack * variance:
                 break
         return self._point(params, fit, bool(settled), slack, 0.0)
 
