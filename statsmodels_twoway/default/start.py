@@ -7,6 +7,7 @@ import numpy as np
 from .._arrays import Array, PanelArrays, flatten, grid_blocks, sum_over
 from .._parallel import each
 from ..factors.projection import demean
+from ..factors.rank import generous_rank
 from ..factors.svd import Spectrum, signal_svd
 from . import constants
 from .exogenous import Exogenous, centred_variables, exogenous_variables
@@ -33,7 +34,9 @@ def first_step(data: PanelArrays, rank: int) -> Array:
     moments = _moments(*stacks)
     params, spectrum = _solve(moments), None
     fitted = np.tensordot(params, regressors, 1)
-    all_noisy = not lags and all(variable.floor == 1 for variable in variables)
+    is_plain = (
+        not lags and rank >= generous_rank(data.shape) and all(x.floor == 1 for x in variables)
+    )
     for _ in range(constants.START_ROUNDS):
         spectrum = signal_svd(outcome - fitted, rank + 1, spectrum)
         removed = np.sqrt(1 - np.sqrt(_noise_share(spectrum, rank)))
@@ -42,8 +45,8 @@ def first_step(data: PanelArrays, rank: int) -> Array:
         down, across, both = map(_moments, *(_projections(s, left, right) for s in stacks))
         params = _solve(moments - down - across + both)
         previous, fitted = fitted, np.tensordot(params, regressors, 1)
-        # A change that is smaller than the noise cannot turn the leading directions.
-        if all_noisy and np.linalg.norm(fitted - previous) ** 2 < spectrum.squares[rank]:
+        # Past the factors lies noise, and a change smaller than that cannot turn them.
+        if is_plain and np.linalg.norm(fitted - previous) ** 2 < spectrum.squares[rank]:
             break
     return params
 
