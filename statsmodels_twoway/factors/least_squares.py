@@ -108,13 +108,28 @@ def choose_rank(values: Array, mask: Array | None, rule: str, effects: str = "tw
         # The wide margin keeps the fill from turning the largest noise into a factor.
         with threads_for(mask.size, thin=True):
             values = np.stack(each(lambda grid: complete(grid, mask, margin=2.0), values))
-    grid = values[0]
-    if len(values) > 1:
-        grid = residual(values, fit_factor_model(values, most, effects=effects, rough=True).params)
-    grid = demean(grid if mask is None else complete(grid, mask, margin=2.0), effects)
-    if np.linalg.norm(grid) <= 1e-11 * np.linalg.norm(values[0]):
-        return 0
-    return RANK_RULES[rule](leading_svd(grid, most + EDGE_POINTS), most)
+
+    def count(params: Array) -> int:
+        grid = residual(values, params)
+        grid = demean(grid if mask is None else complete(grid, mask, margin=2.0), effects)
+        if np.linalg.norm(grid) <= 1e-11 * np.linalg.norm(values[0]):
+            return 0
+        return RANK_RULES[rule](leading_svd(grid, most + EDGE_POINTS), most)
+
+    if len(values) == 1:
+        return count(np.empty(0))
+    rank = count(fit_factor_model(values, most, effects=effects, rough=True).params)
+    if len(values) == 2:
+        return rank
+    # Regressors that share a factor can together stand in for it, which frees one of the generous
+    # fit's factors for noise. So look again with β from what those regressors do not share.
+    demeaned = demean(values, effects)
+    units = np.sqrt(np.diag(cross_products(demeaned))) + 1e-300
+    demeaned /= units[:, None, None]
+    (start,) = _starts(demeaned, cross_products(demeaned), most, None, 1, 0)
+    if (more := count(start * units[0] / units[1:])) <= rank:
+        return rank
+    return max(rank, count(fit_factor_model(values, more, effects=effects, rough=True).params))
 
 
 def _starts(

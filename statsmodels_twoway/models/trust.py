@@ -22,6 +22,29 @@ from ..results.hypotheses import two_sided
 _LITTLE_VARIATION = 0.01
 _HEAVY_CLUSTER = 0.3  # of a coefficient's information; as with three treated entities
 _WEAK_INSTRUMENTS = 23.1  # Montiel Olea and Pflueger's critical value for a bias of 10%
+_AFTER_A_CHECK = [
+    (
+        list(SHIFTS),
+        "Leads or lags of {x} predict the residuals ({p}). Smoothing removes slow movements, so β "
+        "is at best an impact effect, not a long-run one; and if a lead matters, X may respond to "
+        "the outcome, which biases β. Add lag() terms, or an instrument as [x ~ z]. "
+        "results.diagnostics() shows each test.",
+    ),
+    (
+        [SLOPE],
+        "The slope on {x} is not the same along its leading directions as along the others ({p}). "
+        "Either heterogeneity is left in the data and biases β, or the slope varies and β is a "
+        "weighted mean. See whether results.sensitivity() settles, and compare "
+        "cov_type='jackknife'.",
+    ),
+    (
+        [ROUGH],
+        "The slope on {x} differs in the cells where its structure changes fastest ({p}). Either g "
+        "is too rough there to be removed, as at a jump, which biases β; or the slope varies and β "
+        "is a weighted mean. See whether results.sensitivity() settles, and try "
+        "absorb='group:period' if known groups differ.",
+    ),
+]
 
 
 def _named(sample: Sample, flags: Array) -> str:
@@ -103,36 +126,12 @@ def rejected(checks: dict[str, Array], names: list[str]) -> tuple[Array, float]:
 
 
 def about_checks(sample: Sample, checks: dict[str, Array]) -> list[str]:
-    if not checks:
-        return []
     notes = []
-    flags, pvalue = rejected(checks, list(SHIFTS))
-    if flags.any():
-        message = (
-            f"Leads or lags of {_named(sample, flags)} predict the residuals (p = {pvalue:.1g}). "
-            "Smoothing removes slow movements, so β is at best an impact effect, not a long-run "
-            "one; and if a lead matters, X may respond to the outcome, which biases β. Add lag() "
-            "terms, or an instrument as [x ~ z]. results.diagnostics() shows each test."
-        )
-        notes.append(warn(message, IdentificationWarning))
-    flags, pvalue = rejected(checks, [SLOPE])
-    if flags.any():
-        message = (
-            f"The slope on {_named(sample, flags)} is not the same along its leading directions "
-            f"as along the others (p = {pvalue:.1g}). Either heterogeneity is left in the data and "
-            "biases β, or the slope varies and β is a weighted mean. See whether "
-            "results.sensitivity() settles, and compare cov_type='jackknife'."
-        )
-        notes.append(warn(message, IdentificationWarning))
-    flags, pvalue = rejected(checks, [ROUGH])
-    if flags.any():
-        message = (
-            f"The slope on {_named(sample, flags)} differs in the cells where its structure "
-            f"changes fastest (p = {pvalue:.1g}). Either g is too rough there to be removed, as at "
-            "a jump, which biases β; or the slope varies and β is a weighted mean. See whether "
-            "results.sensitivity() settles, and try absorb='group:period' if known groups differ."
-        )
-        notes.append(warn(message, IdentificationWarning))
+    for names, message in _AFTER_A_CHECK if checks else ():
+        flags, pvalue = rejected(checks, names)
+        if flags.any():
+            text = message.format(x=_named(sample, flags), p=f"p = {pvalue:.1g}")
+            notes.append(warn(text, IdentificationWarning))
     return notes
 
 

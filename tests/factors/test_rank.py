@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from statsmodels_twoway.factors.least_squares import choose_rank
 from statsmodels_twoway.factors.rank import RANK_RULES, noise_edge, root_count
 from statsmodels_twoway.factors.svd import leading_svd
 
@@ -23,3 +24,12 @@ def test_edge_of_white_noise_is_that_of_marchenko_and_pastur():
 
 def test_root_count_is_exact_at_perfect_powers():
     assert [root_count(n, 3) for n in (64, 65, 125, 1000)] == [4, 5, 5, 10]
+
+
+def test_regressors_that_share_a_factor_do_not_hide_it():
+    ranks = []
+    for seed in range(80):
+        rng = np.random.default_rng(seed)
+        factor = rng.normal(1, 1, (40, 1)) * rng.normal(size=30)
+        ranks.append(choose_rank(factor + rng.normal(size=(11, 40, 30)), None, "onatski"))
+    assert min(ranks) == np.median(ranks) == 1
