@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import Array, PanelArrays
+from .._arrays import Array, PanelArrays, thin_product
 from .._geometry import Coordinates, Proxies
 from .._parallel import each
 from ..factors.completion import SPARSE, complete
@@ -22,7 +22,7 @@ def weighted_proxies(data: PanelArrays, params: Array | None, rank: int, joint: 
     """Return proxies whose spreads say how much each matters.
 
     With `joint`, the exogenous variables together have as much say as Y − Xβ, each as far as it
-    has a noise floor.
+    has a noise floor. On the longer side they count only with their `_new_directions`.
     """
     is_provisional = params is None or data.density < SPARSE  # else the smoother made the fill
     params = first_step(data, rank) if params is None else _refreshed(data, params, rank)
@@ -30,19 +30,19 @@ def weighted_proxies(data: PanelArrays, params: Array | None, rank: int, joint: 
     if data.mask is not None and is_provisional:
         grid = complete(grid, data.mask, rounds=3)
     spectrum = leading_svd(demean(grid), rank + 1)
-    sources = [(grid, _above_noise(spectrum, rank) if data.outcome_lags else spectrum, 1.0)]
-    if joint:
-        variables = exogenous_variables(data, rank)
-        sources += [
-            (data.stack[x.position], x.spectrum, x.floor / len(variables) ** 0.5)
-            for x in variables
-            if x.floor > 0
-        ]
+    own = _above_noise(spectrum, rank) if data.outcome_lags else spectrum
+    variables = exogenous_variables(data, rank) if joint and rank else []
+    noisy, say = [x for x in variables if x.floor > 0], max(len(variables), 1) ** -0.5
 
     def side(axis: int) -> Coordinates:
-        columns = np.hstack(
-            [say * weighted_directions(values, own, rank, axis) for values, own, say in sources]
-        )
+        if axis == np.argmax(data.shape):
+            others = [_new_directions(x.spectrum, own, rank, axis) for x in noisy]
+        else:
+            others = [
+                weighted_directions(data.stack[x.position], x.spectrum, rank, axis) for x in noisy
+            ]
+        parts = (say * x.floor * part for x, part in zip(noisy, others, strict=True))
+        columns = np.hstack([weighted_directions(grid, own, rank, axis), *parts])
         points = _principal_axes(columns, rank) if rank else columns[:, :1]
         names = [f"factor {number}" for number in range(1, rank + 1)] or ["mean"]
         factors = (spectrum.left, spectrum.right)[axis][:, :rank]
@@ -79,12 +79,11 @@ def _above_noise(spectrum: Spectrum, rank: int) -> Spectrum:
 def weighted_directions(grid: Array, spectrum: Spectrum, rank: int, axis: int) -> Array:
     """Return one side's means and singular vectors, each weighted by its strength.
 
-    A singular value s counts as (s² − s₀²)/s, with s₀ the first one left out, so that noise
-    fades in. The means count as one more factor, but no stronger one: large additive effects
-    would otherwise drown the rest.
+    The means count as one more factor, but no stronger one: large additive effects would
+    otherwise drown the rest.
     """
-    squares = spectrum.squares[: rank + 1]
-    strengths = (squares[:rank] - squares[rank]) / np.sqrt(squares[:rank] + 1e-300)
+    squares = spectrum.squares
+    strengths = _strengths(squares[:rank], squares[rank])
     rows, unit = grid.T if axis else grid, math.sqrt(spectrum.total) or 1.0
     means = rows @ np.full(rows.shape[1], rows.shape[1] ** -0.5)
     means -= means.sum() / len(means)
@@ -95,7 +94,31 @@ def weighted_directions(grid: Array, spectrum: Spectrum, rank: int, axis: int) -
     return columns.T
 
 
+def _new_directions(spectrum: Spectrum, known: Spectrum, rank: int, axis: int) -> Array:
+    """Return a variable's weighted loadings on the factors that `known` does not already show.
+
+    Loadings on one factor, estimated once from X and once from Y − Xβ, differ by the noise of
+    both. Removing their sum or their difference would correlate what is left of the two noises,
+    unless they are white. That bias falls only with the other side's length, so the longer side
+    takes each factor from one variable alone. The constant is such a factor, so there are no means.
+    """
+    if axis:
+        spectrum, known = spectrum.transposed(), known.transposed()
+    shown = 1 - known.squares[rank] / (known.squares[:rank] + 1e-300)
+    values, noise = np.sqrt(spectrum.squares[:rank]), spectrum.squares[rank]
+    shared = known.right[:, :rank].T @ spectrum.right[:, :rank] * values
+    squares, rotation = np.linalg.eigh(np.diag(values**2) - shared.T * shown @ shared)
+    new = squares > noise
+    weights = rotation[:, new] * _strengths(squares[new], noise) / math.sqrt(spectrum.total)
+    return thin_product(spectrum.left[:, :rank], weights)
+
+
 def _principal_axes(columns: Array, rank: int) -> Array:
     """Merge what the variables have in common, and fade out what only one faintly shows."""
     spectrum = leading_svd(columns, rank + 1)
-    return spectrum.left[:, :rank] * np.sqrt(spectrum.squares[:rank] - spectrum.squares[rank])
+    return spectrum.left[:, :rank] * _strengths(spectrum.squares[:rank], spectrum.squares[rank])
+
+
+def _strengths(squares: Array, noise: float) -> Array:
+    """Count a singular value s as (s² − s₀²)/s, with s₀ the first one left out: noise fades in."""
+    return (squares - noise) / np.sqrt(squares + 1e-300)
