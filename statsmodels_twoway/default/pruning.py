@@ -7,12 +7,9 @@ import numpy as np
 from .._arrays import Array, PanelArrays, thin_product
 from .._parallel import each
 from ..factors.projection import demean
-from ..factors.svd import Spectrum, leading_svd
 from . import constants
 from .exogenous import exogenous_variables
 from .matern import RidgeBasis
-
-_MOST_DIRECTIONS = 48  # per variable, for speed
 
 
 def prune(entity: RidgeBasis, time: RidgeBasis, data: PanelArrays) -> tuple[RidgeBasis, RidgeBasis]:
@@ -23,11 +20,15 @@ def prune(entity: RidgeBasis, time: RidgeBasis, data: PanelArrays) -> tuple[Ridg
         return entity, time
     grids = [(demean(data.y), 1.0)]
     grids += [(x.centred, x.floor) for x in exogenous_variables(data, 0) if x.floor > 0]
-    signals = each(lambda source: _signal(source[0], source[1], entity, time), grids)
-    roots = (np.hstack(side) for side in zip(*signals, strict=True))
-    left, right = map(_kernel, roots, _side_gains(data.shape))
-    boost = _boost_for_holes(left.squares, right.squares, data)
-    return _ridge_on(left, boost, entity), _ridge_on(right, boost, time)
+    cores = np.array(each(lambda source: source[1] * _smooth_part(source[0], entity, time), grids))
+    cutoff, gains = (
+        constants.WEAKEST_SIGNAL * sum(say**2 for _, say in grids),
+        _side_gains(data.shape),
+    )
+    sides = (cores, entity, time, gains[0]), (cores.swapaxes(1, 2), time, entity, gains[1])
+    (first, left), (second, right) = each(lambda side: _kernel(*side, cutoff), sides)
+    boost = _boost_for_holes(first, second, data)
+    return _ridge_on(entity, boost * first, left), _ridge_on(time, boost * second, right)
 
 
 def _side_gains(shape: tuple[int, int]) -> Array:
@@ -54,8 +55,8 @@ def _boost_for_holes(entity: Array, time: Array, data: PanelArrays) -> float:
     return float(np.interp(1 - (1 - constants.MOST_DF_SHARE) ** 2, spent, boosts))
 
 
-def _signal(grid: Array, say: float, entity: RidgeBasis, time: RidgeBasis) -> tuple[Array, Array]:
-    """Return square roots of one variable's share of the two kernels, in the ridge bases."""
+def _smooth_part(grid: Array, entity: RidgeBasis, time: RidgeBasis) -> Array:
+    """Return a variable in the two ridge bases, in units of what its noise alone could reach."""
     down, across = entity.vectors.T @ grid, thin_product(grid, time.vectors)
     core = down @ time.vectors
     total = float(np.vdot(grid, grid))
@@ -66,25 +67,22 @@ def _signal(grid: Array, say: float, entity: RidgeBasis, time: RidgeBasis) -> tu
         + entity.removed @ (core * core) @ time.removed
     )
     variance = max(rough, 1e-12 * total, 1e-300) / (entity.residual_df * time.residual_df)
-    edge = variance * (np.sqrt(entity.weights.sum()) + np.sqrt(time.weights.sum())) ** 2
+    return core / (
+        np.sqrt(variance) * (np.sqrt(entity.weights.sum()) + np.sqrt(time.weights.sum()))
+    )
 
-    left, right = np.sqrt(entity.weights)[:, None], np.sqrt(time.weights)[:, None]
-    spectrum = leading_svd(left * core * right.T, _MOST_DIRECTIONS)
+
+def _kernel(
+    cores: Array, own: RidgeBasis, other: RidgeBasis, gain: float, cutoff: float
+) -> tuple[Array, Array]:
+    """Return the positive eigenvalues of K, and their vectors in the side's `own` basis."""
+    root = np.hstack(list(cores * own.weights[:, None] * np.sqrt(other.weights)))
     # Subtracting the cut-off lets a direction fade in, so the estimate is continuous in the data.
-    excess = spectrum.squares[:_MOST_DIRECTIONS] / edge - constants.WEAKEST_SIGNAL
-    kept = excess > 0
-    gains = say * np.sqrt(excess[kept])
-    return left * spectrum.left[:, kept] * gains, right * spectrum.right[:, kept] * gains
+    ratios, vectors = np.linalg.eigh(root @ root.T - np.diag(cutoff * own.weights))
+    kept = ratios > 1e-14 * np.abs(ratios).max()
+    return gain**2 * ratios[kept], vectors[:, kept]
 
 
-def _kernel(root: Array, gain: float) -> Spectrum:
-    """Decompose K = gain² root root′."""
-    if root.shape[1] == 0:
-        return Spectrum(root, np.empty(0), np.empty((0, 0)), 0.0)
-    return leading_svd(gain * root, min(root.shape))
-
-
-def _ridge_on(kernel: Spectrum, boost: float, basis: RidgeBasis) -> RidgeBasis:
-    """Return K(K + I)⁻¹ for a `kernel` that is written in `basis`."""
-    ratios = boost * kernel.squares
-    return RidgeBasis(basis.vectors @ kernel.left, ratios / (1 + ratios))
+def _ridge_on(basis: RidgeBasis, ratios: Array, vectors: Array) -> RidgeBasis:
+    """Return K(K + I)⁻¹, given K's eigenvalues, and its eigenvectors in `basis`."""
+    return RidgeBasis(basis.vectors @ vectors, ratios / (1 + ratios))

@@ -37,9 +37,9 @@ class RidgeSmoother:
 
     Notes
     -----
-    With ridge weights W₁ and W₂, each variable Z has the smooth part W₁^½ Z W₂^½. Noise alone
-    would give it singular values up to σ(√tr W₁ + √tr W₂). A singular pair (u, v) that is d
-    times that large adds (d² − 0.1) W₁^½ u u′ W₁^½ to a new kernel K₁, and likewise to K₂; on the
+    With ridge weights W₁ and W₂, each variable Z has the smooth part S = W₁^½ Z W₂^½. Noise alone
+    would give it singular values up to s = σ(√tr W₁ + √tr W₂). The new kernel K₁ is the positive
+    part of Σ W₁^½ (S S′/s² − 0.1 I) W₁^½, summed over the variables, and K₂ likewise; on the
     longer side, times the squared ratio of the sides; with a share p of the cells observed, times
     up to 1/p². The pruned weights are K(K + I)⁻¹ and a constant. A regressor counts only as far as
     it has noise, so a policy dummy is not removed.

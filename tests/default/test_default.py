@@ -44,6 +44,49 @@ def test_first_step_follows_its_equations(data, strength):
     np.testing.assert_allclose(first_step(PanelArrays.of(np.array(values)), 6), params, rtol=1e-5)
 
 
+@pytest.mark.parametrize("longer", [0, 1])
+def test_proxies_follow_their_equations(data, longer):
+    def weighted(columns, count, noise=None):
+        vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
+        noise = values[count] if noise is None else noise
+        return vectors[:, :count] * np.maximum(values[:count] - noise**2 / values[:count], 0)
+
+    def own(grid):
+        centred, means = two_way_demean(grid), (grid.mean(axis=1) - grid.mean())
+        size = min(np.linalg.norm(centred, 2) / np.linalg.norm(means), grid.shape[1] ** 0.5)
+        return np.column_stack([size * means, weighted(centred, 4)]) / np.linalg.norm(centred)
+
+    def new(grid, known):
+        (u, s, v), (_, d, w) = (np.linalg.svd(two_way_demean(each)) for each in (grid, known))
+        rest = np.eye(len(w)) - w[:4].T * (1 - d[4] / d[:4]) @ w[:4]
+        return weighted(u[:, :4] * s[:4] @ v[:4] @ rest, 4, s[4]) / np.linalg.norm(s)
+
+    values, params = grids(data), np.array([0.7, -0.2])
+    arrays = PanelArrays.of(values.swapaxes(1, 2).copy() if longer else values)
+    found = EigenfunctionProxy(4).fit(arrays, params)
+    residual = values[0] - np.tensordot(params, values[1:], 1)
+    long = [own(residual), *(new(x, residual) / 2**0.5 for x in values[1:])]
+    short = [own(residual.T), *(own(x.T) / 2**0.5 for x in values[1:])]
+    sides = (found.time, found.entity) if longer else (found.entity, found.time)
+    for side, columns in zip(sides, (long, short), strict=True):
+        np.testing.assert_allclose(
+            np.abs(side.values), np.abs(weighted(np.hstack(columns), 4)), atol=1e-9
+        )
+
+
+@quiet
+@pytest.mark.parametrize(("design", "rho"), [("factor", 0.5), ("bump", 0.8)])
+def test_serial_noise_leaves_no_bias_on_a_long_panel(design, rho):
+    errors = []
+    for seed in range(6):
+        draw = simulate(design, 1500, 30, random_state=seed, rho=rho)
+        noise = draw.noise["y"] - 2 * draw.noise["x"]
+        for y in (draw.data["y"], draw.data["y"] - 2 * noise):  # the pair cancels most of the noise
+            fit = twf.twoway("y ~ x", draw.data.assign(y=y)).fit()
+            errors.append((fit.params["x"] - 2) / fit.bse["x"])
+    assert abs(np.mean(errors)) < 0.4
+
+
 def test_noise_floor_is_one_for_noise_and_zero_for_dummies_and_low_rank():
     rng = np.random.default_rng(0)
     step = 1.0 * (np.arange(30) >= rng.integers(1, 60, (50, 1)))
@@ -88,7 +131,8 @@ def test_the_estimate_stays_within_an_error_as_a_dummy_gains_noise():
         twf.twoway("y ~ x", as_panel(y=y, x=law + s * noise)).fit()
         for s in np.r_[0, np.geomspace(1e-4, 0.1, 25)]
     ]
-    assert np.abs(np.diff([fit.params["x"] for fit in fits])).max() < fits[0].bse["x"]
+    params, errors = np.array([[fit.params["x"], fit.bse["x"]] for fit in fits]).T
+    assert (np.abs(np.diff(params)) < errors[1:]).all()
 
 
 @dataclass

@@ -73,15 +73,14 @@ def test_pruning_follows_its_equations(inputs):
     room = [np.trace(rest @ rest) for rest in rests]
     roots = [on_eigenvalues(lambda w: np.sqrt(w * (w > 1e-12)), s - 1 / len(s)) for s in whole]
     edge = sum(np.sqrt(np.trace(side) - 1) for side in whole) ** 2
-    kernels, gains = [np.zeros((30, 30)), np.zeros((22, 22))], [(30 / 22) ** 2, 1]
+    sums, gains = [np.zeros((30, 30)), np.zeros((22, 22))], [(30 / 22) ** 2, 1]
     for grid in map(two_way_demean, inputs[2]):
         variance = ((rests[0] @ grid @ rests[1]) ** 2).sum() / np.prod(room)
-        left, values, right = np.linalg.svd(roots[0] @ grid @ roots[1])
-        for u, value, v in zip(left.T, values, right, strict=False):
-            excess = max(value**2 / edge / variance - 0.1, 0)
-            for kernel, gain, root, vector in zip(kernels, gains, roots, (u, v), strict=True):
-                kernel += gain * excess * np.outer(root @ vector, root @ vector)
-    for found, kernel in zip(weights(RidgeSmoother(), *inputs), kernels, strict=True):
+        smooth = roots[0] @ grid @ roots[1]
+        for total, root, part in zip(sums, roots, (smooth, smooth.T), strict=True):
+            total += root @ (part @ part.T / edge / variance - 0.1 * np.eye(len(part))) @ root
+    for found, total, gain in zip(weights(RidgeSmoother(), *inputs), sums, gains, strict=True):
+        kernel = gain * on_eigenvalues(lambda values: np.maximum(values, 0), total)
         expected = 1 / len(kernel) + kernel @ np.linalg.inv(kernel + np.eye(len(kernel)))
         np.testing.assert_allclose(found, expected, atol=1e-8)
 
