@@ -82,6 +82,19 @@ def random_walks(rng: Generator) -> Draw:
     return as_draw(g + 0.4 * errors.cumsum(axis=1), g_x + 0.4 * eta.cumsum(axis=1))
 
 
+def restless_periods(rng: Generator) -> Draw:
+    """The scale of both noises is log-normal by period."""
+    g, g_x, errors, eta = radial(rng, (1500, 20))
+    scale = np.exp(0.4 * rng.standard_normal(20))
+    return as_draw(g + scale * errors, g_x + scale * eta)
+
+
+def faint_factors(rng: Generator) -> Draw:
+    """Two factors that are weaker than the leading directions of the AR(0.5) noise."""
+    g = 0.25 * rng.standard_normal((1200, 2)) @ rng.standard_normal((2, 30))
+    return as_draw(*(g + autoregressive(rng, g.shape, 0.5) for _ in range(2)))
+
+
 def state_shocks(rng: Generator) -> Draw:
     g, g_x, errors, eta = radial(rng, (300, 30))
     state = np.arange(300) % 50
@@ -164,6 +177,9 @@ STRESSED = [
     *WEAK,
     Design("g faint in Y", "sound", own(scaled, 0.1, 1.0, 1)),
     Design("random walks", "sound", own(random_walks)),
+    built_in("two factors, AR(0.5)", "factor", (1200, 30), rho=0.5),
+    built_in("AR(0.8) noise", "bump", (1200, 30), rho=0.8),
+    Design("variances unequal over time", "sound", own(restless_periods)),
     Design("state shocks, by state", "sound", own(state_shocks)),
     Design("slopes that vary", "sound", own(varying_slopes)),
     Design("half the noise in X", "sound", own(scaled, 1.0, 0.5, 2)),
@@ -172,6 +188,7 @@ STRESSED = [
     Design("feedback from Y to X", "hard", own(feedback)),
     Design("slow response", "hard", own(slow_response)),
     Design("rough g, three dimensions", "open", own(scaled, 1.0, 1.0, 3)),
+    Design("faint factors, AR(0.5)", "open", own(faint_factors)),
     built_in("a jump in g", "step", kind="open"),
 ]
 PLACEBOS = [

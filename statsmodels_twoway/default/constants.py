@@ -25,7 +25,7 @@ DIRECTIONS_PER_DF = 1.6
 
 # A direction whose squared singular value is under this share of the noise's edge is left alone.
 # Well below 1, since a bias adds up over directions that are each too weak to be seen.
-WEAKEST_SIGNAL = 0.1
+WEAKEST_SIGNAL = 0.05
 
 # The share of an error in β that a noise vector among the proxies passes back to β̂, times √(NT).
 # Perturbation theory gives 2 for the vector itself; the smoother also removes functions of it.

@@ -21,12 +21,10 @@ def prune(entity: RidgeBasis, time: RidgeBasis, data: PanelArrays) -> tuple[Ridg
     grids = [(demean(data.y), 1.0)]
     grids += [(x.centred, x.floor) for x in exogenous_variables(data, 0) if x.floor > 0]
     cores = np.array(each(lambda source: source[1] * _smooth_part(source[0], entity, time), grids))
-    cutoff, gains = (
-        constants.WEAKEST_SIGNAL * sum(say**2 for _, say in grids),
-        _side_gains(data.shape),
-    )
+    cutoff = constants.WEAKEST_SIGNAL * sum(say**2 for _, say in grids)
+    gains = _side_gains(data.shape)
     sides = (cores, entity, time, gains[0]), (cores.swapaxes(1, 2), time, entity, gains[1])
-    (first, left), (second, right) = each(lambda side: _kernel(*side, cutoff), sides)
+    (first, left), (second, right) = each(lambda side: _kernel(cutoff, *side), sides)
     boost = _boost_for_holes(first, second, data)
     return _ridge_on(entity, boost * first, left), _ridge_on(time, boost * second, right)
 
@@ -73,7 +71,7 @@ def _smooth_part(grid: Array, entity: RidgeBasis, time: RidgeBasis) -> Array:
 
 
 def _kernel(
-    cores: Array, own: RidgeBasis, other: RidgeBasis, gain: float, cutoff: float
+    cutoff: float, cores: Array, own: RidgeBasis, other: RidgeBasis, gain: float
 ) -> tuple[Array, Array]:
     """Return the positive eigenvalues of K, and their vectors in the side's `own` basis."""
     root = np.hstack(list(cores * own.weights[:, None] * np.sqrt(other.weights)))

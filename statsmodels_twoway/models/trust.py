@@ -57,7 +57,8 @@ def about_variation(sample: Sample, left: Array, remedy: str) -> list[str]:
     message = (
         f"Almost none (under {_LITTLE_VARIATION:.0%}) of the variation in {_named(sample, thin)} "
         "survives the removal of the heterogeneity. Its coefficient describes short-run movements, "
-        f"where measurement error matters most. A model in diff() may say more. {remedy}"
+        "where measurement error matters most, and can hinge on the fit of the heterogeneity: "
+        f"compare cov_type='jackknife'. A model in diff() may say more. {remedy}"
     )
     return [warn(message, IdentificationWarning)]
 

@@ -39,7 +39,7 @@ class RidgeSmoother:
     -----
     With ridge weights W₁ and W₂, each variable Z has the smooth part S = W₁^½ Z W₂^½. Noise alone
     would give it singular values up to s = σ(√tr W₁ + √tr W₂). The new kernel K₁ is the positive
-    part of Σ W₁^½ (S S′/s² − 0.1 I) W₁^½, summed over the variables, and K₂ likewise; on the
+    part of Σ W₁^½ (S S′/s² − 0.05 I) W₁^½, summed over the variables, and K₂ likewise; on the
     longer side, times the squared ratio of the sides; with a share p of the cells observed, times
     up to 1/p². The pruned weights are K(K + I)⁻¹ and a constant. A regressor counts only as far as
     it has noise, so a policy dummy is not removed.

@@ -78,7 +78,7 @@ def test_pruning_follows_its_equations(inputs):
         variance = ((rests[0] @ grid @ rests[1]) ** 2).sum() / np.prod(room)
         smooth = roots[0] @ grid @ roots[1]
         for total, root, part in zip(sums, roots, (smooth, smooth.T), strict=True):
-            total += root @ (part @ part.T / edge / variance - 0.1 * np.eye(len(part))) @ root
+            total += root @ (part @ part.T / edge / variance - 0.05 * np.eye(len(part))) @ root
     for found, total, gain in zip(weights(RidgeSmoother(), *inputs), sums, gains, strict=True):
         kernel = gain * on_eigenvalues(lambda values: np.maximum(values, 0), total)
         expected = 1 / len(kernel) + kernel @ np.linalg.inv(kernel + np.eye(len(kernel)))
