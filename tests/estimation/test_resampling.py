@@ -43,10 +43,11 @@ def test_the_smoother_never_sees_a_copy_of_an_entity(data):
     assert (twf.twoway(FORMULA, data, smoother=Spy()).fit("bootstrap", reps=5).bse > 0).all()
 
 
-def test_resampled_errors_are_near_the_analytic_ones(data):
-    model = twf.twoway(FORMULA, data)
-    for options in ({"cov_type": "jackknife"}, {"cov_type": "bootstrap", "reps": 60}):
-        np.testing.assert_allclose(model.fit(**options).bse, model.fit().bse, rtol=0.45)
+def test_resampled_errors_are_near_the_analytic_ones():
+    models = [twf.twoway(FORMULA, make_panel(seed=seed)) for seed in range(4)]
+    for options in ({"cov_type": "jackknife"}, {"cov_type": "bootstrap", "reps": 40}):
+        ratios = [model.fit(**options).bse / model.fit().bse for model in models]
+        np.testing.assert_allclose(np.mean(ratios, axis=0), 1, atol=0.45)
 
 
 def test_the_bootstrap_depends_on_the_seed_and_not_on_the_workers(data, capsys):

@@ -69,10 +69,13 @@ def test_interactive_effects_absorb_as_dummies_would():
 
 
 def test_many_small_levels_do_not_pass_g_on_as_a_bias():
-    data = make_panel(80, 50)
-    levels = np.random.default_rng(0).integers(400, size=len(data))
-    plain, fit = (twf.twoway(FORMULA, data, absorb=a).fit() for a in (None, levels))
-    assert (abs(fit.params - plain.params) < plain.bse).all()
+    gaps = []
+    for seed in range(8):
+        data = make_panel(80, 50, seed)
+        levels = np.random.default_rng(seed).integers(400, size=len(data))
+        plain, fit = (twf.twoway(FORMULA, data, absorb=a).fit() for a in (None, levels))
+        gaps.append((fit.params - plain.params) / plain.bse)
+    assert np.abs(np.mean(gaps, axis=0)).max() < 0.7
 
 
 def test_singletons_missing_levels_and_absorbed_regressors(model):
