@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import replace
 from functools import partial
 from typing import Any
 from unittest.mock import patch
@@ -15,7 +14,7 @@ import pandas as pd
 from common import SEED, markdown, publish_tables
 
 from statsmodels_twoway import RidgeSmoother
-from statsmodels_twoway.default.proxies import _new_directions, weighted_directions
+from statsmodels_twoway.default.proxies import weighted_directions
 from statsmodels_twoway.simulation import Draw
 
 DRAWS = 30
@@ -29,11 +28,9 @@ REMOVALS: dict[str, Any] = {
         "proxies.weighted_directions",
         lambda *given: weighted_directions(*given)[:, 1:],
     ),
-    "One source for each factor": (
-        "proxies._new_directions",
-        lambda own, known, *rest: _new_directions(
-            own, replace(known, squares=np.ones_like(known.squares)), *rest
-        ),
+    "One source for shared loadings": (
+        "proxies._new_loadings",
+        lambda spectrum, known, rank, axis: np.eye(1 + rank),
     ),
     "Merging the proxies": ("proxies._principal_axes", lambda columns, rank: columns),
     "The noise floor": ("exogenous.noise_floor", lambda *given: 1.0),

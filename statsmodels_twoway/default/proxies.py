@@ -22,7 +22,7 @@ def weighted_proxies(data: PanelArrays, params: Array | None, rank: int, joint: 
     """Return proxies whose spreads say how much each matters.
 
     With `joint`, the exogenous variables together have as much say as Y − Xβ, each as far as it
-    has a noise floor. On the longer side they count only with their `_new_directions`.
+    has a noise floor. On the longer side they count only with their `_new_loadings`.
     """
     is_provisional = params is None or data.density < SPARSE  # else the smoother made the fill
     params = first_step(data, rank) if params is None else _refreshed(data, params, rank)
@@ -35,14 +35,13 @@ def weighted_proxies(data: PanelArrays, params: Array | None, rank: int, joint: 
     noisy, say = [x for x in variables if x.floor > 0], max(len(variables), 1) ** -0.5
 
     def side(axis: int) -> Coordinates:
-        if axis == np.argmax(data.shape):
-            others = [_new_directions(x.spectrum, own, rank, axis) for x in noisy]
-        else:
-            others = [
-                weighted_directions(data.stack[x.position], x.spectrum, rank, axis) for x in noisy
-            ]
-        parts = (say * x.floor * part for x, part in zip(noisy, others, strict=True))
-        columns = np.hstack([weighted_directions(grid, own, rank, axis), *parts])
+        parts = [weighted_directions(grid, own, rank, axis)]
+        for x in noisy:
+            part = weighted_directions(data.stack[x.position], x.spectrum, rank, axis)
+            if axis == np.argmax(data.shape):
+                part = thin_product(part, _new_loadings(x.spectrum, own, rank, axis))
+            parts.append(say * x.floor * part)
+        columns = np.hstack(parts)
         points = _principal_axes(columns, rank) if rank else columns[:, :1]
         names = [f"factor {number}" for number in range(1, rank + 1)] or ["mean"]
         factors = (spectrum.left, spectrum.right)[axis][:, :rank]
@@ -94,23 +93,23 @@ def weighted_directions(grid: Array, spectrum: Spectrum, rank: int, axis: int) -
     return columns.T
 
 
-def _new_directions(spectrum: Spectrum, known: Spectrum, rank: int, axis: int) -> Array:
-    """Return a variable's weighted loadings on the factors that `known` does not already show.
+def _new_loadings(spectrum: Spectrum, known: Spectrum, rank: int, axis: int) -> Array:
+    """Return the mix of a variable's `weighted_directions` that drops what `known` already shows.
 
-    Loadings on one factor, estimated once from X and once from Y − Xβ, differ by the noise of
-    both. Removing their sum or their difference would correlate what is left of the two noises,
-    unless they are white. That bias falls only with the other side's length, so the longer side
-    takes each factor from one variable alone. The constant is such a factor, so there are no means.
+    The same loadings, estimated once from X and once from Y − Xβ, differ by the noise of both.
+    Removing their sum or their difference would correlate what is left of the two noises, unless
+    they are white. That bias falls only with the other side's length. So on the longer side X's
+    loadings fade in only as they differ from the known ones by more than noise. Its means stay.
     """
-    if axis:
-        spectrum, known = spectrum.transposed(), known.transposed()
-    shown = 1 - known.squares[rank] / (known.squares[:rank] + 1e-300)
-    values, noise = np.sqrt(spectrum.squares[:rank]), spectrum.squares[rank]
-    shared = known.right[:, :rank].T @ spectrum.right[:, :rank] * values
-    squares, rotation = np.linalg.eigh(np.diag(values**2) - shared.T * shown @ shared)
-    new = squares > noise
-    weights = rotation[:, new] * _strengths(squares[new], noise) / math.sqrt(spectrum.total)
-    return thin_product(spectrum.left[:, :rank], weights)
+    theirs, own = ((each.left, each.right)[axis][:, :rank] for each in (known, spectrum))
+    squares, noise = spectrum.squares[:rank], spectrum.squares[rank]
+    shared = theirs.T @ own * np.sqrt(squares)
+    with_noise = 1 + known.squares[rank] / (known.squares[:rank] + 1e-300)
+    rest, rotation = np.linalg.eigh(np.diag(squares) - shared.T * with_noise @ shared)
+    new = rest > noise
+    mix = np.zeros((1 + rank, 1 + new.sum()))
+    mix[0, 0], mix[1:, 1:] = 1.0, rotation[:, new] * (1 - noise / rest[new])
+    return mix
 
 
 def _principal_axes(columns: Array, rank: int) -> Array:

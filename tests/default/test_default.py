@@ -46,10 +46,9 @@ def test_first_step_follows_its_equations(data, strength):
 
 @pytest.mark.parametrize("longer", [0, 1])
 def test_proxies_follow_their_equations(data, longer):
-    def weighted(columns, count, noise=None):
+    def weighted(columns, count):
         vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
-        noise = values[count] if noise is None else noise
-        return vectors[:, :count] * np.maximum(values[:count] - noise**2 / values[:count], 0)
+        return vectors[:, :count] * (values[:count] - values[count] ** 2 / values[:count])
 
     def own(grid):
         centred, means = two_way_demean(grid), (grid.mean(axis=1) - grid.mean())
@@ -57,9 +56,13 @@ def test_proxies_follow_their_equations(data, longer):
         return np.column_stack([size * means, weighted(centred, 4)]) / np.linalg.norm(centred)
 
     def new(grid, known):
-        (u, s, v), (_, d, w) = (np.linalg.svd(two_way_demean(each)) for each in (grid, known))
-        rest = np.eye(len(w)) - w[:4].T * (1 - d[4] / d[:4]) @ w[:4]
-        return weighted(u[:, :4] * s[:4] @ v[:4] @ rest, 4, s[4]) / np.linalg.norm(s)
+        (u, s, _), (w, d, _) = (np.linalg.svd(two_way_demean(each)) for each in (grid, known))
+        loadings, rest = u[:, :4] * s[:4], np.eye(len(w))
+        rest -= w[:, :4] * (1 + (d[4] / d[:4]) ** 2) @ w[:, :4].T
+        sizes, mix = np.linalg.eigh(loadings.T @ rest @ loadings / s[4] ** 2)
+        mix *= 1 - 1 / np.maximum(sizes, 1)
+        directions = u[:, :4] * (s[:4] - s[4] ** 2 / s[:4]) / np.linalg.norm(s)
+        return np.column_stack([own(grid)[:, 0], directions @ mix])
 
     values, params = grids(data), np.array([0.7, -0.2])
     arrays = PanelArrays.of(values.swapaxes(1, 2).copy() if longer else values)
@@ -85,6 +88,19 @@ def test_serial_noise_leaves_no_bias_on_a_long_panel(design, rho):
             fit = twf.twoway("y ~ x", draw.data.assign(y=y)).fit()
             errors.append((fit.params["x"] - 2) / fit.bse["x"])
     assert abs(np.mean(errors)) < 0.4
+
+
+@quiet
+def test_slopes_that_hide_g_from_the_residual_keep_their_weight():
+    """A low slope cancels g in Y − Xβ, so only X shows where such an entity belongs."""
+    errors = []
+    for seed in range(12):
+        rng, draw = np.random.default_rng(seed), simulate("bump", 100, 50, random_state=seed)
+        x, slopes = two_way_demean(grids(draw.data, "x")[0]), 0.5 * rng.normal(size=(100, 1))
+        rest = draw.heterogeneity.to_numpy() + rng.normal(size=x.shape)
+        for own in (slopes, -slopes):
+            errors.append(twf.twoway("y ~ x", as_panel(y=own * x + rest, x=x)).fit().params["x"])
+    assert abs(np.mean(errors)) < 0.025  # half a standard error
 
 
 def test_noise_floor_is_one_for_noise_and_zero_for_dummies_and_low_rank():
