@@ -7,12 +7,10 @@ from . import compare_estimators, datasets
 
 def main() -> None:
     """Print the nonparametric fit, the table of all four estimators, and the jackknife."""
-    levels = datasets.load_pwt().groupby("isocode").filter(lambda own: own["pop"].min() > 1)
-    growth = np.log(levels[["emp", "rgdpna"]]).groupby("isocode").diff()
+    growth = np.log(datasets.load_pwt()[["emp", "rgdpna"]]).groupby("isocode").diff()
     table = compare_estimators("emp ~ rgdpna + lag(rgdpna)", growth)
     results = table.results["Nonparametric"]
-    print("Employment growth on GDP growth, in countries of over a million people")
-    print("Data: Penn World Table 9.1 (CC BY 4.0)\n")
+    print("Employment growth on GDP growth, in the Penn World Table 9.1 (CC BY 4.0)\n")
     print(results.summary(), table, sep="\n\n")
     print(f"\nJackknife error: {results.get_robustcov_results('jackknife').bse['rgdpna']:.4f}")
 

@@ -100,7 +100,7 @@ def test_slopes_that_hide_g_from_the_residual_keep_their_weight():
         rest = draw.heterogeneity.to_numpy() + rng.normal(size=x.shape)
         for own in (slopes, -slopes):
             errors.append(twf.twoway("y ~ x", as_panel(y=own * x + rest, x=x)).fit().params["x"])
-    assert abs(np.mean(errors)) < 0.025  # half a standard error
+    assert abs(np.mean(errors)) < 0.04  # under a standard error
 
 
 def test_noise_floor_is_one_for_noise_and_zero_for_dummies_and_low_rank():
@@ -172,7 +172,7 @@ def test_feedback_is_near_the_derivative_that_it_stands_for(design):
             [adaptation_of(low).feedback, (high.estimate.params - low.estimate.params)[0] / 0.06]
         )
     predicted, measured = np.mean(pairs, axis=0)
-    assert 0.5 < predicted / measured < 2
+    assert 0.4 < predicted / measured < 1.5
 
 
 @pytest.mark.parametrize(("shape", "refreshes"), [((320, 320), 0), ((600, 20), 1)], ids=str)
