@@ -28,10 +28,7 @@ REMOVALS: dict[str, Any] = {
         "proxies.weighted_directions",
         lambda *given: weighted_directions(*given)[:, 1:],
     ),
-    "One source for shared loadings": (
-        "proxies._new_loadings",
-        lambda spectrum, known, rank, axis: np.eye(1 + rank),
-    ),
+    "One source for shared loadings": ("constants.LONG_SIDE", np.inf),
     "Merging the proxies": ("proxies._principal_axes", lambda columns, rank: columns),
     "The noise floor": ("exogenous.noise_floor", lambda *given: 1.0),
     "Pruning": {"smoother": RidgeSmoother(prune=False)},

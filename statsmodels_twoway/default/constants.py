@@ -8,6 +8,10 @@ START_ROUNDS = 3
 # 1 merely caps it, which leaves a bias; past 4 the result no longer changes.
 FADE = 4
 
+# A side over this many times as long as the other takes shared loadings from Y − Xβ alone. Pooling
+# them with X's leaves a bias of order √(N/T) standard errors; up to here its precision makes up.
+LONG_SIDE = 2
+
 # Of the Matérn kernel, in median distances. Long, so that linear functions of the proxies come
 # first: they are all that a factor model needs.
 LENGTH_SCALE = 2.0

@@ -14,6 +14,7 @@ from ..factors.completion import SPARSE, complete
 from ..factors.projection import demean
 from ..factors.rank import noise_edge
 from ..factors.svd import Spectrum, leading_svd
+from . import constants
 from .exogenous import exogenous_variables
 from .start import first_step
 
@@ -22,7 +23,7 @@ def weighted_proxies(data: PanelArrays, params: Array | None, rank: int, joint: 
     """Return proxies whose spreads say how much each matters.
 
     With `joint`, the exogenous variables together have as much say as Y − Xβ, each as far as it
-    has a noise floor. On the longer side they count only with their `_new_loadings`.
+    has a noise floor. On a long side they count only with their `_new_loadings`.
     """
     is_provisional = params is None or data.density < SPARSE  # else the smoother made the fill
     params = first_step(data, rank) if params is None else _refreshed(data, params, rank)
@@ -38,7 +39,7 @@ def weighted_proxies(data: PanelArrays, params: Array | None, rank: int, joint: 
         parts = [weighted_directions(grid, own, rank, axis)]
         for x in noisy:
             part = weighted_directions(data.stack[x.position], x.spectrum, rank, axis)
-            if axis == np.argmax(data.shape):
+            if data.shape[axis] > constants.LONG_SIDE * data.shape[1 - axis]:
                 part = thin_product(part, _new_loadings(x.spectrum, own, rank, axis))
             parts.append(say * x.floor * part)
         columns = np.hstack(parts)
@@ -98,7 +99,7 @@ def _new_loadings(spectrum: Spectrum, known: Spectrum, rank: int, axis: int) -> 
 
     The same loadings, estimated once from X and once from Y − Xβ, differ by the noise of both.
     Removing their sum or their difference would correlate what is left of the two noises, unless
-    they are white. That bias falls only with the other side's length. So on the longer side X's
+    they are white. That bias falls only with the other side's length. So on a long side X's
     loadings fade in only as they differ from the known ones by more than noise. Its means stay.
     """
     theirs, own = ((each.left, each.right)[axis][:, :rank] for each in (known, spectrum))

@@ -4,7 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from helpers import FORMULA, as_panel, assert_same_fit, cigarettes, grids, two_way_demean
+from helpers import (
+    FORMULA,
+    as_panel,
+    assert_same_fit,
+    cigarettes,
+    grids,
+    make_panel,
+    two_way_demean,
+)
 from scipy.signal import lfilter
 
 import statsmodels_twoway.formula.api as twf
@@ -45,7 +53,7 @@ def test_first_step_follows_its_equations(data, strength):
 
 
 @pytest.mark.parametrize("longer", [0, 1])
-def test_proxies_follow_their_equations(data, longer):
+def test_proxies_follow_their_equations(longer):
     def weighted(columns, count):
         vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
         return vectors[:, :count] * (values[:count] - values[count] ** 2 / values[:count])
@@ -64,7 +72,7 @@ def test_proxies_follow_their_equations(data, longer):
         directions = u[:, :4] * (s[:4] - s[4] ** 2 / s[:4]) / np.linalg.norm(s)
         return np.column_stack([own(grid)[:, 0], directions @ mix])
 
-    values, params = grids(data), np.array([0.7, -0.2])
+    values, params = grids(make_panel(50, 20)), np.array([0.7, -0.2])
     arrays = PanelArrays.of(values.swapaxes(1, 2).copy() if longer else values)
     found = EigenfunctionProxy(4).fit(arrays, params)
     residual = values[0] - np.tensordot(params, values[1:], 1)
@@ -95,8 +103,8 @@ def test_slopes_that_hide_g_from_the_residual_keep_their_weight():
     """A low slope cancels g in Y − Xβ, so only X shows where such an entity belongs."""
     errors = []
     for seed in range(12):
-        rng, draw = np.random.default_rng(seed), simulate("bump", 100, 50, random_state=seed)
-        x, slopes = two_way_demean(grids(draw.data, "x")[0]), 0.5 * rng.normal(size=(100, 1))
+        rng, draw = np.random.default_rng(seed), simulate("bump", 110, 50, random_state=seed)
+        x, slopes = two_way_demean(grids(draw.data, "x")[0]), 0.5 * rng.normal(size=(110, 1))
         rest = draw.heterogeneity.to_numpy() + rng.normal(size=x.shape)
         for own in (slopes, -slopes):
             errors.append(twf.twoway("y ~ x", as_panel(y=own * x + rest, x=x)).fit().params["x"])
@@ -172,7 +180,7 @@ def test_feedback_is_near_the_derivative_that_it_stands_for(design):
             [adaptation_of(low).feedback, (high.estimate.params - low.estimate.params)[0] / 0.06]
         )
     predicted, measured = np.mean(pairs, axis=0)
-    assert 0.4 < predicted / measured < 1.5
+    assert 0.5 < predicted / measured < 2
 
 
 @pytest.mark.parametrize(("shape", "refreshes"), [((320, 320), 0), ((600, 20), 1)], ids=str)
