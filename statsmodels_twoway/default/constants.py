@@ -35,9 +35,6 @@ WEAKEST_SIGNAL = 0.05
 # Perturbation theory gives 2 for the vector itself; the smoother also removes functions of it.
 FEEDBACK_PER_VECTOR = 3.0
 
-# That feedback is of order 1/N + 1/T. Below this value a second pass would hardly move β̂.
-REFRESH_ABOVE = 1 / 150
-
 # The chance that a check warns about a sound fit, whatever the number of regressors.
 CHECK_LEVEL = 0.01
 

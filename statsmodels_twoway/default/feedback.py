@@ -12,6 +12,10 @@ from .._geometry import Proxies
 from ..factors.rank import noise_edge
 from . import constants
 
+# The feedback is of order 1/N + 1/T. Below this value a second pass moves β̂ by under a tenth of a
+# standard error, and is left out for speed.
+REFRESH_ABOVE = 1 / 150
+
 
 def feedback(proxies: Proxies, smooth: Sequence[Callable[[Array], Array]]) -> float:
     """Return that share, given the functions that apply W₁ and W₂.

@@ -15,7 +15,7 @@ from .._messages import seed_of, track
 from .._parallel import threads_for
 from ..default import constants
 from ..default.errors import Adaptation
-from ..default.feedback import feedback
+from ..default.feedback import REFRESH_ABOVE, feedback
 from ..estimation.contrast import contrast
 from ..estimation.covariance import Covariance, CovarianceRequest, covariance
 from ..estimation.estimate import Estimate
@@ -161,9 +161,7 @@ class TwoWayNonparametricPanel(PanelModel):
             return method
         if data.outcome_lags and method.bias_correction:
             return replace(method, refresh=constants.START_ROUNDS)
-        return replace(
-            method, refresh=int(sum(1 / size for size in data.shape) > constants.REFRESH_ABOVE)
-        )
+        return replace(method, refresh=int(sum(1 / size for size in data.shape) > REFRESH_ABOVE))
 
     @property
     def _is_plain(self) -> bool:

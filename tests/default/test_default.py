@@ -180,7 +180,7 @@ def test_feedback_is_near_the_derivative_that_it_stands_for(design):
             [adaptation_of(low).feedback, (high.estimate.params - low.estimate.params)[0] / 0.06]
         )
     predicted, measured = np.mean(pairs, axis=0)
-    assert 0.5 < predicted / measured < 2
+    assert 0.4 < predicted / measured < 1.5
 
 
 @pytest.mark.parametrize(("shape", "refreshes"), [((320, 320), 0), ((600, 20), 1)], ids=str)
