@@ -16,7 +16,7 @@ from statsmodels_twoway.simulation import simulate
 SWITCHES = {
     "Nyström kernel": ("default.matern.LANDMARKS_PER_DF", 1e6),
     "Krylov SVD": ("factors.svd.EXACT_LIMIT", 1e6),
-    "No refresh": ("default.constants.REFRESH_ABOVE", 0.0),
+    "No refresh": ("models.nonparametric.REFRESH_ABOVE", 0.0),
     "Binned and low-rank kernels": ("smoothers.additive.EXACT_LIMIT", 1e6),
     "Iterative fill": ("estimation.learning.FILL_TOLERANCE", 1e-10),
 }
