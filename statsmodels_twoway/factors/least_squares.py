@@ -74,10 +74,7 @@ def fit_factor_model(
         loadings, factors = (np.empty((size, 0)) for size in values.shape[1:])
         return FactorFit(params, loadings, factors, residual(demeaned, params), True)
 
-    # In these units every variable has an equal say in the start.
-    units = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))
-    demeaned /= units[:, None, None]
-    gram /= np.outer(units, units)
+    units = _equalize(demeaned, gram)
     starts = _starts(demeaned, gram, rank, weights, 2 if rough else n_starts, random_state)
     search = Search(demeaned, gram, rank, effects, weights, max_iter, rough, known)
     try:
@@ -124,12 +121,19 @@ def choose_rank(values: Array, mask: Array | None, rule: str, effects: str = "tw
     # Regressors that share a factor can together stand in for it, which frees one of the generous
     # fit's factors for noise. So look again with β from what those regressors do not share.
     demeaned = demean(values, effects)
-    units = np.sqrt(np.diag(cross_products(demeaned))) + 1e-300
-    demeaned /= units[:, None, None]
-    (start,) = _starts(demeaned, cross_products(demeaned), most, None, 1, 0)
+    units = _equalize(demeaned, gram := cross_products(demeaned))
+    (start,) = _starts(demeaned, gram, most, None, 1, 0)
     if (more := count(start * units[0] / units[1:])) <= rank:
         return rank
     return max(rank, count(fit_factor_model(values, more, effects=effects, rough=True).params))
+
+
+def _equalize(values: Array, gram: Array) -> Array:
+    """Rescale both in place, so that every variable has an equal say in a start; give the units."""
+    units = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))
+    values /= units[:, None, None]
+    gram /= np.outer(units, units)
+    return units
 
 
 def _starts(
