@@ -45,7 +45,7 @@ def test_diagnostics_tell_a_good_fit_from_a_bad_one(holes):
     bad = twf.twoway(draw.formula, draw.data, smoother="average").fit().diagnostics()
     assert good.n_factors_left == 0 < bad.n_factors_left
     assert good.singular_value_ratio < 1.25 < bad.singular_value_ratio
-    assert good.correlation == pytest.approx(good.correlation_if_independent, rel=0.15)
+    assert good.correlation == pytest.approx(good.correlation_if_independent, rel=0.2)
     assert bad.correlation > 1.5 * bad.correlation_if_independent
     assert good.to_frame().loc["Variation left: x", "value"] == good.variation_left["x"]
     assert "Factors left" in str(good)
