@@ -22,10 +22,13 @@ class Adaptation:
         For each side B with W = B B′, if the weights have that form.
     feedback : float
         See `default.feedback`.
+    drift : ndarray or None
+        How far β̂ moves when the fit starts from it.
     """
 
     roots: tuple[Array | None, Array | None]
     feedback: float
+    drift: Array | None = None
 
     def cell_matrix(self, weights: Array, resid: Array) -> Array:
         """Return the sum of the cells' squared scores, each raised by its relative leverage."""
@@ -47,16 +50,17 @@ class Adaptation:
         leverage = _by_group(np.einsum("kit,kit->ik", weights, regressors), groups).T
         leverage = np.where(leverage > _NOTABLE_LEVERAGE, np.minimum(leverage, 1.0), 0.0)
         # Fitting β takes the share h from the variance of a cluster with leverage h: all of it,
-        # if that cluster alone is treated. The other clusters' residuals make up for it, and for
-        # as much again, since few clusters say little about their own variance.
+        # if that cluster alone is treated. The other clusters' residuals make up for it.
         own = sums * np.sqrt(1 - leverage)
         matrix = own @ own.T
         if leverage.any():
             scaled = resid / np.sqrt(kept.mean(axis=0))[:, None] if groups is None else resid
-            matrix += _borrowed(weights, scaled, np.sqrt(leverage * (2 - leverage)), groups)
-            # Effects that differ between those few show only in their own residuals.
-            unbiased = (sums * sums / np.maximum(1 - leverage, 0.5)).sum(axis=1)
-            scale = np.sqrt(np.maximum(unbiased / (np.diag(matrix) + 1e-300), 1.0))
+            matrix += _borrowed(weights, scaled, np.sqrt(leverage), groups)
+            # Effects that differ between those few show only in their own residuals. So the
+            # variance is at least that of the jackknife at fixed weights, known as CV3.
+            jackknife = ((sums / np.maximum(1 - leverage, 0.5)) ** 2).sum(axis=1)
+            jackknife *= 1 - 1 / sums.shape[1]
+            scale = np.sqrt(np.maximum(jackknife / (np.diag(matrix) + 1e-300), 1.0))
             matrix *= np.outer(scale, scale)
         squares = own * own
         return matrix, (squares / kept).sum(axis=1) / np.maximum(squares.sum(axis=1), 1e-300)

@@ -19,15 +19,19 @@ from .exogenous import exogenous_variables
 from .start import first_step
 
 
-def weighted_proxies(data: PanelArrays, params: Array | None, rank: int, joint: bool) -> Proxies:
+def weighted_proxies(
+    data: PanelArrays, params: Array | None, rank: int, joint: bool, start: Array | None = None
+) -> Proxies:
     """Return proxies whose spreads say how much each matters.
 
     With `joint`, the exogenous variables together have as much say as Y − Xβ, each as far as it
-    has a noise floor. On a long side they count only with their `_new_loadings`.
+    has a noise floor. On a long side they count only with their `_new_loadings`. `params` is the
+    last pass's β, if there was one; a `start` overrides both that and the first step.
     """
     is_provisional = params is None or data.density < SPARSE  # else the smoother made the fill
-    params = first_step(data, rank) if params is None else _refreshed(data, params, rank)
-    grid = data.residual(params)
+    if start is None:
+        start = first_step(data, rank) if params is None else _refreshed(data, params, rank)
+    grid = data.residual(start)
     if data.mask is not None and is_provisional:
         grid = complete(grid, data.mask, rounds=3)
     spectrum = leading_svd(demean(grid), rank + 1)
@@ -50,7 +54,7 @@ def weighted_proxies(data: PanelArrays, params: Array | None, rank: int, joint: 
 
     entity, time = each(side, (0, 1))
     tuning = {"factors": rank, "proxies": max(rank, 1)}
-    return Proxies(entity, time, params, tuning, spectrum=spectrum)
+    return Proxies(entity, time, start, tuning, spectrum=spectrum)
 
 
 def _refreshed(data: PanelArrays, params: Array, rank: int) -> Array:

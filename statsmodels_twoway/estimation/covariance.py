@@ -68,6 +68,8 @@ def covariance(
     matrix = found.matrix / (1 - (adaptation.feedback if adaptation else 0.0)) ** 2
     if estimate.amplification is not None and np.isfinite(estimate.amplification).all():
         matrix = estimate.amplification @ matrix @ estimate.amplification.T
+    if adaptation and adaptation.drift is not None:
+        matrix = matrix + np.outer(adaptation.drift, adaptation.drift)
     return replace(found, matrix=(matrix + matrix.T) / 2)
 
 

@@ -48,6 +48,7 @@ class OrthogonalFit:
         What the correction for lagged outcomes added to β.
     """
 
+    method: Method
     estimate: Estimate
     proxies: list[Proxies]
     transform: TwoWayResidual | SplitResidual
@@ -96,8 +97,8 @@ def fit_orthogonal(problem: Problem, method: Method) -> OrthogonalFit:
     estimate = Estimate(problem, params, regressors, resid, effects, df, converged, amplification)
     tuning = _gather([found.tuning for found in proxies])
     tuning |= _gather([side.tuning for block in blocks for side in (block.entity, block.time)])
-    correction = params - uncorrected
-    return OrthogonalFit(estimate, proxies, transform, residuals, tuning | passes, correction)
+    tuning, correction = tuning | passes, params - uncorrected
+    return OrthogonalFit(method, estimate, proxies, transform, residuals, tuning, correction)
 
 
 def _heterogeneity(problem: Problem, filled: Array, params: Array) -> Array:

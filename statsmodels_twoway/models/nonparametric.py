@@ -15,7 +15,7 @@ from .._messages import seed_of, track
 from .._parallel import threads_for
 from ..default import constants
 from ..default.errors import Adaptation
-from ..default.feedback import REFRESH_ABOVE, feedback
+from ..default.feedback import REFRESH_ABOVE
 from ..estimation.contrast import contrast
 from ..estimation.covariance import Covariance, CovarianceRequest, covariance
 from ..estimation.estimate import Estimate
@@ -37,6 +37,7 @@ from ..results.saving import saveable
 from ..results.specification import SpecificationTest
 from ..smoothers import AverageSmoother, RidgeSmoother
 from . import trust
+from .adaptation import adaptation_of
 from .base import PanelModel
 from .feasibility import check_feasible, warn_if_thin
 from .interactive import simpler_model
@@ -281,18 +282,6 @@ def _covariance(
 ) -> Covariance:
     found = [covariance(part, request, adaptation) for part in each]
     return median_covariance(estimate, each, found) if each[1:] else found[0]
-
-
-def adaptation_of(fit: OrthogonalFit) -> Adaptation | None:
-    """Describe the weights to the covariance. Those of a split never see their own block."""
-    transform, df = fit.transform, fit.estimate.effective_df
-    if abs(df.entity - 1) + abs(df.time - 1) < 1e-9:  # plain averaging adapts to nothing
-        return None
-    if not isinstance(transform, TwoWayResidual):
-        return Adaptation((None, None), 0.0)
-    sides = transform.entity, transform.time
-    share = feedback(fit.proxies[0], [side.apply for side in sides])
-    return Adaptation((sides[0].square_root(), sides[1].square_root()), share)
 
 
 def _labelled(found: Sequence[Proxies], axis: int) -> list[Labelled]:

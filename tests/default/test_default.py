@@ -22,7 +22,7 @@ from statsmodels_twoway.default.start import first_step
 from statsmodels_twoway.estimation.orthogonal import Method, fit_orthogonal
 from statsmodels_twoway.estimation.problem import Problem
 from statsmodels_twoway.exceptions import IdentificationWarning
-from statsmodels_twoway.models.nonparametric import adaptation_of
+from statsmodels_twoway.models.adaptation import adaptation_of
 from statsmodels_twoway.proxies import PanelArrays, Proxies
 from statsmodels_twoway.simulation import simulate
 
