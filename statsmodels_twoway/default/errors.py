@@ -107,10 +107,10 @@ def _borrowed(weights: Array, resid: Array, shares: Array, groups: Array | None)
         between = _borrowed(totals, _by_group(resid, groups) / sizes, shares, None)
         within = weights - (totals / sizes)[:, groups]
         return between + _borrowed(within, resid, shares[:, groups], None)
-    rows = np.flatnonzero(shares.any(axis=0))
-    part = weights[:, rows] * shares[:, rows, None]
+    if not (needy := shares.any(axis=0)).all():
+        weights, shares = weights[:, needy], shares[:, needy]
     counts = np.maximum(np.count_nonzero(resid, axis=0), 1)  # holes have no residual
-    donors = resid / np.sqrt(counts)
-    if len(donors) > donors.shape[1]:
+    if len(resid) > resid.shape[1]:
+        part, donors = weights * shares[:, :, None], resid / np.sqrt(counts)
         return flatten(part @ (donors.T @ donors)) @ flatten(part).T
-    return cross_products(part @ donors.T)
+    return cross_products(weights @ (resid / np.sqrt(counts)).T * shares[:, :, None])

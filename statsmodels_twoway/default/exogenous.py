@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,29 +71,37 @@ def noise_floor(centred: Array, spectrum: Spectrum, mask: Array | None) -> float
     """
     if spectrum.total == 0:
         return 0.0
-    moving = _usual_change(centred, mask) ** 2 / 2 * centred.size / spectrum.total
+    enough = math.sqrt(2 * spectrum.total / centred.size / sum(centred.shape))
+    moving = (_usual_change(centred, mask, enough) / enough) ** 2
     if len(spectrum.squares) < min(centred.shape):
         spectrum = leading_svd(
             demean(centred[:, :: max(centred.shape[1] // _SAMPLED_PERIODS, 1)]), 0
         )
     count = min(spectrum.shape) - 1
     full_rank = count * spectrum.squares[count // 2] / (spectrum.total or 1.0)
-    share = float(min(moving, full_rank)) * sum(centred.shape)
-    return min(share, 1.0) if share > 1e-12 else 0.0
+    share = float(min(moving, full_rank * sum(centred.shape), 1.0))
+    return share if share > 1e-12 else 0.0
 
 
-def _usual_change(grid: Array, mask: Array | None) -> float:
-    """Return the upper quartile of the changes between periods, net of each period's median."""
-    count = int(np.clip(_SAMPLED_CELLS // len(grid), 8, _SAMPLED_PERIODS))
-    later = np.arange(1, grid.shape[1], max(grid.shape[1] // count, 1))
-    changes = np.ascontiguousarray((grid.take(later, axis=1) - grid.take(later - 1, axis=1)).T)
+def _usual_change(grid: Array, mask: Array | None, enough: float) -> float:
+    """Return the upper quartile of the changes between periods, net of each period's median.
+
+    Where that is plainly `enough` or more, it is not sought.
+    """
+    count = min(max(_SAMPLED_CELLS // len(grid), 8), _SAMPLED_PERIODS)
+    step = max(grid.shape[1] // count, 1)
+    changes = np.ascontiguousarray((grid[:, 1::step] - grid[:, :-1:step]).T)
     if mask is not None:
-        changes[~(mask[:, later] & mask[:, later - 1]).T] = np.nan
+        changes[~(mask[:, 1::step] & mask[:, :-1:step]).T] = np.nan
+    seen = np.isfinite(changes).sum(axis=1)
+    # Wherever a period's median lies, one of its two tails is at least that far from it.
+    far = np.minimum((changes > enough).sum(axis=1), (changes < -enough).sum(axis=1))
+    if 4 * far.sum() >= seen.sum():
+        return enough
     changes.sort()  # NaN last
-    middle = np.minimum(np.isfinite(changes).sum(axis=1) // 2, len(grid) - 1)
-    sizes = np.abs(changes - changes[np.arange(len(later)), middle, None])
+    sizes = np.abs(changes - changes[np.arange(len(changes)), seen // 2, None])
     sizes = sizes[np.isfinite(sizes)]
-    return float(np.partition(sizes, at := 3 * len(sizes) // 4)[at]) if len(sizes) else np.inf
+    return float(np.partition(sizes, at := 3 * len(sizes) // 4)[at])
 
 
 def _describe(position: int, centred: Array, mask: Array | None, rank: int) -> Exogenous:

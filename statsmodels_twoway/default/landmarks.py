@@ -7,11 +7,11 @@ import numpy as np
 from .._arrays import Array
 
 
-def representative(points: Array, count: int) -> Array:
-    """Return centred points evenly spaced in their ranking by length, the longest first."""
+def representative(points: Array, *counts: int) -> list[Array]:
+    """Return samples of centred points, evenly spaced in their ranking by falling length."""
     ranking = np.argsort(-np.einsum("id,id->i", points, points))
-    spaced = np.linspace(0, len(points) - 1, min(count, len(points)))
-    return points[ranking[spaced.round().astype(int)]]
+    spaced = (np.linspace(0, len(points) - 1, min(count, len(points))) for count in counts)
+    return [points[ranking[places.round().astype(int)]] for places in spaced]
 
 
 def covering(points: Array, count: int) -> Array:

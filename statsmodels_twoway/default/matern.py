@@ -67,7 +67,7 @@ def ridge_basis(geometry: Geometry, df: float, length_scale: float) -> RidgeBasi
     kept = strengths > cut + rounding
     strengths, vectors = strengths[kept], vectors[:, kept]
     if features is not None:
-        vectors = features @ (vectors / np.sqrt(strengths))
+        vectors = _multiply_in_place(features, vectors / np.sqrt(strengths))
     return RidgeBasis(vectors, _shrinkage(strengths - cut, df - 1))
 
 
@@ -87,9 +87,9 @@ def typical_distance(distances: Array) -> float:
 
 def _nystrom(points: Array, count: int, length_scale: float) -> tuple[Array, Array, Array]:
     """Return centred features, the kernel's eigenvalues, and the map to its eigenvectors."""
-    sample = representative(points, count)
+    sample, candidates = representative(points, count, max(_MOST_CANDIDATES, count))
     length = length_scale * typical_distance(cdist(sample, sample))
-    landmarks = covering(representative(points, max(_MOST_CANDIDATES, count)), count)
+    landmarks = covering(candidates, count)
     features = np.empty((len(points), len(landmarks)))
 
     def write(rows: slice) -> None:
@@ -102,6 +102,13 @@ def _nystrom(points: Array, count: int, length_scale: float) -> tuple[Array, Arr
     whiten = np.linalg.inv(np.linalg.cholesky(inner)).T
     strengths, rotation = np.linalg.eigh(whiten.T @ cross_products(features.T) @ whiten)
     return features, strengths, whiten @ rotation
+
+
+def _multiply_in_place(tall: Array, mix: Array) -> Array:
+    """Return ``tall @ mix`` in the first columns of `tall`: fresh memory is slow to come by."""
+    product = tall[:, : mix.shape[1]]
+    each(lambda rows: np.copyto(product[rows], tall[rows] @ mix), row_blocks(tall.shape))
+    return product
 
 
 def _shrinkage(strengths: Array, total: float) -> Array:

@@ -55,19 +55,27 @@ def _boost_for_holes(entity: Array, time: Array, data: PanelArrays) -> float:
 
 def _smooth_part(grid: Array, entity: RidgeBasis, time: RidgeBasis) -> Array:
     """Return a variable in the two ridge bases, in units of what its noise alone could reach."""
-    down, across = entity.vectors.T @ grid, thin_product(grid, time.vectors)
+    down, across = entity.vectors.T @ grid, _squares_along(grid, time.vectors)
     core = down @ time.vectors
     total = float(np.vdot(grid, grid))
     rough = (  # the sum of squares of (I − W₁) Z (I − W₂)
         total
         - entity.removed @ np.einsum("rt,rt->r", down, down)
-        - time.removed @ np.einsum("ir,ir->r", across, across)
+        - time.removed @ across
         + entity.removed @ (core * core) @ time.removed
     )
     variance = max(rough, 1e-12 * total, 1e-300) / (entity.residual_df * time.residual_df)
     return core / (
         np.sqrt(variance) * (np.sqrt(entity.weights.sum()) + np.sqrt(time.weights.sum()))
     )
+
+
+def _squares_along(grid: Array, vectors: Array) -> Array:
+    """Return the squared length of each column of ``grid @ vectors``."""
+    if 2 * vectors.shape[1] > len(vectors):
+        return np.einsum("tr,tr->r", grid.T @ grid @ vectors, vectors)
+    across = thin_product(grid, vectors)
+    return np.einsum("ir,ir->r", across, across)
 
 
 def _kernel(

@@ -126,7 +126,7 @@ def test_nystrom_weights_are_near_the_exact_ones(monkeypatch):
 def test_landmarks_do_not_depend_on_the_order_of_the_points(seed, count):
     rng = np.random.default_rng(seed)
     points = rng.normal(size=(80, 3))
-    first, second = (covering(representative(p, 60), count) for p in (points, points[::-1]))
+    first, second = (covering(representative(p, 60)[0], count) for p in (points, points[::-1]))
     assert len(first) == count
     np.testing.assert_allclose(first, second)
 
