@@ -148,8 +148,15 @@ def flatten(stack: Array) -> Array:
 
 def residual(values: Array, params: Array) -> Array:
     """Return the first grid of a stack minus the next ones times `params`."""
-    rows = flatten(values[: 1 + len(params)])
-    return (np.concatenate([[1.0], -params]) @ rows).reshape(values.shape[1:])
+    return combine(np.concatenate([[[1.0]], -params[None]], axis=1), values[: 1 + len(params)])[0]
+
+
+def combine(coefficients: Array, stack: Array) -> Array:
+    """Return a grid for each row of coefficients: that combination of the grids of a stack."""
+    rows = flatten(stack)
+    result = np.empty((len(coefficients), rows.shape[1]))
+    each(lambda at: np.matmul(coefficients, rows[:, at], out=result[:, at]), _pieces(rows.T.shape))
+    return result.reshape(len(result), *stack.shape[1:])
 
 
 def thin_product(grid: Array, columns: Array) -> Array:
@@ -171,9 +178,12 @@ def grid_blocks(shape: tuple[int, ...]) -> Iterator[slice]:
 
 def sum_over(function: Callable[[slice], Array], shape: tuple[int, ...]) -> Array:
     """Add up a function of consecutive pieces of the rows of a grid."""
+    return reduce(np.add, each(function, _pieces(shape)))
+
+
+def _pieces(shape: tuple[int, ...]) -> Iterator[slice]:
     height = max(_PIECE_CELLS // max(shape[1], 1), 4096)
-    pieces = (slice(top, top + height) for top in range(0, max(shape[0], 1), height))
-    return reduce(np.add, each(function, pieces))
+    return (slice(top, top + height) for top in range(0, max(shape[0], 1), height))
 
 
 def cross_products(stack: Array, weights: Array | None = None) -> Array:

@@ -48,7 +48,7 @@ def threads_for(cells: int, thin: bool = False) -> AbstractContextManager[Any]:
     """
     if cells < _SMALL_PANEL:
         return _one_thread()
-    return _own_threads() if thin else nullcontext()
+    return _own_threads() if thin and _helpers.get() is None else nullcontext()
 
 
 def each(function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._arrays import Array, cross_products, row_blocks, with_constant
+from .._arrays import Array, cross_products, row_blocks
 from .._geometry import Distances, Geometry
 from .._parallel import each
 from . import constants
@@ -31,8 +31,13 @@ class RidgeBasis:
     @property
     def root(self) -> Array:
         """B, with W = B B′."""
-        root = with_constant(self.vectors)
-        root *= np.sqrt(np.append(1 / len(root), self.weights))
+        return self.reweighted(np.diag(np.sqrt(self.weights)))
+
+    def reweighted(self, mix: Array) -> Array:
+        """Return that B when M M′ takes the place of diag(w), given M."""
+        root = np.empty((len(self.vectors), 1 + mix.shape[1]))
+        root[:, 0] = len(root) ** -0.5
+        each(lambda at: np.matmul(self.vectors[at], mix, out=root[at, 1:]), row_blocks(root.shape))
         return root
 
     @cached_property

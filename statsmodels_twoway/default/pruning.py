@@ -12,12 +12,12 @@ from .exogenous import exogenous_variables
 from .matern import RidgeBasis
 
 
-def prune(entity: RidgeBasis, time: RidgeBasis, data: PanelArrays) -> tuple[RidgeBasis, RidgeBasis]:
-    """Return the weights K(K + I)⁻¹ of each side, with K the signal-to-noise ratio of its smooth
-    directions, summed over the outcome of `data` and the exogenous variables.
+def prune(entity: RidgeBasis, time: RidgeBasis, data: PanelArrays) -> tuple[Array, Array]:
+    """Return a root of each side's weights K(K + I)⁻¹, with K the signal-to-noise ratio of its
+    smooth directions, summed over the outcome of `data` and the exogenous variables.
     """
     if not (entity.weights.any() and time.weights.any()):
-        return entity, time
+        return entity.root, time.root
     grids = [(demean(data.y), 1.0)]
     grids += [(x.centred, x.floor) for x in exogenous_variables(data, 0) if x.floor > 0]
     cores = np.array(each(lambda source: source[1] * _smooth_part(source[0], entity, time), grids))
@@ -89,6 +89,6 @@ def _kernel(
     return gain**2 * ratios[kept], vectors[:, kept]
 
 
-def _ridge_on(basis: RidgeBasis, ratios: Array, vectors: Array) -> RidgeBasis:
-    """Return K(K + I)⁻¹, given K's eigenvalues, and its eigenvectors in `basis`."""
-    return RidgeBasis(basis.vectors @ vectors, ratios / (1 + ratios))
+def _ridge_on(basis: RidgeBasis, ratios: Array, vectors: Array) -> Array:
+    """Return a root of K(K + I)⁻¹, given K's eigenvalues, and its eigenvectors in `basis`."""
+    return basis.reweighted(vectors * np.sqrt(ratios / (1 + ratios)))

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Array, cross_products, inverse
+from .._arrays import Array, combine, cross_products, inverse
 from .problem import Problem
 
 
@@ -80,7 +80,7 @@ class Estimate:
     def outcome_weights(self) -> Array:
         """The weights of β̂ on the cells of the residualised outcome, of shape (K, N, T)."""
         weighted = self.regressors if self.weights is None else self.regressors * self.weights
-        return np.tensordot(self.bread, weighted, 1)
+        return combine(self.bread, weighted)
 
     @cached_property
     def ssr(self) -> float:

@@ -189,7 +189,7 @@ class TwoWayRegression:
 def _row_maps(basis: Array, weights: Array, inverses: Array) -> Array:
     """Return, for each row of weights, the matrix from a row of data to its weighted residuals."""
     weighted = weights[:, :, None] * basis
-    maps = -weighted @ inverses @ weighted.swapaxes(1, 2)
+    maps = weighted @ (-inverses @ weighted.swapaxes(1, 2))
     diagonal = np.arange(len(basis))
     maps[:, diagonal, diagonal] += weights
     return maps

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import Array, cross_products, inverse
 from .._messages import track
-from .._parallel import threads_for
+from .._parallel import each, threads_for
 from .known import KnownEffects
 from .profiles import BalancedProfile, Point, Profile
 from .projection import gram_net_of_factors, project_out
@@ -52,11 +52,11 @@ class Search:
 
     def best_of(self, starts: list[Array]) -> tuple[Point, bool]:
         """Return the lowest minimum that the starts lead to, and whether it was reached."""
-        if isinstance(self.profile, WeightedProfile) and self.profile.has_spells:
-            tried = (self.profile.joint_steps(start, None, _TRIAL_STEPS, 1.0) for start in starts)
+        if isinstance(profile := self.profile, WeightedProfile) and profile.has_spells:
             with threads_for(self.demeaned[0].size, thin=True):
+                tried = each(lambda at: profile.joint_steps(at, None, _TRIAL_STEPS, 1.0), starts)
                 best = min(tried, key=lambda point: point.ssr)
-                best = self.profile.joint_steps(best.params, best, self.max_iter, _SPELLS_SLACK)
+                best = profile.joint_steps(best.params, best, self.max_iter, _SPELLS_SLACK)
             return best, best.settled
         points = sorted((self.profile(start, None, 1.0) for start in starts), key=lambda p: p.ssr)
         if self.rough:

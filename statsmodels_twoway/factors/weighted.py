@@ -93,6 +93,7 @@ class WeightedProfile:
     def joint_steps(self, params: Array, near: Point | None, count: int, slack: float) -> Point:
         """Take up to `count` Gauss-Newton steps in β and the factors at once."""
         fit, settled = self._start(residual(self.demeaned, params), near), False
+        cells = self.weights.sum() / self.weights.max()
         for number in range(count):
             basis, current = self._column_basis(fit)
             right = np.linalg.qr(np.hstack([self._row_basis, fit.factors]))[0]
@@ -112,8 +113,7 @@ class WeightedProfile:
             else:
                 fit = self._sweep(residual(self.demeaned, params), previous)
             self._check_bounded(grid, fit)
-            variance = fit.ssr / self.weights.sum() * self.weights.max()
-            if settled := length <= 1 and previous.ssr - fit.ssr <= slack * variance:
+            if settled := length <= 1 and previous.ssr - fit.ssr <= slack * fit.ssr / cells:
                 break
         return self._point(params, fit, bool(settled), slack, 0.0)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from .._arrays import Array, observed
 from .._messages import check_choice, check_count, seed_of, warn
+from .._parallel import threads_for
 from ..default.checks import SLOPE
 from ..estimation.bias_aware import debias
 from ..estimation.covariance import CovarianceRequest, covariance
@@ -19,6 +21,7 @@ from ..estimation.interactive import correct_bias, interactive_estimate
 from ..estimation.problem import Problem
 from ..estimation.residuals import TwoWayResidual
 from ..exceptions import IdentificationWarning
+from ..factors.completion import SPARSE
 from ..factors.least_squares import ANCHOR, MAX_ITER, FactorFit, choose_rank, fit_factor_model
 from ..factors.leftover import CLEAR_FACTOR, leftover_strength
 from ..factors.projection import EFFECTS
@@ -147,6 +150,10 @@ class InteractiveFixedEffects(PanelModel):
         if panel is not None and panel.effects != settings.effects:
             panel = replace(panel, effects=settings.effects)
         super()._attach(panel, settings, sample)
+
+    def _threads(self) -> AbstractContextManager[Any]:
+        data = self._panel.problem.data
+        return threads_for(data.y.size, thin=data.density < SPARSE)
 
     def _default_request(self) -> CovarianceRequest:
         if self._settings.bias_correction == "weak-factors":

@@ -60,13 +60,12 @@ class RidgeSmoother:
         sides = (proxies.entity, self._budget(data, 0)), (proxies.time, self._budget(data, 1))
         entity, time = each(lambda side: ridge_basis(side[0], side[1], self.length_scale), sides)
         tuning = [{"df before pruning": 1 + float(side.weights.sum())} for side in (entity, time)]
-        if self.prune:
-            if proxies.params is None:
-                # Pruning on Y itself would remove what is large in Xβ + ε, and bias β̂ to zero.
-                residuals = shrink_both_ways(data.stack, entity.root, time.root)
-                data = data.net_of(data.solve(cross_products(residuals)))
-            entity, time = prune(entity, time, data)
-        return Symmetric(entity.root, tuning[0]), Symmetric(time.root, tuning[1])
+        if self.prune and proxies.params is None:
+            # Pruning on Y itself would remove what is large in Xβ + ε, and bias β̂ to zero.
+            residuals = shrink_both_ways(data.stack, entity.root, time.root)
+            data = data.net_of(data.solve(cross_products(residuals)))
+        left, right = prune(entity, time, data) if self.prune else (entity.root, time.root)
+        return Symmetric(left, tuning[0]), Symmetric(right, tuning[1])
 
     def _budget(self, data: PanelArrays, axis: int) -> float:
         size, df = data.shape[axis] * data.density, for_axis(self.df, axis)
