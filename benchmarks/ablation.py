@@ -21,26 +21,27 @@ DRAWS = 30
 # For each ingredient: the options that remove it, or the name to replace and what with.
 REMOVALS: dict[str, Any] = {
     "Nothing": {},
-    "X's own noise as the first instrument": ("constants.FADE", 0),
-    "Reweighting in the first step": ("constants.START_ROUNDS", 0),
+    "X's own noise as the first instrument": ("default.constants.FADE", 0),
+    "Reweighting in the first step": ("default.constants.START_ROUNDS", 0),
     "Proxies from X": {"bias_correction": False},
     "Means among the proxies": (
-        "proxies.weighted_directions",
+        "default.proxies.weighted_directions",
         lambda *given: weighted_directions(*given)[:, 1:],
     ),
-    "One source for shared loadings": ("constants.LONG_SIDE", np.inf),
-    "Merging the proxies": ("proxies._principal_axes", lambda columns, rank: columns),
-    "The noise floor": ("exogenous.noise_floor", lambda *given: 1.0),
+    "One source for shared loadings": ("default.constants.LONG_SIDE", np.inf),
+    "Merging the proxies": ("default.proxies._principal_axes", lambda columns, rank: columns),
+    "The noise floor": ("default.exogenous.noise_floor", lambda *given: 1.0),
     "Pruning": {"smoother": RidgeSmoother(prune=False)},
-    "X's say in pruning": ("pruning.exogenous_variables", lambda *given: []),
-    "The long side's gain": ("pruning._side_gains", lambda shape: (1.0, 1.0)),
-    "The boost for holes": ("pruning._boost_for_holes", lambda *given: 1.0),
+    "X's say in pruning": ("default.pruning.exogenous_variables", lambda *given: []),
+    "The long side's gain": ("default.pruning._side_gains", lambda shape: (1.0, 1.0)),
+    "The boost for holes": ("default.pruning._boost_for_holes", lambda *given: 1.0),
     "The refresh": {"refresh": 0},
     "Holding low-rank coefficients in it": (
-        "proxies._refreshed",
+        "default.proxies._refreshed",
         lambda data, params, rank: params,
     ),
-    "Feedback in the errors": ("constants.FEEDBACK_PER_VECTOR", 0.0),
+    "Feedback in the errors": ("default.constants.FEEDBACK_PER_VECTOR", 0.0),
+    "Drift in the errors": ("models.nonparametric.drift", lambda *given: None),
     "Every allowance in the errors": {"fit": {"df_correction": "directional"}},
 }
 
@@ -48,11 +49,7 @@ REMOVALS: dict[str, Any] = {
 def without(name: str, draw: Draw) -> Any:
     removal = REMOVALS[name]
     is_option = isinstance(removal, dict)
-    with (
-        nullcontext()
-        if is_option
-        else patch(f"statsmodels_twoway.default.{removal[0]}", removal[1])
-    ):
+    with nullcontext() if is_option else patch(f"statsmodels_twoway.{removal[0]}", removal[1]):
         return designs.default(draw, **removal if is_option else {})
 
 

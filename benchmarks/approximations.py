@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+from itertools import product
 from typing import Any
 from unittest.mock import patch
 
@@ -33,6 +35,7 @@ CASES = [
     ("Binned and low-rank kernels", "main", (1200, 50), {}, {"preset": "paper"}),
     ("Iterative fill", "main", (200, 200), {"holes": "late-entry"}, {}),
 ]
+REFITS = [("main", (50, 30)), ("radial", (100, 100)), ("main", (1000, 50))]
 
 
 def shift(case: tuple[Any, ...], seed: Any) -> float:
@@ -46,12 +49,28 @@ def shift(case: tuple[Any, ...], seed: Any) -> float:
     return abs(model.fit().params["x"] - exact.params["x"]) / exact.bse["x"]
 
 
+def refit_shift(kind: str, design: str, shape: tuple[int, int], seed: Any) -> float:
+    """Return the relative change in a resampled error; an explicit `refresh` refits whole."""
+    draw = simulate(design, *shape, random_state=seed)
+    reps = 200 if kind == "bootstrap" else None
+    quick, whole = (
+        twf.twoway(draw.formula, draw.data, refresh=refresh).fit(kind, reps=reps).bse["x"]
+        for refresh in (None, 1)
+    )
+    return abs(quick / whole - 1)
+
+
 def main() -> None:
     args = options(__doc__)
     seeds, rows = np.random.SeedSequence(SEED).spawn(args.draws or 10), []
-    for case in CASES:
-        shifts = Parallel(args.jobs)(delayed(shift)(case, seed) for seed in seeds)
-        label = [case[0], case[1], "{} × {}".format(*case[2])]
+    tasks = [(partial(shift, case), *case[:3]) for case in CASES]
+    tasks += [
+        (partial(refit_shift, kind, *case), f"One-step {kind}, its error", *case)
+        for kind, case in product(["jackknife", "bootstrap"], REFITS)
+    ]
+    for task, name, design, shape in tasks:
+        shifts = Parallel(args.jobs)(delayed(task)(seed) for seed in seeds)
+        label = [name, design, "{} × {}".format(*shape)]
         rows.append([*label, f"{np.mean(shifts):.3f}", f"{np.max(shifts):.3f}"])
     table = markdown(["Approximation", "Design", "N × T", "Mean", "Largest"], rows, 3)
     publish("speed.md", "approximations", table, write=not args.draws)

@@ -18,7 +18,7 @@ from statsmodels_twoway.simulation import Draw, monte_carlo
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 SEED = 20261220
-UNSEEN_SEED = 223606797  # for judging the default: replace it once it has guided any tuning
+UNSEEN_SEED = 264575131  # for judging the default: replace it once it has guided any tuning
 
 
 def options(description: str | None) -> argparse.Namespace:

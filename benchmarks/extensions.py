@@ -44,16 +44,18 @@ def beside(run: Run, group: list[Design], estimators: dict[str, Any], draws: int
 
 def resampling_table(run: Run) -> str:
     group = [
-        built_in("main", "main", (40, 30)),
-        built_in("AR(0.7) noise", "bump", (40, 30), rho=0.7),
+        built_in("main", "main", (50, 30)),
+        built_in("AR(0.7) noise", "bump", (50, 30), rho=0.7),
+        built_in("main", "main"),
         Design("cigarettes: shuffled regressor", "covers", own(real.other_entities, "cigarettes")),
+        Design("cigarettes: law", "covers", own(real.law, "cigarettes")),
     ]
     estimators = {
         "Default errors": default,
         "Jackknife": partial(default, fit={"cov_type": "jackknife"}),
-        "Bootstrap, 49 draws": partial(default, fit={"cov_type": "bootstrap", "reps": 49}),
+        "Bootstrap, 99 draws": partial(default, fit={"cov_type": "bootstrap", "reps": 99}),
     }
-    return beside(run, group, estimators, 100)
+    return beside(run, group, estimators, 200)
 
 
 def splits_table(run: Run) -> str:

@@ -11,7 +11,7 @@ from common import UNSEEN_SEED, figures, infeasible, interactive, mark, markdown
 from designs import Design, default
 from paper_values import RMSE
 
-MANY_DRAWS, DRAWS, SLOW_DRAWS, RIVAL_DRAWS = 1000, 500, 300, 100
+MOST_DRAWS, MANY_DRAWS, DRAWS, SLOW_DRAWS, RIVAL_DRAWS = 4000, 1000, 500, 300, 100
 RIVALS = {
     "Paper": {"preset": "paper"},
     "IFE": interactive,
@@ -47,9 +47,9 @@ def judged(design: Design, own: pd.Series, most_bias: float | None = None) -> li
 def paper_table(run: Run) -> str:
     rows = []
     for design in designs.PAPER:
-        results = run(
-            design.label, design.draw, {"Default": default, "Infeasible": infeasible}, MANY_DRAWS
-        )
+        draws = MOST_DRAWS if design.name == "main" else MANY_DRAWS  # its targets are the tightest
+        estimators = {"Default": default, "Infeasible": infeasible}
+        results = run(design.label, design.draw, estimators, draws)
         own, best = (results.loc[name].iloc[0] for name in ("Default", "Infeasible"))
         ratio = own.rmse / best.rmse
         rows.append([*judged(design, own), mark(ratio, 2, design.shape[0] < 200 or ratio <= 1.25)])

@@ -1,4 +1,4 @@
-"""The jackknife and the bootstrap, for any estimator: each refit repeats every step of it."""
+"""The jackknife and the bootstrap, for any estimator: each refit learns its heterogeneity anew."""
 
 from __future__ import annotations
 
@@ -20,6 +20,12 @@ from .problem import Problem
 BOOTSTRAP_REPS = 499
 # Past this many clusters the jackknife leaves out random blocks of them, of which it makes so many.
 MOST_SINGLE_DELETIONS, JACKKNIFE_BLOCKS = 500, 100
+# A shortcut pays from so many refits a coefficient. A jackknife needs so many groups for one,
+# since each of a few leaves out too much for a linear account.
+_REFITS_FOR_A_SHORTCUT, _GROUPS_FOR_A_SHORTCUT = 10, 50
+
+Estimator = Callable[[Problem], Estimate]
+Shortcut = Callable[[], Estimator | None]
 
 
 @dataclass(frozen=True)
@@ -38,11 +44,17 @@ class Refitter:
     """
 
     problem: Problem
-    estimator: Callable[[Problem], Estimate]
+    estimator: Estimator
     within: Array
     learns_neighbours: bool = False
     n_jobs: int | None = None
     progress: bool = False
+
+    def taking(self, shortcut: Shortcut | None, refits: int) -> Refitter:
+        """Switch to a cheaper estimator, if there is one and it pays for so many refits."""
+        if shortcut is None or refits < _REFITS_FOR_A_SHORTCUT * len(self.within):
+            return self
+        return replace(self, estimator=shortcut() or self.estimator)
 
     def leaving_out(self, axis: int, groups: Array) -> Array:
         """Return a row of estimates for each group of entities or periods; NaN if it failed."""
@@ -83,7 +95,7 @@ class Refitter:
 
 
 def resampled_covariance(
-    refitter: Refitter, request: CovarianceRequest
+    refitter: Refitter, request: CovarianceRequest, shortcut: Shortcut | None = None
 ) -> tuple[Covariance, int, int]:
     """Return the covariance, the number of refits, and how many of them failed."""
     (clusters,) = request.clusters
@@ -94,14 +106,15 @@ def resampled_covariance(
     groups = np.arange(refitter.problem.data.shape[axis]) if groups is None else groups
     count = int(groups.max()) + 1
     if request.kind == "bootstrap":
-        draws = refitter.bootstrap(
-            axis, groups, request.reps or BOOTSTRAP_REPS, request.random_state
-        )
+        reps = request.reps or BOOTSTRAP_REPS
+        draws = refitter.taking(shortcut, reps).bootstrap(axis, groups, reps, request.random_state)
     else:
         blocks = request.reps or (count if count <= MOST_SINGLE_DELETIONS else JACKKNIFE_BLOCKS)
         if blocks < count:
             shuffled = np.random.default_rng(request.random_state).permutation(count)
             groups, name = shuffled[groups] % blocks, f"{name}, {blocks} blocks"
+        if (reps := min(blocks, count)) >= _GROUPS_FOR_A_SHORTCUT:
+            refitter = refitter.taking(shortcut, reps)
         draws = refitter.leaving_out(axis, groups)
     good = draws[np.isfinite(draws).all(axis=1)]
     if 2 * len(good) < len(draws) or len(good) < 2:

@@ -187,7 +187,7 @@ class PanelModel(Model):
             outcome = outcome or self._estimate()
             check_identified(outcome.estimate, self._within, self._sample.regressors, self._remedy)
             if request.kind in RESAMPLED:
-                inferred = _resampled(self._refitter(outcome, n_jobs, progress), request)
+                inferred = _resampled(self._refitter(outcome, n_jobs, progress), request, outcome)
             else:
                 inferred = self._analytic(outcome, request)
             left = variation_left(outcome, self._within)
@@ -309,8 +309,8 @@ def read_panel(endog: Any, exog: Any, effects: str, smallest: int, selection: Se
     return Panel.of(table, effects, selection.drop_absorbed, smallest)
 
 
-def _resampled(refitter: Refitter, request: CovarianceRequest) -> Inferred:
-    found, refits, failed = resampled_covariance(refitter, request)
+def _resampled(refitter: Refitter, request: CovarianceRequest, outcome: Outcome) -> Inferred:
+    found, refits, failed = resampled_covariance(refitter, request, outcome.shortcut)
     inferred = Inferred(found, {"Refits": str(refits), "Failed refits": str(failed)})
     if failed:
         message = (

@@ -15,7 +15,7 @@ from .._messages import seed_of, track
 from .._parallel import threads_for
 from ..default import constants
 from ..default.errors import Adaptation
-from ..default.feedback import REFRESH_ABOVE
+from ..default.feedback import REFRESH_ABOVE, feedback
 from ..estimation.contrast import contrast
 from ..estimation.covariance import Covariance, CovarianceRequest, covariance
 from ..estimation.estimate import Estimate
@@ -37,12 +37,12 @@ from ..results.saving import saveable
 from ..results.specification import SpecificationTest
 from ..smoothers import AverageSmoother, RidgeSmoother
 from . import trust
-from .adaptation import adaptation_of
 from .base import PanelModel
 from .feasibility import check_feasible, warn_if_thin
 from .interactive import simpler_model
 from .outcome import Inferred, Outcome
 from .presets import Settings, name_of, resolve
+from .restarts import drift, one_step_refit
 from .sensitivity import sensitivity_grid
 
 _SMALLEST = 4
@@ -205,6 +205,8 @@ class TwoWayNonparametricPanel(PanelModel):
             for axis, side in enumerate(["entity", "time"])
         }
         outcome.adaptation = adaptation_of(fit)
+        if self._settings.method.refresh is None and isinstance(method.smoother, RidgeSmoother):
+            outcome.shortcut = partial(one_step_refit, method, estimate)
         outcome.residuals = fit.residuals if panel.instruments is not None else None
         outcome.parts = _Parts([each.estimate for each in fits], fit.transform)
         outcome.notes = self._about_design(estimate, dynamic)
@@ -282,6 +284,19 @@ def _covariance(
 ) -> Covariance:
     found = [covariance(part, request, adaptation) for part in each]
     return median_covariance(estimate, each, found) if each[1:] else found[0]
+
+
+def adaptation_of(fit: OrthogonalFit) -> Adaptation | None:
+    """Describe the weights to the covariance. Those of a split never see their own block."""
+    transform, df = fit.transform, fit.estimate.effective_df
+    if abs(df.entity - 1) + abs(df.time - 1) < 1e-9:  # plain averaging adapts to nothing
+        return None
+    if not isinstance(transform, TwoWayResidual):
+        return Adaptation((None, None), 0.0)
+    sides = transform.entity, transform.time
+    share = feedback(fit.proxies[0], [side.apply for side in sides])
+    roots = sides[0].square_root(), sides[1].square_root()
+    return Adaptation(roots, share, drift(fit.method, fit.estimate))
 
 
 def _labelled(found: Sequence[Proxies], axis: int) -> list[Labelled]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,7 +14,7 @@ from ..estimation.corrections import residual_df
 from ..estimation.covariance import Covariance, CovarianceRequest
 from ..estimation.estimate import Estimate
 from ..estimation.instruments import ReducedForm
-from ..estimation.problem import Problem
+from ..estimation.resampling import Estimator, Shortcut
 from ..factors.projection import EFFECTS
 from ..results.record import Cells, Labelled, Record
 
@@ -28,6 +27,8 @@ class Outcome:
     ----------
     refit : callable
         Repeats the whole estimator on another `Problem`. It must pickle.
+    shortcut : callable, optional
+        Prepares a cheaper refit with the same spread, or returns None.
     residuals : ndarray, optional
         The residualised outcome, regressors and instruments, if there are instruments.
     parts : object
@@ -35,7 +36,7 @@ class Outcome:
     """
 
     estimate: Estimate
-    refit: Callable[[Problem], Estimate]
+    refit: Estimator
     estimator: str
     heterogeneity: str
     details: dict[str, str] = field(default_factory=dict)
@@ -45,6 +46,7 @@ class Outcome:
     adaptation: Adaptation | None = None
     residuals: Array | None = None
     bias_bound: Array | None = None
+    shortcut: Shortcut | None = None
     parts: Any = None
 
 

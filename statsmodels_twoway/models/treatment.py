@@ -36,8 +36,8 @@ from ..treatment.estimator import (
     split_cells,
 )
 from ..treatment.imputation import supported
-from .adaptation import adaptation_of
 from .base import PanelModel
+from .nonparametric import adaptation_of
 from .outcome import Inferred, Outcome, check_identified
 
 _SMALLEST, _FEW_DONORS, _FEW_CLUSTERS = 2, 10, 10

@@ -51,11 +51,10 @@ class EigenfunctionProxy:
 
     def fit(self, data: PanelArrays, params: Array | None = None) -> Proxies:
         """Return the proxies; with `params`, skip the first step and use that β."""
-        rank = self._rank(data)
-        check_room(max(rank, self.n_proxies or 0), data.shape)
         if self.n_proxies is None:
-            return weighted_proxies(data, params, rank, joint=self.source != "residual")
-        converged = True
+            return self._weighted(data, params)
+        rank, converged = self._rank(data), True
+        check_room(max(rank, self.n_proxies), data.shape)
         if params is None and data.endogenous:  # least squares would not be consistent
             params = first_step(data, rank)
         elif params is None:
@@ -74,6 +73,12 @@ class EigenfunctionProxy:
             for side in ([s.left for s in spectra], [s.right for s in spectra])
         )
         return Proxies(entity, time, params, {"factors": rank, "proxies": len(names)}, converged)
+
+    def _weighted(
+        self, data: PanelArrays, params: Array | None, start: Array | None = None
+    ) -> Proxies:
+        check_room(rank := self._rank(data), data.shape)
+        return weighted_proxies(data, params, rank, self.source != "residual", start)
 
     def _rank(self, data: PanelArrays) -> int:
         if not isinstance(self.n_factors, str):

@@ -13,16 +13,18 @@ from helpers import (
     make_panel,
     two_way_demean,
 )
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import EigenfunctionProxy, RidgeSmoother
-from statsmodels_twoway.default.exogenous import exogenous_variables
+from statsmodels_twoway.default.exogenous import _usual_change, exogenous_variables
 from statsmodels_twoway.default.start import first_step
 from statsmodels_twoway.estimation.orthogonal import Method, fit_orthogonal
 from statsmodels_twoway.estimation.problem import Problem
 from statsmodels_twoway.exceptions import IdentificationWarning
-from statsmodels_twoway.models.adaptation import adaptation_of
+from statsmodels_twoway.models.nonparametric import adaptation_of
 from statsmodels_twoway.proxies import PanelArrays, Proxies
 from statsmodels_twoway.simulation import simulate
 
@@ -157,6 +159,14 @@ def test_the_estimate_stays_within_an_error_as_a_dummy_gains_noise():
     ]
     params, errors = np.array([[fit.params["x"], fit.bse["x"]] for fit in fits]).T
     assert (np.abs(np.diff(params)) < errors[1:]).all()
+
+
+@given(st.integers(0, 10**6), st.floats(0.01, 3), st.floats(0, 3))
+def test_the_usual_change_is_cut_short_only_where_it_is_enough(seed, enough, trend):
+    rng = np.random.default_rng(seed)
+    grid, mask = rng.normal(size=(15, 6)) + trend * np.arange(6), rng.random((15, 6)) < 0.9
+    quartile = _usual_change(grid, mask, np.inf)
+    assert min(_usual_change(grid, mask, enough), enough) == min(quartile, enough)
 
 
 @dataclass

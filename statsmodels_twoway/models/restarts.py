@@ -1,0 +1,86 @@
+"""The default from a given β in place of its first step: what that shows, and what it saves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .._arrays import Array, PanelArrays
+from .._geometry import Proxies
+from ..default.exogenous import exogenous_variables
+from ..estimation.estimate import Estimate
+from ..estimation.orthogonal import Method, fit_orthogonal
+from ..estimation.problem import Problem
+from ..estimation.resampling import Estimator
+from ..proxies import EigenfunctionProxy
+
+# The largest J at which one step stands in for a whole refit. Beyond it the first step matters.
+_MOST_FEEDBACK = 0.2
+
+
+@dataclass(frozen=True)
+class _StartedAt:
+    proxy: EigenfunctionProxy
+    start: Array
+
+    def fit(self, data: PanelArrays, params: Array | None = None) -> Proxies:
+        return self.proxy._weighted(data, params, self.start)
+
+
+def drift(method: Method, estimate: Estimate) -> Array | None:
+    """Return how far β̂ moves when it takes the place of the first step, if that can matter.
+
+    The refresh keeps the first step's coefficient of a regressor without a full noise floor. On
+    real panels up to half of its error reaches β̂, and the residuals do not show that.
+    """
+    if not _has_first_step(method) or _has_full_floors(estimate):
+        return None
+    return _restart(method, estimate.params, estimate.problem).params - estimate.params
+
+
+def one_step_refit(method: Method, estimate: Estimate) -> Estimator | None:
+    """Return a refit that takes one pass from β̂, or None if that would not do.
+
+    Such a pass moves β only by I − J times what a whole refit would, where J is its derivative
+    with respect to its start. So J is measured on the full sample, and the move scaled up. The
+    idea is that of Davidson and MacKinnon's (1999) bootstrap for nonlinear models.
+    """
+    problem, params, data = estimate.problem, estimate.params, estimate.problem.data
+    extras = data.mask, data.instruments, problem.weights, problem.known
+    if data.outcome_lags or any(extra is not None for extra in extras):
+        return None
+    if not (_has_first_step(method) and _has_full_floors(estimate) and estimate.ssr > 0):
+        return None
+    steps = np.linalg.cholesky(estimate.bread * estimate.ssr / estimate.nobs)  # a standard error
+    up, down = (
+        np.transpose([_restart(method, params + step, problem).params for step in signed.T])
+        for signed in (steps, -steps)
+    )
+    derivative = np.linalg.solve(steps, up - down) / 2  # in units of those steps
+    if not np.linalg.norm(derivative, 2) < _MOST_FEEDBACK:
+        return None
+    gain = steps @ np.linalg.inv(steps - steps @ derivative)
+    return partial(_one_step, method, params, gain)
+
+
+def _one_step(method: Method, start: Array, gain: Array, problem: Problem) -> Estimate:
+    estimate = _restart(method, start, problem)
+    return replace(estimate, params=start + gain @ (estimate.params - start))
+
+
+def _restart(method: Method, start: Array, problem: Problem) -> Estimate:
+    assert isinstance(method.proxy, EigenfunctionProxy)
+    method = replace(method, proxy=_StartedAt(method.proxy, start), refresh=0)
+    return fit_orthogonal(problem, method).estimate
+
+
+def _has_first_step(method: Method) -> bool:
+    proxy = method.proxy  # a subclass may have replaced it
+    return type(proxy) is EigenfunctionProxy and proxy.n_proxies is None and not method.split
+
+
+def _has_full_floors(estimate: Estimate) -> bool:
+    variables = exogenous_variables(estimate.problem.net_of_known, 0)
+    return all(x.floor == 1 for x in variables if x.position <= len(estimate.params))

@@ -1,0 +1,89 @@
+"""The default's errors allow for what its residuals do not show."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import FORMULA, as_panel, cigarettes, make_panel
+
+import statsmodels_twoway.formula.api as twf
+from statsmodels_twoway.default.errors import Adaptation
+from statsmodels_twoway.models import restarts
+
+pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.TwoWayWarning")
+
+
+def with_laws():
+    y, rng = np.log(cigarettes()["sales"]).unstack().to_numpy(), np.random.default_rng(0)
+    first, second = 1.0 * (np.arange(30) >= rng.integers(8, 50, (2, 46, 1)))
+    return as_panel(y=y, x1=first, x2=second)
+
+
+@pytest.mark.parametrize("holes", [0.0, 0.1])
+def test_the_move_of_a_fit_that_starts_from_itself_is_added_to_the_covariance(monkeypatch, holes):
+    data = with_laws().sample(frac=1 - holes, random_state=0)
+    fit = twf.twoway(FORMULA, data).fit()
+    monkeypatch.setattr("statsmodels_twoway.models.nonparametric.drift", lambda *given: None)
+    without = twf.twoway(FORMULA, data).fit()
+    for name in ("first_step", "_refreshed"):
+        monkeypatch.setattr(
+            f"statsmodels_twoway.default.proxies.{name}", lambda *given: fit.params.to_numpy()
+        )
+    move = twf.twoway(FORMULA, data).fit().params - fit.params
+    assert (abs(move) > 1e-3 * fit.bse).all()
+    np.testing.assert_allclose(fit.cov - without.cov, np.outer(move, move), rtol=1e-6)
+
+
+def test_regressors_with_noise_need_no_restart(monkeypatch, data):
+    monkeypatch.setattr(restarts, "_restart", lambda *given: pytest.fail("It was restarted."))
+    assert (twf.twoway(FORMULA, data).fit().bse > 0).all()
+
+
+def test_few_clusters_with_effects_of_their_own_get_the_jackknifes_variance():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(20, 9)) * (np.arange(20) < 6)[:, None]
+    y = x * rng.normal(size=(20, 1)) + 0.01 * rng.normal(size=x.shape)
+
+    def slope(rows):
+        return np.vdot(x[rows], y[rows]) / np.vdot(x[rows], x[rows])
+
+    whole = slope(slice(None))
+    jackknife = 19 / 20 * sum((slope(np.arange(20) != out) - whole) ** 2 for out in range(20))
+    weights, plain = x[None] / np.vdot(x, x), Adaptation((None, None), 0.0)
+    found = plain.cluster_matrix(weights, x[None], y - whole * x, 0, None)[0]
+    assert found[0, 0] == pytest.approx(jackknife)
+
+
+@pytest.mark.parametrize(("kind", "reps"), [("jackknife", None), ("bootstrap", 40)])
+def test_one_step_refits_have_the_spread_of_whole_ones_in_any_units(kind, reps):
+    data = make_panel(60, 40)
+    quick, whole = (
+        twf.twoway(FORMULA, data, refresh=refresh).fit(kind, reps=reps).bse for refresh in (None, 1)
+    )
+    assert 1e-6 < abs(quick / whole - 1).max() < 0.06
+    scaled = twf.twoway(FORMULA, data.assign(x1=1e9 * data.x1, x2=1e-9 * data.x2))
+    np.testing.assert_allclose(scaled.fit(kind, reps=reps).bse * [1e9, 1e-9], quick, rtol=1e-5)
+
+
+def test_one_step_undoes_the_pull_of_its_start(monkeypatch, data):
+    outcome = twf.twoway(FORMULA, data).fit()._results._outcome
+    estimate, pull = outcome.estimate, np.array([[0.1, 0.05], [-0.02, 0.15]])
+
+    def linear_pass(method, start, problem):
+        goal = estimate.params if problem is estimate.problem else np.array([5.0, 7.0])
+        return replace(estimate, params=goal + pull @ (start - goal))
+
+    monkeypatch.setattr(restarts, "_restart", linear_pass)
+    np.testing.assert_allclose(outcome.shortcut()("another panel").params, [5.0, 7.0])
+    pull *= 3
+    assert outcome.shortcut() is None
+
+
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [(with_laws, {}), (lambda: make_panel(holes=0.1), {}), (make_panel, {"weights": "w"})],
+    ids=["dummies", "holes", "weights"],
+)
+def test_refits_are_whole_where_the_first_step_may_matter(data, options):
+    models = (twf.twoway(FORMULA, data(), refresh=refresh, **options) for refresh in (None, 1))
+    np.testing.assert_array_equal(*(model.fit("bootstrap", reps=20).cov for model in models))
