@@ -13,7 +13,6 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from importlib.metadata import version
-from itertools import product
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -33,6 +32,13 @@ SHAPES = [
     ((3000, 30), 20),
     ((3000, 200), 10),
     ((100_000, 20), 3),
+]
+# Each shape, with the refits of its jackknife and of its bootstrap.
+RESAMPLED = [
+    ((50, 30), 50, 499),
+    ((100, 100), 100, 499),
+    ((3000, 30), 100, 200),
+    ((600, 600), 100, 100),
 ]
 
 
@@ -164,18 +170,18 @@ def options_table() -> str:
 
 def resampling_table() -> str:
     rows = []
-    for shape, kind in product([(50, 30), (100, 100)], ["jackknife", "bootstrap"]):
+    for shape, *counts in RESAMPLED:
         formula, data = panel(shape, 1)
-        model, reps = twf.twoway(formula, data), shape[0] if kind == "jackknife" else 200
+        model = twf.twoway(formula, data)
         model.fit("bootstrap", reps=8, n_jobs=2)  # starting the workers is not timed
-        refits = [partial(model.fit, kind, reps=reps, n_jobs=jobs) for jobs in (1, 2)]
-        whole = seconds(partial(ours, formula, data))[0]
-        one, two = seconds(*refits)
-        figures = (one - whole) / reps / whole, one / two
-        rows.append([kind.capitalize(), "{} × {}".format(*shape), *(f"{f:.2f}" for f in figures)])
-    return markdown(
-        ["", "N × T", "A refit / a fit from the formula", "Gain from two workers"], rows, 2
-    )
+        for kind, reps in zip(["jackknife", "bootstrap"], counts, strict=True):
+            refits = [partial(model.fit, kind, reps=reps, n_jobs=jobs) for jobs in (1, 2)]
+            whole, one, two = seconds(partial(ours, formula, data), *refits, budget=10)
+            figures = one, (one - whole) / reps / whole, one / two
+            label = [kind.capitalize(), "{:,} × {}".format(*shape), str(reps)]
+            rows.append([*label, *(f"{figure:.2f}" for figure in figures)])
+    header = ["Refits", "Seconds", "A refit / a fit from the formula", "Gain from two workers"]
+    return markdown(["", "N × T", *header], rows, 2)
 
 
 def hardware() -> str:
