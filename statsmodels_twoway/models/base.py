@@ -126,7 +126,7 @@ class PanelModel(Model):
         ----------
         cov_type : str, optional
             "clustered", "robust", "unadjusted", "driscoll-kraay" or "cs-hac"; or "jackknife" or
-            "bootstrap", which fit everything again without some entities, or some `clusters`.
+            "bootstrap", which learn the heterogeneity anew without some entities or `clusters`.
             By default clustered by entity and period, unless the model or its preset has a
             covariance of its own. The spellings of statsmodels and linearmodels work too.
         cov_kwds : dict, optional
