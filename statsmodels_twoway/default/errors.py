@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,14 +21,14 @@ class Adaptation:
     ----------
     roots : pair of ndarray or None
         For each side B with W = B B′, if the weights have that form.
-    feedback : float
-        See `default.feedback`.
+    feedback : callable
+        From the `design_effect` on each side to the share of `default.feedback`.
     drift : ndarray or None
         How far β̂ moves when the fit starts from it.
     """
 
-    roots: tuple[Array | None, Array | None]
-    feedback: float
+    roots: tuple[Array | None, Array | None] = (None, None)
+    feedback: Callable[[Sequence[float]], float] = lambda alike: 0.0
     drift: Array | None = None
 
     def cell_matrix(self, weights: Array, resid: Array) -> Array:
@@ -89,6 +90,12 @@ def with_shrunken_excess(clustered: Array, common: Array, shrinkage: Array) -> A
     slow shock by that much in size, and so by its square in variance.
     """
     return clustered + (shrinkage - 1) * np.maximum(clustered - common, 0.0)
+
+
+def design_effect(resid: Array, groups: Array) -> float:
+    """Return how many rows are worth one independent row, given the shocks that groups share."""
+    sums = _by_group(resid, groups)
+    return max(float(np.vdot(sums, sums) / (np.vdot(resid, resid) or 1.0)), 1.0)
 
 
 def _by_group(values: Array, groups: Array | None) -> Array:

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._arrays import Array, cross_products
-from ..default.errors import Adaptation
-from .clustering import Clustering, Clusters
+from ..default.errors import Adaptation, design_effect
+from .clustering import Clustering, Clusters, whole_units
 from .corrections import Correction, correction, residual_df
 from .estimate import Estimate
 from .hac import default_lags, equivalent_df, long_run
@@ -65,12 +65,25 @@ def covariance(
     else:
         weights = estimate.outcome_weights
         found = sum_of_squares(weights, estimate.resid, estimate, request, factors, adaptation)
-    matrix = found.matrix / (1 - (adaptation.feedback if adaptation else 0.0)) ** 2
+    share = adaptation.feedback(_design_effects(estimate, request)) if adaptation else 0.0
+    matrix = found.matrix / (1 - share) ** 2
     if estimate.amplification is not None and np.isfinite(estimate.amplification).all():
         matrix = estimate.amplification @ matrix @ estimate.amplification.T
     if adaptation and adaptation.drift is not None:
         matrix = matrix + np.outer(adaptation.drift, adaptation.drift)
     return replace(found, matrix=(matrix + matrix.T) / 2)
+
+
+def _design_effects(estimate: Estimate, request: CovarianceRequest) -> list[float]:
+    """Return that of the entities, and of the periods: 1, unless the clusters group them."""
+    effects = [1.0, 1.0]
+    for clusters in request.clusters if request.kind == "clustered" else ():
+        axis, groups = whole_units(clusters, estimate.mask) or (0, None)
+        if groups is not None:
+            effects[axis] = max(
+                effects[axis], design_effect(estimate.resid.swapaxes(0, axis), groups)
+            )
+    return effects
 
 
 def sum_of_squares(

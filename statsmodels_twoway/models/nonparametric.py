@@ -292,9 +292,9 @@ def adaptation_of(fit: OrthogonalFit) -> Adaptation | None:
     if abs(df.entity - 1) + abs(df.time - 1) < 1e-9:  # plain averaging adapts to nothing
         return None
     if not isinstance(transform, TwoWayResidual):
-        return Adaptation((None, None), 0.0)
+        return Adaptation()
     sides = transform.entity, transform.time
-    share = feedback(fit.proxies[0], [side.apply for side in sides])
+    share = partial(feedback, fit.proxies[0], [side.apply for side in sides])
     roots = sides[0].square_root(), sides[1].square_root()
     return Adaptation(roots, share, drift(fit.method, fit.estimate))
 

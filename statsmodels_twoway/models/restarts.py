@@ -53,7 +53,7 @@ def one_step_refit(method: Method, estimate: Estimate) -> Estimator | None:
         return None
     if not (_has_first_step(method) and _has_full_floors(estimate) and estimate.ssr > 0):
         return None
-    steps = np.linalg.cholesky(estimate.bread * estimate.ssr / estimate.nobs)  # a standard error
+    steps = _square_root(estimate.bread * estimate.ssr / estimate.nobs)  # a standard error each
     up, down = (
         np.transpose([_restart(method, params + step, problem).params for step in signed.T])
         for signed in (steps, -steps)
@@ -63,6 +63,13 @@ def one_step_refit(method: Method, estimate: Estimate) -> Estimator | None:
         return None
     gain = steps @ np.linalg.inv(steps - steps @ derivative)
     return partial(_one_step, method, params, gain)
+
+
+def _square_root(covariance: Array) -> Array:
+    """Return the root that does not depend on the units or the order of the coefficients."""
+    errors = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
+    return errors[:, None] * (vectors * np.sqrt(np.abs(values))) @ vectors.T
 
 
 def _one_step(method: Method, start: Array, gain: Array, problem: Problem) -> Estimate:

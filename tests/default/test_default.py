@@ -187,7 +187,7 @@ def test_feedback_is_near_the_derivative_that_it_stands_for(design):
         methods = (Method(ProxiesAt(np.array([slope])), RidgeSmoother()) for slope in (1.97, 2.03))
         low, high = (fit_orthogonal(problem, method) for method in methods)
         pairs.append(
-            [adaptation_of(low).feedback, (high.estimate.params - low.estimate.params)[0] / 0.06]
+            [adaptation_of(low).feedback(), (high.estimate.params - low.estimate.params)[0] / 0.06]
         )
     predicted, measured = np.mean(pairs, axis=0)
     assert 0.4 < predicted / measured < 1.5

@@ -49,20 +49,34 @@ def test_few_clusters_with_effects_of_their_own_get_the_jackknifes_variance():
 
     whole = slope(slice(None))
     jackknife = 19 / 20 * sum((slope(np.arange(20) != out) - whole) ** 2 for out in range(20))
-    weights, plain = x[None] / np.vdot(x, x), Adaptation((None, None), 0.0)
+    weights, plain = x[None] / np.vdot(x, x), Adaptation()
     found = plain.cluster_matrix(weights, x[None], y - whole * x, 0, None)[0]
     assert found[0, 0] == pytest.approx(jackknife)
 
 
+@pytest.mark.parametrize(("spread", "least", "most"), [(0.0, 1.0, 1.002), (1.0, 1.015, 1.2)])
+@pytest.mark.parametrize("by_period", [False, True])
+def test_shocks_that_a_cluster_shares_raise_the_feedback(
+    monkeypatch, spread, least, most, by_period
+):
+    rng, state = np.random.default_rng(0), np.arange(240) // 8
+    y, x = spread * rng.normal(size=(2, 30, 25))[:, state] + rng.normal(size=(2, 240, 25))
+    data = as_panel(y=y, x=x, state=state[:, None])
+    model = twf.twoway("y ~ x", data.swaplevel() if by_period else data)
+    counted = model.fit(clusters="state").bse["x"]
+    monkeypatch.setattr("statsmodels_twoway.estimation.covariance.design_effect", lambda *given: 1)
+    assert least <= counted / model.fit(clusters="state").bse["x"] < most
+
+
 @pytest.mark.parametrize(("kind", "reps"), [("jackknife", None), ("bootstrap", 40)])
-def test_one_step_refits_have_the_spread_of_whole_ones_in_any_units(kind, reps):
+def test_one_step_refits_have_the_spread_of_whole_ones_in_any_units_or_order(kind, reps):
     data = make_panel(60, 40)
     quick, whole = (
         twf.twoway(FORMULA, data, refresh=refresh).fit(kind, reps=reps).bse for refresh in (None, 1)
     )
     assert 1e-6 < abs(quick / whole - 1).max() < 0.06
-    scaled = twf.twoway(FORMULA, data.assign(x1=1e9 * data.x1, x2=1e-9 * data.x2))
-    np.testing.assert_allclose(scaled.fit(kind, reps=reps).bse * [1e9, 1e-9], quick, rtol=1e-5)
+    scaled = twf.twoway(FORMULA, data.assign(x1=-1e9 * data.x2, x2=1e-9 * data.x1))
+    np.testing.assert_allclose(scaled.fit(kind, reps=reps).bse * [1e9, 1e-9], quick[::-1], 1e-5)
 
 
 def test_one_step_undoes_the_pull_of_its_start(monkeypatch, data):
