@@ -109,6 +109,23 @@ def specifications_table(run: Run) -> str:
     return markdown(["Specification", *FIGURES], rows)
 
 
+def event_dummies(rng: Generator) -> Draw:
+    draw = real.event_dummies(rng, "violent crime")
+    region, level = draw.data.index.codes[0] % 5, rng.integers(20, size=len(draw.data))
+    return replace(draw, data=draw.data.assign(region=region, level=level))
+
+
+def dummies_table(run: Run) -> str:
+    rows = []
+    for key, value in [("trend", 1), ("trend", 2), ("absorb", "region:time"), ("absorb", "level")]:
+        estimators = {"Default": {key: value}, "TWFE": {key: value, "smoother": "average"}}
+        results = run((key, value), own(event_dummies), estimators, 200)
+        ours, plain = (results.loc[name].iloc[0] for name in estimators)
+        name = f"`{key}={value!r}`".replace("'", '"')
+        rows.append([name, *figures(ours), f"{ours.rmse / plain.rmse:.2f}"])
+    return markdown(["Specification", *FIGURES, "RMSE / TWFE's"], rows)
+
+
 def with_lag(rng: Generator, rho: float, kind: str, n_periods: int) -> Draw:
     shape = SHAPE[0], n_periods + 60
     g = {
@@ -182,6 +199,7 @@ def rank_rule_table(run: Run) -> str:
 
 TABLES = {
     "specifications": specifications_table,
+    "dummies": dummies_table,
     "dynamics": dynamics_table,
     "dynamic-comparators": dynamic_comparators_table,
     "rank-rule": rank_rule_table,

@@ -38,6 +38,8 @@ class PanelArrays:
         The positions, among the regressors, of those that the instruments are for.
     outcome_lags : dict
         For the position of each regressor that is a lag of the outcome, that lag.
+    gross : ndarray, optional
+        `stack` as it was before trends or absorbed effects were removed; for the library's own use.
     """
 
     values: Array
@@ -47,6 +49,7 @@ class PanelArrays:
     instruments: Array | None = None
     endogenous: tuple[int, ...] = ()
     outcome_lags: dict[int, int] = field(default_factory=dict)
+    gross: Array | None = field(default=None, repr=False)
     # What is known about the regressors and instruments, for later passes and for the smoother.
     cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
@@ -102,6 +105,10 @@ class PanelArrays:
         instruments = None if self.instruments is None else stack[count:]
         return replace(self, values=stack[:count], instruments=instruments)
 
+    def with_net_stack(self, net: Array) -> PanelArrays:
+        """Return the panel with its variables net of known effects, and these as its `gross`."""
+        return replace(self.with_stack(net), gross=self.stack)
+
     def net_of(self, params: Array | None) -> PanelArrays:
         """Return the panel with Y − Xβ as its outcome."""
         if params is None:
@@ -117,6 +124,7 @@ class PanelArrays:
         return replace(
             self.with_stack(self.stack.take(positions, axis + 1)),
             mask=None if self.mask is None else self.mask.take(positions, axis),
+            gross=None if self.gross is None else self.gross.take(positions, axis + 1),
             entities=self.entities[positions] if axis == 0 else self.entities,
             periods=self.periods[positions] if axis == 1 else self.periods,
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -41,10 +42,8 @@ def exogenous_variables(data: PanelArrays, rank: int) -> list[Exogenous]:
     rank = max(rank, probed_rank(data.shape))
     known = data.cache.get("exogenous")
     if known is None or known[0] < rank:
-        centred = centred_variables(data)
-        described = each(
-            lambda at: _describe(at, centred[at - 1], data.mask, rank), data.strictly_exogenous
-        )
+        describe = partial(_describe, data, centred_variables(data), rank)
+        described = each(describe, data.strictly_exogenous)
         known = data.cache["exogenous"] = rank, described
     return known[1]
 
@@ -61,18 +60,22 @@ def probed_rank(shape: tuple[int, int]) -> int:
     return 3 * generous_rank(shape) // 2
 
 
-def noise_floor(centred: Array, spectrum: Spectrum, mask: Array | None) -> float:
+def noise_floor(
+    centred: Array, spectrum: Spectrum, mask: Array | None, gross: Array | None
+) -> float:
     """Return N + T times the share of the variance that is noise, but at most 1.
 
     Heterogeneity too faint to see can leave about N + T times the noise's variance along a
     direction. A variable with less noise than 1/(N + T) of its variance would thus lose more by
     the removal of its structure than it could gain. Noise has full rank, and moves most cells in
-    each period. A policy dummy does neither: without its structure, nothing is left of it.
+    each period. A policy dummy does neither: without its structure, nothing is left of it. Net of
+    trends or absorbed effects even a dummy moves everywhere, so its `gross` values must move too.
     """
     if spectrum.total == 0:
         return 0.0
     enough = math.sqrt(2 * spectrum.total / centred.size / sum(centred.shape))
-    moving = (_usual_change(centred, mask, enough) / enough) ** 2
+    grids = [centred] if gross is None else [centred, gross]
+    moving = (min(_usual_change(grid, mask, enough) for grid in grids) / enough) ** 2
     if len(spectrum.squares) < min(centred.shape):
         spectrum = leading_svd(
             demean(centred[:, :: max(centred.shape[1] // _SAMPLED_PERIODS, 1)]), 0
@@ -104,6 +107,7 @@ def _usual_change(grid: Array, mask: Array | None, enough: float) -> float:
     return float(np.partition(sizes, at := 3 * len(sizes) // 4)[at])
 
 
-def _describe(position: int, centred: Array, mask: Array | None, rank: int) -> Exogenous:
+def _describe(data: PanelArrays, stack: Array, rank: int, position: int) -> Exogenous:
+    centred, gross = stack[position - 1], None if data.gross is None else data.gross[position]
     spectrum = signal_svd(centred, rank + 1)
-    return Exogenous(position, centred, spectrum, noise_floor(centred, spectrum, mask))
+    return Exogenous(position, centred, spectrum, noise_floor(centred, spectrum, data.mask, gross))

@@ -45,7 +45,8 @@ class Problem:
         """The data, net of the known effects if there are any."""
         if self.known is None:
             return self.data
-        return self.data.with_stack(observed(self.known.residual(self.data.stack), self.data.mask))
+        net = observed(self.known.residual(self.data.stack), self.data.mask)
+        return self.data.with_net_stack(net)
 
     @property
     def cell_weights(self) -> Array | None:

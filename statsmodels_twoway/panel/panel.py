@@ -102,9 +102,8 @@ class Panel:
         if known is None and mask is None and effects == "twoway":
             panel.problem.data.cache["centred"] = centred
         elif known is not None and usable.all():
-            vars(panel.problem)["net_of_known"] = panel.problem.data.with_stack(
-                plain.net_of_known.stack
-            )
+            net = panel.problem.data.with_net_stack(plain.net_of_known.stack)
+            vars(panel.problem)["net_of_known"] = net
         return panel
 
     @cached_property

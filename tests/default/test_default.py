@@ -122,6 +122,18 @@ def test_noise_floor_is_one_for_noise_and_zero_for_dummies_and_low_rank():
 
 
 @quiet
+@pytest.mark.parametrize("options", [{"trend": 2}, {"absorb": "kind"}], ids=str)
+@pytest.mark.parametrize("holes", [0.0, 0.1])
+def test_known_effects_do_not_make_noise_of_a_dummy(options, holes):
+    data = make_panel(60, 30, holes=holes)
+    data["law"] = 1.0 * (data.index.codes[1] > 5 + data.index.codes[0] % 35)
+    problem = twf.twoway(f"{FORMULA} + law", data, **options)._panel.problem
+    whole = problem.net_of_known
+    for part in (whole, whole.take(np.arange(50), 0), problem.take(np.arange(25), 1).net_of_known):
+        assert [each.floor for each in exogenous_variables(part, 5)] == [1, 1, 0]
+
+
+@quiet
 def test_a_factor_that_is_weak_in_y_leaves_no_bias():
     errors = []
     for seed in range(25):
