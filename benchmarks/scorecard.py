@@ -115,7 +115,7 @@ TABLES = {
     "paper": paper_table,
     "simulated": partial(table_of, designs.SIMULATED, MANY_DRAWS, None),
     "stressed": partial(table_of, designs.STRESSED, DRAWS, None),
-    "placebos": partial(table_of, designs.PLACEBOS, DRAWS, None),
+    "placebos": partial(table_of, designs.PLACEBOS, 2 * MANY_DRAWS, None),
     "holes": partial(table_of, designs.HOLES, DRAWS, 0.005),
     "sparse": partial(table_of, designs.SPARSE, SLOW_DRAWS, None),
     "large": large_table,
