@@ -26,7 +26,7 @@ REMOVALS: dict[str, Any] = {
     "Proxies from X": {"bias_correction": False},
     "Means among the proxies": (
         "default.proxies.weighted_directions",
-        lambda *given: weighted_directions(*given)[:, 1:],
+        lambda *given: weighted_directions(*given) * (np.arange(1 + given[2]) > 0),
     ),
     "One source for shared loadings": ("default.constants.LONG_SIDE", np.inf),
     "Merging the proxies": ("default.proxies._principal_axes", lambda columns, rank: columns),
@@ -66,6 +66,8 @@ def removals_table(run: Callable[..., pd.DataFrame]) -> str:
             for d in chosen
         }
     ).droplevel("regressor")
+    if results["n_failed"].any():
+        raise SystemExit("A removal failed on some draws, so its row would mislead.")
     bias, rmse, coverage = (results[column].unstack() for column in ("bias", "rmse", "coverage"))
     rows = []
     for name in REMOVALS:
