@@ -10,6 +10,8 @@ from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
+
 from ._messages import showing_progress, track
 
 Result = TypeVar("Result")
@@ -89,6 +91,7 @@ def _on_one_thread(task: Callable[[Any], Result], item: Any) -> Result:
 @contextmanager
 def _one_thread() -> Iterator[None]:
     """The limit holds for the whole process, so the last call to leave lifts that of the first."""
+    _keep_freed_memory()
     with _lock:
         _limits.append(_limits[0] if _limits else _thread_pools().limit(limits=1))
     try:
@@ -98,6 +101,16 @@ def _one_thread() -> Iterator[None]:
             limit = _limits.pop()
             if not _limits:
                 limit.restore_original_limits()
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Free one large block, which is never touched, so that later temporaries reuse their memory.
+
+    glibc hands freed memory back to the system until it has seen a block this large go. In a fresh
+    process, such as a worker, fetching it again can take a third of the time.
+    """
+    np.empty(4_000_000)
 
 
 @cache
