@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ._blocks import gram_of, inner, pieces, sum_over
 from ._parallel import each
 
 Array: TypeAlias = NDArray[Any]
-
-_BLOCK_CELLS = 2**16  # half a megabyte, which stays in the processor's cache
-_PIECE_CELLS = 2**18  # enough to be worth handing to a thread
 
 
 @dataclass(frozen=True)
@@ -163,46 +160,17 @@ def combine(coefficients: Array, stack: Array) -> Array:
     """Return a grid for each row of coefficients: that combination of the grids of a stack."""
     rows = flatten(stack)
     result = np.empty((len(coefficients), rows.shape[1]))
-    each(lambda at: np.matmul(coefficients, rows[:, at], out=result[:, at]), _pieces(rows.T.shape))
+    each(lambda at: np.matmul(coefficients, rows[:, at], out=result[:, at]), pieces(rows.T.shape))
     return result.reshape(len(result), *stack.shape[1:])
-
-
-def thin_product(grid: Array, columns: Array) -> Array:
-    """Return ``grid @ columns`` for a few columns, in the order that BLAS does fastest."""
-    return (columns.T @ grid.T).T
-
-
-def row_blocks(shape: tuple[int, ...]) -> Iterator[slice]:
-    """Cut a grid into pieces, so that work on it needs no temporary array of its full size."""
-    height = max(_BLOCK_CELLS // shape[1], 16)
-    return (slice(top, top + height) for top in range(0, shape[0], height))
-
-
-def grid_blocks(shape: tuple[int, ...]) -> Iterator[slice]:
-    """Cut a stack into single grids, or into runs of small ones that are quicker in one call."""
-    count = max(_BLOCK_CELLS // max(shape[1] * shape[2], 1), 1)
-    return (slice(first, first + count) for first in range(0, shape[0], count))
-
-
-def sum_over(function: Callable[[slice], Array], shape: tuple[int, ...]) -> Array:
-    """Add up a function of consecutive pieces of the rows of a grid."""
-    return reduce(np.add, each(function, _pieces(shape)))
-
-
-def _pieces(shape: tuple[int, ...]) -> Iterator[slice]:
-    height = max(_PIECE_CELLS // max(shape[1], 1), 4096)
-    return (slice(top, top + height) for top in range(0, max(shape[0], 1), height))
 
 
 def cross_products(stack: Array, weights: Array | None = None) -> Array:
     """Return the (weighted) inner products between the grids of a stack."""
-    rows, cells = flatten(stack), None if weights is None else weights.ravel()
-
-    def within(block: slice) -> Array:
-        part = rows[:, block]
-        return part @ (part if cells is None else part * cells[block]).T
-
-    return sum_over(within, rows.T.shape)
+    rows = flatten(stack)
+    if weights is None:
+        return gram_of(rows.T)
+    cells = weights.ravel()
+    return sum_over(lambda at: inner(rows[:, at].T, (rows[:, at] * cells[at]).T), rows.T.shape)
 
 
 def inverse(gram: Array, tolerance: float = 1e-14) -> Array:

@@ -50,9 +50,10 @@ class Coordinates:
 
     def standardized(self) -> Array:
         """Return the points centred and unit-free, without their constant columns."""
-        centred = self.values - self.values.mean(axis=0)
-        spread = np.sqrt((centred * centred).mean(axis=0))
-        varies = spread > 1e-13 * np.abs(self.values).max(axis=0)
+        means = np.ones(len(self)) @ self.values / len(self)
+        centred = self.values - means
+        spread = np.sqrt(np.einsum("id,id->d", centred, centred) / len(self))
+        varies = spread > 1e-13 * np.abs(means)
         return centred[:, varies] / (spread.max(initial=0.0) if self.weighted else spread[varies])
 
     def distances(self) -> Array:

@@ -53,6 +53,11 @@ def threads_for(cells: int, thin: bool = False) -> AbstractContextManager[Any]:
     return _own_threads() if thin and _helpers.get() is None else nullcontext()
 
 
+def blas_is_held() -> bool:
+    """Say whether a fit now holds BLAS to one thread."""
+    return bool(_limits)
+
+
 def each(function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
     """Map over independent pieces of array work, side by side if `threads_for` allows."""
     items, helpers = list(items), _helpers.get()

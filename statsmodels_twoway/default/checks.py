@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._arrays import Array, PanelArrays, period_pairs
+from .._arrays import Array, PanelArrays, flatten, period_pairs
+from .._blocks import inner, row_blocks, times
 from .._parallel import each
 from ..factors.rank import generous_rank
 from ..factors.svd import Spectrum
@@ -34,16 +35,23 @@ def score_statistics(
     """
     resid, rank = resid if weights is None else resid * weights, probed_rank(data.shape)
     variables = exogenous_variables(data, rank)
+    pairs = [_shift(steps, shift) for shift in SHIFTS.values()]
 
-    def statistics(position: int) -> list[float]:
+    def statistics(position: int) -> Array:
         grid, spectrum = regressors[position], variables[position].spectrum
-        statistic, probe = _score_test(grid, resid, weights, groups), np.empty(grid.shape)
-        loadings = spectrum.left[:, :rank] * np.sqrt(spectrum.squares[:rank])
-        return [
-            *(statistic(_shifted(grid, steps, shift, probe)) for shift in SHIFTS.values()),
-            statistic(remove(loadings, spectrum.right[:, :rank])),
-            statistic(np.multiply(roughness(spectrum), grid, out=probe)),
-        ]
+        factors = spectrum.right[:, :rank] * np.sqrt(spectrum.squares[:rank])
+        leading, rough = remove(spectrum.left[:, :rank], factors), roughness(spectrum)
+
+        def probes(rows: slice) -> Array:
+            own = grid[rows]
+            stack = np.zeros((3 + len(pairs), *own.shape))
+            for probe, (target, source) in zip(stack[1:], pairs, strict=False):
+                probe[:, target] = own[:, source]
+            stack[0], stack[-2] = own, leading[rows]
+            np.multiply(rough[rows], own, out=stack[-1])
+            return stack
+
+        return _score_tests(probes, resid, weights, groups)
 
     found = np.array(each(statistics, range(len(regressors))))
     return dict(zip([*SHIFTS, SLOPE, ROUGH], found.T, strict=True))
@@ -59,44 +67,42 @@ def roughness(spectrum: Spectrum) -> Array:
     squared = spectrum.rebuild(np.ones(rank))
     squared *= squared
     left, right = spectrum.left[:, : rank // 2], spectrum.right[:, : rank // 2]
-    return np.matmul(left @ (left.T @ squared @ right), right.T, out=squared)
+    return times(left, inner(left, squared) @ right @ right.T, squared)
 
 
-def _score_test(
-    grid: Array, resid: Array, weights: Array | None, groups: Array | None
-) -> Callable[[Array], float]:
-    """Return the map from a probe, which it overwrites, to the t statistic of adding that.
+def _score_tests(
+    probes: Callable[[slice], Array], resid: Array, weights: Array | None, groups: Array | None
+) -> Array:
+    """Return the t statistic of adding each probe to the regression.
 
-    The variance is the larger of those by period and by entity, or by `groups` of entities.
+    `probes` gives some rows of the regressor and then of each of them. The variance is the larger
+    of those by period and by entity, or by `groups` of entities.
     """
-    weighted, own = grid if weights is None else grid * weights, _sums(grid * resid)
-    size = float(np.vdot(weighted, grid))
 
-    def statistic(probe: Array) -> float:
-        used = np.vdot(probe, weighted) / size  # what fitting β has taken from the probe
-        probe *= resid
-        by_entity, by_period = (a - used * b for a, b in zip(_sums(probe), own, strict=True))
-        clusters = by_entity if groups is None else np.bincount(groups, by_entity)
-        total = float(by_period.sum())
-        variance = max(sums @ sums - total**2 / len(sums) for sums in (clusters, by_period))
-        # A probe that is a multiple of the regressor leaves only rounding error.
-        rounding = 1e-16 * used**2 * (own[0] @ own[0])
-        return total / np.sqrt(max(variance, 0.0) + rounding + 1e-300)
+    def sums(rows: slice) -> tuple[Array, Array, Array]:
+        stack = probes(rows)
+        weighted = stack[0] if weights is None else stack[0] * weights[rows]
+        overlaps = flatten(stack) @ weighted.ravel()
+        stack *= resid[rows]
+        return overlaps, stack @ np.ones(stack.shape[2]), np.ones(stack.shape[1]) @ stack
 
-    return statistic
+    overlaps, by_entity, by_period = zip(*map(sums, row_blocks(resid.shape)), strict=True)
+    overlap, entities = np.sum(overlaps, axis=0), np.hstack(by_entity)
+    used = overlap[1:] / overlap[0]  # what fitting β has taken from each probe
+    net = np.column_stack([-used, np.eye(len(used))])
+    clusters = entities if groups is None else [np.bincount(groups, row) for row in entities]
+    sides = net @ clusters, net @ np.sum(by_period, axis=0)
+    total = sides[1].sum(axis=1)
+    variance = np.maximum(*(np.einsum("pg,pg->p", s, s) - total**2 / s.shape[1] for s in sides))
+    # A probe that is a multiple of the regressor leaves only rounding error.
+    rounding = 1e-16 * used**2 * (entities[0] @ entities[0])
+    return total / np.sqrt(np.maximum(variance, 0.0) + rounding + 1e-300)
 
 
-def _sums(grid: Array) -> tuple[Array, Array]:
-    return grid @ np.ones(grid.shape[1]), np.ones(len(grid)) @ grid
-
-
-def _shifted(grid: Array, steps: Array, shift: int, out: Array) -> Array:
+def _shift(steps: Array, shift: int) -> tuple[Array | slice, Array | slice]:
+    """Return the periods that have a value `shift` steps earlier, and where it stands."""
     later, earlier = period_pairs(steps, abs(shift))
-    target, source = (later, earlier) if shift > 0 else (earlier, later)
-    unmatched = np.ones(len(steps), bool)
-    unmatched[target] = False
-    out[:, target], out[:, unmatched] = grid[:, source], 0.0
-    return out
+    return (later, earlier) if shift > 0 else (earlier, later)
 
 
 def switches_on_for_good(grid: Array, mask: Array | None) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import Array, cross_products, flatten
+from .._blocks import gram_of, inner
 
 _NOTABLE_LEVERAGE = 0.02  # below this, borrowing from other clusters is not worth its time
 
@@ -114,10 +115,11 @@ def _borrowed(weights: Array, resid: Array, shares: Array, groups: Array | None)
         between = _borrowed(totals, _by_group(resid, groups) / sizes, shares, None)
         within = weights - (totals / sizes)[:, groups]
         return between + _borrowed(within, resid, shares[:, groups], None)
-    if not (needy := shares.any(axis=0)).all():
-        weights, shares = weights[:, needy], shares[:, needy]
-    counts = np.maximum(np.count_nonzero(resid, axis=0), 1)  # holes have no residual
+    needy = shares.any(axis=0)
+    scale = np.maximum(np.count_nonzero(resid, axis=0), 1) ** -0.5  # holes have no residual
     if len(resid) > resid.shape[1]:
-        part, donors = weights * shares[:, :, None], resid / np.sqrt(counts)
-        return flatten(part @ (donors.T @ donors)) @ flatten(part).T
-    return cross_products(weights @ (resid / np.sqrt(counts)).T * shares[:, :, None])
+        part = weights[:, needy] * shares[:, needy, None] * scale
+        return flatten(part @ gram_of(resid)) @ flatten(part).T
+    if 2 * needy.sum() < len(needy):  # else picking them out costs more than it saves
+        weights, shares = weights[:, needy], shares[:, needy]
+    return cross_products(inner(weights.swapaxes(1, 2), (resid * scale).T) * shares[:, :, None])

@@ -14,16 +14,21 @@ def representative(points: Array, *counts: int) -> list[Array]:
     return [points[ranking[places.round().astype(int)]] for places in spaced]
 
 
+def distance_factors(first: Array, second: Array) -> tuple[Array, Array]:
+    """Return two matrices whose product holds the squared distances between two sets of points."""
+    own, theirs = (np.einsum("id,id->i", points, points) for points in (first, second))
+    left = np.column_stack([first, own, np.ones(len(first))])
+    return left, np.vstack([-2 * second.T, np.ones(len(second)), theirs])
+
+
 def covering(points: Array, count: int) -> Array:
     """Return the centres of at most `count` small cells that cover the points.
 
     Each cell grows from the point farthest from all earlier ones, so that outliers get their own.
     """
-    squares = np.einsum("id,id->i", points, points)
-    left = np.column_stack([-2 * points, squares, np.ones(len(points))])
-    right = np.vstack([points.T, np.ones(len(points)), squares])
+    left, right = distance_factors(points, points)
     distances = np.empty((count, len(points)))  # squared, from each cell's first point
-    nearest, coincident = np.full(len(points), np.inf), 1e-12 * squares.max()
+    nearest, coincident = np.full(len(points), np.inf), 1e-12 * right[-1].max()
     cells = 0
     while cells < count and nearest[farthest := nearest.argmax()] > coincident:
         np.minimum(nearest, np.dot(left[farthest], right, out=distances[cells]), out=nearest)

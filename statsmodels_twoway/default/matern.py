@@ -7,13 +7,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial.distance import cdist
+from scipy.linalg.lapack import dtrtri
+from scipy.spatial.distance import pdist, squareform
 
-from .._arrays import Array, cross_products, row_blocks
+from .._arrays import Array
+from .._blocks import gram_of, row_blocks, times
 from .._geometry import Distances, Geometry
 from .._parallel import each
 from . import constants
-from .landmarks import covering, representative
+from .landmarks import covering, distance_factors, representative
 
 MOST_DF = 100  # for speed
 LANDMARKS_PER_DF = 2.2  # of the Nyström form, which long sides take
@@ -37,8 +39,13 @@ class RidgeBasis:
         """Return that B when M M′ takes the place of diag(w), given M."""
         root = np.empty((len(self.vectors), 1 + mix.shape[1]))
         root[:, 0] = len(root) ** -0.5
-        each(lambda at: np.matmul(self.vectors[at], mix, out=root[at, 1:]), row_blocks(root.shape))
+        times(self.vectors, mix, root[:, 1:])
         return root
+
+    @cached_property
+    def trace(self) -> float:
+        """That of W, without the constant."""
+        return float(self.weights.sum())
 
     @cached_property
     def removed(self) -> Array:
@@ -55,15 +62,17 @@ def ridge_basis(geometry: Geometry, df: float, length_scale: float) -> RidgeBasi
     """Return the ridge smoother, with an unpenalised constant, whose trace is `df`."""
     size, count = len(geometry), int(LANDMARKS_PER_DF * df) + 2
     if isinstance(geometry, Distances) or size <= 1.5 * count:
-        distances = geometry.distances()
-        kernel = matern(distances, length_scale * typical_distance(distances))
+        distances = squareform(geometry.distances(), checks=False)
+        kernel = _kernel_matrix(distances, length_scale * typical_distance(distances))
         kernel -= kernel.mean(axis=0)
         kernel -= kernel.mean(axis=1, keepdims=True)
-        features, (strengths, vectors) = None, np.linalg.eigh(kernel)
+        features = whiten = None
     else:
         # The error in β̂ falls as the side grows, so sides of middling length get more landmarks.
         count = int(np.clip(min(size / 2, _FEATURE_BUDGET / size), count, 5 * count / 3))
-        features, strengths, vectors = _nystrom(geometry.standardized(), count, length_scale)
+        features, whiten = _nystrom(geometry.standardized(), count, length_scale)
+        kernel = whiten @ gram_of(features) @ whiten.T
+    strengths, vectors = np.linalg.eigh(kernel)
     # Subtracting the first eigenvalue that is left out lets the weights fade to zero at the cut.
     most, rounding = math.ceil(constants.DIRECTIONS_PER_DF * df), 1e-11 * size
     cut = max(strengths[-most - 1], 0.0) if most < len(strengths) else 0.0
@@ -71,48 +80,55 @@ def ridge_basis(geometry: Geometry, df: float, length_scale: float) -> RidgeBasi
         cut = 0.0
     kept = strengths > cut + rounding
     strengths, vectors = strengths[kept], vectors[:, kept]
-    if features is not None:
-        vectors = _multiply_in_place(features, vectors / np.sqrt(strengths))
+    if features is not None and whiten is not None:
+        vectors = _multiply_in_place(features, whiten.T @ (vectors / np.sqrt(strengths)))
     return RidgeBasis(vectors, _shrinkage(strengths - cut, df - 1))
 
 
-def matern(distances: Array, length: float) -> Array:
-    scaled = distances * (-np.sqrt(3) / length)
-    kernel = np.exp(scaled)
-    kernel *= np.subtract(1, scaled, out=scaled)
+def typical_distance(distances: Array) -> float:
+    """Return the median distance between distinct points, given that of each pair."""
+    ties = np.count_nonzero(distances <= 1e-9 * distances.max(initial=0.0))
+    middle = (distances.size + ties) // 2
+    return float(np.partition(distances, middle)[middle]) if ties < distances.size else 1.0
+
+
+def _matern(scaled: Array) -> Array:
+    """Turn distances, in units of the length over √3, into the kernel's values, in place."""
+    decay = np.exp(-scaled)
+    scaled += 1
+    scaled *= decay
+    return scaled
+
+
+def _kernel_matrix(distances: Array, length: float) -> Array:
+    kernel = squareform(_matern(distances * (math.sqrt(3) / length)), checks=False)
+    np.fill_diagonal(kernel, 1.0)
     return kernel
 
 
-def typical_distance(distances: Array) -> float:
-    """Return the median distance between distinct points."""
-    ties = np.count_nonzero(distances <= 1e-9 * distances.max())
-    middle = (distances.size + ties) // 2
-    return float(np.partition(distances, middle, axis=None)[middle]) if ties < middle else 1.0
-
-
-def _nystrom(points: Array, count: int, length_scale: float) -> tuple[Array, Array, Array]:
-    """Return centred features, the kernel's eigenvalues, and the map to its eigenvectors."""
+def _nystrom(points: Array, count: int, length_scale: float) -> tuple[Array, Array]:
+    """Return the centred kernel F between points and landmarks, and A with K ≈ F A′A F′."""
     sample, candidates = representative(points, count, max(_MOST_CANDIDATES, count))
-    length = length_scale * typical_distance(cdist(sample, sample))
+    length = length_scale * typical_distance(pdist(sample))
     landmarks = covering(candidates, count)
     features = np.empty((len(points), len(landmarks)))
+    # Distances from inner products lose the fewest digits near the origin, so the bulk goes there.
+    origin, scale = np.median(sample, axis=0), math.sqrt(3) / length
+    left, right = distance_factors((points - origin) * scale, (landmarks - origin) * scale)
 
-    def write(rows: slice) -> None:
-        features[rows] = matern(cdist(points[rows], landmarks), length)
+    def write(rows: slice) -> Array:
+        block = times(left[rows], right, features[rows])
+        return np.ones(len(block)) @ _matern(np.sqrt(np.abs(block, out=block), out=block))
 
-    each(write, row_blocks(features.shape))
-    features -= np.ones(len(points)) @ features / len(points)
-
-    inner = matern(cdist(landmarks, landmarks), length) + 1e-8 * np.eye(len(landmarks))
-    whiten = np.linalg.inv(np.linalg.cholesky(inner)).T
-    strengths, rotation = np.linalg.eigh(whiten.T @ cross_products(features.T) @ whiten)
-    return features, strengths, whiten @ rotation
+    features -= sum(each(write, row_blocks(features.shape))) / len(points)
+    among = _kernel_matrix(pdist(landmarks), length) + 1e-8 * np.eye(len(landmarks))
+    return features, dtrtri(np.linalg.cholesky(among), lower=True)[0]
 
 
 def _multiply_in_place(tall: Array, mix: Array) -> Array:
     """Return ``tall @ mix`` in the first columns of `tall`: fresh memory is slow to come by."""
     product = tall[:, : mix.shape[1]]
-    each(lambda rows: np.copyto(product[rows], tall[rows] @ mix), row_blocks(tall.shape))
+    each(lambda rows: np.copyto(product[rows], times(tall[rows], mix)), row_blocks(tall.shape))
     return product
 
 

@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import Array, PanelArrays, thin_product
+from .._arrays import Array, PanelArrays
+from .._blocks import inner
 from .._geometry import Coordinates, Proxies
 from .._parallel import each
 from ..factors.completion import SPARSE, complete
@@ -44,7 +45,7 @@ def weighted_proxies(
         for x in noisy:
             part = weighted_directions(data.stack[x.position], x.spectrum, rank, axis)
             if data.shape[axis] > constants.LONG_SIDE * data.shape[1 - axis]:
-                part = thin_product(part, _new_loadings(x.spectrum, own, rank, axis))
+                part = (_new_loadings(x.spectrum, own, rank, axis).T @ part.T).T
             parts.append(say * x.floor * part)
         columns = np.hstack(parts)
         points = _principal_axes(columns, rank) if rank else columns[:, :1]
@@ -108,7 +109,7 @@ def _new_loadings(spectrum: Spectrum, known: Spectrum, rank: int, axis: int) -> 
     """
     theirs, own = ((each.left, each.right)[axis][:, :rank] for each in (known, spectrum))
     squares, noise = spectrum.squares[:rank], spectrum.squares[rank]
-    shared = theirs.T @ own * np.sqrt(squares)
+    shared = inner(theirs, own) * np.sqrt(squares)
     with_noise = 1 + known.squares[rank] / (known.squares[:rank] + 1e-300)
     rest, rotation = np.linalg.eigh(np.diag(squares) - shared.T * with_noise @ shared)
     new = rest > noise

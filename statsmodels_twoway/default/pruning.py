@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from .._arrays import Array, PanelArrays, thin_product
+from .._arrays import Array, PanelArrays
+from .._blocks import gram_of, inner, times
 from .._parallel import each
 from ..factors.projection import demean
 from . import constants
@@ -18,10 +21,11 @@ def prune(entity: RidgeBasis, time: RidgeBasis, data: PanelArrays) -> tuple[Arra
     """
     if not (entity.weights.any() and time.weights.any()):
         return entity.root, time.root
-    grids = [(demean(data.y), 1.0)]
-    grids += [(x.centred, x.floor) for x in exogenous_variables(data, 0) if x.floor > 0]
-    cores = np.array(each(lambda source: source[1] * _smooth_part(source[0], entity, time), grids))
-    cutoff = constants.WEAKEST_SIGNAL * sum(say**2 for _, say in grids)
+    noisy = [x for x in exogenous_variables(data, 0) if x.floor > 0]
+    grids = [(demean(data.y), None), *((x.centred, x.spectrum.gram) for x in noisy)]
+    says = np.array([1.0, *(x.floor for x in noisy)])
+    cores = says[:, None, None] * each(lambda known: _smooth_part(entity, time, *known), grids)
+    cutoff = constants.WEAKEST_SIGNAL * (says @ says)
     gains = _side_gains(data.shape)
     sides = (cores, entity, time, gains[0]), (cores.swapaxes(1, 2), time, entity, gains[1])
     (first, left), (second, right) = each(lambda side: _kernel(cutoff, *side), sides)
@@ -53,29 +57,30 @@ def _boost_for_holes(entity: Array, time: Array, data: PanelArrays) -> float:
     return float(np.interp(1 - (1 - constants.MOST_DF_SHARE) ** 2, spent, boosts))
 
 
-def _smooth_part(grid: Array, entity: RidgeBasis, time: RidgeBasis) -> Array:
-    """Return a variable in the two ridge bases, in units of what its noise alone could reach."""
-    down, across = entity.vectors.T @ grid, _squares_along(grid, time.vectors)
+def _smooth_part(entity: RidgeBasis, time: RidgeBasis, grid: Array, gram: Array | None) -> Array:
+    """Return a variable in the two ridge bases, in units of what its noise alone could reach.
+
+    `gram` holds the inner products on its short side, if they are known.
+    """
+    if len(grid) < grid.shape[1]:
+        return _smooth_part(time, entity, grid.T, gram).T
+    if gram is None and 2 * time.vectors.shape[1] > len(time.vectors):
+        gram = gram_of(grid)
+    if gram is None:
+        across = times(grid, time.vectors)
+        total, squares = np.vdot(grid, grid), np.einsum("ir,ir->r", across, across)
+    else:
+        total, squares = gram.trace(), np.einsum("tr,tr->r", gram @ time.vectors, time.vectors)
+    down = inner(entity.vectors, grid)
     core = down @ time.vectors
-    total = float(np.vdot(grid, grid))
     rough = (  # the sum of squares of (I − W₁) Z (I − W₂)
         total
         - entity.removed @ np.einsum("rt,rt->r", down, down)
-        - time.removed @ across
+        - time.removed @ squares
         + entity.removed @ (core * core) @ time.removed
     )
     variance = max(rough, 1e-12 * total, 1e-300) / (entity.residual_df * time.residual_df)
-    return core / (
-        np.sqrt(variance) * (np.sqrt(entity.weights.sum()) + np.sqrt(time.weights.sum()))
-    )
-
-
-def _squares_along(grid: Array, vectors: Array) -> Array:
-    """Return the squared length of each column of ``grid @ vectors``."""
-    if 2 * vectors.shape[1] > len(vectors):
-        return np.einsum("tr,tr->r", grid.T @ grid @ vectors, vectors)
-    across = thin_product(grid, vectors)
-    return np.einsum("ir,ir->r", across, across)
+    return core / (math.sqrt(variance) * (math.sqrt(entity.trace) + math.sqrt(time.trace)))
 
 
 def _kernel(

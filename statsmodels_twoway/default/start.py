@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arrays import Array, PanelArrays, flatten, grid_blocks, sum_over
+from .._arrays import Array, PanelArrays, combine, flatten
+from .._blocks import grid_blocks, inner, times
 from .._parallel import each
 from ..factors.projection import demean
 from ..factors.rank import generous_rank
@@ -25,15 +26,18 @@ def first_step(data: PanelArrays, rank: int) -> Array:
     lags = [centred[position] for position in data.outcome_lags]
     instruments = np.empty((len(variables) + len(lags), *data.shape))
 
-    def write(at: int) -> None:
-        grid = _own_noise(variables[at], rank) if at < len(variables) else lags[at - len(variables)]
-        np.divide(grid, np.linalg.norm(grid) or 1.0, out=instruments[at])
+    def write(at: int) -> float:
+        if at < len(variables):
+            _own_noise(variables[at], rank, instruments[at])
+        else:
+            instruments[at] = lags[at - len(variables)]
+        return float(np.linalg.norm(instruments[at])) or 1.0
 
-    each(write, range(len(instruments)))
+    lengths = np.array(each(write, range(len(instruments))))[:, None]
     stacks = instruments, outcome[None], regressors
     moments = _moments(*stacks)
-    params, spectrum = _solve(moments), None
-    fitted = np.tensordot(params, regressors, 1)
+    params, spectrum = _solve(moments / lengths), None
+    fitted = combine(params[None], regressors)[0]
     is_plain = (
         not lags and rank >= generous_rank(data.shape) and all(x.floor == 1 for x in variables)
     )
@@ -43,8 +47,8 @@ def first_step(data: PanelArrays, rank: int) -> Array:
         left, right = spectrum.left[:, :rank] * removed, spectrum.right[:, :rank] * removed
         # What Z ↦ (I − LL′) Z (I − RR′) takes from the moments, without forming a grid.
         down, across, both = map(_moments, *(_projections(s, left, right) for s in stacks))
-        params = _solve(moments - down - across + both)
-        previous, fitted = fitted, np.tensordot(params, regressors, 1)
+        params = _solve((moments - down - across + both) / lengths)
+        previous, fitted = fitted, combine(params[None], regressors)[0]
         # Past the factors lies noise, and a change smaller than that cannot turn them.
         if is_plain and np.linalg.norm(fitted - previous) ** 2 < spectrum.squares[rank]:
             break
@@ -57,10 +61,11 @@ def _noise_share(spectrum: Spectrum, rank: int) -> Array:
     return squares[rank] / squares[:rank]
 
 
-def _own_noise(variable: Exogenous, rank: int) -> Array:
+def _own_noise(variable: Exogenous, rank: int, out: Array) -> None:
     kept = _noise_share(variable.spectrum, rank) ** (constants.FADE / 2)
     values = np.sqrt(variable.spectrum.squares[:rank])
-    return variable.centred - variable.spectrum.rebuild(variable.floor * (1 - kept) * values)
+    structure = variable.spectrum.rebuild(variable.floor * (1 - kept) * values, out)
+    np.subtract(variable.centred, structure, out=out)
 
 
 def _projections(stack: Array, left: Array, right: Array) -> tuple[Array, Array, Array]:
@@ -69,16 +74,16 @@ def _projections(stack: Array, left: Array, right: Array) -> tuple[Array, Array,
     across = np.empty((len(stack), len(left), right.shape[1]))
 
     def project(block: slice) -> None:
-        np.matmul(left.T, stack[block], out=down[block])
-        np.matmul(stack[block], right, out=across[block])
+        times(stack[block], right, across[block])
+        down[block] = inner(left, stack[block])
 
     each(project, grid_blocks(stack.shape))
-    return down, across, down @ right
+    return down, across, times(down, right)
 
 
 def _moments(instruments: Array, outcome: Array, regressors: Array) -> Array:
     z, y, x = flatten(instruments), flatten(outcome), flatten(regressors)
-    return sum_over(lambda at: np.hstack([z[:, at] @ y[:, at].T, z[:, at] @ x[:, at].T]), z.T.shape)
+    return np.hstack([inner(z.T, y.T), inner(z.T, x.T)])
 
 
 def _solve(moments: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg, gmres
 
 from .._arrays import Array, observed
+from .._blocks import times
 from ..factors.known import KnownEffects
 from ..factors.projection import shrink_both_ways
 from ..factors.quadratic import EXACT, minimize_quadratic
@@ -50,7 +51,7 @@ class TwoWayResidual:
 
     def of_product(self, left: Array, right: Array) -> Array:
         """Residualise the grid ``left @ right.T``."""
-        return (left - self.entity.apply(left)) @ (right - self.time.apply(right)).T
+        return times(left - self.entity.apply(left), (right - self.time.apply(right)).T)
 
     def on(self, mask: Array | None, tolerance: float = FILL_TOLERANCE) -> Fill:
         """Return the function that refills the holes of a stack so that its residual is zero there.

@@ -7,7 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from .._arrays import Array, flatten, residual, row_blocks
+from .._arrays import Array, flatten, residual
+from .._blocks import row_blocks
 from .svd import Spectrum, leading_svd, rough_svd
 
 _SPARE_VECTORS = 3  # carried along so that a warm start sees factors that change places

@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from .._arrays import Array, cross_products, grid_blocks, orthonormal, row_blocks, with_constant
+from .._arrays import Array, cross_products, orthonormal, with_constant
+from .._blocks import grid_blocks, inner, row_blocks, times
 from .._parallel import each
 from .quadratic import EXACT
 from .regressions import TwoWayRegression
@@ -49,12 +50,12 @@ def shrink_both_ways(values: Array, left: Array, right: Array) -> Array:
     def shrink(block: slice) -> None:
         grids, rest = values[block], result[block]
         if square is not None:
-            np.matmul(grids, square, out=rest)
+            times(grids, square, rest)
         else:
-            np.subtract(grids, np.matmul(grids @ right, right.T, out=rest), out=rest)
-        down = left.T @ rest
+            np.subtract(grids, times(times(grids, right), right.T, rest), out=rest)
+        down = inner(left, rest)
         for rows in row_blocks(values.shape[1:]):
-            rest[:, rows] -= left[rows] @ down
+            rest[:, rows] -= times(left[rows], down)
 
     each(shrink, grid_blocks(values.shape))
     return result

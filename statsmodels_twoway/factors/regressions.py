@@ -7,7 +7,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg, sparse
 
-from .._arrays import Array, row_blocks
+from .._arrays import Array
+from .._blocks import row_blocks
 from .._parallel import each
 from .quadratic import minimize_quadratic
 

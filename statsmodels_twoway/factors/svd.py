@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, thin_product
+from .._arrays import Array
+from .._blocks import gram_of, inner, times
 
 EXACT_LIMIT = 256  # the longest short side that is decomposed exactly
 _COLD_DEPTH, _SIGNAL_DEPTH, _WARM_DEPTH = 7, 5, 3
@@ -25,24 +26,27 @@ class Spectrum:
         Squared singular values, falling; all of them if the decomposition is exact.
     total : float
         The sum of squares of the matrix.
+    gram : ndarray or None
+        The matrix's inner products on its short side, if the decomposition is exact.
     """
 
     left: Array
     squares: Array
     right: Array
     total: float
+    gram: Array | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.left), len(self.right)
 
     def transposed(self) -> Spectrum:
-        return Spectrum(self.right, self.squares, self.left, self.total)
+        return Spectrum(self.right, self.squares, self.left, self.total, self.gram)
 
-    def rebuild(self, values: Array) -> Array:
+    def rebuild(self, values: Array, out: Array | None = None) -> Array:
         """Return the matrix with these singular values on the leading vectors."""
         rank = len(values)
-        return (self.left[:, :rank] * values) @ self.right[:, :rank].T
+        return times(self.left[:, :rank], (self.right[:, :rank] * values).T, out)
 
 
 def leading_svd(
@@ -85,7 +89,7 @@ def top_square(matrix: Array) -> float:
     if min(matrix.shape) > EXACT_LIMIT:
         return float(leading_svd(matrix, 8).squares[0])
     tall = matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
-    return float(np.linalg.eigvalsh(tall.T @ tall)[-1])
+    return float(np.linalg.eigvalsh(gram_of(tall))[-1])
 
 
 def _by_krylov(matrix: Array, rank: int, start: Spectrum | None, depth: int) -> Spectrum:
@@ -101,14 +105,14 @@ def _by_krylov(matrix: Array, rank: int, start: Spectrum | None, depth: int) -> 
 
 def _within(tall: Array, rank: int) -> Spectrum:
     """Decompose a tall matrix through the eigenvectors of its Gram matrix."""
-    squares, vectors = np.linalg.eigh(tall.T @ tall)
+    squares, vectors = np.linalg.eigh(gram := gram_of(tall))
     squares, right = squares[::-1], vectors[:, ::-1][:, :rank].copy()
     squares = np.where(squares > 1e-14 * squares[0], squares, 0.0)
     values = np.sqrt(squares[:rank])
     # The sign of a singular vector is free; the skew fixes it without reference to any order.
     right *= np.copysign(values > 0, (right * right * right).sum(axis=0))
-    left = thin_product(tall, right / np.where(values > 0, values, 1.0))
-    return Spectrum(left, squares, right, float(squares.sum()))
+    left = times(tall, right / np.where(values > 0, values, 1.0))
+    return Spectrum(left, squares, right, float(squares.sum()), gram)
 
 
 def _krylov(matrix: Array, block: Array, depth: int) -> tuple[Array, Array]:
@@ -117,12 +121,12 @@ def _krylov(matrix: Array, block: Array, depth: int) -> tuple[Array, Array]:
     images: list[Array] = []
     for _ in range(depth):
         if images:
-            block = (images[-1].T @ matrix).T
+            block = inner(images[-1], matrix).T
         block = _orthonormalize(block - basis @ (basis.T @ block))
         if np.abs(basis.T @ block).max(initial=0.0) > 1e-11:  # as it is once the space converges
             block = _orthonormalize(block - basis @ (basis.T @ block))
         basis = np.hstack([basis, block])
-        images.append(thin_product(matrix, block))
+        images.append(times(matrix, block))
     return basis, np.hstack(images)
 
 

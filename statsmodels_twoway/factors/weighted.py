@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, cross_products, flatten, residual, row_blocks, slopes
+from .._arrays import Array, cross_products, flatten, residual, slopes
+from .._blocks import row_blocks
 from .._parallel import each
 from .known import KnownEffects
 from .profiles import Point

@@ -193,8 +193,8 @@ class PanelModel(Model):
             left = variation_left(outcome, self._within)
             self._check_any_fit(outcome, request, inferred, left)
             self._check(outcome, request, inferred)
-        use_t = request.debiased if use_t is None else bool(use_t)
-        record = to_record(outcome, inferred, request, use_t, left)
+            use_t = request.debiased if use_t is None else bool(use_t)
+            record = to_record(outcome, inferred, request, use_t, left)
         return TwoWayResultsWrapper(self._results_class(self, record, outcome))
 
     @property
@@ -307,7 +307,8 @@ def read_panel(endog: Any, exog: Any, effects: str, smallest: int, selection: Se
     for term, included in zip(("EntityEffects", "TimeEffects"), EFFECTS[effects], strict=True):
         if term in listed and not included:
             raise ValueError(f"The formula has {term}, but effects={effects!r}. Change one.")
-    return Panel.of(table, effects, selection.drop_absorbed, smallest)
+    with threads_for(len(table.rows), thin=True):
+        return Panel.of(table, effects, selection.drop_absorbed, smallest)
 
 
 def _resampled(refitter: Refitter, request: CovarianceRequest, outcome: Outcome) -> Inferred:

@@ -232,8 +232,8 @@ def raw_levels(frame: pd.DataFrame, names: Sequence[Hashable] | None) -> list[tu
 def _levels(frame: pd.DataFrame, names: Sequence[Hashable] | None) -> list[tuple[Array, pd.Index]]:
     levels = []
     for role, (codes, labels) in zip(("entity", "time"), raw_levels(frame, names), strict=True):
-        missing = np.append(labels.isna(), True)[codes]
-        if missing.any():
+        is_nan = np.append(labels.isna(), True)
+        if (codes.min() < 0 or is_nan[:-1].any()) and (missing := is_nan[codes]).any():
             raise ValueError(
                 f"The {role} index {labels.name!r} is missing (NaN) in {missing.sum()} rows, at "
                 f"positions {some(np.flatnonzero(missing))}. Drop those rows or fill in the labels."
@@ -245,8 +245,9 @@ def _levels(frame: pd.DataFrame, names: Sequence[Hashable] | None) -> list[tuple
 
 def _compact(codes: Array, size: int) -> tuple[Array, Array]:
     """Renumber codes without gaps; also return which of the old numbers are in use."""
-    used = np.bincount(codes, minlength=size) > 0
-    return (codes.astype(np.int64) if used.all() else (np.cumsum(used) - 1)[codes]), used
+    codes, used = codes.astype(np.int64), np.zeros(size, dtype=bool)
+    used[codes] = True
+    return (codes if used.all() else (np.cumsum(used) - 1)[codes]), used
 
 
 def _ranks(codes: Array, order: Array) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import Array, orthonormal, with_constant
+from .._blocks import inner, times
 
 
 class Operator(Protocol):
@@ -107,7 +108,7 @@ class Symmetric(Weights):
         return float((density * weights / (1 - weights + density * weights)).sum())
 
     def apply(self, values: Array) -> Array:
-        return _product(self.root, self.root.T @ values, like=values)
+        return _product(self.root, inner(self.root, values), like=values)
 
     def square_root(self) -> Array:
         return self.root
@@ -189,4 +190,4 @@ def _as_array(matrix: Any) -> Array:
 def _product(left: Array, right: Array, like: Array | None = None) -> Array:
     """Multiply, keeping the memory order of the input, so that a later subtraction is fast."""
     transposed = (right if like is None else like).flags.f_contiguous
-    return (right.T @ left.T).T if transposed else left @ right
+    return (right.T @ left.T).T if transposed else times(left, right)

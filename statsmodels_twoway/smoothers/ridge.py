@@ -59,7 +59,7 @@ class RidgeSmoother:
         """Return the weights over entities and over periods."""
         sides = (proxies.entity, self._budget(data, 0)), (proxies.time, self._budget(data, 1))
         entity, time = each(lambda side: ridge_basis(side[0], side[1], self.length_scale), sides)
-        tuning = [{"df before pruning": 1 + float(side.weights.sum())} for side in (entity, time)]
+        tuning = [{"df before pruning": 1 + side.trace} for side in (entity, time)]
         if self.prune and proxies.params is None:
             # Pruning on Y itself would remove what is large in Xβ + ε, and bias β̂ to zero.
             residuals = shrink_both_ways(data.stack, entity.root, time.root)
