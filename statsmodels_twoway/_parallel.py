@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from functools import cache
+from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
@@ -31,15 +32,25 @@ def parallel_map(
     label: str,
 ) -> list[Result]:
     """Run `task` on each item, in order, on joblib's active backend."""
-    from joblib import Parallel, delayed
+    from joblib import Parallel, delayed, effective_n_jobs
 
     try:
-        pool = Parallel(n_jobs=n_jobs, return_as="generator")
+        pool = Parallel(n_jobs=n_jobs, batch_size=1, return_as="generator")
     except ValueError:  # the multiprocessing backend hands back all results at once
-        pool = Parallel(n_jobs=n_jobs)
+        pool = Parallel(n_jobs=n_jobs, batch_size=1)
+    # A progress bar needs short runs to move.
+    runs = _runs(items, 100 if progress else 0, effective_n_jobs(n_jobs))
     with showing_progress(progress):
-        results = pool(delayed(_on_one_thread)(task, item) for item in items)
-        return list(track(results, label, len(items)))
+        results = pool(delayed(_on_one_thread)(task, run) for run in runs)
+        return list(track(chain.from_iterable(results), label, len(items)))
+
+
+def _runs(items: Sequence[Any], fewest: int, workers: int) -> Iterator[Sequence[Any]]:
+    """Cut the items into ever shorter runs: few are sent out, yet the workers end together."""
+    while items:
+        size = max(len(items) // max(2 * workers, fewest), 1)
+        yield items[:size]
+        items = items[size:]
 
 
 def threads_for(cells: int, thin: bool = False) -> AbstractContextManager[Any]:
@@ -88,9 +99,9 @@ def _helped_by(helpers: ThreadPoolExecutor | None) -> Iterator[None]:
         _helpers.reset(token)
 
 
-def _on_one_thread(task: Callable[[Any], Result], item: Any) -> Result:
+def _on_one_thread(task: Callable[[Any], Result], run: Sequence[Any]) -> list[Result]:
     with _helped_by(None), showing_progress(False):
-        return task(item)
+        return [task(item) for item in run]
 
 
 @contextmanager
