@@ -55,6 +55,12 @@ def centred_variables(data: PanelArrays) -> Array:
     return data.cache["centred"]
 
 
+def nearby_spectrum(data: PanelArrays, position: int) -> Spectrum | None:
+    """In a refit, return the whole sample's spectrum of a variable, from which to seek its own."""
+    whole = data.cache.get("whole spectra", {}).get(position)
+    return whole and whole.on(data.entities, data.periods)
+
+
 def probed_rank(shape: tuple[int, int]) -> int:
     """Return how many factors the checks look at: half as many again as a fit removes."""
     return 3 * generous_rank(shape) // 2
@@ -109,5 +115,5 @@ def _usual_change(grid: Array, mask: Array | None, enough: float) -> float:
 
 def _describe(data: PanelArrays, stack: Array, rank: int, position: int) -> Exogenous:
     centred, gross = stack[position - 1], None if data.gross is None else data.gross[position]
-    spectrum = signal_svd(centred, rank + 1)
+    spectrum = signal_svd(centred, rank + 1, nearby_spectrum(data, position))
     return Exogenous(position, centred, spectrum, noise_floor(centred, spectrum, data.mask, gross))

@@ -2,16 +2,55 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from .._arrays import Array
 
+_MOST_CANDIDATES = 2400  # points from which landmarks are chosen
 
-def representative(points: Array, *counts: int) -> list[Array]:
-    """Return samples of centred points, evenly spaced in their ranking by falling length."""
-    ranking = np.argsort(-np.einsum("id,id->i", points, points))
-    spaced = (np.linspace(0, len(points) - 1, min(count, len(points))) for count in counts)
-    return [points[ranking[places.round().astype(int)]] for places in spaced]
+
+@dataclass(frozen=True)
+class Landmarks:
+    """Which points stand for all. They are named by position, so they follow when points move.
+
+    Attributes
+    ----------
+    sampled : ndarray of bool
+        Whether each point is in a small representative sample.
+    cells : ndarray of int
+        The number of each point's cell, or −1. A landmark is the centre of a cell.
+    """
+
+    sampled: Array
+    cells: Array
+
+    @classmethod
+    def among(cls, points: Array, count: int) -> Landmarks:
+        """Choose at most `count`, from centred points evenly spaced in their ranking by length."""
+        ranking = np.argsort(-np.einsum("id,id->i", points, points))
+        sample, candidates = (
+            ranking[np.linspace(0, len(points) - 1, min(size, len(points))).round().astype(int)]
+            for size in (count, max(_MOST_CANDIDATES, count))
+        )
+        sampled, cells = np.zeros(len(points), dtype=bool), np.full(len(points), -1)
+        sampled[sample], cells[candidates] = True, _covering(points[candidates], count)
+        return cls(sampled, cells)
+
+    def take(self, positions: Array) -> Landmarks | None:
+        """Keep some of the points; None if that leaves under half of the sample."""
+        kept = Landmarks(self.sampled[positions], self.cells[positions])
+        return kept if 2 * kept.sampled.sum() >= self.sampled.sum() else None
+
+    def centres(self, points: Array) -> Array:
+        """Return the mean of each cell that is not empty."""
+        inside = np.flatnonzero(self.cells >= 0)
+        cells = self.cells[inside]
+        sums = np.zeros((cells.max() + 1, points.shape[1]))
+        np.add.at(sums, cells, points[inside])
+        sizes = np.bincount(cells)
+        return sums[sizes > 0] / sizes[sizes > 0, None]
 
 
 def distance_factors(first: Array, second: Array) -> tuple[Array, Array]:
@@ -21,8 +60,8 @@ def distance_factors(first: Array, second: Array) -> tuple[Array, Array]:
     return left, np.vstack([-2 * second.T, np.ones(len(second)), theirs])
 
 
-def covering(points: Array, count: int) -> Array:
-    """Return the centres of at most `count` small cells that cover the points.
+def _covering(points: Array, count: int) -> Array:
+    """Number the points by at most `count` small cells.
 
     Each cell grows from the point farthest from all earlier ones, so that outliers get their own.
     """
@@ -33,5 +72,4 @@ def covering(points: Array, count: int) -> Array:
     while cells < count and nearest[farthest := nearest.argmax()] > coincident:
         np.minimum(nearest, np.dot(left[farthest], right, out=distances[cells]), out=nearest)
         cells += 1
-    members = distances[:cells].argmin(axis=0) == np.arange(cells)[:, None]
-    return members @ points / members.sum(axis=1, keepdims=True)
+    return distances[:cells].argmin(axis=0)

@@ -15,11 +15,10 @@ from .._blocks import gram_of, row_blocks, times
 from .._geometry import Distances, Geometry
 from .._parallel import each
 from . import constants
-from .landmarks import covering, distance_factors, representative
+from .landmarks import Landmarks, distance_factors
 
 MOST_DF = 100  # for speed
 LANDMARKS_PER_DF = 2.2  # of the Nyström form, which long sides take
-_MOST_CANDIDATES = 2400  # points from which landmarks are chosen
 _FEATURE_BUDGET = 4e5  # points times landmarks, up to which extra landmarks are cheap
 
 
@@ -58,19 +57,32 @@ class RidgeBasis:
         return len(self.vectors) - 1 - float(self.removed.sum())
 
 
-def ridge_basis(geometry: Geometry, df: float, length_scale: float) -> RidgeBasis:
-    """Return the ridge smoother, with an unpenalised constant, whose trace is `df`."""
+def choose_landmarks(geometry: Geometry, df: float, extra: bool = True) -> Landmarks | None:
+    """Return those of the Nyström form, or None if the exact kernel is as quick.
+
+    Its error in β̂ falls as the side grows, so a side of middling length gets `extra` ones.
+    """
     size, count = len(geometry), int(LANDMARKS_PER_DF * df) + 2
     if isinstance(geometry, Distances) or size <= 1.5 * count:
+        return None
+    if extra:
+        count = int(np.clip(min(size / 2, _FEATURE_BUDGET / size), count, 5 * count / 3))
+    return Landmarks.among(geometry.standardized(), count)
+
+
+def ridge_basis(
+    geometry: Geometry, df: float, length_scale: float, landmarks: Landmarks | None = None
+) -> RidgeBasis:
+    """Return the ridge smoother, with an unpenalised constant, whose trace is `df`."""
+    size, landmarks = len(geometry), landmarks or choose_landmarks(geometry, df)
+    if landmarks is None or isinstance(geometry, Distances):
         distances = squareform(geometry.distances(), checks=False)
         kernel = _kernel_matrix(distances, length_scale * typical_distance(distances))
         kernel -= kernel.mean(axis=0)
         kernel -= kernel.mean(axis=1, keepdims=True)
         features = whiten = None
     else:
-        # The error in β̂ falls as the side grows, so sides of middling length get more landmarks.
-        count = int(np.clip(min(size / 2, _FEATURE_BUDGET / size), count, 5 * count / 3))
-        features, whiten = _nystrom(geometry.standardized(), count, length_scale)
+        features, whiten = _nystrom(geometry.standardized(), landmarks, length_scale)
         kernel = whiten @ gram_of(features) @ whiten.T
     strengths, vectors = np.linalg.eigh(kernel)
     # Subtracting the first eigenvalue that is left out lets the weights fade to zero at the cut.
@@ -106,22 +118,21 @@ def _kernel_matrix(distances: Array, length: float) -> Array:
     return kernel
 
 
-def _nystrom(points: Array, count: int, length_scale: float) -> tuple[Array, Array]:
+def _nystrom(points: Array, landmarks: Landmarks, length_scale: float) -> tuple[Array, Array]:
     """Return the centred kernel F between points and landmarks, and A with K ≈ F A′A F′."""
-    sample, candidates = representative(points, count, max(_MOST_CANDIDATES, count))
+    sample, centres = points[landmarks.sampled], landmarks.centres(points)
     length = length_scale * typical_distance(pdist(sample))
-    landmarks = covering(candidates, count)
-    features = np.empty((len(points), len(landmarks)))
+    features = np.empty((len(points), len(centres)))
     # Distances from inner products lose the fewest digits near the origin, so the bulk goes there.
     origin, scale = np.median(sample, axis=0), math.sqrt(3) / length
-    left, right = distance_factors((points - origin) * scale, (landmarks - origin) * scale)
+    left, right = distance_factors((points - origin) * scale, (centres - origin) * scale)
 
     def write(rows: slice) -> Array:
         block = times(left[rows], right, features[rows])
         return np.ones(len(block)) @ _matern(np.sqrt(np.abs(block, out=block), out=block))
 
     features -= sum(each(write, row_blocks(features.shape))) / len(points)
-    among = _kernel_matrix(pdist(landmarks), length) + 1e-8 * np.eye(len(landmarks))
+    among = _kernel_matrix(pdist(centres), length) + 1e-8 * np.eye(len(centres))
     return features, dtrtri(np.linalg.cholesky(among), lower=True)[0]
 
 

@@ -16,7 +16,7 @@ from ..factors.projection import demean
 from ..factors.rank import noise_edge
 from ..factors.svd import Spectrum, leading_svd
 from . import constants
-from .exogenous import exogenous_variables
+from .exogenous import exogenous_variables, nearby_spectrum
 from .start import first_step
 
 
@@ -35,7 +35,7 @@ def weighted_proxies(
     grid = data.residual(start)
     if data.mask is not None and is_provisional:
         grid = complete(grid, data.mask, rounds=3)
-    spectrum = leading_svd(demean(grid), rank + 1)
+    spectrum = leading_svd(demean(grid), rank + 1, nearby_spectrum(data, 0))
     own = _above_noise(spectrum, rank) if data.outcome_lags else spectrum
     variables = exogenous_variables(data, rank) if joint and rank else []
     noisy, say = [x for x in variables if x.floor > 0], max(len(variables), 1) ** -0.5

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, cross_products, observed, residual
+from .._arrays import Array, combine, cross_products, observed, residual
 from .._geometry import Proxies
 from ..proxies.base import Proxy
 from ..smoothers.base import Smoother
@@ -90,7 +90,7 @@ def fit_orthogonal(problem: Problem, method: Method) -> OrthogonalFit:
         )
     resid, regressors = residual(residuals, params), residuals[1 : len(data.values)]
     if data.endogenous:
-        regressors = np.tensordot(data.first_stage(gram).T, residuals, 1)
+        regressors = combine(data.first_stage(gram).T, residuals)
 
     df = replace(transform.effective_df(data.density), n_factors=proxies[0].tuning.get("factors"))
     effects = _heterogeneity(problem, residual(filled, params), params) - resid

@@ -25,7 +25,8 @@ MOST_SINGLE_DELETIONS, JACKKNIFE_BLOCKS = 500, 100
 _REFITS_FOR_A_SHORTCUT, _GROUPS_FOR_A_SHORTCUT = 10, 50
 
 Estimator = Callable[[Problem], Estimate]
-Shortcut = Callable[[], Estimator | None]
+Runner = Callable[[list[Estimator]], Array]  # gives a row of estimates on the whole panel for each
+Shortcut = Callable[[Runner], Estimator | None]
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Refitter:
         """Switch to a cheaper estimator, if there is one and it pays for so many refits."""
         if shortcut is None or refits < _REFITS_FOR_A_SHORTCUT * len(self.within):
             return self
-        return replace(self, estimator=shortcut() or self.estimator)
+        return replace(self, estimator=shortcut(self._each) or self.estimator)
 
     def leaving_out(self, axis: int, groups: Array) -> Array:
         """Return a row of estimates for each group of entities or periods; NaN if it failed."""
@@ -63,6 +64,12 @@ class Refitter:
     def bootstrap(self, axis: int, groups: Array, reps: int, seed: int) -> Array:
         """Return a row of estimates for each draw of the groups with replacement."""
         return self._map(partial(self._drawn, axis, groups, seed), reps, "bootstrap")
+
+    def _each(self, estimators: list[Estimator]) -> Array:
+        return self._map(partial(self._whole, estimators), len(estimators), "preparing")
+
+    def _whole(self, estimators: list[Estimator], number: int) -> Array:
+        return replace(self, estimator=estimators[number])._fit(self.problem)
 
     def _map(self, task: Callable[[int], Array], count: int, label: str) -> Array:
         options = {"n_jobs": self.n_jobs, "progress": self.progress, "label": label}

@@ -24,21 +24,34 @@ EFFECTS = {
 def demean(values: Array, effects: str = "twoway", weights: Array | None = None) -> Array:
     """Remove additive effects from a grid or a stack of grids."""
     per_entity, per_period = EFFECTS[effects]
-    if weights is not None:
-        none = np.empty((weights.shape[0], 0)), np.empty((weights.shape[1], 0))
-        return project_out(values, *none, effects, weights)
     n_entities, n_periods = values.shape[-2:]
+    if (sides := _weights_by_side(weights, (n_entities, n_periods))) is None:
+        none = np.empty((n_entities, 0)), np.empty((n_periods, 0))
+        return project_out(values, *none, effects, weights)
+    down, across = sides[0][None], sides[1][:, None]
     stack = values.reshape(math.prod(values.shape[:-2]), n_entities, n_periods)
     result = np.empty(stack.shape)
 
     def centre(block: slice) -> None:
         grids, rest = stack[block], result[block]
-        np.subtract(grids, grids @ np.ones((n_periods, 1)) / n_periods if per_entity else 0.0, rest)
+        np.subtract(grids, grids @ across / across.sum() if per_entity else 0.0, rest)
         if per_period:
-            rest -= np.ones((1, n_entities)) @ rest / n_entities
+            rest -= down @ rest / down.sum()
 
     each(centre, grid_blocks(stack.shape))
     return result.reshape(values.shape)
+
+
+def _weights_by_side(weights: Array | None, shape: tuple[int, int]) -> tuple[Array, Array] | None:
+    """Return the weights of the entities and of the periods, if only one of the two varies."""
+    entities, periods = np.ones(shape[0]), np.ones(shape[1])
+    if weights is None:
+        return entities, periods
+    if weights[:, 0].all() and (weights == weights[:, :1]).all():
+        return entities * weights[:, 0], periods
+    if weights[0].all() and (weights == weights[0]).all():
+        return entities, periods * weights[0]
+    return None
 
 
 def shrink_both_ways(values: Array, left: Array, right: Array) -> Array:

@@ -43,6 +43,10 @@ class Spectrum:
     def transposed(self) -> Spectrum:
         return Spectrum(self.right, self.squares, self.left, self.total, self.gram)
 
+    def on(self, rows: Array, columns: Array) -> Spectrum:
+        """Return the vectors on part of the matrix, as a start for that part's own."""
+        return Spectrum(self.left[rows], self.squares, self.right[columns], self.total)
+
     def rebuild(self, values: Array, out: Array | None = None) -> Array:
         """Return the matrix with these singular values on the leading vectors."""
         rank = len(values)
@@ -60,7 +64,7 @@ def leading_svd(
         return leading_svd(matrix.T, rank, start and start.transposed(), depth).transposed()
     if matrix.shape[1] <= max(EXACT_LIMIT, 10 * rank):
         return _within(matrix, rank)
-    warm = start is not None and rank > 0
+    warm = start is not None and 0 < rank <= start.right.shape[1]
     return _by_krylov(matrix, rank, start if warm else None, _WARM_DEPTH if warm else depth)
 
 

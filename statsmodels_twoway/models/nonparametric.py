@@ -205,8 +205,8 @@ class TwoWayNonparametricPanel(PanelModel):
             for axis, side in enumerate(["entity", "time"])
         }
         outcome.adaptation = adaptation_of(fit)
-        if self._settings.method.refresh is None and isinstance(method.smoother, RidgeSmoother):
-            outcome.shortcut = partial(one_step_refit, method, estimate)
+        if self._settings.method.refresh is None:
+            outcome.shortcut = partial(one_step_refit, method, estimate, fit.proxies[0])
         outcome.residuals = fit.residuals if panel.instruments is not None else None
         outcome.parts = _Parts([each.estimate for each in fits], fit.transform)
         outcome.notes = self._about_design(estimate, dynamic)

@@ -13,8 +13,10 @@ from ..default.exogenous import exogenous_variables
 from ..estimation.estimate import Estimate
 from ..estimation.orthogonal import Method, fit_orthogonal
 from ..estimation.problem import Problem
-from ..estimation.resampling import Estimator
+from ..estimation.resampling import Estimator, Runner
+from ..factors.svd import Spectrum
 from ..proxies import EigenfunctionProxy
+from ..smoothers.ridge import RidgeForParts, RidgeSmoother
 
 # The largest J at which one step stands in for a whole refit. Beyond it the first step matters.
 _MOST_FEEDBACK = 0.2
@@ -40,12 +42,16 @@ def drift(method: Method, estimate: Estimate) -> Array | None:
     return _restart(method, estimate.params, estimate.problem).params - estimate.params
 
 
-def one_step_refit(method: Method, estimate: Estimate) -> Estimator | None:
+def one_step_refit(
+    method: Method, estimate: Estimate, proxies: Proxies, run: Runner
+) -> Estimator | None:
     """Return a refit that takes one pass from β̂, or None if that would not do.
 
     Such a pass moves β only by I − J times what a whole refit would, where J is its derivative
     with respect to its start. So J is measured on the full sample, and the move scaled up. The
     idea is that of Davidson and MacKinnon's (1999) bootstrap for nonlinear models.
+
+    On a large panel the iterative decompositions start from those of the full sample too.
     """
     problem, params, data = estimate.problem, estimate.params, estimate.problem.data
     extras = data.mask, data.instruments, problem.weights, problem.known
@@ -53,16 +59,20 @@ def one_step_refit(method: Method, estimate: Estimate) -> Estimator | None:
         return None
     if not (_has_first_step(method) and _has_full_floors(estimate) and estimate.ssr > 0):
         return None
-    steps = _square_root(estimate.bread * estimate.ssr / estimate.nobs)  # a standard error each
-    up, down = (
-        np.transpose([_restart(method, params + step, problem).params for step in signed.T])
-        for signed in (steps, -steps)
-    )
-    derivative = np.linalg.solve(steps, up - down) / 2  # in units of those steps
-    if not np.linalg.norm(derivative, 2) < _MOST_FEEDBACK:
+    if type(method.smoother) is not RidgeSmoother:
         return None
-    gain = steps @ np.linalg.inv(steps - steps @ derivative)
-    return partial(_one_step, method, params, gain)
+    known = {0: proxies.spectrum} | {x.position: x.spectrum for x in exogenous_variables(data, 0)}
+    spectra = {at: found for at, found in known.items() if found and found.gram is None}
+    method = replace(method, smoother=RidgeForParts(method.smoother, proxies, data))
+    step = partial(_one_step, method, spectra)
+
+    errors = _square_root(estimate.bread * estimate.ssr / estimate.nobs)  # a column each
+    starts = params + np.vstack([errors.T, -errors.T])
+    up, down = np.split(run([partial(step, start, np.eye(len(params))) for start in starts]), 2)
+    derivative = np.linalg.solve(errors, (up - down).T) / 2  # in units of those errors
+    if not (np.isfinite(derivative).all() and np.linalg.norm(derivative, 2) < _MOST_FEEDBACK):
+        return None
+    return partial(step, params, errors @ np.linalg.inv(errors - errors @ derivative))
 
 
 def _square_root(covariance: Array) -> Array:
@@ -72,7 +82,10 @@ def _square_root(covariance: Array) -> Array:
     return errors[:, None] * (vectors * np.sqrt(np.abs(values))) @ vectors.T
 
 
-def _one_step(method: Method, start: Array, gain: Array, problem: Problem) -> Estimate:
+def _one_step(
+    method: Method, spectra: dict[int, Spectrum], start: Array, gain: Array, problem: Problem
+) -> Estimate:
+    problem.data.cache["whole spectra"] = spectra
     estimate = _restart(method, start, problem)
     return replace(estimate, params=start + gain @ (estimate.params - start))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .._arrays import PanelArrays, cross_products
@@ -9,7 +10,8 @@ from .._geometry import Proxies
 from .._messages import check_positive
 from .._parallel import each
 from ..default import constants
-from ..default.matern import MOST_DF, ridge_basis
+from ..default.landmarks import Landmarks
+from ..default.matern import MOST_DF, RidgeBasis, choose_landmarks, ridge_basis
 from ..default.pruning import prune
 from ..factors.projection import shrink_both_ways
 from .base import check_sizes, for_axis
@@ -57,8 +59,16 @@ class RidgeSmoother:
 
     def fit(self, proxies: Proxies, data: PanelArrays) -> tuple[Operator, Operator]:
         """Return the weights over entities and over periods."""
-        sides = (proxies.entity, self._budget(data, 0)), (proxies.time, self._budget(data, 1))
-        entity, time = each(lambda side: ridge_basis(side[0], side[1], self.length_scale), sides)
+        return self._fit(proxies, data, (None, None))
+
+    def _fit(
+        self, proxies: Proxies, data: PanelArrays, landmarks: Sequence[Landmarks | None]
+    ) -> tuple[Operator, Operator]:
+        def basis(axis: int) -> RidgeBasis:
+            geometry, df = (proxies.entity, proxies.time)[axis], self._budget(data, axis)
+            return ridge_basis(geometry, df, self.length_scale, landmarks[axis])
+
+        entity, time = each(basis, (0, 1))
         tuning = [{"df before pruning": 1 + side.trace} for side in (entity, time)]
         if self.prune and proxies.params is None:
             # Pruning on Y itself would remove what is large in Xβ + ε, and bias β̂ to zero.
@@ -82,3 +92,23 @@ class RidgeSmoother:
         if df * self.flexibility >= size:
             raise ValueError(f"df must be below the {size:.0f} points it smooths over; lower it.")
         return df * self.flexibility
+
+
+class RidgeForParts:
+    """A ridge smoother for refits on parts of a panel, whose landmarks are the same points in all.
+
+    The error of the Nyström form is then nearly the same too, and stays out of the refits' spread.
+    So they need no extra landmarks.
+    """
+
+    def __init__(self, smoother: RidgeSmoother, proxies: Proxies, data: PanelArrays) -> None:
+        self.smoother = smoother
+        self.landmarks = [
+            choose_landmarks(side, smoother._budget(data, axis), extra=False)
+            for axis, side in enumerate((proxies.entity, proxies.time))
+        ]
+
+    def fit(self, proxies: Proxies, data: PanelArrays) -> tuple[Operator, Operator]:
+        """Return the weights over entities and over periods."""
+        sides = zip(self.landmarks, (data.entities, data.periods), strict=True)
+        return self.smoother._fit(proxies, data, [all_ and all_.take(kept) for all_, kept in sides])

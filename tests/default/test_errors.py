@@ -87,10 +87,14 @@ def test_one_step_undoes_the_pull_of_its_start(monkeypatch, data):
         goal = estimate.params if problem is estimate.problem else np.array([5.0, 7.0])
         return replace(estimate, params=goal + pull @ (start - goal))
 
+    def run(estimators):
+        return np.array([estimator(estimate.problem).params for estimator in estimators])
+
     monkeypatch.setattr(restarts, "_restart", linear_pass)
-    np.testing.assert_allclose(outcome.shortcut()("another panel").params, [5.0, 7.0])
+    part = estimate.problem.take(np.arange(10), 0)
+    np.testing.assert_allclose(outcome.shortcut(run)(part).params, [5.0, 7.0])
     pull *= 3
-    assert outcome.shortcut() is None
+    assert outcome.shortcut(run) is None
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import ObservedProxy, RidgeSmoother
 from statsmodels_twoway.default import matern
-from statsmodels_twoway.default.landmarks import covering, representative
+from statsmodels_twoway.default.landmarks import Landmarks
 from statsmodels_twoway.proxies import Coordinates, PanelArrays, Proxies
 from statsmodels_twoway.simulation import simulate
 
@@ -126,12 +126,13 @@ def test_nystrom_weights_are_near_the_exact_ones(monkeypatch):
 def test_landmarks_do_not_depend_on_the_order_of_the_points(seed, count):
     rng = np.random.default_rng(seed)
     points = rng.normal(size=(80, 3))
-    first, second = (covering(representative(p, 60)[0], count) for p in (points, points[::-1]))
+    first, second = (Landmarks.among(p, count).centres(p) for p in (points, points[::-1]))
     assert len(first) == count
     np.testing.assert_allclose(first, second)
 
 
 def test_coinciding_points_share_a_landmark():
     kinds = np.random.default_rng(0).normal(size=(4, 2))
-    found = covering(np.repeat(kinds, 9, axis=0), 10)
+    points = np.repeat(kinds, 9, axis=0)
+    found = Landmarks.among(points, 10).centres(points)
     np.testing.assert_allclose(np.sort(found, axis=0), np.sort(kinds, axis=0))
