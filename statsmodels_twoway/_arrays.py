@@ -55,12 +55,12 @@ class PanelArrays:
         """Wrap a whole panel."""
         return cls(values, mask, np.arange(values.shape[1]), np.arange(values.shape[2]))
 
-    @property
+    @cached_property
     def y(self) -> Array:
         """The outcome, of shape (N, T)."""
         return self.values[0]
 
-    @property
+    @cached_property
     def x(self) -> Array:
         """The regressors, of shape (K, N, T)."""
         return self.values[1:]
@@ -68,7 +68,7 @@ class PanelArrays:
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of entities and periods."""
-        return self.values.shape[1], self.values.shape[2]
+        return self.y.shape
 
     @property
     def density(self) -> float:
@@ -110,10 +110,9 @@ class PanelArrays:
         """Return the panel with Y − Xβ as its outcome."""
         if params is None:
             return self
-        values = np.empty(self.values.shape)
-        values[0], values[1:] = self.residual(params), self.x
-        net = replace(self, values=values)
-        net.cache.update(self.cache)
+        net = object.__new__(_Unstacked)
+        kept = {key: value for key, value in vars(self).items() if key not in {"values", "stack"}}
+        vars(net).update(kept, y=self.residual(params), x=self.x, cache=dict(self.cache))
         return net
 
     def take(self, positions: Array, axis: int) -> PanelArrays:
@@ -144,6 +143,14 @@ class PanelArrays:
         """Return β by least squares, in two stages if there are instruments."""
         moments = self.first_stage(gram).T @ gram
         return inverse(moments[:, 1 : len(self.values)]) @ moments[:, 0]
+
+
+class _Unstacked(PanelArrays):
+    """A panel given by its `y` and `x`. Stacking copies both, so it waits until it is needed."""
+
+    @cached_property
+    def values(self) -> Array:  # type: ignore[override]
+        return np.concatenate([self.y[None], self.x])
 
 
 def flatten(stack: Array) -> Array:

@@ -67,6 +67,8 @@ def inner(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
     height = _height(first, second, 256)
     if not height:
         return first.swapaxes(-1, -2) @ second
+    # numpy lets other threads run only during a product with over 500 results.
+    height = min(height, 64 * first.shape[-1] * second.shape[-1] + 256)
 
     def within(rows: slice) -> NDArray[Any]:
         (a, a_rest), (b, b_rest) = (_cut(part[..., rows, :], height) for part in (first, second))
@@ -77,12 +79,14 @@ def inner(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
 
 def gram_of(tall: NDArray[Any]) -> NDArray[Any]:
     """Return ``tall.T @ tall``."""
-    count = tall.shape[1]
-    if not (blas_is_held() and 1 < count <= 32 and len(tall) > 1000):
+    size, count = tall.shape
+    if size <= 1000:
+        return tall.T @ tall
+    if not (blas_is_held() and 1 < count <= 32):
         return sum_over(lambda rows: tall[rows].T @ tall[rows], tall.shape)
     # numpy has a routine of its own for a matrix times itself, which is slow on few columns.
     gram = np.empty((count, count))
-    gram[0, 0], gram[1:] = tall[:, 0] @ tall[:, 0], inner(tall[:, 1:], tall)
+    gram[0, 0], gram[1:] = np.dot(tall[:, 0], tall[:, 0]), inner(tall[:, 1:], tall)
     gram[0, 1:] = gram[1:, 0]
     return (gram + gram.T) / 2
 

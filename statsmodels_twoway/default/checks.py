@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
 from .._arrays import Array, PanelArrays, flatten, period_pairs
-from .._blocks import inner, row_blocks, times
+from .._blocks import grid_blocks, inner, row_blocks, times
 from .._parallel import each
 from ..factors.rank import generous_rank
-from ..factors.svd import Spectrum
 from .exogenous import exogenous_variables, probed_rank
 
 SHIFTS = {"lead": -1, "lag": 1, "second lag": 2}
@@ -30,72 +30,77 @@ def score_statistics(
 
     Each asks whether the residuals are correlated with another function of the regressor: a lead
     or a lag of it; the part of its leading factors that the fit does not `remove`; or its product
-    with its `roughness`. Heterogeneity that the fit missed lies in the last two, and gives them a
+    with its `_roughness`. Heterogeneity that the fit missed lies in the last two, and gives them a
     slope of their own.
     """
     resid, rank = resid if weights is None else resid * weights, probed_rank(data.shape)
-    variables = exogenous_variables(data, rank)
+    variables = exogenous_variables(data, rank)[: len(regressors)]
     pairs = [_shift(steps, shift) for shift in SHIFTS.values()]
 
-    def statistics(position: int) -> Array:
-        grid, spectrum = regressors[position], variables[position].spectrum
-        factors = spectrum.right[:, :rank] * np.sqrt(spectrum.squares[:rank])
-        leading, rough = remove(spectrum.left[:, :rank], factors), roughness(spectrum)
+    def statistics(block: slice) -> Array:
+        grids, spectra = regressors[block], [x.spectrum for x in variables[block]]
+        left = np.array([spectrum.left[:, :rank] for spectrum in spectra])
+        right = np.array([spectrum.right[:, :rank] for spectrum in spectra])
+        values = np.sqrt([spectrum.squares[None, :rank] for spectrum in spectra])
+        leading, rough = remove(left, right * values), _roughness(left, right)
 
         def probes(rows: slice) -> Array:
-            own = grid[rows]
-            stack = np.zeros((3 + len(pairs), *own.shape))
-            for probe, (target, source) in zip(stack[1:], pairs, strict=False):
-                probe[:, target] = own[:, source]
-            stack[0], stack[-2] = own, leading[rows]
-            np.multiply(rough[rows], own, out=stack[-1])
+            own = grids[:, rows]
+            stack = np.zeros((len(own), 3 + len(pairs), *own.shape[1:]))
+            for at, (target, source) in enumerate(pairs, 1):
+                stack[:, at][..., target] = own[..., source]
+            stack[:, 0], stack[:, -2] = own, leading[:, rows]
+            np.multiply(rough[:, rows], own, out=stack[:, -1])
             return stack
 
         return _score_tests(probes, resid, weights, groups)
 
-    found = np.array(each(statistics, range(len(regressors))))
+    found = np.vstack(each(statistics, grid_blocks(regressors.shape)))
     return dict(zip([*SHIFTS, SLOPE, ROUGH], found.T, strict=True))
 
 
-def roughness(spectrum: Spectrum) -> Array:
-    """Return where a variable's structure changes fast, as along a jump.
+def _roughness(left: Array, right: Array) -> Array:
+    """Return where the structure of some variables changes fast, as along a jump.
 
-    There its singular directions, the weak like the strong, all add up. Their squared sum is
+    There their singular vectors, the weak like the strong, all add up. Their squared sum is
     smoothed on the stronger half of them.
     """
-    rank = generous_rank(spectrum.shape)
-    squared = spectrum.rebuild(np.ones(rank))
+    rank, factors = generous_rank((left.shape[1], right.shape[1])), right.swapaxes(1, 2)
+    squared = times(left[..., :rank], factors[:, :rank])
     squared *= squared
-    left, right = spectrum.left[:, : rank // 2], spectrum.right[:, : rank // 2]
-    return times(left, inner(left, squared) @ right @ right.T, squared)
+    left, right, factors = left[..., : rank // 2], right[..., : rank // 2], factors[:, : rank // 2]
+    return times(left, inner(left, squared) @ right @ factors, squared)
 
 
 def _score_tests(
     probes: Callable[[slice], Array], resid: Array, weights: Array | None, groups: Array | None
 ) -> Array:
-    """Return the t statistic of adding each probe to the regression.
+    """Return, for each of some regressors, the t statistic of adding each probe to the regression.
 
-    `probes` gives some rows of the regressor and then of each of them. The variance is the larger
-    of those by period and by entity, or by `groups` of entities.
+    For each regressor, `probes` gives some rows of it and then of its probes. The variance is the
+    larger of those by period and by entity, or by `groups` of entities.
     """
 
     def sums(rows: slice) -> tuple[Array, Array, Array]:
         stack = probes(rows)
-        weighted = stack[0] if weights is None else stack[0] * weights[rows]
-        overlaps = flatten(stack) @ weighted.ravel()
+        weighted = stack[:, 0] if weights is None else stack[:, 0] * weights[rows]
+        overlaps = [
+            np.dot(flatten(part), own) for part, own in zip(stack, flatten(weighted), strict=True)
+        ]
         stack *= resid[rows]
-        return overlaps, stack @ np.ones(stack.shape[2]), np.ones(stack.shape[1]) @ stack
+        return np.array(overlaps), stack @ np.ones(stack.shape[3]), np.ones(stack.shape[2]) @ stack
 
-    overlaps, by_entity, by_period = zip(*map(sums, row_blocks(resid.shape)), strict=True)
-    overlap, entities = np.sum(overlaps, axis=0), np.hstack(by_entity)
-    used = overlap[1:] / overlap[0]  # what fitting β has taken from each probe
-    net = np.column_stack([-used, np.eye(len(used))])
-    clusters = entities if groups is None else [np.bincount(groups, row) for row in entities]
-    sides = net @ clusters, net @ np.sum(by_period, axis=0)
-    total = sides[1].sum(axis=1)
-    variance = np.maximum(*(np.einsum("pg,pg->p", s, s) - total**2 / s.shape[1] for s in sides))
+    overlaps, by_entity, by_period = zip(*each(sums, row_blocks(resid.shape)), strict=True)
+    overlap, entities = np.sum(overlaps, axis=0), np.concatenate(by_entity, axis=2)
+    used = overlap[:, 1:] / overlap[:, :1]  # what fitting β has taken from each probe
+    clusters = entities
+    if groups is not None:
+        clusters = np.apply_along_axis(partial(np.bincount, groups), 2, entities)
+    sides = [s[:, 1:] - used[..., None] * s[:, :1] for s in (clusters, np.sum(by_period, axis=0))]
+    total = sides[1].sum(axis=2)
+    variance = np.maximum(*(np.einsum("kpg,kpg->kp", s, s) - total**2 / s.shape[2] for s in sides))
     # A probe that is a multiple of the regressor leaves only rounding error.
-    rounding = 1e-16 * used**2 * (entities[0] @ entities[0])
+    rounding = 1e-16 * used**2 * (entities[:, :1] ** 2).sum(axis=2)
     return total / np.sqrt(np.maximum(variance, 0.0) + rounding + 1e-300)
 
 

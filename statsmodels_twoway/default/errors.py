@@ -120,6 +120,6 @@ def _borrowed(weights: Array, resid: Array, shares: Array, groups: Array | None)
     if len(resid) > resid.shape[1]:
         part = weights[:, needy] * shares[:, needy, None] * scale
         return flatten(part @ gram_of(resid)) @ flatten(part).T
-    if 2 * needy.sum() < len(needy):  # else picking them out costs more than it saves
+    if needy.mean() < 0.5:  # else picking them out costs more than it saves
         weights, shares = weights[:, needy], shares[:, needy]
     return cross_products(inner(weights.swapaxes(1, 2), (resid * scale).T) * shares[:, :, None])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -29,12 +29,15 @@ class Exogenous:
         The variable net of additive effects.
     floor : float
         From 0 to 1: how far its own structure may be removed. See `noise_floor`.
+    directions : dict
+        Its part of the proxies, by their number and side, kept from one pass for the next.
     """
 
     position: int
     centred: Array
     spectrum: Spectrum
     floor: float
+    directions: dict[tuple[int, int], Array] = field(default_factory=dict)
 
 
 def exogenous_variables(data: PanelArrays, rank: int) -> list[Exogenous]:

@@ -16,7 +16,7 @@ from ..factors.projection import demean
 from ..factors.rank import noise_edge
 from ..factors.svd import Spectrum, leading_svd
 from . import constants
-from .exogenous import exogenous_variables, nearby_spectrum
+from .exogenous import Exogenous, exogenous_variables, nearby_spectrum
 from .start import first_step
 
 
@@ -41,13 +41,15 @@ def weighted_proxies(
     noisy, say = [x for x in variables if x.floor > 0], max(len(variables), 1) ** -0.5
 
     def side(axis: int) -> Coordinates:
-        parts = [weighted_directions(grid, own, rank, axis)]
-        for x in noisy:
-            part = weighted_directions(data.stack[x.position], x.spectrum, rank, axis)
+        def part_of(x: Exogenous) -> Array:
+            mix = np.eye(1 + rank)
             if data.shape[axis] > constants.LONG_SIDE * data.shape[1 - axis]:
-                part = (_new_loadings(x.spectrum, own, rank, axis).T @ part.T).T
-            parts.append(say * x.floor * part)
-        columns = np.hstack(parts)
+                mix = _new_loadings(x.spectrum, own, rank, axis)
+            if (key := (rank, axis)) not in x.directions:
+                x.directions[key] = weighted_directions(data.stack[x.position], x.spectrum, *key)
+            return (say * x.floor * mix.T) @ x.directions[key].T
+
+        columns = np.vstack([weighted_directions(grid, own, rank, axis).T, *map(part_of, noisy)]).T
         points = _principal_axes(columns, rank) if rank else columns[:, :1]
         names = [f"factor {number}" for number in range(1, rank + 1)] or ["mean"]
         factors = (spectrum.left, spectrum.right)[axis][:, :rank]

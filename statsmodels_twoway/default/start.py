@@ -5,13 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from .._arrays import Array, PanelArrays, combine, flatten
-from .._blocks import grid_blocks, inner, times
+from .._blocks import grid_blocks, inner, row_blocks, times
 from .._parallel import each
 from ..factors.projection import demean
 from ..factors.rank import generous_rank
 from ..factors.svd import Spectrum, signal_svd
 from . import constants
-from .exogenous import Exogenous, centred_variables, exogenous_variables
+from .exogenous import centred_variables, exogenous_variables
+
+Projections = tuple[Array, Array, Array]
 
 
 def first_step(data: PanelArrays, rank: int) -> Array:
@@ -21,32 +23,21 @@ def first_step(data: PanelArrays, rank: int) -> Array:
     cannot bias them. The weights only shrink a direction towards the noise, so unlike least
     squares with many factors they cannot absorb a regressor.
     """
-    variables, centred = exogenous_variables(data, rank), centred_variables(data)
-    outcome, regressors = demean(data.y), centred[: len(data.x)]
-    lags = [centred[position] for position in data.outcome_lags]
-    instruments = np.empty((len(variables) + len(lags), *data.shape))
-
-    def write(at: int) -> float:
-        if at < len(variables):
-            _own_noise(variables[at], rank, instruments[at])
-        else:
-            instruments[at] = lags[at - len(variables)]
-        return float(np.linalg.norm(instruments[at])) or 1.0
-
-    lengths = np.array(each(write, range(len(instruments))))[:, None]
-    stacks = instruments, outcome[None], regressors
-    moments = _moments(*stacks)
+    centred, count = centred_variables(data), len(data.x)
+    outcome, regressors, instruments = demean(data.y)[None], centred[:count], _OwnNoise(data, rank)
+    lengths, moments = instruments.moments(outcome, regressors)
     params, spectrum = _solve(moments / lengths), None
     fitted = combine(params[None], regressors)[0]
-    is_plain = (
-        not lags and rank >= generous_rank(data.shape) and all(x.floor == 1 for x in variables)
-    )
+    floors = all(x.floor == 1 for x in exogenous_variables(data, rank))
+    is_plain = floors and not data.outcome_lags and rank >= generous_rank(data.shape)
     for _ in range(constants.START_ROUNDS):
-        spectrum = signal_svd(outcome - fitted, rank + 1, spectrum)
+        spectrum = signal_svd(outcome[0] - fitted, rank + 1, spectrum)
         removed = np.sqrt(1 - np.sqrt(_noise_share(spectrum, rank)))
         left, right = spectrum.left[:, :rank] * removed, spectrum.right[:, :rank] * removed
         # What Z ↦ (I − LL′) Z (I − RR′) takes from the moments, without forming a grid.
-        down, across, both = map(_moments, *(_projections(s, left, right) for s in stacks))
+        ys, xs = (_projections(stack, left, right) for stack in (outcome, centred))
+        zs = instruments.projections(xs, left, right)
+        down, across, both = (_moments(z, y, x[:count]) for z, y, x in zip(zs, ys, xs, strict=True))
         params = _solve((moments - down - across + both) / lengths)
         previous, fitted = fitted, combine(params[None], regressors)[0]
         # Past the factors lies noise, and a change smaller than that cannot turn them.
@@ -61,14 +52,46 @@ def _noise_share(spectrum: Spectrum, rank: int) -> Array:
     return squares[rank] / squares[:rank]
 
 
-def _own_noise(variable: Exogenous, rank: int, out: Array) -> None:
-    kept = _noise_share(variable.spectrum, rank) ** (constants.FADE / 2)
-    values = np.sqrt(variable.spectrum.squares[:rank])
-    structure = variable.spectrum.rebuild(variable.floor * (1 - kept) * values, out)
-    np.subtract(variable.centred, structure, out=out)
+class _OwnNoise:
+    """The instruments: each exogenous variable less its structure, and the lagged outcomes whole.
+
+    Their stack is never formed, since fresh memory is slow to come by.
+    """
+
+    def __init__(self, data: PanelArrays, rank: int) -> None:
+        variables, self.centred = exogenous_variables(data, rank), centred_variables(data)
+        self.positions = [x.position - 1 for x in variables] + list(data.outcome_lags)
+        self.loadings = np.zeros((len(self.positions), data.shape[0], rank))
+        self.factors = np.zeros((len(self.positions), rank, data.shape[1]))
+        for at, x in enumerate(variables):
+            kept = _noise_share(x.spectrum, rank) ** (constants.FADE / 2)
+            values = x.floor * (1 - kept) * np.sqrt(x.spectrum.squares[:rank])
+            self.loadings[at] = x.spectrum.left[:, :rank]
+            self.factors[at] = (x.spectrum.right[:, :rank] * values).T
+
+    def moments(self, outcome: Array, regressors: Array) -> tuple[Array, Array]:
+        """Return a column of their lengths, and their `_moments`."""
+
+        def sums(rows: slice) -> Array:
+            part = self.centred[self.positions, rows]
+            part -= times(self.loadings[:, rows], self.factors)
+            squares = np.einsum("kit,kit->k", part, part)
+            return np.column_stack([squares, _moments(part, outcome[:, rows], regressors[:, rows])])
+
+        count, n_entities, n_periods = self.centred.shape
+        blocks = row_blocks((n_entities, count * n_periods // 2))
+        squares, moments = np.hsplit(sum(each(sums, blocks)), [1])
+        return np.sqrt(np.where(squares > 0, squares, 1.0)), moments
+
+    def projections(self, whole: Projections, left: Array, right: Array) -> Projections:
+        """Return their `_projections`, given those of the `whole` centred variables."""
+        down = whole[0][self.positions] - inner(left, self.loadings) @ self.factors
+        across = whole[1][self.positions]
+        across -= times(self.loadings, self.factors @ right)
+        return down, across, times(down, right)
 
 
-def _projections(stack: Array, left: Array, right: Array) -> tuple[Array, Array, Array]:
+def _projections(stack: Array, left: Array, right: Array) -> Projections:
     """Return L′Z, ZR and L′ZR for each grid Z."""
     down = np.empty((len(stack), left.shape[1], len(right)))
     across = np.empty((len(stack), len(left), right.shape[1]))

@@ -62,6 +62,8 @@ class Clustering:
 
     def covariance(self) -> Clustered:
         """Return the covariance of those sums."""
+        if self.adaptation is not None:
+            _ = self._cells  # both directions need it, and one thread would wait for the other
         parts, counts = zip(*each(self._one_way, self.clusters), strict=True)
         # Each direction adds its own sampling noise to the variance estimate.
         df = max(1 / sum(1 / (count - 1) for count in counts), 1.0)

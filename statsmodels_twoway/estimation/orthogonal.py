@@ -95,6 +95,8 @@ def fit_orthogonal(problem: Problem, method: Method) -> OrthogonalFit:
     df = replace(transform.effective_df(data.density), n_factors=proxies[0].tuning.get("factors"))
     effects = _heterogeneity(problem, residual(filled, params), params) - resid
     estimate = Estimate(problem, params, regressors, resid, effects, df, converged, amplification)
+    if not data.endogenous:
+        vars(estimate)["gram"] = gram[1 : len(data.values), 1 : len(data.values)]
     tuning = _gather([found.tuning for found in proxies])
     tuning |= _gather([side.tuning for block in blocks for side in (block.entity, block.time)])
     tuning, correction = tuning | passes, params - uncorrected

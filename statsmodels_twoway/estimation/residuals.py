@@ -50,8 +50,8 @@ class TwoWayResidual:
         return result
 
     def of_product(self, left: Array, right: Array) -> Array:
-        """Residualise the grid ``left @ right.T``."""
-        return times(left - self.entity.apply(left), (right - self.time.apply(right)).T)
+        """Residualise the grids with these stacks of loadings and of factors."""
+        return times(_rest(self.entity, left), _rest(self.time, right).swapaxes(1, 2))
 
     def on(self, mask: Array | None, tolerance: float = FILL_TOLERANCE) -> Fill:
         """Return the function that refills the holes of a stack so that its residual is zero there.
@@ -102,6 +102,13 @@ class TwoWayResidual:
             else:
                 converged = False
         return filled, residuals * mask, converged
+
+
+def _rest(weights: Weights, stack: Array) -> Array:
+    """Apply I − W to the columns of each matrix of a stack."""
+    count, size, width = stack.shape
+    columns = stack.swapaxes(0, 1).reshape(size, count * width)
+    return (columns - weights.apply(columns)).reshape(size, count, width).swapaxes(0, 1)
 
 
 def with_known_effects(fill: Fill, known: KnownEffects | None) -> Fill:

@@ -51,8 +51,8 @@ class SplitResidual:
         return result
 
     def of_product(self, left: Array, right: Array) -> Array:
-        """Residualise the grid ``left @ right.T``."""
-        return self((left @ right.T)[None])[0]
+        """Residualise the grids with these stacks of loadings and of factors."""
+        return self(left @ right.swapaxes(1, 2))
 
     def on(self, mask: Array | None) -> Fill:
         """As for `TwoWayResidual`; a split panel has no holes."""

@@ -106,7 +106,7 @@ def score_checks(
 ) -> dict[str, Array]:
     """Return the p-values of `score_statistics`, clustered as coarsely as the fit's errors.
 
-    `remove` takes the fit's heterogeneity out of the grid with these loadings and factors.
+    `remove` takes the fit's heterogeneity out of the grids with these loadings and factors.
     """
     problem, groups = estimate.problem, None
     if problem.data.endogenous or problem.data.outcome_lags:

@@ -51,13 +51,18 @@ class Design:
         """Write some of the columns into the rows of `target`."""
         if self._info is None:
             for row, position in zip(target, wanted, strict=True):
-                factors = [np.asarray(parts[f.code], float) for f in self.terms[position].factors]
+                factors = [_as_floats(parts[f.code]) for f in self.terms[position].factors]
                 row[:] = factors[0] if len(factors) == 1 else math.prod(factors)
             return
         with evaluating():
             matrix = patsy.build_design_matrices([self._info], parts, _KEEP_NAN)[0]
         for row, position in zip(target, wanted, strict=True):
             row[:] = matrix[:, position]
+
+
+def _as_floats(part: Any) -> Array:
+    """numpy asks a Series for attributes, which pandas slowly seeks among the index's labels."""
+    return np.asarray(part.array if isinstance(part, pd.Series) else part, float)
 
 
 @contextmanager

@@ -59,7 +59,14 @@ class RidgeSmoother:
 
     def fit(self, proxies: Proxies, data: PanelArrays) -> tuple[Operator, Operator]:
         """Return the weights over entities and over periods."""
-        return self._fit(proxies, data, (None, None))
+        return self._fit(proxies, data, self._landmarks(proxies, data))
+
+    def _landmarks(
+        self, proxies: Proxies, data: PanelArrays, extra: bool = True
+    ) -> list[Landmarks | None]:
+        """The sides take turns: the search is many small steps, in which threads would collide."""
+        sides = enumerate((proxies.entity, proxies.time))
+        return [choose_landmarks(side, self._budget(data, axis), extra) for axis, side in sides]
 
     def _fit(
         self, proxies: Proxies, data: PanelArrays, landmarks: Sequence[Landmarks | None]
@@ -102,11 +109,7 @@ class RidgeForParts:
     """
 
     def __init__(self, smoother: RidgeSmoother, proxies: Proxies, data: PanelArrays) -> None:
-        self.smoother = smoother
-        self.landmarks = [
-            choose_landmarks(side, smoother._budget(data, axis), extra=False)
-            for axis, side in enumerate((proxies.entity, proxies.time))
-        ]
+        self.smoother, self.landmarks = smoother, smoother._landmarks(proxies, data, extra=False)
 
     def fit(self, proxies: Proxies, data: PanelArrays) -> tuple[Operator, Operator]:
         """Return the weights over entities and over periods."""
