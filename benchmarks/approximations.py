@@ -35,27 +35,33 @@ CASES = [
     ("Binned and low-rank kernels", "main", (1200, 50), {}, {"preset": "paper"}),
     ("Iterative fill", "main", (200, 200), {"holes": "late-entry"}, {}),
 ]
-REFITS = [("main", (50, 30)), ("radial", (100, 100)), ("main", (1000, 50))]
+# Each with the number of refreshes that the default gives it.
+REFITS = [
+    ("main", (50, 30), 1),
+    ("radial", (100, 100), 1),
+    ("main", (1000, 50), 1),
+    ("main", (350, 350), 0),
+]
 
 
 def shift(case: tuple[Any, ...], seed: Any) -> float:
     """Return the distance between the approximate and the exact estimate, in standard errors."""
     name, design, shape, settings, method = case
     draw = simulate(design, *shape, random_state=seed, **settings)
-    model = twf.twoway(draw.formula, draw.data, **method)
+    model = partial(twf.twoway, draw.formula, draw.data, **method)  # a model keeps its spectra
     constant, value = SWITCHES[name]
     with patch(f"statsmodels_twoway.{constant}", value):
-        exact = model.fit()
-    return abs(model.fit().params["x"] - exact.params["x"]) / exact.bse["x"]
+        exact = model().fit()
+    return abs(model().fit().params["x"] - exact.params["x"]) / exact.bse["x"]
 
 
-def refit_shift(kind: str, design: str, shape: tuple[int, int], seed: Any) -> float:
+def refit_shift(kind: str, design: str, shape: tuple[int, int], passes: int, seed: Any) -> float:
     """Return the relative change in a resampled error; an explicit `refresh` refits whole."""
     draw = simulate(design, *shape, random_state=seed)
     reps = 200 if kind == "bootstrap" else None
     quick, whole = (
         twf.twoway(draw.formula, draw.data, refresh=refresh).fit(kind, reps=reps).bse["x"]
-        for refresh in (None, 1)
+        for refresh in (None, passes)
     )
     return abs(quick / whole - 1)
 
@@ -65,7 +71,7 @@ def main() -> None:
     seeds, rows = np.random.SeedSequence(SEED).spawn(args.draws or 10), []
     tasks = [(partial(shift, case), *case[:3]) for case in CASES]
     tasks += [
-        (partial(refit_shift, kind, *case), f"One-step {kind}, its error", *case)
+        (partial(refit_shift, kind, *case), f"One-step {kind}, its error", *case[:2])
         for kind, case in product(["jackknife", "bootstrap"], REFITS)
     ]
     for task, name, design, shape in tasks:

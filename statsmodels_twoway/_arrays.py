@@ -55,12 +55,12 @@ class PanelArrays:
         """Wrap a whole panel."""
         return cls(values, mask, np.arange(values.shape[1]), np.arange(values.shape[2]))
 
-    @cached_property
+    @property
     def y(self) -> Array:
         """The outcome, of shape (N, T)."""
         return self.values[0]
 
-    @cached_property
+    @property
     def x(self) -> Array:
         """The regressors, of shape (K, N, T)."""
         return self.values[1:]
@@ -151,6 +151,14 @@ class _Unstacked(PanelArrays):
     @cached_property
     def values(self) -> Array:  # type: ignore[override]
         return np.concatenate([self.y[None], self.x])
+
+    @cached_property
+    def y(self) -> Array:
+        return self.values[0]
+
+    @cached_property
+    def x(self) -> Array:
+        return self.values[1:]
 
 
 def flatten(stack: Array) -> Array:

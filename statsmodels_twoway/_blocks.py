@@ -1,8 +1,9 @@
 """Work on tall arrays, in blocks that stay in the processor's cache and pieces for the threads.
 
 BLAS repacks both factors of a large product, which takes most of the time when one of them is thin.
-Small products skip that, and run two or three times as fast. So while BLAS is held to one thread, a
-thin product is made as a stack of small ones.
+With AVX-512, OpenBLAS skips that for small products, which then run two or three times as fast;
+elsewhere they cost the same. So while BLAS is held to one thread, a thin product is made as a stack
+of small ones.
 """
 
 from __future__ import annotations
@@ -67,7 +68,7 @@ def inner(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
     height = _height(first, second, 256)
     if not height:
         return first.swapaxes(-1, -2) @ second
-    # numpy lets other threads run only during a product with over 500 results.
+    # numpy lets other threads run only during a call with over 500 results, so make many blocks.
     height = min(height, 64 * first.shape[-1] * second.shape[-1] + 256)
 
     def within(rows: slice) -> NDArray[Any]:

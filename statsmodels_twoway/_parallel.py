@@ -34,10 +34,12 @@ def parallel_map(
     """Run `task` on each item, in order, on joblib's active backend."""
     from joblib import Parallel, delayed, effective_n_jobs
 
+    # Larger arrays reach the workers through a file, whose removal can take a tenth of a second.
+    options = {"n_jobs": n_jobs, "batch_size": 1, "max_nbytes": "8M"}
     try:
-        pool = Parallel(n_jobs=n_jobs, batch_size=1, return_as="generator")
+        pool = Parallel(**options, return_as="generator")
     except ValueError:  # the multiprocessing backend hands back all results at once
-        pool = Parallel(n_jobs=n_jobs, batch_size=1)
+        pool = Parallel(**options)
     # A progress bar needs short runs to move.
     runs = _runs(items, 100 if progress else 0, effective_n_jobs(n_jobs))
     with showing_progress(progress):

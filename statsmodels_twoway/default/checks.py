@@ -84,9 +84,7 @@ def _score_tests(
     def sums(rows: slice) -> tuple[Array, Array, Array]:
         stack = probes(rows)
         weighted = stack[:, 0] if weights is None else stack[:, 0] * weights[rows]
-        overlaps = [
-            np.dot(flatten(part), own) for part, own in zip(stack, flatten(weighted), strict=True)
-        ]
+        overlaps = list(map(np.dot, map(flatten, stack), flatten(weighted)))
         stack *= resid[rows]
         return np.array(overlaps), stack @ np.ones(stack.shape[3]), np.ones(stack.shape[2]) @ stack
 
