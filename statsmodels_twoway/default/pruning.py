@@ -68,7 +68,7 @@ def _smooth_part(entity: RidgeBasis, time: RidgeBasis, grid: Array, gram: Array 
         gram = gram_of(grid)
     if gram is None:
         across = times(grid, time.vectors)
-        total, squares = np.vdot(grid, grid), np.einsum("ir,ir->r", across, across)
+        total, squares = np.linalg.norm(grid) ** 2, np.einsum("ir,ir->r", across, across)
     else:
         total, squares = gram.trace(), np.einsum("tr,tr->r", gram @ time.vectors, time.vectors)
     down = inner(entity.vectors, grid)
