@@ -7,11 +7,13 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from helpers import FORMULA
+from hypothesis import given
+from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import compare_estimators
-from statsmodels_twoway._parallel import each, threads_for
+from statsmodels_twoway._parallel import _runs, each, threads_for
 from statsmodels_twoway.simulation import simulate
 from statsmodels_twoway.smoothers import AverageSmoother
 
@@ -73,3 +75,10 @@ def test_each_nests_keeps_order_and_passes_errors_on():
         assert [cell for row in table for cell in row] == list(range(100))
         with pytest.raises(ZeroDivisionError):
             each(lambda number: 1 / number, [3, 2, 1, 0])
+
+
+@given(st.integers(0, 600), st.sampled_from([0, 100]), st.integers(1, 8))
+def test_runs_hold_every_task_once_and_end_with_single_ones(count, fewest, workers):
+    runs = list(_runs(range(count), fewest, workers))
+    assert [task for run in runs for task in run] == list(range(count))
+    assert all(len(run) == 1 for run in runs[-workers:])

@@ -1,7 +1,9 @@
 """The default's errors allow for what its residuals do not show."""
 
 from dataclasses import replace
+from functools import partial
 
+import joblib
 import numpy as np
 import pytest
 from helpers import FORMULA, as_panel, cigarettes, make_panel
@@ -9,6 +11,7 @@ from helpers import FORMULA, as_panel, cigarettes, make_panel
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway.default.errors import Adaptation
 from statsmodels_twoway.models import restarts
+from statsmodels_twoway.simulation import simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.TwoWayWarning")
 
@@ -77,6 +80,16 @@ def test_one_step_refits_have_the_spread_of_whole_ones_in_any_units_or_order(kin
     assert 1e-6 < abs(quick / whole - 1).max() < 0.06
     scaled = twf.twoway(FORMULA, data.assign(x1=-1e9 * data.x2, x2=1e-9 * data.x1))
     np.testing.assert_allclose(scaled.fit(kind, reps=reps).bse * [1e9, 1e-9], quick[::-1], 1e-5)
+
+
+@pytest.mark.parametrize(("shape", "passes"), [((700, 30), 1), ((320, 300), 0)])
+def test_refits_from_the_whole_samples_spectra_and_landmarks_keep_the_spread(shape, passes):
+    draw = simulate("main", *shape)
+    model = partial(twf.twoway, draw.formula, draw.data)
+    quick, whole = (model(refresh=r).fit("bootstrap", reps=40).bse["x"] for r in (None, passes))
+    assert 1e-6 < abs(quick / whole - 1) < 0.1
+    with joblib.parallel_config("threading"):
+        assert model().fit("bootstrap", reps=40, n_jobs=2).bse["x"] == quick
 
 
 def test_one_step_undoes_the_pull_of_its_start(monkeypatch, data):

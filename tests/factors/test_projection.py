@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from statsmodels_twoway._arrays import cross_products
-from statsmodels_twoway.factors.projection import gram_net_of_factors, shrink_both_ways
+from statsmodels_twoway.factors.projection import demean, gram_net_of_factors, shrink_both_ways
 
 
 @pytest.mark.parametrize("shape", [(7, 9), (70, 2100), (30_000, 5)])
@@ -15,3 +15,16 @@ def test_products_in_tiles_equal_the_plain_ones(shape):
     np.testing.assert_allclose(shrink_both_ways(values, left, right), expected, atol=1e-12)
     gram = gram_net_of_factors(values, cross_products(values), left, right)
     np.testing.assert_allclose(gram, cross_products(expected))
+
+
+@pytest.mark.parametrize("effects", ["entity", "time", "twoway"])
+@pytest.mark.parametrize("varying", [(8, 1), (1, 6), (8, 6)])
+def test_weighted_demeaning_is_the_regression_on_dummies(effects, varying):
+    rng = np.random.default_rng(0)
+    values, weights = rng.normal(size=(8, 6)), rng.integers(1, 5, varying) * np.ones((8, 6))
+    entities, periods = np.kron(np.eye(8), np.ones((6, 1))), np.kron(np.ones((8, 1)), np.eye(6))
+    dummies = np.hstack([entities * (effects != "time"), periods * (effects != "entity")])
+    roots = np.sqrt(weights.reshape(-1, 1))
+    fitted = dummies @ np.linalg.lstsq(roots * dummies, roots * values.reshape(-1, 1), 1e-10)[0]
+    expected = values - fitted.reshape(8, 6)
+    np.testing.assert_allclose(demean(values, effects, weights), expected, atol=1e-7)
