@@ -17,7 +17,7 @@ from .smoothers import (
     SeriesSmoother,
 )
 
-__version__ = "0.3.2"
+__version__ = "0.3.3"
 
 __all__ = [
     "AdditiveSmoother",
