@@ -33,12 +33,14 @@ SHAPES = [
     ((3000, 200), 10),
     ((100_000, 20), 3),
 ]
-# Each shape, with the refits of its jackknife and of its bootstrap.
+# Each shape and its holes, with the refits of its jackknife and of its bootstrap.
 RESAMPLED = [
-    ((50, 30), 50, 499),
-    ((100, 100), 100, 499),
-    ((3000, 30), 100, 200),
-    ((600, 600), 100, 100),
+    ((50, 30), None, 50, 499),
+    ((100, 100), None, 100, 499),
+    ((3000, 30), None, 100, 200),
+    ((300, 300), None, 100, 100),
+    ((600, 600), None, 100, 100),
+    ((100, 100), "random", 100, 100),
 ]
 
 
@@ -170,17 +172,17 @@ def options_table() -> str:
 
 def resampling_table() -> str:
     rows = []
-    for shape, *counts in RESAMPLED:
-        formula, data = panel(shape, 1)
+    for shape, holes, *counts in RESAMPLED:
+        formula, data = panel(shape, 1, holes)
         model = twf.twoway(formula, data)
         model.fit("bootstrap", reps=8, n_jobs=2)  # starting the workers is not timed
         for kind, reps in zip(["jackknife", "bootstrap"], counts, strict=True):
-            refits = [partial(model.fit, kind, reps=reps, n_jobs=jobs) for jobs in (1, 2)]
-            whole, one, two = seconds(partial(ours, formula, data), *refits, budget=10)
-            figures = one, (one - whole) / reps / whole, one / two
-            label = [kind.capitalize(), "{:,} × {}".format(*shape), str(reps)]
-            rows.append([*label, *(f"{figure:.2f}" for figure in figures)])
-    header = ["Refits", "Seconds", "A refit / a fit from the formula", "Gain from two workers"]
+            refits = [partial(model.fit, kind, reps=reps, n_jobs=jobs) for jobs in (None, 1, 2)]
+            whole, plain, one, two = seconds(partial(ours, formula, data), *refits, budget=15)
+            figures = plain, *((taken - whole) / reps / whole for taken in (plain, one)), one / two
+            name = "{:,} × {}".format(*shape) + (", a quarter missing" if holes else "")
+            rows.append([kind.capitalize(), name, str(reps), *(f"{f:.2f}" for f in figures)])
+    header = ["Refits", "Seconds", "A refit / a fit", "With `n_jobs=1`", "Gain from two workers"]
     return markdown(["", "N × T", *header], rows, 2)
 
 

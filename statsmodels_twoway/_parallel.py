@@ -31,7 +31,10 @@ def parallel_map(
     progress: bool,
     label: str,
 ) -> list[Result]:
-    """Run `task` on each item, in order, on joblib's active backend."""
+    """Run `task` on each item, in order, on joblib's active backend.
+
+    Each worker uses one thread. With no `n_jobs`, tasks that stay in the caller keep its helpers.
+    """
     from joblib import Parallel, delayed, effective_n_jobs
 
     # Larger arrays reach the workers through a file, whose removal can take a tenth of a second.
@@ -43,7 +46,7 @@ def parallel_map(
     # A progress bar needs short runs to move.
     runs = _runs(items, 100 if progress else 0, effective_n_jobs(n_jobs))
     with showing_progress(progress):
-        results = pool(delayed(_on_one_thread)(task, run) for run in runs)
+        results = pool(delayed(_run)(task, run, n_jobs is None) for run in runs)
         return list(track(chain.from_iterable(results), label, len(items)))
 
 
@@ -101,8 +104,8 @@ def _helped_by(helpers: ThreadPoolExecutor | None) -> Iterator[None]:
         _helpers.reset(token)
 
 
-def _on_one_thread(task: Callable[[Any], Result], run: Sequence[Any]) -> list[Result]:
-    with _helped_by(None), showing_progress(False):
+def _run(task: Callable[[Any], Result], run: Sequence[Any], with_help: bool) -> list[Result]:
+    with _helped_by(_helpers.get() if with_help else None), showing_progress(False):
         return [task(item) for item in run]
 
 

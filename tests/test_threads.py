@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import compare_estimators
-from statsmodels_twoway._parallel import _runs, each, threads_for
+from statsmodels_twoway._parallel import _helped_by, _runs, each, parallel_map, threads_for
 from statsmodels_twoway.simulation import simulate
 from statsmodels_twoway.smoothers import AverageSmoother
 
@@ -67,6 +67,23 @@ def test_own_threads_change_no_result_and_end_with_the_fit(model, has_spells, mo
     assert threading.active_count() == running
     np.testing.assert_allclose(fits[0].params, fits[1].params, rtol=1e-8)
     np.testing.assert_allclose(fits[0].bse, fits[1].bse, rtol=1e-7)
+
+
+@pytest.mark.parametrize(("n_jobs", "threads"), [(None, 2), (1, 1)])
+def test_tasks_keep_the_fits_threads_unless_workers_are_asked_for(n_jobs, threads):
+    meeting = threading.Barrier(threads, timeout=30)
+
+    def name(_):
+        meeting.wait()
+        return threading.get_ident()
+
+    def task(_):
+        return len(set(each(name, range(2))))
+
+    with ThreadPoolExecutor(1) as helpers, _helped_by(helpers):
+        assert (
+            parallel_map(task, range(3), n_jobs=n_jobs, progress=False, label="") == [threads] * 3
+        )
 
 
 def test_each_nests_keeps_order_and_passes_errors_on():

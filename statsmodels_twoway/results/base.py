@@ -140,9 +140,9 @@ class TwoWayResults(Inference):
         axis = int(by == "time")
         labels = self._panel.labels(axis)
         refitter = self.model._refitter(self._outcome, n_jobs, progress)
-        table = pd.DataFrame(
-            refitter.leaving_out(axis, np.arange(len(labels))), labels, self.params.index
-        )
+        with self.model._threads():
+            estimates = refitter.leaving_out(axis, np.arange(len(labels)))
+        table = pd.DataFrame(estimates, labels, self.params.index)
         if failed := int(table.isna().any(axis=1).sum()):
             warn(f"{failed} of the {len(table)} refits failed; their rows are NaN.", TwoWayWarning)
         return table
