@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import Array, cross_products, inverse, observed, orthonormal, with_constant
+from .._arrays import Array, combine, cross_products, inverse, observed, orthonormal, with_constant
 from ..factors.regressions import RowRegression
 from .covariance import Covariance
 from .estimate import EffectiveDF, Estimate
@@ -78,7 +78,7 @@ class EntityRegressions:
         estimate = self._estimate(params, np.tile(params, (len(self.slopes), 1)), self.n_controls)
         if not data.endogenous:
             return estimate
-        fitted = np.tensordot(data.first_stage(gram).T, self.residuals, 1)
+        fitted = combine(data.first_stage(gram).T, self.residuals)
         return replace(estimate, regressors=observed(fitted, data.mask))
 
     def pooled_covariance(self, estimate: Estimate) -> Covariance:

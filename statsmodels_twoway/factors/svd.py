@@ -47,10 +47,10 @@ class Spectrum:
         """Return the vectors on part of the matrix, as a start for that part's own."""
         return Spectrum(self.left[rows], self.squares, self.right[columns], self.total)
 
-    def rebuild(self, values: Array, out: Array | None = None) -> Array:
+    def rebuild(self, values: Array) -> Array:
         """Return the matrix with these singular values on the leading vectors."""
         rank = len(values)
-        return times(self.left[:, :rank], (self.right[:, :rank] * values).T, out)
+        return times(self.left[:, :rank], (self.right[:, :rank] * values).T)
 
 
 def leading_svd(

@@ -1,3 +1,5 @@
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 from helpers import grids, two_way_demean
@@ -126,7 +128,8 @@ def test_nystrom_weights_are_near_the_exact_ones(monkeypatch):
 def test_landmarks_do_not_depend_on_the_order_of_the_points(seed, count):
     rng = np.random.default_rng(seed)
     points = rng.normal(size=(80, 3))
-    first, second = (Landmarks.among(p, count).centres(p) for p in (points, points[::-1]))
+    with patch("statsmodels_twoway.default.landmarks._MOST_CANDIDATES", 60):
+        first, second = (Landmarks.among(p, count).centres(p) for p in (points, points[::-1]))
     assert len(first) == count
     np.testing.assert_allclose(first, second)
 
