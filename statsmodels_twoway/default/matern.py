@@ -19,7 +19,8 @@ from .landmarks import Landmarks, distance_factors
 
 MOST_DF = 100  # for speed
 LANDMARKS_PER_DF = 2.2  # of the Nyström form, which long sides take
-_FEATURE_BUDGET = 4e5  # points times landmarks, up to which extra landmarks are cheap
+_EXTRA_LANDMARKS = 100
+_FEATURE_BUDGET = 4e5  # points times landmarks, up to which those are cheap
 
 
 @dataclass(frozen=True)
@@ -60,13 +61,14 @@ class RidgeBasis:
 def choose_landmarks(geometry: Geometry, df: float, extra: bool = True) -> Landmarks | None:
     """Return those of the Nyström form, or None if the exact kernel is as quick.
 
-    Its error in β̂ falls as the side grows, so a side of middling length gets `extra` ones.
+    Its error in β̂ falls as the side grows, so a side of middling length gets `extra` ones. Real
+    panels need them: their outliers take up many landmarks.
     """
     size, count = len(geometry), int(LANDMARKS_PER_DF * df) + 2
+    if extra:
+        count += int(np.clip(_FEATURE_BUDGET / size - count, 0, _EXTRA_LANDMARKS))
     if isinstance(geometry, Distances) or size <= 1.5 * count:
         return None
-    if extra:
-        count = int(np.clip(min(size / 2, _FEATURE_BUDGET / size), count, 5 * count / 3))
     return Landmarks.among(geometry.standardized(), count)
 
 

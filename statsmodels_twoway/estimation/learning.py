@@ -16,13 +16,12 @@ from ..smoothers.base import Smoother
 from ..smoothers.operators import as_weights
 from .dynamics import correct_for_lags
 from .problem import Problem
-from .residuals import FILL_TOLERANCE, Fill, TwoWayResidual, with_known_effects
+from .residuals import Fill, TwoWayResidual, with_known_effects
 
 Refresh = int | bool | None
 
 _MOST_REFRESHES = 100
 _SETTLED = 1e-4  # the last change of β, in standard errors
-_ROUGH_FILL_TOLERANCE = 5e-3  # for passes that only lead to better proxies
 
 
 @dataclass(frozen=True)
@@ -78,17 +77,16 @@ def learn(
     for passes in track(range(limit + 1), "passes"):
         proxies = find_proxies(proxy, data, params)
         transform = find_weights(smoother, proxies, data)
-        last = passes == limit or refresh is True
         if provisional:
-            fill = transform.on(mask, FILL_TOLERANCE if last else _ROUGH_FILL_TOLERANCE)
-            stack, residuals, solved = _net_fill(with_known_effects(fill, known), stack, params)
+            fill = with_known_effects(transform.on(mask), known)
+            stack, residuals, solved = _net_fill(fill, stack, params)
             # A fill that extrapolates far, or is built on its own past errors, would mislead the
             # proxies. So they get only the first, and on a sparse grid none.
             if passes == 0 and mask is not None and data.density >= SPARSE:
                 data = data.with_stack(stack)
             elif known is not None:
                 data = data.with_stack(stack if mask is None else np.where(mask, stack, data.stack))
-            converged = converged and (solved or not last)
+            converged = converged and solved
         else:
             residuals = transform(stack)
         converged = converged and proxies.converged

@@ -53,7 +53,7 @@ class TwoWayResidual:
         """Residualise the grids with these stacks of loadings and of factors."""
         return times(_rest(self.entity, left), _rest(self.time, right).swapaxes(1, 2))
 
-    def on(self, mask: Array | None, tolerance: float = FILL_TOLERANCE) -> Fill:
+    def on(self, mask: Array | None) -> Fill:
         """Return the function that refills the holes of a stack so that its residual is zero there.
 
         The fill is linear in the observed cells. For a projection it gives the residuals of least
@@ -63,9 +63,9 @@ class TwoWayResidual:
             return lambda values: (values, self(values), True)
         left, right = self.entity.square_root(), self.time.square_root()
         if left is None or right is None:
-            return partial(self._solve_for_holes, mask, tolerance)
-        if left.shape[1] == right.shape[1] == 1:  # plain averaging is held to other software
-            tolerance = EXACT
+            return partial(self._solve_for_holes, mask)
+        # Plain averaging is held to other software.
+        tolerance = EXACT if left.shape[1] == right.shape[1] == 1 else FILL_TOLERANCE
         regression = TwoWayRegression(left, right, mask)
 
         def fill(values: Array) -> tuple[Array, Array, bool]:
@@ -75,9 +75,7 @@ class TwoWayResidual:
 
         return fill
 
-    def _solve_for_holes(
-        self, mask: Array, tolerance: float, values: Array
-    ) -> tuple[Array, Array, bool]:
+    def _solve_for_holes(self, mask: Array, values: Array) -> tuple[Array, Array, bool]:
         holes = np.flatnonzero(~mask)
         scratch = np.zeros((1, *mask.shape))
 
@@ -94,7 +92,10 @@ class TwoWayResidual:
             rounding = 1e-13 * np.linalg.norm(grid) + 1e-300
             for _ in range(_MOST_ROUNDS):  # a better fill shrinks the residual, and so the goal
                 # What is left in the holes overstates the error of the other residuals.
-                goal, gaps = 2.5 * tolerance * np.linalg.norm(left) + rounding, left.take(holes)
+                goal, gaps = (
+                    2.5 * FILL_TOLERANCE * np.linalg.norm(left) + rounding,
+                    left.take(holes),
+                )
                 if np.linalg.norm(gaps) <= 2 * goal:
                     break
                 grid.reshape(-1)[holes] -= solve(system, gaps, rtol=0.0, atol=goal)[0]

@@ -119,7 +119,8 @@ def test_a_users_smoother_may_return_matrices(data):
 
 
 @pytest.mark.parametrize("transposed", [False, True])
-def test_the_direct_solver_for_spells_leaves_no_residual_in_the_holes(transposed):
+def test_the_direct_solver_for_spells_leaves_no_residual_in_the_holes(transposed, monkeypatch):
+    monkeypatch.setattr("statsmodels_twoway.estimation.residuals.FILL_TOLERANCE", 1e-9)
     rng = np.random.default_rng(0)
     first = rng.integers(0, 8, (600, 1))
     mask = (np.arange(12) >= first) & (np.arange(12) < first + 5)
@@ -129,6 +130,6 @@ def test_the_direct_solver_for_spells_leaves_no_residual_in_the_holes(transposed
         for n in mask.shape
     ]
     transform = TwoWayResidual(*map(Symmetric, roots))
-    filled, residuals, converged = transform.on(mask, 1e-9)(rng.normal(size=(1, *mask.shape)))
+    filled, residuals, converged = transform.on(mask)(rng.normal(size=(1, *mask.shape)))
     assert converged
     np.testing.assert_allclose(transform(filled), residuals, atol=1e-6)
