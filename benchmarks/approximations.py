@@ -20,7 +20,7 @@ SWITCHES = {
     "Krylov SVD": ("factors.svd.EXACT_LIMIT", 1e6),
     "No refresh": ("models.nonparametric.REFRESH_ABOVE", 0.0),
     "Binned and low-rank kernels": ("smoothers.additive.EXACT_LIMIT", 1e6),
-    "Iterative fill": ("estimation.residuals.FILL_TOLERANCE", 1e-10),
+    "Iterative fill": ("estimation.holes.FILL_TOLERANCE", 1e-10),
 }
 CASES = [
     ("Nyström kernel", "main", (600, 600), {}, {}),

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg, gmres
 
 from .._arrays import Array, observed
 from .._blocks import times
@@ -16,11 +15,10 @@ from ..factors.projection import shrink_both_ways
 from ..factors.quadratic import EXACT, minimize_quadratic
 from ..factors.regressions import TwoWayRegression
 from ..smoothers.operators import Weights
+from . import holes
 from .estimate import EffectiveDF
 
-FILL_TOLERANCE = 2e-4  # on the error of the residuals, relative to their size
 _KNOWN_TOLERANCE, _MOST_KNOWN_STEPS = 3e-3, 30
-_MOST_ROUNDS, _MOST_ITERATIONS = 6, 200
 
 # Takes a stack of grids; returns them refilled, their residuals, and whether it converged.
 Fill = Callable[[Array], tuple[Array, Array, bool]]
@@ -57,15 +55,20 @@ class TwoWayResidual:
         """Return the function that refills the holes of a stack so that its residual is zero there.
 
         The fill is linear in the observed cells. For a projection it gives the residuals of least
-        squares on the observed cells alone.
+        squares on the observed cells alone. Backfitted weights get the smallest residual instead.
         """
         if mask is None:
             return lambda values: (values, self(values), True)
+        entity, time = self.entity.squared(), self.time.squared()
+        if entity is not None and time is not None:
+            return partial(holes.least_residual, self, TwoWayResidual(entity, time), mask)
         left, right = self.entity.square_root(), self.time.square_root()
         if left is None or right is None:
-            return partial(self._solve_for_holes, mask)
+            return partial(
+                holes.zero_residual, self, self.entity.symmetric and self.time.symmetric, mask
+            )
         # Plain averaging is held to other software.
-        tolerance = EXACT if left.shape[1] == right.shape[1] == 1 else FILL_TOLERANCE
+        tolerance = EXACT if left.shape[1] == right.shape[1] == 1 else holes.FILL_TOLERANCE
         regression = TwoWayRegression(left, right, mask)
 
         def fill(values: Array) -> tuple[Array, Array, bool]:
@@ -74,35 +77,6 @@ class TwoWayResidual:
             return np.where(mask, values, values - rest), rest * mask, converged
 
         return fill
-
-    def _solve_for_holes(self, mask: Array, values: Array) -> tuple[Array, Array, bool]:
-        holes = np.flatnonzero(~mask)
-        scratch = np.zeros((1, *mask.shape))
-
-        def response(fill: Array) -> Array:
-            scratch.reshape(-1)[holes] = fill
-            return self(scratch).take(holes)
-
-        system = LinearOperator((len(holes),) * 2, response, dtype=float)
-        solve = partial(gmres, restart=_MOST_ITERATIONS, maxiter=1)
-        if self.entity.symmetric and self.time.symmetric:
-            solve = partial(cg, maxiter=_MOST_ITERATIONS)
-        filled, residuals, converged = values.copy(), self(values), True
-        for grid, left in zip(filled, residuals, strict=True):
-            rounding = 1e-13 * np.linalg.norm(grid) + 1e-300
-            for _ in range(_MOST_ROUNDS):  # a better fill shrinks the residual, and so the goal
-                # What is left in the holes overstates the error of the other residuals.
-                goal, gaps = (
-                    2.5 * FILL_TOLERANCE * np.linalg.norm(left) + rounding,
-                    left.take(holes),
-                )
-                if np.linalg.norm(gaps) <= 2 * goal:
-                    break
-                grid.reshape(-1)[holes] -= solve(system, gaps, rtol=0.0, atol=goal)[0]
-                left[:] = self(grid[None])[0]
-            else:
-                converged = False
-        return filled, residuals * mask, converged
 
 
 def _rest(weights: Weights, stack: Array) -> Array:

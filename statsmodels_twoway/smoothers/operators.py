@@ -57,6 +57,10 @@ class Weights:
         """Return B with W = B B′ and orthogonal columns, if it is at hand."""
         return None
 
+    def squared(self) -> Weights | None:
+        """Return V with I − V = (I − W)′ (I − W), if I − W is a product and may be indefinite."""
+        return None
+
 
 class Foreign(Weights):
     """A user's own operator."""
@@ -88,6 +92,13 @@ class Dense(Weights):
 
     def apply(self, values: Array) -> Array:
         return _product(self.matrix, values)
+
+
+class DenseBackfit(Dense):
+    """W as a matrix, where I − W is a product of several steps."""
+
+    def squared(self) -> Dense:
+        return Dense(self.matrix + self.matrix.T - self.matrix.T @ self.matrix)
 
 
 @dataclass
@@ -159,6 +170,10 @@ class Backfit(Weights):
         for left, core, right in self.steps:
             rest -= left @ (core @ (right.T @ rest))
         return values - rest
+
+    def squared(self) -> Backfit:
+        back = [(right, core.T, left) for left, core, right in reversed(self.steps)]
+        return Backfit([*self.steps, *back])
 
 
 def projection(columns: Array) -> Symmetric:

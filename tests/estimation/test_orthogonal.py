@@ -18,10 +18,8 @@ import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import AdditiveSmoother, EigenfunctionProxy, KernelSmoother
 from statsmodels_twoway.estimation.orthogonal import Method, fit_orthogonal
 from statsmodels_twoway.estimation.problem import Problem
-from statsmodels_twoway.estimation.residuals import TwoWayResidual
-from statsmodels_twoway.proxies import ObservedProxy, PanelArrays
+from statsmodels_twoway.proxies import PanelArrays
 from statsmodels_twoway.smoothers import RidgeSmoother
-from statsmodels_twoway.smoothers.operators import Symmetric
 
 
 def test_paper_preset(data):
@@ -87,23 +85,6 @@ def test_default_is_least_squares_on_its_own_weights(data):
     np.testing.assert_allclose(np.tensordot(on_outcome, values[0], 2), expected)
 
 
-@pytest.mark.parametrize("smoother", [RidgeSmoother(), KernelSmoother(0.4), AdditiveSmoother(0.4)])
-def test_holes_are_filled_so_that_their_residual_is_zero(data, smoother):
-    alpha, gamma = grids(data, ["alpha", "gamma"])
-    mask = np.random.default_rng(0).random(alpha.shape) > 0.2
-    values = grids(data) * mask
-    method = Method(ObservedProxy(alpha[:, 0], gamma[0]), smoother)
-    fit = fit_orthogonal(Problem.of(PanelArrays.of(values, mask)), method)
-
-    entity, time = fit.transform.entity.apply(np.eye(30)), fit.transform.time.apply(np.eye(22))
-    whole, seen = np.kron(np.eye(30) - entity, np.eye(22) - time), mask.ravel()
-    fill = np.linalg.solve(whole[~seen][:, ~seen], whole[~seen][:, seen])
-    reduced = whole[seen][:, seen] - whole[seen][:, ~seen] @ fill
-    expected = ols([reduced @ grid[mask] for grid in values])
-    assert fit.estimate.converged
-    np.testing.assert_allclose(fit.estimate.params, expected, atol=1e-4)
-
-
 def test_a_users_smoother_may_return_matrices(data):
     class Flat:
         def __init__(self, total):
@@ -116,20 +97,3 @@ def test_a_users_smoother_may_return_matrices(data):
     np.testing.assert_allclose(own.cov, built_in.cov)
     with pytest.raises(ValueError, match="sum to one"):
         twf.twoway(FORMULA, data, smoother=Flat(2)).fit()
-
-
-@pytest.mark.parametrize("transposed", [False, True])
-def test_the_direct_solver_for_spells_leaves_no_residual_in_the_holes(transposed, monkeypatch):
-    monkeypatch.setattr("statsmodels_twoway.estimation.residuals.FILL_TOLERANCE", 1e-9)
-    rng = np.random.default_rng(0)
-    first = rng.integers(0, 8, (600, 1))
-    mask = (np.arange(12) >= first) & (np.arange(12) < first + 5)
-    mask = mask.T if transposed else mask
-    roots = [
-        np.linalg.qr(np.column_stack([np.ones(n), rng.normal(size=(n, 2))]))[0] * [1, 0.9, 0.5]
-        for n in mask.shape
-    ]
-    transform = TwoWayResidual(*map(Symmetric, roots))
-    filled, residuals, converged = transform.on(mask)(rng.normal(size=(1, *mask.shape)))
-    assert converged
-    np.testing.assert_allclose(transform(filled), residuals, atol=1e-6)

@@ -1,0 +1,89 @@
+"""The fills of the holes against dense linear algebra."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from helpers import grids, make_panel, ols
+
+import statsmodels_twoway.formula.api as twf
+from statsmodels_twoway import AdditiveSmoother, KernelSmoother, datasets
+from statsmodels_twoway.estimation.orthogonal import Method, fit_orthogonal
+from statsmodels_twoway.estimation.problem import Problem
+from statsmodels_twoway.estimation.residuals import TwoWayResidual
+from statsmodels_twoway.proxies import ObservedProxy, PanelArrays
+from statsmodels_twoway.smoothers import RidgeSmoother
+from statsmodels_twoway.smoothers.operators import Dense, Symmetric
+
+
+def fit_with_holes(smoother):
+    """Return β̂, the residual as a matrix on all cells, each variable's cells, and those seen."""
+    data = make_panel(30, 22)
+    alpha, gamma = grids(data, ["alpha", "gamma"])
+    mask = np.random.default_rng(0).random(alpha.shape) > 0.2
+    values = grids(data) * mask
+    method = Method(ObservedProxy(alpha[:, 0], gamma[0]), smoother)
+    fit = fit_orthogonal(Problem.of(PanelArrays.of(values, mask)), method)
+    assert fit.estimate.converged
+    entity, time = fit.transform.entity.apply(np.eye(30)), fit.transform.time.apply(np.eye(22))
+    whole = np.kron(np.eye(30) - entity, np.eye(22) - time)
+    return fit.estimate.params, whole, values.reshape(3, -1), mask.ravel()
+
+
+def estimate_by_hand(whole, condition, values, seen):
+    """Fill the holes so that `condition` gives zero in them."""
+    fill = np.linalg.solve(condition[~seen][:, ~seen], condition[~seen][:, seen])
+    reduced = whole[seen][:, seen] - whole[seen][:, ~seen] @ fill
+    return ols([reduced @ cells[seen] for cells in values])
+
+
+@pytest.mark.parametrize("smoother", [RidgeSmoother(), KernelSmoother(0.4)])
+def test_holes_are_filled_so_that_their_residual_is_zero(smoother):
+    params, whole, values, seen = fit_with_holes(smoother)
+    np.testing.assert_allclose(params, estimate_by_hand(whole, whole, values, seen), atol=1e-4)
+
+
+@pytest.mark.parametrize("exact_up_to", [1000, 10])
+def test_backfitting_fills_them_so_that_the_residual_is_least(exact_up_to, monkeypatch):
+    monkeypatch.setattr("statsmodels_twoway.smoothers.additive.EXACT_LIMIT", exact_up_to)
+    params, whole, values, seen = fit_with_holes(AdditiveSmoother(0.4, start=KernelSmoother(0.8)))
+    normal = whole.T @ whole + 1e-3 * np.kron(np.eye(30) - 1 / 30, np.eye(22) - 1 / 22)
+    np.testing.assert_allclose(params, estimate_by_hand(whole, normal, values, seen), atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.IdentificationWarning")
+@pytest.mark.parametrize("preset", [None, "paper", "paper-appendix"])
+def test_the_tolerance_does_not_matter_on_a_real_panel(preset, monkeypatch):
+    data = datasets.load_pwt(balanced=False).dropna(subset=["emp", "pop"])
+    fit = partial(twf.twoway, "np.log(emp) ~ np.log(pop)", data, preset=preset)
+    usual = fit().fit()
+    monkeypatch.setattr("statsmodels_twoway.estimation.holes.FILL_TOLERANCE", 1e-7)
+    exact = fit().fit()
+    assert usual.converged
+    assert abs(usual.params - exact.params).iloc[0] < 0.1 * exact.bse.iloc[0]
+
+
+def test_a_fill_that_inflates_the_residuals_has_not_converged():
+    rest = np.array([[1e-3, 0.5, -0.501], [-0.5, 1, -0.5], [-0.5, -0.5, 1]])
+    transform = TwoWayResidual(Dense(np.eye(3) - rest), Dense(np.full((4, 4), 1 / 4)))
+    values, mask = np.random.default_rng(0).normal(size=(1, 3, 4)), np.ones((3, 4), dtype=bool)
+    mask[0, 0] = False
+    assert not transform.on(mask)(values)[2]
+    assert transform.on(mask[::-1])(values)[2]
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_the_direct_solver_for_spells_leaves_no_residual_in_the_holes(transposed, monkeypatch):
+    monkeypatch.setattr("statsmodels_twoway.estimation.holes.FILL_TOLERANCE", 1e-9)
+    rng = np.random.default_rng(0)
+    first = rng.integers(0, 8, (600, 1))
+    mask = (np.arange(12) >= first) & (np.arange(12) < first + 5)
+    mask = mask.T if transposed else mask
+    roots = [
+        np.linalg.qr(np.column_stack([np.ones(n), rng.normal(size=(n, 2))]))[0] * [1, 0.9, 0.5]
+        for n in mask.shape
+    ]
+    transform = TwoWayResidual(*map(Symmetric, roots))
+    filled, residuals, converged = transform.on(mask)(rng.normal(size=(1, *mask.shape)))
+    assert converged
+    np.testing.assert_allclose(transform(filled), residuals, atol=1e-6)
