@@ -15,8 +15,9 @@ from ..proxies.base import Proxy
 from ..smoothers.base import Smoother
 from ..smoothers.operators import as_weights
 from .dynamics import correct_for_lags
+from .joint import joint_fill
 from .problem import Problem
-from .residuals import Fill, TwoWayResidual, with_known_effects
+from .residuals import Fill, TwoWayResidual
 
 Refresh = int | bool | None
 
@@ -78,7 +79,7 @@ def learn(
         proxies = find_proxies(proxy, data, params)
         transform = find_weights(smoother, proxies, data)
         if provisional:
-            fill = with_known_effects(transform.on(mask), known)
+            fill = joint_fill(transform, mask, known)
             stack, residuals, solved = _net_fill(fill, stack, params)
             # A fill that extrapolates far, or is built on its own past errors, would mislead the
             # proxies. So they get only the first, and on a sparse grid none.

@@ -1,4 +1,4 @@
-"""The two-way residual (I − W₁) Z (I − W₂)′, with or without holes and known effects."""
+"""The two-way residual (I − W₁) Z (I − W₂)′, with or without holes."""
 
 from __future__ import annotations
 
@@ -8,17 +8,14 @@ from functools import partial
 
 import numpy as np
 
-from .._arrays import Array, observed
+from .._arrays import Array
 from .._blocks import times
-from ..factors.known import KnownEffects
 from ..factors.projection import shrink_both_ways
-from ..factors.quadratic import EXACT, minimize_quadratic
+from ..factors.quadratic import EXACT
 from ..factors.regressions import TwoWayRegression
 from ..smoothers.operators import Weights
 from . import holes
 from .estimate import EffectiveDF
-
-_KNOWN_TOLERANCE, _MOST_KNOWN_STEPS = 3e-3, 30
 
 # Takes a stack of grids; returns them refilled, their residuals, and whether it converged.
 Fill = Callable[[Array], tuple[Array, Array, bool]]
@@ -84,34 +81,3 @@ def _rest(weights: Weights, stack: Array) -> Array:
     count, size, width = stack.shape
     columns = stack.swapaxes(0, 1).reshape(size, count * width)
     return (columns - weights.apply(columns)).reshape(size, count, width).swapaxes(0, 1)
-
-
-def with_known_effects(fill: Fill, known: KnownEffects | None) -> Fill:
-    """Extend a fill, so that it also estimates the known effects jointly with g.
-
-    The data is already net of their least-squares fit. But that fit took in some of g, which now
-    stands in the data as noise that X and Y share, unless the effects are one-sided.
-    """
-    if known is None or known.is_one_sided:
-        return fill
-
-    def sweep(grid: Array) -> Array:
-        means = known.group_means(grid)
-        return means + known.trend_fit(grid) if known.trends.size else means
-
-    def joint(values: Array) -> tuple[Array, Array, bool]:
-        shifts = []
-        for grid, rest in zip(values, fill(values)[1], strict=True):
-            shift, _ = minimize_quadratic(
-                lambda step: fill(step[None])[1][0],
-                sweep,
-                rest,
-                abs(float(np.vdot(rest, grid))),
-                _KNOWN_TOLERANCE,
-                float(np.vdot(grid, grid)),
-                _MOST_KNOWN_STEPS,
-            )
-            shifts.append(observed(shift, known.mask))
-        return fill(values - np.stack(shifts))
-
-    return joint

@@ -14,6 +14,8 @@ from .projection import EFFECTS
 from .quadratic import EXACT, minimize_quadratic
 from .regressions import RowRegression
 
+_MOST_DUMMIES = 100  # groups of entities or periods; more would take much memory on a long side
+
 
 @dataclass(frozen=True)
 class KnownEffects:
@@ -96,6 +98,27 @@ class KnownEffects:
         return self.mask is None and all(
             any(_repeats_along(levels, axis) for axis in (0, 1)) for levels in self.groups
         )
+
+    @cached_property
+    def by_side(self) -> tuple[Array, Array, KnownEffects | None]:
+        """Write what effects one can as A Γ + Λ B′, with any Γ and Λ; return A, B and the others.
+
+        A has a row per entity and B one per period. The columns of each are orthonormal.
+        """
+        sides = [self._observed(side) for side in np.indices(self.shape)]
+        columns, others = [[np.empty((self.shape[0], 0))], [self.trends]], []
+        for levels in self.groups:
+            found = _renumbered(self._observed(levels))
+            for axis in (0, 1):
+                groups = _groups_behind(found, sides[axis], sides[1 - axis])
+                if groups is not None and groups.max() < _MOST_DUMMIES:
+                    columns[axis].append(np.equal.outer(groups, np.unique(groups)) * 1.0)
+                    break
+            else:
+                others.append(levels)
+        across, along = (orthonormal(np.hstack(side)) for side in columns)
+        rest = replace(self, groups=others, trends=self.trends[:, :0]) if others else None
+        return across, along, rest
 
     def df(self, within: Array | None = None) -> float:
         """Count the parameters beyond the additive effects.
@@ -200,6 +223,21 @@ def _components(first: Array, second: Array) -> int:
     for fine, coarse in ((first, second), (second, first)):
         if is_nested(fine, coarse):
             return int(coarse.max()) + 1
+    return int(_linked(first, second).max()) + 1
+
+
+def _linked(first: Array, second: Array) -> Array:
+    """Return the number of that part for each level of `first`."""
     size = first.max() + second.max() + 2
     edges = np.ones(len(first), dtype=bool), (first, first.max() + 1 + second)
-    return int(connected_components(sparse.csr_array(edges, (size, size)), directed=False)[0])
+    parts = connected_components(sparse.csr_array(edges, (size, size)), directed=False)[1]
+    return parts[: first.max() + 1]
+
+
+def _groups_behind(levels: Array, own: Array, other: Array) -> Array | None:
+    """Return a group for each point of one side, if the levels cross those with the other side."""
+    if not is_nested(levels, other):
+        return None
+    groups = _linked(own, levels)
+    crossed = groups[own].astype(np.int64) * (other.max() + 1) + other
+    return groups if is_nested(crossed, levels) else None

@@ -109,9 +109,9 @@ class TwoWayRegression:
         if self.transposed:
             left, right, weights, patterns = right, left, np.ascontiguousarray(weights.T), None
         self.left, self.right, self.weights = left, right, weights
-        self.slack = _slack(left)
+        self.slack = slack_of(left)
         patterns = patterns or distinct_rows(weights)
-        self.rows = RowRegression(right, weights, np.diag(_slack(right)), patterns)
+        self.rows = RowRegression(right, weights, np.diag(slack_of(right)), patterns)
         direct = self.is_direct(left.shape[1] * len(right), patterns)
         self.precondition = self._exact_inverse(*patterns) if direct else self._average_inverse()
 
@@ -155,7 +155,7 @@ class TwoWayRegression:
 
     def _average_inverse(self) -> Callable[[Array], Array]:
         """Invert the system that would hold if every row had the average weights."""
-        right, slack, mean = self.right, _slack(self.right), self.weights.mean(axis=0)
+        right, slack, mean = self.right, slack_of(self.right), self.weights.mean(axis=0)
         inverse = RowRegression(right, mean[None], np.diag(slack)).inverses
         stretch = (np.where(slack > 0, slack, 1.0) ** -0.5 - 1) / np.maximum(1 - slack, 1e-300)
         whiten = np.eye(len(right)) + (right * stretch) @ right.T  # (I − RR′)^(−1/2)
@@ -196,7 +196,7 @@ def _row_maps(basis: Array, weights: Array, inverses: Array) -> Array:
     return maps
 
 
-def _slack(root: Array) -> Array:
+def slack_of(root: Array) -> Array:
     """Return one minus each column's squared length."""
     slack = 1 - np.einsum("ir,ir->r", root, root)
     return np.where(slack > 1e-12, slack, 0.0)
