@@ -83,10 +83,8 @@ def learn(
             stack, residuals, solved = _net_fill(fill, stack, params)
             # A fill that extrapolates far, or is built on its own past errors, would mislead the
             # proxies. So they get only the first, and on a sparse grid none.
-            if passes == 0 and mask is not None and data.density >= SPARSE:
+            if mask is None or (passes == 0 and data.density >= SPARSE):
                 data = data.with_stack(stack)
-            elif known is not None:
-                data = data.with_stack(stack if mask is None else np.where(mask, stack, data.stack))
             converged = converged and solved
         else:
             residuals = transform(stack)
