@@ -15,7 +15,7 @@ from .._blocks import gram_of, row_blocks, times
 from .._geometry import Distances, Geometry
 from .._parallel import each
 from . import constants
-from .landmarks import Landmarks, distance_factors
+from .landmarks import Landmarks, distance_factors, typical_distance
 
 MOST_DF = 100  # for speed
 LANDMARKS_PER_DF = 2.2  # of the Nyström form, which long sides take
@@ -61,15 +61,14 @@ class RidgeBasis:
 def choose_landmarks(geometry: Geometry, df: float, extra: bool = True) -> Landmarks | None:
     """Return those of the Nyström form, or None if the exact kernel is as quick.
 
-    Its error in β̂ falls as the side grows, so a side of middling length gets `extra` ones. Real
-    panels need them: their outliers take up many landmarks.
+    Its error in β̂ falls as the side grows, so a side of middling length gets `extra` ones.
     """
     size, count = len(geometry), int(LANDMARKS_PER_DF * df) + 2
-    if extra:
-        count += int(np.clip(_FEATURE_BUDGET / size - count, 0, _EXTRA_LANDMARKS))
-    if isinstance(geometry, Distances) or size <= 1.5 * count:
+    fewest = int(np.clip(extra * _FEATURE_BUDGET / size, count, count + _EXTRA_LANDMARKS))
+    if isinstance(geometry, Distances) or size <= 1.5 * fewest:
         return None
-    return Landmarks.among(geometry.standardized(), count)
+    landmarks = Landmarks.among(geometry.standardized(), count, fewest)
+    return landmarks if size > 1.5 * (landmarks.cells.max() + 1) else None
 
 
 def ridge_basis(
@@ -99,13 +98,6 @@ def ridge_basis(
     return RidgeBasis(vectors, _shrinkage(strengths - cut, df - 1))
 
 
-def typical_distance(distances: Array) -> float:
-    """Return the median distance between distinct points, given that of each pair."""
-    ties = np.count_nonzero(distances <= 1e-9 * distances.max(initial=0.0))
-    middle = (distances.size + ties) // 2
-    return float(np.partition(distances, middle)[middle]) if ties < distances.size else 1.0
-
-
 def _matern(scaled: Array) -> Array:
     """Turn distances, in units of the length over √3, into the kernel's values, in place."""
     decay = np.exp(-scaled)
@@ -122,7 +114,8 @@ def _kernel_matrix(distances: Array, length: float) -> Array:
 
 def _nystrom(points: Array, landmarks: Landmarks, length_scale: float) -> tuple[Array, Array]:
     """Return the centred kernel F between points and landmarks, and A with K ≈ F A′A F′."""
-    sample, centres = points[landmarks.sampled], landmarks.centres(points)
+    sample = points[landmarks.sampled]
+    centres = np.vstack([landmarks.centres(points), landmarks.probes(points)])
     length = length_scale * typical_distance(pdist(sample))
     features = np.empty((len(points), len(centres)))
     # Distances from inner products lose the fewest digits near the origin, so the bulk goes there.

@@ -15,6 +15,7 @@ from .residuals import Fill, TwoWayResidual
 
 KNOWN_TOLERANCE = 1e-3  # on the error of the residuals, relative to their size
 _MOST_STEPS = 300
+_DAMPING = 1e-2  # a ridge penalty on the change from the least-squares effects
 
 
 def joint_fill(transform: TwoWayResidual, mask: Array | None, known: KnownEffects | None) -> Fill:
@@ -52,7 +53,11 @@ def _freeing(root: Array, columns: Array) -> Symmetric:
 
 
 def _search(fill: Fill, known: KnownEffects, values: Array) -> tuple[Array, Array, bool]:
-    """Find the effects by conjugate gradients, with a whole fill in each step."""
+    """Find the effects by conjugate gradients, with a whole fill in each step.
+
+    Effects that the weights nearly remove are barely identified. The damping leaves those at their
+    least-squares fit; without it the search is slow, and where it stops decides β̂.
+    """
 
     def sweep(grid: Array) -> Array:
         means = known.group_means(grid)
@@ -61,7 +66,7 @@ def _search(fill: Fill, known: KnownEffects, values: Array) -> tuple[Array, Arra
     shifts, converged = [], True
     for grid, rest in zip(values, fill(values)[1], strict=True):
         shift, found = minimize_quadratic(
-            lambda step: fill(step[None])[1][0],
+            lambda step: fill(step[None])[1][0] + _DAMPING * observed(step, known.mask),
             sweep,
             rest,
             abs(float(np.vdot(rest, grid))),

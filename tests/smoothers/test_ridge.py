@@ -130,8 +130,26 @@ def test_landmarks_do_not_depend_on_the_order_of_the_points(seed, count):
     points = rng.normal(size=(80, 3))
     with patch("statsmodels_twoway.default.landmarks._MOST_CANDIDATES", 60):
         first, second = (Landmarks.among(p, count).centres(p) for p in (points, points[::-1]))
-    assert len(first) == count
+    assert len(first) >= count
     np.testing.assert_allclose(first, second)
+
+
+def test_heavy_tails_get_more_landmarks():
+    rng = np.random.default_rng(0)
+    light, heavy = rng.normal(size=(2000, 3)), rng.standard_t(2, size=(2000, 3))
+    few, many = (len(Landmarks.among(p, 40).centres(p)) for p in (light, heavy))
+    assert 40 <= few < 100 < many
+
+
+def test_the_nystrom_form_smooths_along_a_narrow_axis_as_the_exact_one_does(monkeypatch):
+    points = np.random.default_rng(0).normal(size=(1500, 3)) * [1, 0.7, 0.05]
+    geometry, narrow = Coordinates(points, weighted=True), points[:, 2]
+    monkeypatch.setattr(matern, "_EXTRA_LANDMARKS", 0)
+    near = matern.ridge_basis(geometry, 20, 2.0).root
+    monkeypatch.setattr(matern, "LANDMARKS_PER_DF", 1e6)
+    exact = matern.ridge_basis(geometry, 20, 2.0).root
+    shares = [np.sum((narrow @ root) ** 2) / (narrow @ narrow) for root in (near, exact)]
+    assert shares[0] == pytest.approx(shares[1], rel=0.15)
 
 
 def test_coinciding_points_share_a_landmark():
