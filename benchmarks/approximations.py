@@ -2,83 +2,126 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import product
 from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
+import real_panels as real
 from common import SEED, markdown, options, publish
 from joblib import Parallel, delayed
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway.simulation import simulate
 
-# The constant that switches each approximation off, and the value that does it.
+_FILL = {"estimation.holes.FILL_TOLERANCE": 1e-7}
+# The constants that switch each approximation off, and the values that do it.
 SWITCHES = {
-    "Nyström kernel": ("default.matern.LANDMARKS_PER_DF", 1e6),
-    "Krylov SVD": ("factors.svd.EXACT_LIMIT", 1e6),
-    "No refresh": ("models.nonparametric.REFRESH_ABOVE", 0.0),
-    "Binned and low-rank kernels": ("smoothers.additive.EXACT_LIMIT", 1e6),
-    "Iterative fill": ("estimation.holes.FILL_TOLERANCE", 1e-10),
+    # This makes the kernel exact on sides of up to 2,250 points.
+    "Nyström kernel": {
+        "default.matern._EXTRA_LANDMARKS": 1500,
+        "default.matern._FEATURE_BUDGET": 1e9,
+    },
+    "Krylov SVD": {"factors.svd.EXACT_LIMIT": 1e6},
+    "No refresh": {"models.nonparametric.REFRESH_ABOVE": 0.0},
+    "Binned and low-rank kernels": {"smoothers.additive.EXACT_LIMIT": 1e6},
+    "Iterative fill": _FILL,
+    'Iterative fill, `preset="paper"`': _FILL,
+    "Iterative fill, `trend=1`": _FILL,
+    "Search for absorbed effects": {
+        "estimation.joint.KNOWN_TOLERANCE": 1e-4,
+        "estimation.holes.FILL_TOLERANCE": 2e-5,
+    },
 }
+WHOLE_REFITS = {"estimation.resampling._REFITS_FOR_A_SHORTCUT": 1e9}
+# The approximation, a design or a real panel, the design's shape and settings, and the method.
 CASES = [
     ("Nyström kernel", "main", (600, 600), {}, {}),
     ("Nyström kernel", "radial", (600, 600), {"dimension": 3}, {}),
     ("Nyström kernel", "main", (1000, 50), {}, {}),
     ("Nyström kernel", "radial", (1000, 50), {}, {}),
+    ("Nyström kernel", "main", (20_000, 20), {}, {}),
+    ("Nyström kernel", "simple", (10_000, 30), {}, {}),
+    ("Nyström kernel", "county murders", None, {}, {}),
+    ("Nyström kernel", "hours worked", None, {}, {}),
     ("Krylov SVD", "main", (600, 600), {}, {}),
     ("Krylov SVD", "simple", (500, 500), {"dimension": 6}, {}),
     ("Krylov SVD", "step", (400, 400), {}, {}),
     ("No refresh", "main", (310, 310), {"theta": 1 / 8}, {}),
     ("No refresh", "radial", (1000, 200), {}, {}),
     ("Binned and low-rank kernels", "main", (1200, 50), {}, {"preset": "paper"}),
+    ("Binned and low-rank kernels", "county murders", None, {}, {"preset": "paper"}),
     ("Iterative fill", "main", (200, 200), {"holes": "late-entry"}, {}),
+    ("Iterative fill", "pwt with holes", None, {}, {}),
+    ('Iterative fill, `preset="paper"`', "pwt with holes", None, {}, {"preset": "paper"}),
+    ("Iterative fill, `trend=1`", "pwt with holes", None, {}, {"trend": 1}),
+    ("Search for absorbed effects", "pwt with holes", None, {}, {"absorb": "quintile"}),
 ]
-# Each with the number of refreshes that the default gives it.
 REFITS = [
-    ("main", (50, 30), 1),
-    ("radial", (100, 100), 1),
-    ("main", (1000, 50), 1),
-    ("main", (350, 350), 0),
+    ("main", (50, 30)),
+    ("radial", (100, 100)),
+    ("main", (1000, 50)),
+    ("main", (350, 350)),
+    ("hours worked", None),
 ]
 
 
-def shift(case: tuple[Any, ...], seed: Any) -> float:
+@contextmanager
+def switched(constants: dict[str, float]) -> Iterator[None]:
+    with ExitStack() as stack:
+        for name, value in constants.items():
+            stack.enter_context(patch(f"statsmodels_twoway.{name}", value))
+        yield
+
+
+def both_ways(constants: dict[str, float], method: Any, data: pd.DataFrame, **fit: Any) -> Any:
+    """Return the results as they are, and with the constants changed."""
+    warnings.simplefilter("ignore")
+    data = data.assign(quintile=np.ceil(5 * data["x"].rank(pct=True)))
+    model = partial(twf.twoway, "y ~ x", data, **method)  # a model keeps its spectra
+    usual = model().fit(**fit)
+    with switched(constants):
+        return usual, model().fit(**fit)
+
+
+def shift(name: str, method: dict[str, Any], data: pd.DataFrame) -> float:
     """Return the distance between the approximate and the exact estimate, in standard errors."""
-    name, design, shape, settings, method = case
-    draw = simulate(design, *shape, random_state=seed, **settings)
-    model = partial(twf.twoway, draw.formula, draw.data, **method)  # a model keeps its spectra
-    constant, value = SWITCHES[name]
-    with patch(f"statsmodels_twoway.{constant}", value):
-        exact = model().fit()
-    return abs(model().fit().params["x"] - exact.params["x"]) / exact.bse["x"]
+    usual, exact = both_ways(SWITCHES[name], method, data)
+    return abs(usual.params["x"] - exact.params["x"]) / exact.bse["x"]
 
 
-def refit_shift(kind: str, design: str, shape: tuple[int, int], passes: int, seed: Any) -> float:
-    """Return the relative change in a resampled error; an explicit `refresh` refits whole."""
-    draw = simulate(design, *shape, random_state=seed)
+def refit_shift(kind: str, data: pd.DataFrame) -> float:
+    """Return the relative change in a resampled error."""
     reps = 200 if kind == "bootstrap" else None
-    quick, whole = (
-        twf.twoway(draw.formula, draw.data, refresh=refresh).fit(kind, reps=reps).bse["x"]
-        for refresh in (None, passes)
-    )
-    return abs(quick / whole - 1)
+    quick, whole = both_ways(WHOLE_REFITS, {}, data, cov_type=kind, reps=reps)
+    return abs(quick.bse["x"] / whole.bse["x"] - 1)
+
+
+def samples(source: str, shape: Any, settings: dict[str, Any], draws: int) -> list[pd.DataFrame]:
+    if shape is None:
+        return real.regressions(source)
+    seeds = np.random.SeedSequence(SEED).spawn(draws)
+    return [simulate(source, *shape, random_state=seed, **settings).data for seed in seeds]
 
 
 def main() -> None:
-    args = options(__doc__)
-    seeds, rows = np.random.SeedSequence(SEED).spawn(args.draws or 10), []
-    tasks = [(partial(shift, case), *case[:3]) for case in CASES]
+    args, rows = options(__doc__), []
+    tasks = [(partial(shift, case[0], case[4]), *case[:4]) for case in CASES]
     tasks += [
-        (partial(refit_shift, kind, *case), f"One-step {kind}, its error", *case[:2])
+        (partial(refit_shift, kind), f"One-step {kind}, its error", *case, {})
         for kind, case in product(["jackknife", "bootstrap"], REFITS)
     ]
-    for task, name, design, shape in tasks:
-        shifts = Parallel(args.jobs)(delayed(task)(seed) for seed in seeds)
-        label = [name, design, "{} × {}".format(*shape)]
-        rows.append([*label, f"{np.mean(shifts):.3f}", f"{np.max(shifts):.3f}"])
-    table = markdown(["Approximation", "Design", "N × T", "Mean", "Largest"], rows, 3)
+    for task, name, source, shape, settings in tasks:
+        frames = samples(source, shape, settings, args.draws or 10)
+        shifts = Parallel(args.jobs)(delayed(task)(data) for data in frames)
+        size = "{:,} × {}".format(*frames[0]["y"].unstack().shape)
+        rows.append([name, source, size, f"{np.mean(shifts):.3f}", f"{np.max(shifts):.3f}"])
+    table = markdown(["Approximation", "Design or panel", "N × T", "Mean", "Largest"], rows, 3)
     publish("speed.md", "approximations", table, write=not args.draws)
 
 

@@ -13,7 +13,7 @@ from ..factors.regressions import slack_of
 from ..smoothers.operators import Symmetric
 from .residuals import Fill, TwoWayResidual
 
-KNOWN_TOLERANCE = 1e-3  # on the error of the residuals, relative to their size
+KNOWN_TOLERANCE = 5e-4  # on the error of the residuals, relative to their size
 _MOST_STEPS = 300
 _DAMPING = 1e-2  # a ridge penalty on the change from the least-squares effects
 

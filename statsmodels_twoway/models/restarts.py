@@ -20,6 +20,8 @@ from ..smoothers.ridge import RidgeForParts, RidgeSmoother
 
 # The largest J at which one step stands in for a whole refit. Beyond it the first step matters.
 _MOST_FEEDBACK = 0.2
+# The feedback is positive. A J below this is a local kink, and would make the errors too small.
+_LEAST_FEEDBACK = -0.05
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,8 @@ def one_step_refit(
     up, down = np.split(run([partial(step, start, np.eye(len(params))) for start in starts]), 2)
     derivative = np.linalg.solve(errors, (up - down).T) / 2  # in units of those errors
     if not (np.isfinite(derivative).all() and np.linalg.norm(derivative, 2) < _MOST_FEEDBACK):
+        return None
+    if np.linalg.eigvalsh(derivative + derivative.T)[0] < 2 * _LEAST_FEEDBACK:
         return None
     return partial(step, params, errors @ np.linalg.inv(errors - errors @ derivative))
 
