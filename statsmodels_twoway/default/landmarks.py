@@ -60,7 +60,7 @@ class Landmarks:
         inside = points[self.cells >= 0]
         middle = np.median(inside, axis=0)
         steps = np.diag(np.abs(inside - middle).mean(axis=0))[:_MOST_PROBED]
-        return np.vstack([middle + a * steps[0] + b * steps for a in (1, -1) for b in (1, -1)])
+        return np.vstack([middle + a * steps[:1] + b * steps for a in (1, -1) for b in (1, -1)])
 
     def centres(self, points: Array) -> Array:
         """Return the mean of each cell that is not empty."""

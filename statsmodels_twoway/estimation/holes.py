@@ -13,9 +13,7 @@ from ..factors.quadratic import minimize_quadratic
 
 FILL_TOLERANCE = 2e-4  # on the error of the residuals, relative to their size
 _MOST_ROUNDS, _MOST_ITERATIONS = 6, 200
-_MOST_GROWTH = (
-    1.05  # of the residuals; sound fills stay within 1.01, in simulation and on real data
-)
+_MOST_GROWTH = 1.05  # of the residuals; sound fills stay within 1.01
 _PULL = 1e-3  # towards the additive fit, which settles the holes that the weights leave open
 
 Residual = Callable[[Array], Array]
@@ -61,14 +59,14 @@ def least_residual(
 ) -> tuple[Array, Array, bool]:
     """Return the stack with the smallest residuals, those, and whether the search converged.
 
-    A product of kernels is indefinite, so no residual in the holes may take an unbounded fill.
-    This minimises ‖RZ‖² + pull ‖Z − its additive fit‖² instead, where `squared` applies R′R.
+    A product of kernels is indefinite, so a zero residual in the holes can take a huge fill. This
+    minimises ‖RZ‖² + pull ‖Z − its additive fit‖² instead, where `squared` applies R′R.
     """
 
     def gradient(grid: Array) -> Array:
-        centered = grid - grid.mean(axis=0)
-        centered -= centered.mean(axis=1, keepdims=True)
-        return squared(centered[None])[0] + _PULL * centered
+        centred = grid - grid.mean(axis=0)
+        centred -= centred.mean(axis=1, keepdims=True)
+        return squared(centred[None])[0] + _PULL * centred
 
     filled, converged, holes = values.copy(), True, ~mask
     for grid in filled:

@@ -61,9 +61,8 @@ class TwoWayResidual:
             return partial(holes.least_residual, self, TwoWayResidual(entity, time), mask)
         left, right = self.entity.square_root(), self.time.square_root()
         if left is None or right is None:
-            return partial(
-                holes.zero_residual, self, self.entity.symmetric and self.time.symmetric, mask
-            )
+            symmetric = self.entity.symmetric and self.time.symmetric
+            return partial(holes.zero_residual, self, symmetric, mask)
         # Plain averaging is held to other software.
         tolerance = EXACT if left.shape[1] == right.shape[1] == 1 else holes.FILL_TOLERANCE
         regression = TwoWayRegression(left, right, mask)

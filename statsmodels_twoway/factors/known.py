@@ -14,7 +14,7 @@ from .projection import EFFECTS
 from .quadratic import EXACT, minimize_quadratic
 from .regressions import RowRegression
 
-_MOST_DUMMIES = 100  # groups of entities or periods; more would take much memory on a long side
+_MOST_DUMMIES = 100  # groups of entities or periods; with more, a search is quicker
 
 
 @dataclass(frozen=True)

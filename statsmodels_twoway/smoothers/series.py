@@ -12,9 +12,10 @@ from .._arrays import Array, PanelArrays
 from .._geometry import Geometry, need_coordinates
 from .._messages import check_count
 from .base import SideBySide, usual_df
-from .operators import Operator, projection
+from .operators import Operator, Symmetric, projection
 
 _MOST_DEGREE, _MOST_TERMS = 8, 200
+_SHRINKAGE = 1e-3  # of the fit, on a panel with holes
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class SeriesSmoother(SideBySide):
     degree : int, optional
         Use every monomial up to this total degree; 1 is the linear projection of a factor
         model. By default, min(2.5 √n, n/2.5, 200) monomials on n points, preferring low
-        degrees and strong proxies.
+        degrees and strong proxies. With holes, a fit above degree 1 is shrunk by a thousandth.
     """
 
     degree: int | None = None
@@ -50,9 +51,18 @@ class SeriesSmoother(SideBySide):
         columns = np.empty((size, len(terms)))
         for position, term in enumerate(terms):
             columns[:, position] = points[:, term].prod(axis=1)
-        weights = projection(columns)
-        weights.tuning["degree"] = max(map(len, terms), default=0)
+        weights, degree = projection(columns), max(map(len, terms), default=0)
+        if data.mask is not None and degree > 1:
+            weights = _shrunk(weights)
+        weights.tuning["degree"] = degree
         return weights
+
+
+def _shrunk(weights: Symmetric) -> Symmetric:
+    """Shrink all but the constant a little: on a short spell, polynomials are nearly collinear."""
+    root = np.linalg.svd(weights.root - weights.root.mean(axis=0), full_matrices=False)[0][:, :-1]
+    constant = np.full((len(root), 1), len(root) ** -0.5)
+    return Symmetric(np.hstack([constant, root * (1 - _SHRINKAGE) ** 0.5]))
 
 
 def _monomials(width: int, degree: int) -> list[list[int]]:

@@ -108,6 +108,8 @@ def test_one_step_undoes_the_pull_of_its_start(monkeypatch, data):
     np.testing.assert_allclose(outcome.shortcut(run)(part).params, [5.0, 7.0])
     pull *= 3
     assert outcome.shortcut(run) is None
+    pull[:] = np.diag([0.1, -0.1])
+    assert outcome.shortcut(run) is None
 
 
 @pytest.mark.parametrize(

@@ -51,11 +51,13 @@ def test_backfitting_fills_them_so_that_the_residual_is_least(exact_up_to, monke
     np.testing.assert_allclose(params, estimate_by_hand(whole, normal, values, seen), atol=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.IdentificationWarning")
-@pytest.mark.parametrize("preset", [None, "paper", "paper-appendix"])
-def test_the_tolerance_does_not_matter_on_a_real_panel(preset, monkeypatch):
+@pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.TwoWayWarning")
+@pytest.mark.parametrize(
+    "method", [{}, {"preset": "paper"}, {"preset": "paper-appendix"}, {"smoother": "series"}]
+)
+def test_the_tolerance_does_not_matter_on_a_real_panel(method, monkeypatch):
     data = datasets.load_pwt(balanced=False).dropna(subset=["emp", "pop"])
-    fit = partial(twf.twoway, "np.log(emp) ~ np.log(pop)", data, preset=preset)
+    fit = partial(twf.twoway, "np.log(emp) ~ np.log(pop)", data, **method)
     usual = fit().fit()
     monkeypatch.setattr("statsmodels_twoway.estimation.holes.FILL_TOLERANCE", 1e-7)
     exact = fit().fit()

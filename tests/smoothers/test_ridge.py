@@ -152,6 +152,11 @@ def test_the_nystrom_form_smooths_along_a_narrow_axis_as_the_exact_one_does(monk
     assert shares[0] == pytest.approx(shares[1], rel=0.15)
 
 
+def test_a_long_side_may_have_a_constant_proxy():
+    basis = matern.ridge_basis(Coordinates(np.ones((800, 1))), 10, 2.0)
+    np.testing.assert_allclose(basis.root, np.full((800, 1), 800**-0.5))
+
+
 def test_coinciding_points_share_a_landmark():
     kinds = np.random.default_rng(0).normal(size=(4, 2))
     points = np.repeat(kinds, 9, axis=0)
