@@ -59,8 +59,8 @@ def least_residual(
 ) -> tuple[Array, Array, bool]:
     """Return the stack with the smallest residuals, those, and whether the search converged.
 
-    A product of kernels is indefinite, so a zero residual in the holes can take a huge fill. This
-    minimises ‖RZ‖² + pull ‖Z − its additive fit‖² instead, where `squared` applies R′R.
+    Under kernel weights a zero residual in the holes can take a huge fill. This minimises
+    ‖RZ‖² + pull ‖Z − its additive fit‖² instead, where `squared` applies R′R.
     """
 
     def gradient(grid: Array) -> Array:

@@ -52,7 +52,7 @@ class TwoWayResidual:
         """Return the function that refills the holes of a stack so that its residual is zero there.
 
         The fill is linear in the observed cells. For a projection it gives the residuals of least
-        squares on the observed cells alone. Backfitted weights get the smallest residual instead.
+        squares on the observed cells alone. Kernel weights get the smallest residual instead.
         """
         if mask is None:
             return lambda values: (values, self(values), True)

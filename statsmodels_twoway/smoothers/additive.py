@@ -16,7 +16,7 @@ from .._messages import check_choice, check_count
 from .base import check_dense, for_axis, tuning_targets
 from .kernel import KernelSmoother
 from .multi_index import MultiIndexSmoother
-from .operators import Backfit, Dense, DenseBackfit, Operator, Symmetric, projection
+from .operators import Backfit, Dense, Operator, Symmetric, projection
 from .weighting import KERNELS, BandwidthSmoother, cross_validate, product_weights
 
 EXACT_LIMIT = 1000  # with more points than this, each kernel regression is binned
@@ -71,7 +71,7 @@ class AdditiveSmoother(BandwidthSmoother):
             # The paper's wider correction reproduces its coverage only if it counts the trace of
             # the product kernel, from which the paper starts its backfitting.
             nominal = float(np.trace(product_weights(points, bandwidth, self.kernel)))
-            return DenseBackfit(self._matrix(points, first, bandwidth), tuning, nominal)
+            return Dense(self._matrix(points, first, bandwidth), tuning, nominal)
         steps = [_binned(column, bandwidth, self.kernel) for column in points.T] * self.sweeps
         if isinstance(first, Symmetric):
             first = Backfit([(first.root, np.eye(first.root.shape[1]), first.root)])

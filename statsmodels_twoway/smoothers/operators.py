@@ -58,7 +58,7 @@ class Weights:
         return None
 
     def squared(self) -> Weights | None:
-        """Return V with I − V = (I − W)′ (I − W), if I − W is a product and may be indefinite."""
+        """Return V with I − V = (I − W)′ (I − W), if W need not be symmetric and W′ is at hand."""
         return None
 
 
@@ -92,10 +92,6 @@ class Dense(Weights):
 
     def apply(self, values: Array) -> Array:
         return _product(self.matrix, values)
-
-
-class DenseBackfit(Dense):
-    """W as a matrix, where I − W is a product of several steps."""
 
     def squared(self) -> Dense:
         return Dense(self.matrix + self.matrix.T - self.matrix.T @ self.matrix)

@@ -1,6 +1,7 @@
 """The fills of the holes against dense linear algebra."""
 
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from statsmodels_twoway.estimation.problem import Problem
 from statsmodels_twoway.estimation.residuals import TwoWayResidual
 from statsmodels_twoway.proxies import ObservedProxy, PanelArrays
 from statsmodels_twoway.smoothers import RidgeSmoother
-from statsmodels_twoway.smoothers.operators import Dense, Symmetric
+from statsmodels_twoway.smoothers.operators import Dense, Foreign, Symmetric
 
 
 def fit_with_holes(smoother):
@@ -37,16 +38,30 @@ def estimate_by_hand(whole, condition, values, seen):
     return ols([reduced @ cells[seen] for cells in values])
 
 
-@pytest.mark.parametrize("smoother", [RidgeSmoother(), KernelSmoother(0.4)])
+class OwnOperators:
+    """Kernel weights that can only be applied, as a user's smoother may return them."""
+
+    def fit(self, proxies, data):
+        sides = KernelSmoother(0.4).fit(proxies, data)
+        return [SimpleNamespace(trace=side.trace, apply=side.apply) for side in sides]
+
+
+@pytest.mark.parametrize("smoother", [RidgeSmoother(), OwnOperators()])
 def test_holes_are_filled_so_that_their_residual_is_zero(smoother):
     params, whole, values, seen = fit_with_holes(smoother)
     np.testing.assert_allclose(params, estimate_by_hand(whole, whole, values, seen), atol=1e-4)
 
 
-@pytest.mark.parametrize("exact_up_to", [1000, 10])
-def test_backfitting_fills_them_so_that_the_residual_is_least(exact_up_to, monkeypatch):
+BACKFITTING = AdditiveSmoother(0.4, start=KernelSmoother(0.8))
+
+
+@pytest.mark.parametrize(
+    ("smoother", "exact_up_to"),
+    [(KernelSmoother(0.4), 1000), (BACKFITTING, 1000), (BACKFITTING, 10)],
+)
+def test_kernels_fill_them_so_that_the_residual_is_least(smoother, exact_up_to, monkeypatch):
     monkeypatch.setattr("statsmodels_twoway.smoothers.additive.EXACT_LIMIT", exact_up_to)
-    params, whole, values, seen = fit_with_holes(AdditiveSmoother(0.4, start=KernelSmoother(0.8)))
+    params, whole, values, seen = fit_with_holes(smoother)
     normal = whole.T @ whole + 1e-3 * np.kron(np.eye(30) - 1 / 30, np.eye(22) - 1 / 22)
     np.testing.assert_allclose(params, estimate_by_hand(whole, normal, values, seen), atol=1e-4)
 
@@ -67,7 +82,7 @@ def test_the_tolerance_does_not_matter_on_a_real_panel(method, monkeypatch):
 
 def test_a_fill_that_inflates_the_residuals_has_not_converged():
     rest = np.array([[1e-3, 0.5, -0.501], [-0.5, 1, -0.5], [-0.5, -0.5, 1]])
-    transform = TwoWayResidual(Dense(np.eye(3) - rest), Dense(np.full((4, 4), 1 / 4)))
+    transform = TwoWayResidual(Foreign(Dense(np.eye(3) - rest)), Dense(np.full((4, 4), 1 / 4)))
     values, mask = np.random.default_rng(0).normal(size=(1, 3, 4)), np.ones((3, 4), dtype=bool)
     mask[0, 0] = False
     assert not transform.on(mask)(values)[2]
