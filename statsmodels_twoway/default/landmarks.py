@@ -11,6 +11,7 @@ from .._arrays import Array
 
 _MOST_CANDIDATES = 2400  # points from which landmarks are chosen
 _PER_OUTLIER, _MOST_FOR_OUTLIERS = 3, 300  # further landmarks; heavy tails need them
+_MOST_PROBED = 30  # axes; the default has fewer
 
 
 @dataclass(frozen=True)
@@ -23,13 +24,10 @@ class Landmarks:
         Whether each point is in a small representative sample.
     cells : ndarray of int
         The number of each point's cell, or −1. A landmark is the centre of a cell.
-    probed : int
-        The most axes that get `probes`. The default's proxies have fewer.
     """
 
     sampled: Array
     cells: Array
-    probed: int = 30
 
     @classmethod
     def among(cls, points: Array, count: int, fewest: int = 0) -> Landmarks:
@@ -50,7 +48,7 @@ class Landmarks:
 
     def take(self, positions: Array) -> Landmarks | None:
         """Keep some of the points; None if that leaves under half of the sample."""
-        kept = Landmarks(self.sampled[positions], self.cells[positions], self.probed)
+        kept = Landmarks(self.sampled[positions], self.cells[positions])
         return kept if 2 * kept.sampled.sum() >= self.sampled.sum() else None
 
     def probes(self, points: Array) -> Array:
@@ -61,7 +59,7 @@ class Landmarks:
         """
         inside = points[self.cells >= 0]
         middle = np.median(inside, axis=0)
-        steps = np.diag(np.abs(inside - middle).mean(axis=0))[: self.probed]
+        steps = np.diag(np.abs(inside - middle).mean(axis=0))[:_MOST_PROBED]
         return np.vstack([middle + a * steps[:1] + b * steps for a in (1, -1) for b in (1, -1)])
 
     def centres(self, points: Array) -> Array:

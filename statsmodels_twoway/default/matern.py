@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -62,16 +62,13 @@ def choose_landmarks(geometry: Geometry, df: float, extra: bool = True) -> Landm
     """Return those of the Nyström form, or None if the exact kernel is as quick.
 
     Its error in β̂ falls as the side grows, so a side of middling length gets `extra` ones.
-    The probes count as extra too.
     """
     size, count = len(geometry), int(LANDMARKS_PER_DF * df) + 2
     fewest = int(np.clip(extra * _FEATURE_BUDGET / size, count, count + _EXTRA_LANDMARKS))
     if isinstance(geometry, Distances) or size <= 1.5 * fewest:
         return None
     landmarks = Landmarks.among(geometry.standardized(), count, fewest)
-    if size <= 1.5 * (landmarks.cells.max() + 1):
-        return None
-    return landmarks if extra else replace(landmarks, probed=0)
+    return landmarks if size > 1.5 * (landmarks.cells.max() + 1) else None
 
 
 def ridge_basis(
