@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg, gmres
 
 from .._arrays import Array
+from ..factors.projection import demean
 from ..factors.quadratic import minimize_quadratic
 
 FILL_TOLERANCE = 2e-4  # on the error of the residuals, relative to their size
@@ -64,8 +65,7 @@ def least_residual(
     """
 
     def gradient(grid: Array) -> Array:
-        centred = grid - grid.mean(axis=0)
-        centred -= centred.mean(axis=1, keepdims=True)
+        centred = demean(grid)
         return squared(centred[None])[0] + _PULL * centred
 
     filled, converged, holes = values.copy(), True, ~mask
