@@ -58,6 +58,13 @@ def centred_variables(data: PanelArrays) -> Array:
     return data.cache["centred"]
 
 
+def centred_stack(data: PanelArrays) -> Array:
+    """Return the outcome too. The others are not kept a second time."""
+    stack = demean(data.stack)
+    data.cache["centred"] = stack[1:]
+    return stack
+
+
 def nearby_spectrum(data: PanelArrays, position: int) -> Spectrum | None:
     """In a refit, return the whole sample's spectrum of a variable, from which to seek its own."""
     whole = data.cache.get("whole spectra", {}).get(position)

@@ -38,8 +38,8 @@ class RidgeBasis:
     def reweighted(self, mix: Array) -> Array:
         """Return that B when M M′ takes the place of diag(w), given M."""
         root = np.empty((len(self.vectors), 1 + mix.shape[1]))
+        times(self.vectors, mix, root[:, 1:])  # first, so that all threads fetch the fresh memory
         root[:, 0] = len(root) ** -0.5
-        times(self.vectors, mix, root[:, 1:])
         return root
 
     @cached_property

@@ -5,15 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from .._arrays import Array, PanelArrays, combine, flatten
-from .._blocks import grid_blocks, inner, row_blocks, times
+from .._blocks import inner, row_blocks, times
 from .._parallel import each
-from ..factors.projection import demean
+from ..factors.projection import Projections, demean, projections
 from ..factors.rank import generous_rank
 from ..factors.svd import Spectrum, signal_svd
 from . import constants
 from .exogenous import centred_variables, exogenous_variables
-
-Projections = tuple[Array, Array, Array]
 
 
 def first_step(data: PanelArrays, rank: int) -> Array:
@@ -35,7 +33,7 @@ def first_step(data: PanelArrays, rank: int) -> Array:
         removed = np.sqrt(1 - np.sqrt(_noise_share(spectrum, rank)))
         left, right = spectrum.left[:, :rank] * removed, spectrum.right[:, :rank] * removed
         # What Z ↦ (I − LL′) Z (I − RR′) takes from the moments, without forming a grid.
-        ys, xs = (_projections(stack, left, right) for stack in (outcome, centred))
+        ys, xs = (projections(stack, left, right) for stack in (outcome, centred))
         zs = instruments.projections(xs, left, right)
         down, across, both = (_moments(z, y, x[:count]) for z, y, x in zip(zs, ys, xs, strict=True))
         params = _solve((moments - down - across + both) / lengths)
@@ -84,24 +82,11 @@ class _OwnNoise:
         return np.sqrt(np.where(squares > 0, squares, 1.0)), moments
 
     def projections(self, whole: Projections, left: Array, right: Array) -> Projections:
-        """Return their `_projections`, given those of the `whole` centred variables."""
+        """Return their `projections`, given those of the `whole` centred variables."""
         down = whole[0][self.positions] - inner(left, self.loadings) @ self.factors
         across = whole[1][self.positions]
         across -= times(self.loadings, self.factors @ right)
         return down, across, times(down, right)
-
-
-def _projections(stack: Array, left: Array, right: Array) -> Projections:
-    """Return L′Z, ZR and L′ZR for each grid Z."""
-    down = np.empty((len(stack), left.shape[1], len(right)))
-    across = np.empty((len(stack), len(left), right.shape[1]))
-
-    def project(block: slice) -> None:
-        times(stack[block], right, across[block])
-        down[block] = inner(left, stack[block])
-
-    each(project, grid_blocks(stack.shape))
-    return down, across, times(down, right)
 
 
 def _moments(instruments: Array, outcome: Array, regressors: Array) -> Array:

@@ -86,7 +86,16 @@ class Estimate:
     def ssr(self) -> float:
         return float(cross_products(self.resid[None], self.weights)[0, 0])
 
-    def is_identified(self, within: Array) -> bool:
-        """Say whether anything is left of every regressor's sum of squares `within`."""
-        scale = np.sqrt(within)
-        return bool(np.linalg.eigvalsh(self.gram / np.outer(scale, scale))[0] >= 1e-13)
+
+@dataclass(frozen=True)
+class Slopes:
+    """As much of an `Estimate` as a refit needs."""
+
+    params: Array
+    gram: Array
+
+
+def is_identified(estimate: Estimate | Slopes, within: Array) -> bool:
+    """Say whether anything is left of every regressor's sum of squares `within`."""
+    scale = np.sqrt(within)
+    return bool(np.linalg.eigvalsh(estimate.gram / np.outer(scale, scale))[0] >= 1e-13)

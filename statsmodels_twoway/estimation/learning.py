@@ -60,13 +60,19 @@ def find_weights(smoother: Smoother, proxies: Proxies, data: PanelArrays) -> Two
 
 
 def learn(
-    problem: Problem, proxy: Proxy, smoother: Smoother, refresh: Refresh, dynamic: bool = False
+    problem: Problem,
+    proxy: Proxy,
+    smoother: Smoother,
+    refresh: Refresh,
+    dynamic: bool = False,
+    start: Array | None = None,
 ) -> Learnt:
     """Run the first pass and `refresh` more, or until β settles if that is True.
 
     Every pass residualises the original data. With holes, or known effects that are not
     one-sided, there are at least two passes, since the first proxies rest on a provisional fit
-    of those. With `dynamic`, each β is corrected for the lagged outcomes.
+    of those. With `dynamic`, each β is corrected for the lagged outcomes. A `start` stands for
+    the β of all passes but the last, and saves them unless that pass needs their fill too.
     """
     data, known = problem.net_of_known, problem.known
     mask, stack = data.mask, data.stack
@@ -75,6 +81,8 @@ def learn(
     if mask is not None:
         data = data.with_stack(np.stack(each(lambda grid: complete(grid, mask), stack)))
     params, converged, settled = None, True, False
+    if start is not None and not (provisional and data.density >= SPARSE):
+        params, limit = start, 0
     for passes in track(range(limit + 1), "passes"):
         proxies = find_proxies(proxy, data, params)
         transform = find_weights(smoother, proxies, data)

@@ -61,14 +61,14 @@ class OrthogonalFit:
         return self.transform.on(self.estimate.mask)(grids)[1]
 
 
-def fit_orthogonal(problem: Problem, method: Method) -> OrthogonalFit:
+def fit_orthogonal(problem: Problem, method: Method, start: Array | None = None) -> OrthogonalFit:
     """Solve the Neyman-orthogonal moment Σ w Ž (Y̌ − X̌′β) = 0, with Z = X unless instrumented."""
     data, dynamic = problem.data, method.bias_correction and bool(problem.data.outcome_lags)
 
     # Steps 1 to 3: proxies, weights, and the residuals of every variable.
     transform: TwoWayResidual | SplitResidual
     if method.split is None:
-        learnt = learn(problem, method.proxy, method.smoother, method.refresh, dynamic)
+        learnt = learn(problem, method.proxy, method.smoother, method.refresh, dynamic, start)
         transform, proxies, converged = learnt.transform, [learnt.proxies], learnt.converged
         filled, residuals, passes = learnt.filled, learnt.residuals, {"refreshes": learnt.refreshes}
         blocks = [transform]

@@ -14,7 +14,7 @@ from .._parallel import parallel_map
 from ..exceptions import TwoWayWarning
 from .clustering import SIDES, whole_units
 from .covariance import Covariance, CovarianceRequest
-from .estimate import Estimate
+from .estimate import Estimate, Slopes, is_identified
 from .problem import Problem
 
 BOOTSTRAP_REPS = 499
@@ -22,9 +22,9 @@ BOOTSTRAP_REPS = 499
 MOST_SINGLE_DELETIONS, JACKKNIFE_BLOCKS = 500, 100
 # A shortcut pays from so many refits a coefficient. A jackknife needs so many groups for one,
 # since each of a few leaves out too much for a linear account.
-_REFITS_FOR_A_SHORTCUT, _GROUPS_FOR_A_SHORTCUT = 10, 50
+_REFITS_FOR_A_SHORTCUT, _GROUPS_FOR_A_SHORTCUT = 4, 50
 
-Estimator = Callable[[Problem], Estimate]
+Estimator = Callable[[Problem], Estimate | Slopes]
 Runner = Callable[[list[Estimator]], Array]  # gives a row of estimates on the whole panel for each
 Shortcut = Callable[[Runner], Estimator | None]
 
@@ -94,7 +94,7 @@ class Refitter:
         try:
             with muted(TwoWayWarning):
                 estimate = self.estimator(problem)
-            if estimate.is_identified(self.within):
+            if is_identified(estimate, self.within):
                 return estimate.params
         except (ValueError, ArithmeticError):  # which LinAlgError is too
             pass

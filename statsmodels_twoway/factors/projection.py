@@ -7,10 +7,12 @@ import math
 import numpy as np
 
 from .._arrays import Array, cross_products, orthonormal, with_constant
-from .._blocks import grid_blocks, inner, row_blocks, times
+from .._blocks import grid_blocks, inner, pieces, row_blocks, sum_over, times
 from .._parallel import each
 from .quadratic import EXACT
-from .regressions import TwoWayRegression
+from .regressions import TwoWayRegression, slack_of
+
+Projections = tuple[Array, Array, Array]
 
 # Whether each choice has an effect per entity, and one per period.
 EFFECTS = {
@@ -24,19 +26,24 @@ EFFECTS = {
 def demean(values: Array, effects: str = "twoway", weights: Array | None = None) -> Array:
     """Remove additive effects from a grid or a stack of grids."""
     per_entity, per_period = EFFECTS[effects]
-    n_entities, n_periods = values.shape[-2:]
-    if (sides := _weights_by_side(weights, (n_entities, n_periods))) is None:
+    shape = n_entities, n_periods = values.shape[-2], values.shape[-1]
+    if (sides := _weights_by_side(weights, shape)) is None:
         none = np.empty((n_entities, 0)), np.empty((n_periods, 0))
         return project_out(values, *none, effects, weights)
     down, across = sides[0][None], sides[1][:, None]
-    stack = values.reshape(math.prod(values.shape[:-2]), n_entities, n_periods)
+    stack = values.reshape(math.prod(values.shape[:-2]), *shape)
     result = np.empty(stack.shape)
 
     def centre(block: slice) -> None:
         grids, rest = stack[block], result[block]
-        np.subtract(grids, grids @ across / across.sum() if per_entity else 0.0, rest)
+
+        def within_entities(rows: slice) -> Array:
+            means = grids[:, rows] @ across / across.sum() if per_entity else 0.0
+            return down[:, rows] @ np.subtract(grids[:, rows], means, rest[:, rows])
+
+        means = sum_over(within_entities, shape) / down.sum()
         if per_period:
-            rest -= down @ rest / down.sum()
+            each(lambda rows: np.subtract(rest[:, rows], means, rest[:, rows]), pieces(shape))
 
     each(centre, grid_blocks(stack.shape))
     return result.reshape(values.shape)
@@ -74,14 +81,28 @@ def shrink_both_ways(values: Array, left: Array, right: Array) -> Array:
     return result
 
 
+def projections(stack: Array, left: Array, right: Array) -> Projections:
+    """Return L′Z, ZR and L′ZR for each grid Z."""
+    down = np.empty((len(stack), left.shape[1], len(right)))
+    across = np.empty((len(stack), len(left), right.shape[1]))
+
+    def project(block: slice) -> None:
+        times(stack[block], right, across[block])
+        down[block] = inner(left, stack[block])
+
+    each(project, grid_blocks(stack.shape))
+    return down, across, times(down, right)
+
+
 def gram_net_of_factors(values: Array, gram: Array, left: Array, right: Array) -> Array:
-    """Return the cross products of `shrink_both_ways`, for orthonormal columns, from `gram`.
+    """Return the cross products of `shrink_both_ways`, for orthogonal columns, from `gram`.
 
     It forms no grid, but loses the digits of whatever share the factors remove.
     """
-    down = left.T @ values
-    across = right.T @ values.swapaxes(1, 2)
-    return gram - cross_products(down) - cross_products(across) + cross_products(down @ right)
+    # A column of squared length w leaves (1 − w)² = 1 − w (2 − w) of its direction's variance.
+    left, right = (root * np.sqrt(1 + slack_of(root)) for root in (left, right))
+    down, across, both = map(cross_products, projections(values, left, right))
+    return gram - down - across + both
 
 
 def project_out(

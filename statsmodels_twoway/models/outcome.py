@@ -12,7 +12,7 @@ from .._messages import some
 from ..default.errors import Adaptation
 from ..estimation.corrections import residual_df
 from ..estimation.covariance import Covariance, CovarianceRequest
-from ..estimation.estimate import Estimate
+from ..estimation.estimate import Estimate, is_identified
 from ..estimation.instruments import ReducedForm
 from ..estimation.resampling import Estimator, Shortcut
 from ..factors.projection import EFFECTS
@@ -114,7 +114,7 @@ def check_identified(estimate: Estimate, within: Array, names: list[str], remedy
             "The panel is too small, or the fit too flexible: heterogeneity and regressors use "
             f"all {estimate.nobs} observations. {remedy}"
         )
-    if not estimate.is_identified(within):
+    if not is_identified(estimate, within):
         scale = np.sqrt(within)
         weakest = np.linalg.eigh(estimate.gram / np.outer(scale, scale))[1][:, 0]
         raise ValueError(

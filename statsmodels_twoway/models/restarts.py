@@ -7,19 +7,21 @@ from functools import partial
 
 import numpy as np
 
-from .._arrays import Array, PanelArrays
+from .._arrays import Array, PanelArrays, cross_products, slopes
 from .._geometry import Proxies
-from ..default.exogenous import exogenous_variables
-from ..estimation.estimate import Estimate
+from ..default.exogenous import centred_stack, exogenous_variables
+from ..estimation.estimate import Estimate, Slopes
+from ..estimation.learning import find_weights
 from ..estimation.orthogonal import Method, fit_orthogonal
 from ..estimation.problem import Problem
 from ..estimation.resampling import Estimator, Runner
+from ..factors.projection import gram_net_of_factors
 from ..factors.svd import Spectrum
 from ..proxies import EigenfunctionProxy
 from ..smoothers.ridge import RidgeForParts, RidgeSmoother
 
 # The largest J at which one step stands in for a whole refit. Beyond it the first step matters.
-_MOST_FEEDBACK = 0.2
+_MOST_FEEDBACK = 0.15
 # The feedback is positive. A J below this is a local kink, and would make the errors too small.
 _LEAST_FEEDBACK = -0.05
 
@@ -88,16 +90,27 @@ def _square_root(covariance: Array) -> Array:
 
 def _one_step(
     method: Method, spectra: dict[int, Spectrum], start: Array, gain: Array, problem: Problem
-) -> Estimate:
+) -> Slopes:
     problem.data.cache["whole spectra"] = spectra
-    estimate = _restart(method, start, problem)
-    return replace(estimate, params=start + gain @ (estimate.params - start))
+    found = (_without_residuals if problem.weights is None else _restart)(method, start, problem)
+    return Slopes(start + gain @ (found.params - start), found.gram)
+
+
+def _without_residuals(method: Method, start: Array, problem: Problem) -> Slopes:
+    """Return what `_restart` would. Their cross products take half the work of the residuals."""
+    assert isinstance(method.proxy, EigenfunctionProxy)
+    data, stack = problem.data, centred_stack(problem.data)
+    weights = find_weights(method.smoother, method.proxy._weighted(data, None, start), data)
+    left, right = weights.entity.square_root(), weights.time.square_root()
+    assert left is not None and right is not None
+    gram = gram_net_of_factors(stack, cross_products(stack), left, right)
+    return Slopes(slopes(gram), gram[1:, 1:])
 
 
 def _restart(method: Method, start: Array, problem: Problem) -> Estimate:
     assert isinstance(method.proxy, EigenfunctionProxy)
     method = replace(method, proxy=_StartedAt(method.proxy, start), refresh=0)
-    return fit_orthogonal(problem, method).estimate
+    return fit_orthogonal(problem, method, start).estimate
 
 
 def _has_first_step(method: Method) -> bool:

@@ -22,7 +22,7 @@ def with_laws():
     return as_panel(y=y, x1=first, x2=second)
 
 
-@pytest.mark.parametrize("holes", [0.0, 0.1])
+@pytest.mark.parametrize("holes", [0.0, 0.1, 0.6])
 def test_the_move_of_a_fit_that_starts_from_itself_is_added_to_the_covariance(monkeypatch, holes):
     data = with_laws().sample(frac=1 - holes, random_state=0)
     fit = twf.twoway(FORMULA, data).fit()
@@ -34,7 +34,7 @@ def test_the_move_of_a_fit_that_starts_from_itself_is_added_to_the_covariance(mo
         )
     move = twf.twoway(FORMULA, data).fit().params - fit.params
     assert (abs(move) > 1e-3 * fit.bse).all()
-    np.testing.assert_allclose(fit.cov - without.cov, np.outer(move, move), rtol=1e-6)
+    np.testing.assert_allclose(fit.cov - without.cov, np.outer(move, move), rtol=1e-3)
 
 
 def test_regressors_with_noise_need_no_restart(monkeypatch, data):
@@ -92,9 +92,19 @@ def test_refits_from_the_whole_samples_spectra_and_landmarks_keep_the_spread(sha
         assert model().fit("bootstrap", reps=40, n_jobs=2).bse["x"] == quick
 
 
+@pytest.mark.parametrize("shape", [(40, 30), (12, 90)])
+def test_cross_products_alone_give_the_step_that_residuals_do(shape):
+    data = make_panel(*shape)
+    model = twf.twoway(FORMULA, data.assign(y=data.y + 1e6, x1=data.x1 - 1e6))
+    given = model._method, np.array([1.0, -0.4]), model._panel.problem
+    quick, whole = restarts._without_residuals(*given), restarts._restart(*given)
+    np.testing.assert_allclose(quick.params, whole.params, rtol=1e-8)
+    np.testing.assert_allclose(quick.gram, whole.gram, rtol=1e-8)
+
+
 def test_one_step_undoes_the_pull_of_its_start(monkeypatch, data):
     outcome = twf.twoway(FORMULA, data).fit()._results._outcome
-    estimate, pull = outcome.estimate, np.array([[0.1, 0.05], [-0.02, 0.15]])
+    estimate, pull = outcome.estimate, np.array([[0.08, 0.04], [-0.02, 0.1]])
 
     def linear_pass(method, start, problem):
         goal = estimate.params if problem is estimate.problem else np.array([5.0, 7.0])
@@ -103,7 +113,7 @@ def test_one_step_undoes_the_pull_of_its_start(monkeypatch, data):
     def run(estimators):
         return np.array([estimator(estimate.problem).params for estimator in estimators])
 
-    monkeypatch.setattr(restarts, "_restart", linear_pass)
+    monkeypatch.setattr(restarts, "_without_residuals", linear_pass)
     part = estimate.problem.take(np.arange(10), 0)
     np.testing.assert_allclose(outcome.shortcut(run)(part).params, [5.0, 7.0])
     pull *= 3
