@@ -68,6 +68,7 @@ REFITS = [
     ("main", (1000, 50)),
     ("main", (350, 350)),
     ("hours worked", None),
+    ("small panels", None),
 ]
 
 
@@ -120,6 +121,7 @@ def main() -> None:
         frames = samples(source, shape, settings, args.draws or 10)
         shifts = Parallel(args.jobs)(delayed(task)(data) for data in frames)
         size = "{:,} × {}".format(*frames[0]["y"].unstack().shape)
+        size = "various" if source == "small panels" else size
         rows.append([name, source, size, f"{np.mean(shifts):.3f}", f"{np.max(shifts):.3f}"])
     table = markdown(["Approximation", "Design or panel", "N × T", "Mean", "Largest"], rows, 3)
     publish("speed.md", "approximations", table, write=not args.draws)

@@ -23,6 +23,11 @@ from statsmodels_twoway.simulation import Draw
 Run = Callable[..., pd.DataFrame]
 FIGURES = ["Bias", "RMSE", "Coverage", "SE / SD"]
 SHAPE = 100, 50
+ERRORS = {
+    "Default errors": default,
+    "Jackknife": partial(default, fit={"cov_type": "jackknife"}),
+    "Bootstrap, 99 draws": partial(default, fit={"cov_type": "bootstrap", "reps": 99}),
+}
 
 
 def beside(run: Run, group: list[Design], estimators: dict[str, Any], draws: int) -> str:
@@ -50,12 +55,20 @@ def resampling_table(run: Run) -> str:
         Design("cigarettes: shuffled regressor", "covers", own(real.other_entities, "cigarettes")),
         Design("cigarettes: law", "covers", own(real.law, "cigarettes")),
     ]
-    estimators = {
-        "Default errors": default,
-        "Jackknife": partial(default, fit={"cov_type": "jackknife"}),
-        "Bootstrap, 99 draws": partial(default, fit={"cov_type": "bootstrap", "reps": 99}),
-    }
-    return beside(run, group, estimators, 200)
+    return beside(run, group, ERRORS, 200)
+
+
+def populations_table(run: Run) -> str:
+    """Both variables are real. The truth is the mean estimate over 1,000 samples."""
+    rows = []
+    for panel in ("hours worked", "county murders"):
+        for number, pair in enumerate(real.PAIRS[panel]):
+            sample = partial(real.some_entities, panel, number)
+            truth = run((panel, pair), own(partial(sample, 0.0)), {"Mean": {}}, 1000).bias.item()
+            results = run((panel, pair), own(partial(sample, truth)), ERRORS, 200)
+            cells = [f"{r.coverage:.2f} / {r.mean_se / r.sd:.2f}" for r in results.itertuples()]
+            rows.append([panel, "`{} ~ {}`".format(*pair), *cells])
+    return markdown(["Panel", "Regression", *ERRORS], rows, 2)
 
 
 def splits_table(run: Run) -> str:
@@ -205,6 +218,7 @@ TABLES = {
     "rank-rule": rank_rule_table,
     "splits": splits_table,
     "resampling": resampling_table,
+    "populations": populations_table,
 }
 
 if __name__ == "__main__":

@@ -68,12 +68,22 @@ def grids(outcome: str) -> list[np.ndarray]:
     return [load(panel).eval(text).unstack().to_numpy(float) for text in expressions]
 
 
+@cache
 def regressions(panel: str) -> list[pd.DataFrame]:
-    """Return the panel's `PAIRS` as columns y and x, in levels and in differences."""
-    levels = [
-        pd.DataFrame({"y": load(panel).eval(y), "x": load(panel).eval(x)}) for y, x in PAIRS[panel]
-    ]
+    """Return the panel's `PAIRS` as columns y and x, each in levels and then in differences.
+
+    "small panels" stands for all of `OUTCOMES`.
+    """
+    pairs = OUTCOMES.values() if panel == "small panels" else [(panel, *p) for p in PAIRS[panel]]
+    levels = [pd.DataFrame({"y": load(p).eval(y), "x": load(p).eval(x)}) for p, y, x in pairs]
     return [frame.dropna() for each in levels for frame in (each, each.groupby(level=0).diff())]
+
+
+def some_entities(panel: str, pair: int, truth: float, rng: np.random.Generator) -> Draw:
+    """Take a large panel for the population, and draw 60 of its entities."""
+    data = regressions(panel)[2 * pair]
+    chosen = rng.choice(data.index.unique(0), 60, replace=False)
+    return Draw(data[data.index.isin(chosen, level=0)], "y ~ x", pd.Series({"x": truth}))
 
 
 def as_draw(y: np.ndarray, *regressors: np.ndarray, truth: float = 0.0, **others: Any) -> Draw:

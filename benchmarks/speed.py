@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import SEED, markdown, publish
+from common import SEED, mark, markdown, publish
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway.simulation import simulate
@@ -33,15 +33,8 @@ SHAPES = [
     ((3000, 200), 10),
     ((100_000, 20), 3),
 ]
-# Each shape and its holes, with the refits of its jackknife and of its bootstrap.
-RESAMPLED = [
-    ((50, 30), None, 50, 499),
-    ((100, 100), None, 100, 499),
-    ((3000, 30), None, 100, 200),
-    ((300, 300), None, 100, 100),
-    ((600, 600), None, 100, 100),
-    ((100, 100), "random", 100, 100),
-]
+# Resampling is timed on these too, where it is furthest from its targets.
+FURTHER_SHAPES = [((50, 30), 1), ((3000, 30), 1), ((300, 300), 1)]
 
 
 def panel(
@@ -170,20 +163,37 @@ def options_table() -> str:
     return markdown(["Option", "N × T", "Time / the default's"], rows, 2)
 
 
+def refit_figures(formula: str, data: pd.DataFrame, kind: str) -> list[str]:
+    """Return a refit's time over a fit's, also with `n_jobs=1`, and the gain from two workers."""
+    model, rounds = twf.twoway(formula, data), []
+    model.fit("bootstrap", reps=4, n_jobs=2)  # starting the workers is not timed
+    usual = 499 if kind == "bootstrap" else len(data.index.unique(0))
+    reps = usual if len(data) <= 10_000 else 100
+    while np.sum(rounds) < 20:
+        rounds.append([])
+        for jobs in (None, 1, 2):
+            (whole,) = seconds(partial(ours, formula, data), budget=0.5)
+            start = time.perf_counter()
+            model.fit(kind, reps=reps, n_jobs=jobs)
+            rounds[-1].append([whole, time.perf_counter() - start])
+    wholes, (plain, one, two) = np.median(rounds, axis=0).T
+    share, alone = (np.array([plain, one]) / wholes.mean() - 1) / reps
+    return [f"{mark(share, 2, share <= 0.5)} ({alone:.2f})", mark(one / two, 2, one >= 1.7 * two)]
+
+
 def resampling_table() -> str:
+    cases = [
+        ("{:,} × {:,}".format(*shape), count, partial(panel, shape, count))
+        for shape, count in SHAPES + FURTHER_SHAPES
+    ]
+    cases.append(("100 × 100, a quarter missing", 1, partial(panel, (100, 100), 1, "random")))
+    cases.append(("20,000 × 50, spells", 1, partial(spells, 20_000)))
     rows = []
-    for shape, holes, *counts in RESAMPLED:
-        formula, data = panel(shape, 1, holes)
-        model = twf.twoway(formula, data)
-        model.fit("bootstrap", reps=8, n_jobs=2)  # starting the workers is not timed
-        for kind, reps in zip(["jackknife", "bootstrap"], counts, strict=True):
-            refits = [partial(model.fit, kind, reps=reps, n_jobs=jobs) for jobs in (None, 1, 2)]
-            whole, plain, one, two = seconds(partial(ours, formula, data), *refits, budget=15)
-            figures = plain, *((taken - whole) / reps / whole for taken in (plain, one)), one / two
-            name = "{:,} × {}".format(*shape) + (", a quarter missing" if holes else "")
-            rows.append([kind.capitalize(), name, str(reps), *(f"{f:.2f}" for f in figures)])
-    header = ["Refits", "Seconds", "A refit / a fit", "With `n_jobs=1`", "Gain from two workers"]
-    return markdown(["", "N × T", *header], rows, 2)
+    for name, count, make in cases:
+        jackknife, bootstrap = (refit_figures(*make(), kind) for kind in ("jackknife", "bootstrap"))
+        rows.append([name, str(count), *jackknife, *bootstrap])
+    header = ["Jackknife refit / fit", "Two workers", "Bootstrap refit / fit", "Two workers"]
+    return markdown(["N × T", "Regressors", *header], rows)
 
 
 def hardware() -> str:
