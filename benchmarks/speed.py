@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common import SEED, mark, markdown, publish
+from threadpoolctl import threadpool_info
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway.simulation import simulate
@@ -201,6 +202,8 @@ def hardware() -> str:
     lines = info.read_text().splitlines() if info.exists() else []
     models = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
     packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "pyfixest"))
+    kernels = {pool["architecture"] for pool in threadpool_info() if "architecture" in pool}
+    packages += "".join(f", OpenBLAS's {kernel} kernels" for kernel in kernels)
     return (
         f"Measured on {os.cpu_count()} cores of an {next(iter(models), platform.machine())}, "
         f"{platform.system()}, Python {platform.python_version()},\n{packages}."

@@ -107,7 +107,7 @@ def test_labels_survive(data, labels):
 def test_nothing_but_numpy_and_the_entry_point_is_pickled(data, dtype):
     flat = data.reset_index().assign(secret="hidden")
     if dtype != "int64":
-        flat["year"] = pd.to_datetime(flat["year"], format="%Y").astype(dtype)
+        flat["year"] = pd.to_datetime(flat["year"].astype(str), format="%Y").astype(dtype)
     modules = set()
 
     class Spy(pickle.Unpickler):
