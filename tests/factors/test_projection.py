@@ -28,3 +28,13 @@ def test_weighted_demeaning_is_the_regression_on_dummies(effects, varying):
     fitted = dummies @ np.linalg.lstsq(roots * dummies, roots * values.reshape(-1, 1), 1e-10)[0]
     expected = values - fitted.reshape(8, 6)
     np.testing.assert_allclose(demean(values, effects, weights), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_tall_grid_is_demeaned_in_pieces_as_it_would_be_whole(weighted):
+    rng = np.random.default_rng(0)
+    values, copies = rng.normal(size=(2, 9000, 70)), 1.0 + weighted * rng.integers(3, size=9000)
+    expected = values - values.mean(axis=2, keepdims=True)
+    expected -= np.average(expected, 1, copies, keepdims=True)
+    weights = np.outer(copies, np.ones(70)) if weighted else None
+    np.testing.assert_allclose(demean(values, weights=weights), expected, atol=1e-12)
