@@ -59,7 +59,7 @@ def centred_variables(data: PanelArrays) -> Array:
 
 
 def centred_stack(data: PanelArrays) -> Array:
-    """Return the outcome too. The others are not kept a second time."""
+    """Return all variables net of additive effects, in memory that `centred_variables` shares."""
     stack = demean(data.stack)
     data.cache["centred"] = stack[1:]
     return stack
