@@ -77,6 +77,21 @@ def scaled(rng: Generator, in_y: float, x_noise: float, dimension: int) -> Draw:
     return as_draw(in_y * g + errors, g_x + x_noise * eta)
 
 
+def share_times_shock(rng: Generator) -> Draw:
+    """X has rank one; its shares and shocks are noisy measures of α and γ."""
+    alpha, gamma = rng.uniform(-1, 1, (100, 1)), rng.uniform(-1, 1, 50)
+    shares, shocks = (side + 0.3 * rng.standard_normal(side.shape) for side in (alpha, gamma))
+    g = 3 * np.exp(-4 * (alpha - gamma) ** 2)
+    return as_draw(g + rng.standard_normal(g.shape), shares * shocks)
+
+
+def regional(rng: Generator, strength: float) -> Draw:
+    """X is the same within each of twelve regions, and has a factor that is weak in Y."""
+    factor, region = rng.standard_normal((12, 1)) * rng.standard_normal(40), np.arange(120) % 12
+    y = strength * factor[region] + rng.standard_normal((120, 40))
+    return as_draw(y, (factor + rng.standard_normal(factor.shape))[region])
+
+
 def random_walks(rng: Generator) -> Draw:
     g, g_x, errors, eta = radial(rng, (100, 50))
     return as_draw(g + 0.4 * errors.cumsum(axis=1), g_x + 0.4 * eta.cumsum(axis=1))
@@ -182,13 +197,17 @@ STRESSED = [
     Design("variances unequal over time", "sound", own(restless_periods)),
     Design("state shocks, by state", "sound", own(state_shocks)),
     Design("slopes that vary", "sound", own(varying_slopes)),
+    Design("X by region", "sound", own(regional, 0.0)),
     Design("half the noise in X", "sound", own(scaled, 1.0, 0.5, 2)),
     Design("little noise in X", "hard", own(scaled, 1.0, 0.2, 2)),
+    Design("no noise in X", "hard", own(scaled, 1.0, 0.0, 1)),
+    Design("a share times a shock", "hard", own(share_times_shock)),
     Design("rough g, five dimensions", "hard", own(scaled, 1.0, 1.0, 5)),
     Design("feedback from Y to X", "hard", own(feedback)),
     Design("slow response", "hard", own(slow_response)),
     Design("rough g, three dimensions", "open", own(scaled, 1.0, 1.0, 3)),
     Design("faint factors, AR(0.5)", "open", own(faint_factors)),
+    *(Design(f"X by region, weak factor, {k}", "open", own(regional, k)) for k in (0.1, 0.2)),
     built_in("a jump in g", "step", kind="open"),
 ]
 PLACEBOS = [

@@ -11,7 +11,7 @@ from .._arrays import Array, PanelArrays, flatten, period_pairs
 from .._blocks import grid_blocks, inner, row_blocks, times
 from .._parallel import each
 from ..factors.rank import generous_rank
-from .exogenous import exogenous_variables, probed_rank
+from .exogenous import Exogenous, completed, exogenous_variables, probed_rank
 
 SHIFTS = {"lead": -1, "lag": 1, "second lag": 2}
 SLOPE, ROUGH = "equal slopes", "slope where rough"
@@ -41,7 +41,7 @@ def score_statistics(
         grids, spectra = regressors[block], [x.spectrum for x in variables[block]]
         left = np.array([spectrum.left[:, :rank] for spectrum in spectra])
         right = np.array([spectrum.right[:, :rank] for spectrum in spectra])
-        values = np.sqrt([spectrum.squares[None, :rank] for spectrum in spectra])
+        values = np.array([_probed_values(x, rank) for x in variables[block]])[:, None]
         leading, rough = remove(left, right * values), _roughness(left, right)
 
         def probes(rows: slice) -> Array:
@@ -57,6 +57,15 @@ def score_statistics(
 
     found = np.vstack(each(statistics, grid_blocks(regressors.shape)))
     return dict(zip([*SHIFTS, SLOPE, ROUGH], found.T, strict=True))
+
+
+def _probed_values(x: Exogenous, rank: int) -> Array:
+    """Return the singular values of a regressor's probe: its own, or cubed if it has no floor.
+
+    The fit then leaves its strongest directions in, and a faint factor would bias β through them.
+    """
+    squares = x.spectrum.squares[:rank]
+    return np.sqrt(squares) * (x.floor + (1 - x.floor) * squares / (squares[:1] + 1e-300))
 
 
 def _roughness(left: Array, right: Array) -> Array:
@@ -106,6 +115,19 @@ def _shift(steps: Array, shift: int) -> tuple[Array | slice, Array | slice]:
     """Return the periods that have a value `shift` steps earlier, and where it stands."""
     later, earlier = period_pairs(steps, abs(shift))
     return (later, earlier) if shift > 0 else (earlier, later)
+
+
+def without_noise(data: PanelArrays, little: float) -> list[int]:
+    """Return where the variables stand that lack a noise floor, and have `little` but factors.
+
+    Rare events have no floor either, but no few factors explain them.
+    """
+    rank = generous_rank(data.shape)
+    return [
+        x.position
+        for x in exogenous_variables(completed(data), 0)
+        if x.floor < 1 and x.spectrum.squares[:rank].sum() > (1 - little) * x.spectrum.total
+    ]
 
 
 def switches_on_for_good(grid: Array, mask: Array | None) -> bool:

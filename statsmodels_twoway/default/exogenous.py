@@ -10,6 +10,7 @@ import numpy as np
 
 from .._arrays import Array, PanelArrays
 from .._parallel import each
+from ..factors.completion import complete
 from ..factors.projection import demean
 from ..factors.rank import generous_rank
 from ..factors.svd import Spectrum, leading_svd, signal_svd
@@ -49,6 +50,16 @@ def exogenous_variables(data: PanelArrays, rank: int) -> list[Exogenous]:
         described = each(describe, data.strictly_exogenous)
         known = data.cache["exogenous"] = rank, described
     return known[1]
+
+
+def completed(data: PanelArrays) -> PanelArrays:
+    """Return the panel with the holes of each variable filled from its own structure."""
+    if data.mask is None:
+        return data
+    if "completed" not in data.cache:
+        grids = each(partial(complete, mask=data.mask), data.stack)
+        data.cache["completed"] = data.with_stack(np.stack(grids))
+    return data.cache["completed"]
 
 
 def centred_variables(data: PanelArrays) -> Array:

@@ -9,8 +9,8 @@ import numpy as np
 from .._arrays import Array, PanelArrays, cross_products, residual
 from .._geometry import Proxies
 from .._messages import track
-from .._parallel import each
-from ..factors.completion import SPARSE, complete
+from ..default.exogenous import completed
+from ..factors.completion import SPARSE
 from ..proxies.base import Proxy
 from ..smoothers.base import Smoother
 from ..smoothers.operators import as_weights
@@ -78,8 +78,7 @@ def learn(
     mask, stack = data.mask, data.stack
     provisional = mask is not None or not (known is None or known.is_one_sided)
     limit = _MOST_REFRESHES if refresh is True else max(int(refresh or 0), provisional)
-    if mask is not None:
-        data = data.with_stack(np.stack(each(lambda grid: complete(grid, mask), stack)))
+    data = completed(data)
     params, converged, settled = None, True, False
     if start is not None and not (provisional and data.density >= SPARSE):
         params, limit = start, 0

@@ -40,7 +40,7 @@ from . import trust
 from .base import PanelModel
 from .feasibility import check_feasible, warn_if_thin
 from .interactive import simpler_model
-from .outcome import Inferred, Outcome
+from .outcome import Inferred, Outcome, variation_left
 from .presets import Settings, name_of, resolve
 from .restarts import drift, one_step_refit
 from .sensitivity import sensitivity_grid
@@ -233,6 +233,8 @@ class TwoWayNonparametricPanel(PanelModel):
 
     def _check(self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred) -> None:
         if not self._is_plain:
+            left = variation_left(outcome, self._within)
+            inferred.notes += trust.about_noise(self._sample, outcome.estimate, left)
             inferred.checks = trust.score_checks(
                 outcome.estimate, request, outcome.parts.transform.of_product
             )

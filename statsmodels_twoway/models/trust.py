@@ -9,7 +9,14 @@ import numpy as np
 from .._arrays import Array, cross_products
 from .._messages import some, warn
 from ..default import constants
-from ..default.checks import ROUGH, SHIFTS, SLOPE, score_statistics, switches_on_for_good
+from ..default.checks import (
+    ROUGH,
+    SHIFTS,
+    SLOPE,
+    score_statistics,
+    switches_on_for_good,
+    without_noise,
+)
 from ..estimation.clustering import Clusters, largest_leverage, whole_units
 from ..estimation.covariance import RESAMPLED, CovarianceRequest
 from ..estimation.dynamics import largest_root
@@ -144,6 +151,27 @@ def about_policy_dummies(sample: Sample, estimate: Estimate) -> list[str]:
         f"{_named(sample, flags)} is a dummy that switches on for good. An effect that builds up "
         "is taken for heterogeneity, so β is an impact effect, near the date of the switch. For "
         "the average effect on the treated, use twf.treatment_effects."
+    )
+    return [warn(message, IdentificationWarning)]
+
+
+def about_noise(sample: Sample, estimate: Estimate, left: Array) -> list[str]:
+    """Warn of regressors and instruments that are all structure, unless another warning has."""
+    data, names = estimate.problem.net_of_known, [*sample.regressors, *sample.instruments]
+    flagged = []
+    for position in without_noise(data, _LITTLE_VARIATION):
+        if position > len(left) or not (
+            left[position - 1] < _LITTLE_VARIATION
+            or switches_on_for_good(estimate.problem.data.stack[position], data.mask)
+        ):
+            flagged.append(names[position - 1])
+    if not flagged:
+        return []
+    message = (
+        f"A few factors explain over {1 - _LITTLE_VARIATION:.0%} of {some(flagged)}, as they do a "
+        "share times a shock, or a dose times a date. Such a pattern cannot be told from "
+        "heterogeneity, so β is right only if g is unrelated to it. Argue for that as you would "
+        "under fixed effects, and see whether results.sensitivity() settles."
     )
     return [warn(message, IdentificationWarning)]
 

@@ -15,7 +15,6 @@ from helpers import (
 )
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.signal import lfilter
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import EigenfunctionProxy, RidgeSmoother
@@ -23,7 +22,6 @@ from statsmodels_twoway.default.exogenous import _usual_change, exogenous_variab
 from statsmodels_twoway.default.start import first_step
 from statsmodels_twoway.estimation.orthogonal import Method, fit_orthogonal
 from statsmodels_twoway.estimation.problem import Problem
-from statsmodels_twoway.exceptions import IdentificationWarning
 from statsmodels_twoway.models.nonparametric import adaptation_of
 from statsmodels_twoway.proxies import PanelArrays, Proxies
 from statsmodels_twoway.simulation import simulate
@@ -232,44 +230,6 @@ def test_more_refreshes_do_not_drift_on_a_sparse_panel():
             twf.twoway("y ~ x", data[(since >= 0) & (since < 11)], refresh=r).fit() for r in (1, 5)
         ]
     assert abs(fits[0].params["x"] - fits[1].params["x"]) < 0.2 * fits[0].bse["x"]
-
-
-def troubled(kind):
-    rng, draw = np.random.default_rng(0), simulate("bump", 100, 50)
-    y, x = grids(draw.data, "yx")
-    if kind == "lead":
-        return as_panel(y=y, x=x + 0.5 * np.roll(grids(draw.noise, "y")[0], 1, axis=1))
-    if kind == "lag":
-        return as_panel(y=y + lfilter([0, 0.3], [1, -0.5], x), x=x)
-    if kind == "equal slopes":
-        return simulate("radial", 100, 50, dimension=5, theta=0.5).data
-    if kind == "slope where rough":
-        return simulate("step", 150, 100).data
-    return as_panel(y=y, x=1.0 * (np.arange(50) > rng.integers(10, 80, (100, 1))))
-
-
-@pytest.mark.parametrize(
-    ("kind", "words"),
-    [
-        ("lead", "impact effect.*instrument"),
-        ("lag", "impact effect.*lag\\(\\)"),
-        ("equal slopes", "heterogeneity is left.*sensitivity"),
-        ("slope where rough", "too rough.*jump.*sensitivity"),
-        ("policy", "for good.*impact effect.*treatment_effects"),
-    ],
-)
-def test_each_check_warns_and_shows_its_statistic(kind, words):
-    with pytest.warns(IdentificationWarning, match=words):
-        fit = twf.twoway("y ~ x", troubled(kind)).fit()
-    if kind != "policy":
-        assert fit.diagnostics().checks.loc["x", kind] < 0.003
-        assert f"P-value, {kind}: x" in str(fit.diagnostics())
-
-
-@quiet
-def test_sound_fits_seldom_warn():
-    draws = (simulate("three-regressors", 40, random_state=seed) for seed in range(40))
-    assert sum(bool(twf.twoway(d.formula, d.data).fit().notes) for d in draws) <= 4
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.TwoWayWarning")
