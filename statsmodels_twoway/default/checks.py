@@ -118,9 +118,9 @@ def _shift(steps: Array, shift: int) -> tuple[Array | slice, Array | slice]:
 
 
 def without_noise(data: PanelArrays, little: float) -> list[int]:
-    """Return where the variables stand that lack a noise floor, and have `little` but factors.
+    """Return the positions of the variables that lack a noise floor and are all structure.
 
-    Rare events have no floor either, but no few factors explain them.
+    That is, R₁ factors leave under the share `little` of them. They leave more of a rare event.
     """
     rank = generous_rank(data.shape)
     return [

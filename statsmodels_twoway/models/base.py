@@ -192,7 +192,7 @@ class PanelModel(Model):
                 inferred = self._analytic(outcome, request)
             left = variation_left(outcome, self._within)
             self._check_any_fit(outcome, request, inferred, left)
-            self._check(outcome, request, inferred)
+            self._check(outcome, request, inferred, left)
             use_t = request.debiased if use_t is None else bool(use_t)
             record = to_record(outcome, inferred, request, use_t, left)
         return TwoWayResultsWrapper(self._results_class(self, record, outcome))
@@ -216,8 +216,10 @@ class PanelModel(Model):
         found = covariance(outcome.estimate, request)
         return Inferred(found, {"Df correction": request.df_correction})
 
-    def _check(self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred) -> None:
-        """Add the model's own checks and warnings."""
+    def _check(
+        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
+    ) -> None:
+        """Add the model's own checks and warnings; `left` is the regressors' variation left."""
 
     def _check_any_fit(
         self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array

@@ -207,7 +207,9 @@ class InteractiveFixedEffects(PanelModel):
             return _as_xtife(outcome.estimate, request, self._settings.effects)
         return super()._analytic(outcome, request)
 
-    def _check(self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred) -> None:
+    def _check(
+        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
+    ) -> None:
         """A rank rule needs a gap in the spectrum, which persistent noise or outliers can hide."""
         if not isinstance(self._settings.n_factors, str):
             return

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._arrays import Array
 from .._messages import seed_of, track
 from .._parallel import threads_for
 from ..default import constants
@@ -40,7 +41,7 @@ from . import trust
 from .base import PanelModel
 from .feasibility import check_feasible, warn_if_thin
 from .interactive import simpler_model
-from .outcome import Inferred, Outcome, variation_left
+from .outcome import Inferred, Outcome
 from .presets import Settings, name_of, resolve
 from .restarts import drift, one_step_refit
 from .sensitivity import sensitivity_grid
@@ -231,9 +232,10 @@ class TwoWayNonparametricPanel(PanelModel):
         found = _covariance(outcome.estimate, outcome.parts.splits, request, outcome.adaptation)
         return Inferred(found, {"Df correction": request.df_correction})
 
-    def _check(self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred) -> None:
+    def _check(
+        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
+    ) -> None:
         if not self._is_plain:
-            left = variation_left(outcome, self._within)
             inferred.notes += trust.about_noise(self._sample, outcome.estimate, left)
             inferred.checks = trust.score_checks(
                 outcome.estimate, request, outcome.parts.transform.of_product

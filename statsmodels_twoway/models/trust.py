@@ -157,14 +157,15 @@ def about_policy_dummies(sample: Sample, estimate: Estimate) -> list[str]:
 
 def about_noise(sample: Sample, estimate: Estimate, left: Array) -> list[str]:
     """Warn of regressors and instruments that are all structure, unless another warning has."""
-    data, names = estimate.problem.net_of_known, [*sample.regressors, *sample.instruments]
-    flagged = []
-    for position in without_noise(data, _LITTLE_VARIATION):
-        if position > len(left) or not (
-            left[position - 1] < _LITTLE_VARIATION
-            or switches_on_for_good(estimate.problem.data.stack[position], data.mask)
-        ):
-            flagged.append(names[position - 1])
+    data, names = estimate.problem.data, [*sample.regressors, *sample.instruments]
+
+    def is_warned_of(at: int) -> bool:
+        if at >= len(left):  # an instrument
+            return False
+        return left[at] < _LITTLE_VARIATION or switches_on_for_good(data.x[at], data.mask)
+
+    positions = without_noise(estimate.problem.net_of_known, _LITTLE_VARIATION)
+    flagged = [names[position - 1] for position in positions if not is_warned_of(position - 1)]
     if not flagged:
         return []
     message = (
