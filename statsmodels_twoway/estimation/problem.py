@@ -61,6 +61,10 @@ class Problem:
             return demean(stack, self.effects, self.cell_weights)
         return self.known.residual(stack, self.cell_weights)
 
+    def without_caches(self) -> Problem:
+        """Return a copy for further fits: light to send to workers, and theirs to fill."""
+        return replace(self, data=replace(self.data))
+
     def take(self, positions: Array, axis: int) -> Problem:
         """Keep some entities (axis 0) or periods (axis 1), and drop what that leaves empty."""
         kept = self._take(positions, axis)

@@ -248,8 +248,7 @@ class PanelModel(Model):
 
     def _refitter(self, outcome: Outcome, n_jobs: int | None, progress: bool) -> Refitter:
         parts = outcome.refit, self._within, self._learns_neighbours
-        problem = self._panel.problem  # copied without its caches, which workers do not need
-        return Refitter(replace(problem, data=replace(problem.data)), *parts, n_jobs, progress)
+        return Refitter(self._panel.problem.without_caches(), *parts, n_jobs, progress)
 
     def _estimate_again(self, record: Record) -> Outcome:
         """Recover what a saved result does not hold, and keep the estimates that it does."""

@@ -43,7 +43,7 @@ def sensitivity_grid(
     names, request = panel.sample.regressors, results._cells.request
     if request.kind in RESAMPLED:
         request = replace(request, kind="clustered")
-    task = partial(_fit, partial(fit, panel.problem, request), panel.within, names)
+    task = partial(_fit, partial(fit, panel.problem.without_caches(), request), panel.within, names)
     fits = parallel_map(task, methods, n_jobs=n_jobs, progress=progress, label="sensitivity")
 
     rows = []

@@ -26,6 +26,14 @@ def test_the_grid_does_not_depend_on_the_workers(data):
     pd.testing.assert_frame_equal(fit.sensitivity(), fit.sensitivity(n_jobs=2))
 
 
+@pytest.mark.parametrize("holes", [None, "random"])
+def test_the_grid_leaves_later_fits_as_they_were(holes):
+    draw = simulate("main", 330, 320, holes=holes)  # large enough for the iterative SVD
+    fit = twf.twoway(draw.formula, draw.data).fit()
+    fit.sensitivity([25], [1])
+    np.testing.assert_allclose(fit.model.fit().params, fit.params, rtol=1e-12)
+
+
 def test_a_setting_that_cannot_be_fitted_is_reported(data):
     with pytest.warns(TwoWayWarning, match="n_factors=50"):
         grid = twf.twoway(FORMULA, data).fit().sensitivity([2, 50], [1])
