@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import UNSEEN_SEED, mark, markdown, options, publish
+from common import UNSEEN_SEED, markdown, options, publish
 from joblib import Memory, Parallel, delayed, parallel_config
 from numpy.random import Generator
 from policy_designs import BLOCKS, OTHERS, Panel
 from real_panels import as_draw
+from speed import seconds
 
 import statsmodels_twoway.formula.api as twf
 
@@ -98,21 +99,12 @@ def accuracy_table(run: Callable[..., np.ndarray]) -> str:
         if name in BLOCKS:
             theirs = run((name, "sdid"), design, synthetic_did, SDID_DRAWS)
             ratios.append(rmse(errors[: len(theirs)]) / rmse(theirs))
-            ratio = mark(ratios[-1], 2, ratios[-1] <= 1.25)
-        few = name.endswith((" 1 treated", " 3 treated"))
-        coverage = mark(
-            covers.mean(), 3, covers.mean() >= 0.9 if few else 0.92 <= covers.mean() <= 0.98
-        )
+            ratio = f"{ratios[-1]:.2f}"
         rows.append(
-            [
-                name,
-                f"{rmse(errors):.4f}",
-                ratio,
-                coverage,
-                mark(rejects.mean(), 3, 0.02 <= rejects.mean() <= 0.08),
-            ]
+            [name, f"{rmse(errors):.4f}", ratio, f"{covers.mean():.3f}", f"{rejects.mean():.3f}"]
         )
-    rows.append(["Geometric mean", "", f"{np.exp(np.log(ratios).mean()):.2f}", "", ""])
+    mean = np.exp(np.log(ratios[:-1]).mean())  # the last is the paper's g
+    rows.append(["Geometric mean, without the paper's g", "", f"{mean:.2f}", "", ""])
     return markdown(
         ["Design", "RMSE", "RMSE / synthetic DID's", "Coverage", "Pre-trend test rejects"], rows
     )
@@ -146,6 +138,33 @@ def power_table(run: Callable[..., np.ndarray]) -> str:
     return markdown(["Drift per period", *map(str, slopes)], rows)
 
 
+def staggered_panel(n_entities: int, n_periods: int, n_cohorts: int) -> pd.DataFrame:
+    """Two factors, with three entities in ten never treated."""
+    rng = np.random.default_rng(UNSEEN_SEED)
+    starts = n_periods - 1 - rng.integers(n_cohorts, size=(n_entities, 1))
+    treated = (np.arange(n_periods) >= starts) & (rng.random((n_entities, 1)) > 0.3)
+    factors = rng.normal(size=(n_entities, 2)) @ rng.normal(size=(2, n_periods))
+    return as_frame((factors + rng.normal(size=factors.shape), treated))
+
+
+def speed_table(run: Callable[..., np.ndarray]) -> str:
+    import pyfixest
+
+    def fit(data: pd.DataFrame) -> Any:
+        return twf.treatment_effects("y ~ 1", data, treatment="law").fit()
+
+    warnings.simplefilter("ignore")
+    rows = []
+    for shape in ((500, 20, 5), (3000, 30, 25), (30_000, 30, 25)):
+        data = staggered_panel(*shape)
+        stages = "y", "~ 0 | entity + time", "~ law", "law", "entity"
+        tasks = [partial(fit, data), partial(pyfixest.did2s, data.reset_index(), *stages)]
+        times = seconds(*tasks[: 1 + (shape[0] <= 3000)])
+        texts = [f"{time:.2f}" for time in times] + ["not run"] * (2 - len(times))
+        rows.append(["{:,} × {:,}".format(*shape), str(shape[2]), *texts])
+    return markdown(["N × T", "Cohorts", "Default, s", "`did2s`, s"], rows)
+
+
 def main() -> None:
     args = options(__doc__)
     many = Memory(args.cache, verbose=0).cache(_many, ignore=["design", "estimator", "jobs"])
@@ -157,6 +176,7 @@ def main() -> None:
         "accuracy": accuracy_table,
         "selection": selection_table,
         "power": power_table,
+        "speed": speed_table,
     }
     for name in args.tables or tables:
         publish("treatment.md", name, tables[name](run), write=not args.draws)

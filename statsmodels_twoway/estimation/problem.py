@@ -26,6 +26,8 @@ class Problem:
         The regression weights, zero in holes.
     auxiliary : ndarray of shape (J, N, T), or None
         Further variables that one estimator reads, NaN where they are missing.
+    copies : ndarray of shape (N,), or None
+        In a bootstrap draw, how often each entity was drawn. The `weights` count that too.
     """
 
     data: PanelArrays
@@ -34,6 +36,7 @@ class Problem:
     known: KnownEffects | None = None
     auxiliary: Array | None = None
     effects: str = "twoway"
+    copies: Array | None = None
 
     @classmethod
     def of(cls, data: PanelArrays) -> Problem:
@@ -87,6 +90,7 @@ class Problem:
             self.known and self.known.take(positions, axis),
             None if self.auxiliary is None else self.auxiliary.take(positions, axis + 1),
             self.effects,
+            self.copies if axis or self.copies is None else self.copies[positions],
         )
 
 

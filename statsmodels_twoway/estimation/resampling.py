@@ -88,7 +88,9 @@ class Refitter:
         weights = observed(np.ones(problem.data.shape), problem.data.mask)
         weights *= np.expand_dims(copies[copies > 0], 1 - axis)
         own = 1.0 if problem.weights is None else problem.weights
-        return self._fit(replace(problem, weights=weights * own))
+        return self._fit(
+            replace(problem, weights=weights * own, copies=None if axis else copies[copies > 0])
+        )
 
     def _fit(self, problem: Problem) -> Array:
         try:

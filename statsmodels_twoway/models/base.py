@@ -23,6 +23,7 @@ from ..exceptions import ConvergenceWarning, CovarianceWarning, TwoWayWarning
 from ..factors.projection import EFFECTS
 from ..panel.checks import check_size
 from ..panel.panel import Panel
+from ..panel.policy_sample import set_traits_aside
 from ..panel.sample import Sample
 from ..panel.table import FormulaInput, Selection, read_table
 from ..results import saving
@@ -304,6 +305,8 @@ def read_panel(endog: Any, exog: Any, effects: str, smallest: int, selection: Se
         raise ValueError(
             "The model has no regressors; the effects absorb the intercept. Add at least one."
         )
+    if selection.treatment is not None and not selection.drop_absorbed:
+        set_traits_aside(table)
     listed = table.formula.terms.effects if table.formula else []
     for term, included in zip(("EntityEffects", "TimeEffects"), EFFECTS[effects], strict=True):
         if term in listed and not included:

@@ -27,6 +27,7 @@ COV_TYPES = {
 _CLUSTERS = ["clusters", "groups", "cluster_entity", "cluster_time"]
 _KEYWORDS = {
     "clustered": _CLUSTERS,
+    "placebo": _CLUSTERS,
     "bootstrap": [*_CLUSTERS, "reps", "random_state", "n_jobs"],
     "jackknife": [*_CLUSTERS, "reps", "random_state", "n_jobs"],
     "driscoll-kraay": ["kernel", "bandwidth", "maxlags", "time"],
@@ -47,7 +48,7 @@ def covariance_request(
         spelling = cov_type.lower().replace("_", "-") if isinstance(cov_type, str) else cov_type
         check_choice("cov_type", spelling, COV_TYPES)
         request = replace(request, kind=COV_TYPES[spelling])
-    elif cov_type is None and any(name in options for name in _KEYWORDS["clustered"]):
+    elif cov_type is None and default.kind != "placebo" and options.keys() & set(_CLUSTERS):
         request = replace(request, kind="clustered")
     for name in options:
         if name in every and name not in _KEYWORDS.get(request.kind, []):
@@ -69,7 +70,9 @@ def covariance_request(
         return _with_resampling(request, panel, options)
     if default.kind == "placebo" and not options.keys() & every:
         return request  # its clusters are the entities, never the periods
-    if request.kind == "clustered" and (cov_type is not None or options.keys() & every):
+    if request.kind in ("clustered", "placebo") and (
+        cov_type is not None or options.keys() & every
+    ):
         return _with_clusters(request, panel, options)
     if request.kind in ("driscoll-kraay", "cs-hac"):
         return _with_kernel(request, panel, options)

@@ -60,6 +60,7 @@ class Inferred:
     checks: dict[str, Array] = field(default_factory=dict)
     reduced_form: ReducedForm | None = None
     df_resid: float | None = None
+    parts: Any = None
 
 
 def to_record(

@@ -2,53 +2,37 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array
-from .._messages import check_choice, counted, warn
+from .._messages import check_choice, check_count
+from .._parallel import threads_for
 from ..estimation.clustering import whole_units
 from ..estimation.covariance import RESAMPLED, Covariance, CovarianceRequest, covariance
 from ..estimation.estimate import Estimate
 from ..estimation.problem import Problem
-from ..exceptions import (
-    ConvergenceWarning,
-    CovarianceWarning,
-    DroppedDataWarning,
-    IdentificationWarning,
-)
-from ..factors.rank import check_rank, check_room
+from ..factors.rank import RANK_RULES, check_room
 from ..panel.panel import Panel
+from ..panel.policy_sample import SMALLEST, with_imputable_cells, with_usable_covariates
 from ..panel.sample import Sample
 from ..panel.table import Selection
+from ..results.cohorts import Cohorts
+from ..results.effect_tables import LEADS, mean_test
 from ..results.record import Record
 from ..results.saving import saveable
 from ..results.treatment import TreatmentResults
-from ..treatment.estimator import (
-    TreatmentFit,
-    fit_treatment,
-    least_untreated,
-    never_treated,
-    rank_by_rule,
-    split_cells,
-)
-from ..treatment.imputation import supported
+from ..treatment.cells import Cells
+from ..treatment.estimator import TreatmentFit, TreatmentSettings, choose_factors, fit_treatment
+from ..treatment.events import pretrend
+from ..treatment.means import Averager
+from . import policy_warnings
 from .base import PanelModel
 from .nonparametric import adaptation_of
 from .outcome import Inferred, Outcome, check_identified
-
-_SMALLEST, _FEW_DONORS, _FEW_CLUSTERS = 2, 10, 10
-
-
-@saveable
-@dataclass(frozen=True)
-class TreatmentSettings:
-    """`rank` is the number of factors, or None for nonparametric heterogeneity."""
-
-    rank: int | None
 
 
 @saveable
@@ -70,18 +54,27 @@ class TwoWayTreatmentEffects(PanelModel):
         The model of g. "additive" is the imputation estimator of Borusyak, Jaravel and Spiess,
         and two-stage difference-in-differences; "interactive" is that of Xu (2017).
     n_factors : int or str, optional
-        For "interactive": a count, or a rank rule; by default "onatski".
+        For "interactive": a count, a rank rule, or by default "cv", for cross-validation.
+    anticipation : int, default 0
+        The periods before adoption that may already respond to it. They are not used as untreated
+        cells, nor counted in the average effect; the event study shows them.
+    absorb : str or list, optional
+        Further effects to remove, such as ``"region:year"``.
+    trend : int, default 0
+        Give each entity a polynomial trend of this degree, fitted to its untreated periods.
     weights : str, Series or array_like, optional
-        They weight the mean of the effects, and the regressions on the covariates and effects.
+        They weight the mean of the effects, and every least-squares fit.
     subset, missing, drop_absorbed
-        As in `TwoWayNonparametricPanel`. `absorb` and `trend` are refused.
+        As in `TwoWayNonparametricPanel`. A covariate that does not change over time gets its own
+        coefficient in each period, unless `drop_absorbed` drops it.
 
     Notes
     -----
     `fit` uses ``cov_type="placebo"`` by default. It measures how far the forecasts of untreated
     entities err, so it holds with a single treated entity, and its interval is for the mean
-    effect on these treated cells. ``"clustered"``, ``"jackknife"`` and ``"bootstrap"`` take
-    ``clusters=``, also count the spread of the effects, and need many treated clusters.
+    effect on these treated cells. With ``clusters=`` it leaves out whole clusters of them.
+    ``"clustered"``, ``"jackknife"`` and ``"bootstrap"`` also count the spread of the effects, and
+    need many treated clusters.
     """
 
     _results_class = TreatmentResults
@@ -97,6 +90,7 @@ class TwoWayTreatmentEffects(PanelModel):
         treatment: Any = None,
         heterogeneity: str = "nonparametric",
         n_factors: int | str | None = None,
+        anticipation: int = 0,
         absorb: Any = None,
         trend: int = 0,
         weights: Any = None,
@@ -108,27 +102,30 @@ class TwoWayTreatmentEffects(PanelModel):
         check_choice("heterogeneity", heterogeneity, ["nonparametric", "interactive", "additive"])
         if n_factors is not None and heterogeneity != "interactive":
             raise ValueError("n_factors belongs to heterogeneity='interactive'. Leave it out.")
-        if absorb is not None or trend:
-            raise ValueError(
-                "Treatment effects take no absorb or trend, since the forecast already follows "
-                "each entity's own path. Put other categories in the formula, with C()."
-            )
-        if treatment is None and not unknown:
+        if treatment is None and not (unknown or isinstance(endog, Panel)):
             raise TypeError("Name the column that is 1 in the treated cells, as treatment='law'.")
-        selection = Selection(weights, subset, missing, drop_absorbed, treatment=treatment)
-        panel = self._read(endog, exog, "twoway", _SMALLEST, selection, unknown)
-        _check_feasible(panel)
+        check_count("anticipation", anticipation, 0)
         rank = {"nonparametric": None, "additive": 0}.get(
-            heterogeneity, "onatski" if n_factors is None else n_factors
+            heterogeneity, "cv" if n_factors is None else n_factors
         )
-        if rank is not None:
-            check_rank(rank)
         if isinstance(rank, str):
-            panel = _with_support(panel, 0)
-            rank = rank_by_rule(panel.problem, rank)
-        panel = _with_support(panel, rank)
-        check_room(rank or 0, panel.shape)
-        self._attach(panel, TreatmentSettings(rank))
+            check_choice("n_factors rule", rank, ["cv", *RANK_RULES])
+        elif rank is not None:
+            check_count("n_factors", rank, 0)
+        selection = Selection(weights, subset, missing, drop_absorbed, absorb, trend, treatment)
+        panel = self._read(endog, exog, "twoway", SMALLEST, selection, unknown)
+        _check_feasible(panel)
+        with threads_for(panel.values[0].size):
+            settings = TreatmentSettings(0 if isinstance(rank, str) else rank, anticipation)
+            panel = with_imputable_cells(panel, settings)
+            panel = with_usable_covariates(panel, anticipation, drop_absorbed)
+            if isinstance(rank, str):
+                rank = choose_factors(panel.problem, Cells.of(panel.problem, anticipation), rank)
+                settings = replace(settings, rank=rank)
+                panel = with_imputable_cells(panel, settings)
+        if rank:
+            check_room(rank, panel.shape)
+        self._attach(panel, settings)
 
     def _attach(self, panel: Panel | None, settings: Any, sample: Sample | None = None) -> None:
         """Present the treatment as the first regressor."""
@@ -147,139 +144,102 @@ class TwoWayTreatmentEffects(PanelModel):
     @property
     def _within(self) -> Array:
         assert self._panel.auxiliary is not None
-        return np.append(self._panel.auxiliary.sum(), self._panel.within)
+        return np.append(self._panel.auxiliary[0].sum(), self._panel.within)
 
     def _default_request(self) -> CovarianceRequest:
         return CovarianceRequest("placebo", clusters=("entity",))
 
     def _estimate(self) -> Outcome:
-        panel, rank = self._panel, self._settings.rank
-        fit = fit_treatment(panel.problem, rank)
+        panel, settings = self._panel, self._settings
+        fit, rank = fit_treatment(panel.problem, settings), settings.rank
         if fit.covariates is not None:
             check_identified(fit.covariates, panel.within, panel.sample.regressors, self._remedy)
         name = (
             "nonparametric" if rank is None else f"{rank} factor{'s' * (rank > 1)}" if rank else ""
         )
-        outcome = Outcome(fit.estimate, partial(_refit, rank), "Imputation", name, parts=fit)
-        treated = fit.imputation.treated
+        outcome = Outcome(fit.estimate, partial(_refit, settings), "Imputation", name, parts=fit)
         outcome.details = {
             "Heterogeneity": name or "additive",
-            "Treated entities": str(treated.any(axis=1).sum()),
-            "Treated cells": str(treated.sum()),
-        }
-        outcome.tuning = {"donors": fit.imputation.n_donors} | ({"factors": rank} if rank else {})
+            "Treated entities": str(fit.cells.ever_treated.sum()),
+            "Treated cells": str(fit.cells.treated.sum()),
+        } | ({"Anticipation": str(settings.anticipation)} if settings.anticipation else {})
+        outcome.tuning = {"donors": fit.n_donors} | ({"factors": rank} if rank else {})
         return outcome
 
     def _reconcile(self, outcome: Outcome, record: Record) -> None:
         """Keep each cell's saved effect, so that only the errors come from the new fit."""
         assert record.cells is not None
-        imputation, baseline = outcome.parts.imputation, record.cells.effects
-        gaps = imputation.gaps.copy()
-        gaps[0] = (
-            self._panel.problem.data.residual(record.params[1:]) - baseline
-        ) * imputation.treated
-        outcome.parts = replace(
-            outcome.parts, imputation=replace(imputation, baseline=baseline, gaps=gaps)
-        )
+        fit: TreatmentFit = outcome.parts
+        effects = self._panel.problem.data.residual(record.params[1:]) - record.cells.effects
+        effects = np.where(fit.cells.untreated | np.isnan(effects), 0.0, effects)
+        outcome.parts = replace(fit, gaps=np.concatenate([effects[None], fit.gaps[1:]]))
+
+    def _averager(self, fit: TreatmentFit, request: CovarianceRequest) -> Averager:
+        """Return what averages the effects of a fit, under a covariance."""
+        clusters, params_cov = _entity_clusters(request, self._panel.mask), np.empty((0, 0))
+        if clusters is not None and len(np.unique(clusters[fit.donors.rows])) < 2:
+            raise ValueError(
+                "All untreated entities are in one cluster, so nothing shows how much clusters "
+                "differ. Use finer clusters, or leave clusters= out."
+            )
+        if fit.covariates is not None:
+            (labels,) = request.clusters
+            if not isinstance(labels, str):
+                labels = labels[fit.covariates.problem.data.entities]
+            own = CovarianceRequest(clusters=(labels,), df_correction="adaptive")
+            adaptation = fit.orthogonal and adaptation_of(fit.orthogonal)
+            params_cov = covariance(fit.covariates, own, adaptation).matrix
+        return Averager.of(fit, clusters, params_cov, request.kind != "placebo")
 
     def _analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
-        fit: TreatmentFit = outcome.parts
-        _, cov, slopes, df = self._means(fit, fit.imputation.treated - 1, request)
-        own = self._covariates_cov(fit, request)
-        matrix = np.block([[cov, slopes @ own], [own @ slopes.T, own]])
+        averager = self._averager(outcome.parts, request)
+        means, own = averager.overall(), averager.params_cov
+        cross = means.slopes @ own
+        matrix = np.block([[means.spread.variances[None], cross], [cross.T, own]])
         label = "Placebo" if request.kind == "placebo" else "Clustered"
-        return Inferred(Covariance(matrix, df, label, sampling_df=df))
-
-    def _means(
-        self,
-        fit: TreatmentFit,
-        labels: Array,
-        request: CovarianceRequest,
-        main: TreatmentFit | None = None,
-    ) -> tuple[Array, Array, Array, float]:
-        """Return mean effects by label, their covariance, their derivatives in β, and the df.
-
-        `main` is the fit that estimated β, if `fit` was given it.
-        """
-        problem, imputation = fit.estimate.problem, fit.imputation
-        if (clusters := self._clusters(request)) is not None:
-            clusters = clusters[problem.data.entities]
-        means, cov, slopes, bias, df = imputation.means(labels, problem.weights, clusters)
-        cov += slopes @ self._covariates_cov(main or fit, request) @ slopes.T
-        if main is None or main is fit:  # held-out periods are there to reveal that bias
-            cov += np.outer(bias, bias)
-        return means, cov, slopes, df
-
-    def _clusters(self, request: CovarianceRequest) -> Array | None:
-        """Return each entity's cluster, or None for the placebo covariance."""
-        if request.kind == "placebo":
-            return None
-        units = whole_units(request.clusters[0], self._panel.mask)
-        if (
-            request.kind not in ("clustered", *RESAMPLED)
-            or request.clusters[1:]
-            or not units
-            or units[0]
-        ):
-            raise ValueError(
-                "Treatment effects take cov_type='placebo', the default; or 'clustered', "
-                "'jackknife' or 'bootstrap', by entity or by clusters of whole entities."
-            )
-        return np.arange(self._panel.shape[0]) if units[1] is None else units[1]
-
-    def _covariates_cov(self, fit: TreatmentFit, request: CovarianceRequest) -> Array:
-        if fit.covariates is None:
-            return np.empty((0, 0))
-        clusters = request.clusters[0]
-        if not isinstance(clusters, str):
-            clusters = clusters[fit.covariates.problem.data.entities]
-        own = CovarianceRequest(clusters=(clusters,), df_correction="adaptive")
-        return covariance(
-            fit.covariates, own, None if fit.orthogonal is None else adaptation_of(fit.orthogonal)
-        ).matrix
+        if averager.placebos.clusters is not None:
+            label += f" ({averager.placebos.clusters.max() + 1} clusters)"
+        return Inferred(Covariance(matrix, means.df, label, sampling_df=means.df), parts=averager)
 
     def _check_any_fit(
         self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
     ) -> None:
-        imputation = outcome.parts.imputation
+        fit: TreatmentFit = outcome.parts
+        averager = inferred.parts or self._averager(fit, request)
         left[0] = np.nan
-        if outcome.parts.covariates is not None:
-            left[1:] = np.diag(outcome.parts.covariates.gram) / self._panel.within
-        if not outcome.estimate.converged:
-            message = "The fit on the untreated cells did not converge. Try fewer factors."
-            inferred.notes.append(warn(message, ConvergenceWarning))
-        if (
-            self._settings.rank
-            and never_treated(*split_cells(self._panel.problem), self._settings.rank) is None
-        ):
-            message = (
-                "Few entities are never treated, so the factors were fitted on all untreated "
-                "cells. That extrapolates poorly, and the errors do not measure by how much. "
-                "Compare the default heterogeneity, and see pretrend_test()."
-            )
-            inferred.notes.append(warn(message, IdentificationWarning))
-        if imputation.n_donors < _FEW_DONORS:
-            message = (
-                f"A treated cell has only {imputation.n_donors:.0f} untreated entities in its "
-                "period, on average. The errors are measured on those, so they are rough at best."
-            )
-            inferred.notes.append(warn(message, CovarianceWarning))
-        if (clusters := self._clusters(request)) is None:
-            return
-        if (count := len(np.unique(clusters[imputation.treated.any(axis=1)]))) < _FEW_CLUSTERS:
-            message = (
-                f"Only {count} clusters are treated, too few for cov_type={request.kind!r}: the "
-                "error may be far too small. Use the default, on the clusters' means if need be."
-            )
-            inferred.notes.append(warn(message, CovarianceWarning))
+        if fit.covariates is not None:
+            left[1:] = np.diag(fit.covariates.gram) / self._panel.within
+        before = pretrend(averager, self._settings, LEADS)
+        pvalue = None if before is None else float(mean_test(before).pvalue)
+        inferred.details["Pre-trend test"] = (
+            "too few periods" if pvalue is None else f"p = {pvalue:.4f}"
+        )
+        inferred.notes += [
+            *policy_warnings.about_fit(fit, self._settings.rank),
+            *policy_warnings.about_covariates(self._panel.sample.regressors, left[1:]),
+            *policy_warnings.about_errors(averager, request.kind),
+            *policy_warnings.about_pretrend(before, pvalue),
+            *filter(None, [Cohorts.of(self._panel, fit.cells).note]),
+        ]
 
 
-def _refit(rank: int | None, problem: Problem) -> Estimate:
-    return fit_treatment(problem, rank).estimate
+def _refit(settings: TreatmentSettings, problem: Problem) -> Estimate:
+    return fit_treatment(problem, settings).estimate
+
+
+def _entity_clusters(request: CovarianceRequest, mask: Array | None) -> Array | None:
+    """Return each entity's cluster, or None if each entity is its own."""
+    units = whole_units(request.clusters[0], mask)
+    known = request.kind in ("placebo", "clustered", *RESAMPLED)
+    if not known or request.clusters[1:] or not units or units[0]:
+        raise ValueError(
+            "Treatment effects take cov_type='placebo', the default, or 'clustered', 'jackknife' "
+            "or 'bootstrap'; each by entity, or by one column of clusters of whole entities."
+        )
+    return units[1]
 
 
 def _check_feasible(panel: Panel) -> None:
-    panel.rows.index.check_ordered("A treatment effect")
     if panel.sample.instruments:
         raise ValueError("Treatment effects take no instruments. Use twf.twoway for those.")
     if panel.sample.using_outcome or panel.problem.data.outcome_lags:
@@ -289,31 +249,5 @@ def _check_feasible(panel: Panel) -> None:
         )
     if "ATT" in panel.sample.regressors:
         raise ValueError("A covariate is named 'ATT', like the effect. Rename it.")
-    if not split_cells(panel.problem)[1].any():
+    if not Cells.of(panel.problem).treated.any():
         raise ValueError("The treatment is 0 in every row that is used. Check it, and subset.")
-
-
-def _with_support(panel: Panel, rank: int | None) -> Panel:
-    """Drop the entities and the periods that have too few untreated cells, and say so."""
-    (untreated, treated), least = split_cells(panel.problem), least_untreated(rank)
-    entities, periods = supported(untreated, least)
-    if entities.all() and periods.all():
-        return panel
-    need = f"An entity needs at least {least[0]}, and a period at least {least[1]}."
-    if not treated[np.ix_(entities, periods)].any():
-        raise ValueError(
-            f"Too few untreated cells to impute any treated one. {need} "
-            "Add untreated entities or periods."
-        )
-    gone = [
-        (panel.labels(0)[~entities], "entity", "entities"),
-        (panel.labels(1)[~periods], "period", "periods"),
-    ]
-    listed = " and ".join(counted(*side) for side in gone if len(side[0]))
-    table, index = panel.to_table(), panel.rows.index
-    table.beside["treatment"] = 1.0 * treated.take(index.cells)
-    table.keep_rows(entities[index.entity] & periods[index.period])
-    table.notes.append(
-        warn(f"Dropped {listed} with too few untreated cells. {need}", DroppedDataWarning)
-    )
-    return _with_support(Panel.of(table, "twoway", False, _SMALLEST), rank)

@@ -90,11 +90,12 @@ def describe_holes(index: PanelIndex) -> list[str]:
     return notes
 
 
-def usable_variables(table: Table, within: Array, drop: bool) -> Array:
+def usable_variables(table: Table, within: Array, drop: bool, where: str = "") -> Array:
     """Flag the variables that survive the effects and the variables before them.
 
     Regressors are checked against each other, and instruments against the exogenous regressors.
-    A reference level's dummy comes last, so that it is the one to go.
+    A reference level's dummy comes last, so that it is the one to go. `where` ends
+    each message, and says on which cells the variables were checked.
     """
     gram, variables = cross_products(within), table.variables
     order = sorted(range(len(variables)), key=lambda at: variables[at].is_reference)
@@ -104,7 +105,7 @@ def usable_variables(table: Table, within: Array, drop: bool) -> Array:
         faults |= _faults(table, gram, included + excluded)
     usable = np.array([at not in faults for at in range(len(variables))], dtype=bool)
 
-    listed = list(faults.values())
+    listed = [fault + where for fault in faults.values()]
     found = "; ".join(listed[:10]) + (f"; and {len(listed) - 10} more" if listed[10:] else "")
     roles = [variable.role for variable, flag in zip(variables, usable, strict=True) if flag]
     if faults and len(roles) == roles.count("instrument") and "treatment" not in table.beside:

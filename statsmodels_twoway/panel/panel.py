@@ -84,7 +84,7 @@ class Panel:
             weights = to_grid(rows, weights / weights.mean())
             if count:
                 within = replace(plain, weights=weights).within(within) * np.sqrt(weights)
-        treated = table.beside.get("treatment")
+        policy = [table.beside[name] for name in table.policy_columns if name in table.beside]
         panel = cls(
             sample,
             rows,
@@ -96,7 +96,7 @@ class Panel:
             effects,
             stack[1 + count :] if sample.instruments else None,
             known,
-            None if treated is None else to_grid(rows, treated[None]),
+            to_grid(rows, np.array(policy)) if policy else None,
         )
         # Spare the estimators a second projection.
         if known is None and mask is None and effects == "twoway":
@@ -139,7 +139,7 @@ class Panel:
             f"absorb {at}": grid for at, grid in enumerate(self.known.groups if self.known else [])
         }
         beside |= {} if self.weights is None else {"weights": self.weights}
-        return Table(
+        table = Table(
             self.rows,
             flatten(self.problem.data.stack).take(cells, axis=1),
             sample.outcome,
@@ -150,7 +150,12 @@ class Panel:
             self.formula,
             n_missing=sample.n_missing,
             notes=list(sample.notes),
+            traits=sample.traits,
         )
+        if self.auxiliary is not None:
+            rows = flatten(self.auxiliary).take(cells, axis=1)
+            table.beside |= dict(zip(table.policy_columns, rows, strict=True))
+        return table
 
     def labels(self, axis: int) -> pd.Index:
         """Return the entities (axis 0) or the periods (axis 1)."""

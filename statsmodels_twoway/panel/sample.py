@@ -33,6 +33,7 @@ class Sample:
     endogenous: list[str] = field(default_factory=list)
     instruments: list[str] = field(default_factory=list)
     using_outcome: list[str] = field(default_factory=list)  # terms that read it in other periods
+    traits: list[str] = field(default_factory=list)
 
     @property
     def labels(self) -> pd.Index:
@@ -65,6 +66,7 @@ def describe(table: Table) -> Sample:
         endogenous=[variable.name for variable in regressors if variable.role == "endogenous"],
         instruments=[variable.name for variable in table.variables[len(regressors) :]],
         using_outcome=[variable.name for variable in table.variables if variable.uses_outcome],
+        traits=table.traits,
     )
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from .._arrays import Array
 from .._messages import check_choice, some, warn
 from ..exceptions import DroppedDataWarning
-from . import notes
+from . import notes, policy
 from .columns import numbers
 from .formula import Coded, Formula
 from .index import as_frame
@@ -71,7 +71,10 @@ class Table:
     Attributes
     ----------
     beside : dict
-        Further values for each row: "weights", "treatment", and the numbers of absorbed levels.
+        Further values for each row: "weights", the numbers of absorbed levels, and in a policy study
+        "treatment", "event time" and the `traits`.
+    traits : list of str
+        The covariates of a policy study that do not change over time.
     precision : float
         The relative rounding error of the least precise column.
     """
@@ -87,6 +90,12 @@ class Table:
     precision: float = 0.0
     n_missing: int = 0
     notes: list[str] = field(default_factory=list)
+    traits: list[str] = field(default_factory=list)
+
+    @property
+    def policy_columns(self) -> list[str]:
+        """The keys of `beside` that a policy study reads, in the order of `Panel.auxiliary`."""
+        return ["treatment", "event time", *(f"trait {name}" for name in self.traits)]
 
     @property
     def names(self) -> list[str]:
@@ -132,6 +141,8 @@ def read_table(endog: Any, exog: Any, selection: Selection, keep_intercept: bool
         incomplete = np.any([series.isna().to_numpy() for series in columns.values()], axis=0)
 
     absorbed, beside = _beside(rows, selection)
+    if "treatment" in beside and selection.missing == "drop":
+        said += policy.about_missing(rows, np.isnan(beside["treatment"]) & ~incomplete)
     for values in beside.values():
         incomplete |= np.isnan(values)
     if incomplete.any() and selection.missing != "drop":
@@ -163,6 +174,8 @@ def read_table(endog: Any, exog: Any, selection: Selection, keep_intercept: bool
                 if isinstance(value, pd.Series) and value.dtype.kind == "f":
                     _refuse_infinite(table.rows, formula.terms.parts[name].label, value.to_numpy())
         columns = found.stored
+    if "treatment" in beside:
+        beside["event time"] = policy.event_times(everything, rows, selection.treatment)
     table.beside = {name: values[usable] for name, values in beside.items()}
     table.absorbed, table.trend, table.notes = absorbed, selection.trend, said
     table.n_missing = int(incomplete.sum()) + everything.n_blank
@@ -242,13 +255,7 @@ def _beside(rows: Rows, selection: Selection) -> tuple[list[str], dict[str, Arra
                 f"{rows.index.describe(bad)}. Make them finite and at least zero."
             )
     if selection.treatment is not None:
-        series = rows.align_one(selection.treatment, "treatment")
-        if len(odd := series[series.notna() & ~series.isin([0, 1])]):
-            raise ValueError(
-                f"The treatment {series.name!r} must be 0 or 1, but holds {some(odd.unique())}. "
-                "Make it a dummy for the treated cells; for a dose, use twf.twoway."
-            )
-        beside["treatment"] = np.where(series.isna(), np.nan, series.isin([1]))
+        beside["treatment"] = policy.read_treatment(rows, selection.treatment)
     terms = selection.absorb
     for term in [] if terms is None else terms if isinstance(terms, list | tuple) else [terms]:
         name, levels = rows.levels(term, "absorb")

@@ -2,7 +2,7 @@
 
 from .adapters import to_linearmodels
 from .comparison import Comparison, compare
-from .effects import plot_counterfactual, plot_event_study
+from .effects import plot_counterfactual, plot_event_study, plot_honest_bounds, plot_placebos
 from .estimators import compare_estimators
 from .plots import (
     plot_coefficients,
@@ -20,6 +20,8 @@ __all__ = [
     "plot_counterfactual",
     "plot_event_study",
     "plot_heterogeneity",
+    "plot_honest_bounds",
+    "plot_placebos",
     "plot_proxies",
     "plot_sensitivity",
     "plot_singular_values",

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._messages import check_choice, muted, warn
+from .._messages import check_choice, check_count, muted, warn
 from ..estimation.covariance import CovarianceRequest
 from ..exceptions import ShortPanelWarning, TwoWayWarning
 from ..models.base import caller_names, read_panel
@@ -18,26 +18,41 @@ from ..models.common_effects import CommonCorrelatedEffects
 from ..models.interactive import InteractiveFixedEffects
 from ..models.nonparametric import TwoWayNonparametricPanel
 from ..models.presets import PRESETS
+from ..models.treatment import TwoWayTreatmentEffects
 from ..panel.panel import Panel
 from ..panel.table import FormulaInput, Selection
 from .columns import Column, column_of
 from .comparison import Comparison
 from .layout import Layout
+from .policy_estimators import POLICY_ESTIMATORS, RIVALS, Fitter, usual_policy_estimators
 
-_ESTIMATORS: dict[str, tuple[str, Any]] = {
-    "twfe": ("TWFE", None),
+
+def _own_model(
+    model: Any, panel: Panel, options: dict[str, Any], fit_options: dict[str, Any]
+) -> tuple[Any, Column]:
+    fit = model(panel, None, **options).fit(**fit_options)
+    return fit, column_of("", fit)
+
+
+_MODELS: dict[str, tuple[str, Any]] = {
     "ife": ("IFE", InteractiveFixedEffects),
     "cce": ("CCE", CommonCorrelatedEffects),
     "cce-mg": ("CCE-MG", partial(CommonCorrelatedEffects, estimator="mean-group")),
     "nonparametric": ("Nonparametric", TwoWayNonparametricPanel),
 } | {name: (name, partial(TwoWayNonparametricPanel, preset=name)) for name in PRESETS if name}
+_ESTIMATORS: dict[str, tuple[str, Fitter]] = {
+    "twfe": ("TWFE", lambda panel, _, fit_options: _two_way_fixed_effects(panel, fit_options)),
+    **{name: (title, partial(_own_model, model)) for name, (title, model) in _MODELS.items()},
+}
 
 
 def compare_estimators(
     formula: str,
     data: Any,
-    estimators: Sequence[str] | Mapping[str, Any] = ("twfe", "ife", "cce", "nonparametric"),
+    estimators: Sequence[str] | Mapping[str, Any] | None = None,
     *,
+    treatment: Any = None,
+    anticipation: int = 0,
     n_factors: int | str | None = None,
     index: Any = None,
     absorb: Any = None,
@@ -63,9 +78,14 @@ def compare_estimators(
     ----------
     formula, data, index, absorb, trend, weights, subset, missing, drop_absorbed
         As in `TwoWayNonparametricPanel.from_formula`.
-    estimators : list or dict
+    estimators : list or dict, optional
         Names among "twfe" (by PanelOLS), "ife", "cce", "cce-mg", "nonparametric" and the presets.
+        By default "twfe", "ife", "cce" and "nonparametric".
         A dict gives each column a title, and may hold ``(name, {keyword: value})`` for a name.
+    treatment, anticipation
+        As in `TwoWayTreatmentEffects`. The estimators are then "twfe", the imputations "additive",
+        "ife" and "nonparametric", and, if diff-diff is installed, its "sdid" (synthetic DID) and
+        "cs" (Callaway and Sant'Anna), which keep their own errors. By default, all of them.
     n_factors : int or str, optional
         For "ife".
     precision, stars, keep, drop, labels, digits, notes
@@ -74,31 +94,40 @@ def compare_estimators(
         Passed to every ``fit``, such as ``cov_type``. By default each estimator uses its own
         covariance: Pesaran's for CCE, two-way clustering for the other three.
     """
-    plan = _plan(estimators, n_factors)
+    known, usual = _ESTIMATORS, ["twfe", "ife", "cce", "nonparametric"]
+    if treatment is not None:
+        known, usual = POLICY_ESTIMATORS, usual_policy_estimators()
+    elif anticipation:
+        raise ValueError("anticipation belongs to a policy study. Pass treatment= too.")
+    check_count("anticipation", anticipation, 0)
+    plan = _plan(usual if estimators is None else estimators, known, n_factors)
     layout = Layout(precision, stars, keep, drop, labels or {}, digits, notes)
-    selection = Selection(weights, subset, missing, drop_absorbed, absorb, trend)
+    selection = Selection(weights, subset, missing, drop_absorbed, absorb, trend, treatment)
     source = FormulaInput(formula, data, index, caller_names(0))
-    panel = read_panel(source, None, "twoway", 2, selection)
-    fits, columns, failures = {}, {}, {}
+    panel, shared = read_panel(source, None, "twoway", 2, selection), {}
+    if treatment is not None:  # every estimator gets the rows that additive effects can impute
+        shared = {"anticipation": anticipation}
+        options = {"heterogeneity": "additive", "drop_absorbed": drop_absorbed}
+        panel = TwoWayTreatmentEffects(panel, None, **options, **shared)._panel
+
+    fits, columns, errors, said = {}, {}, [], []
     for title, (name, options) in plan.items():
         try:
-            if name == "twfe":
-                fits[title], columns[title] = _two_way_fixed_effects(panel, fit_options)
-            else:
-                fits[title] = _ESTIMATORS[name][1](panel, None, **options).fit(**fit_options)
-                columns[title] = column_of(title, fits[title])
+            fits[title], columns[title] = known[name][1](panel, shared | options, fit_options)
         except ValueError as error:
-            failures[title] = error
+            errors.append((error, estimators is None and name in RIVALS))
+            said.append(f"Note: {title} is left out. {error}")
     if not fits:
-        raise next(iter(failures.values()))
-    said = [
-        warn(f"Note: {title} is left out. {error}", TwoWayWarning)
-        for title, error in failures.items()
-    ]
+        raise errors[0][0]
+    for note, (_, is_expected) in zip(said, errors, strict=True):
+        if not is_expected:
+            warn(note, TwoWayWarning)
     return Comparison(fits, columns, layout, said)
 
 
-def _plan(estimators: Any, n_factors: int | str | None) -> dict[str, tuple[str, dict[str, Any]]]:
+def _plan(
+    estimators: Any, known: dict[str, tuple[str, Fitter]], n_factors: int | str | None
+) -> dict[str, tuple[str, dict[str, Any]]]:
     """Return each column's estimator and keywords, by title."""
     if not isinstance(estimators, Mapping):
         estimators = [estimators] if isinstance(estimators, str) else estimators
@@ -109,16 +138,16 @@ def _plan(estimators: Any, n_factors: int | str | None) -> dict[str, tuple[str, 
     for title, entry in entries:
         name, options = entry if isinstance(entry, tuple) else (entry, {})
         name = name.lower() if isinstance(name, str) else name
-        check_choice("estimator", name, _ESTIMATORS)
+        check_choice("estimator", name, known)
         shared = {"absorb", "trend", "weights", "subset", "missing", "drop_absorbed"} & set(options)
-        if shared or (options and name == "twfe"):
+        if shared or (options and name in ("twfe", *RIVALS)):
             raise ValueError(
                 f"{name!r} cannot have {sorted(shared or options)} of its own here, where all "
                 "estimators share one sample. Fit it apart, and use compare()."
             )
         if name == "ife" and n_factors is not None:
             options = {"n_factors": n_factors} | options
-        plan[str(title or _ESTIMATORS[name][0])] = name, options
+        plan[str(title or known[name][0])] = name, options
     if not plan:
         raise ValueError("estimators is empty. Name at least one, such as 'twfe'.")
     return plan

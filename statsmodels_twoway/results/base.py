@@ -53,6 +53,8 @@ class TwoWayResults(Inference):
         The warnings of this fit.
     """
 
+    _legend: tuple[str, ...] = ()  # what the summary says of this estimator's own lines
+
     def __init__(self, model: Any, record: Record, outcome: Any = None) -> None:
         super().__init__(model, record)
         self._kept_outcome = outcome  # spares a refit; too large to save

@@ -30,11 +30,12 @@ from ..panel.index import PanelIndex
 from ..panel.panel import Panel
 from ..panel.rows import Rows
 from ..panel.sample import Sample
+from ..treatment.estimator import TreatmentSettings
 from .labels import decode_frame, decode_index, encode_frame, encode_index
 from .migrations import MIGRATIONS
 from .record import Cells, Labelled, Record
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Class = TypeVar("Class", bound=type)
 
@@ -53,6 +54,7 @@ _DATA = [
     ReducedForm,
     Rows,
     Sample,
+    TreatmentSettings,
 ]
 _CLASSES: dict[str, Any] = {cls.__name__: cls for cls in _PARTS + _DATA}
 

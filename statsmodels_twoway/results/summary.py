@@ -33,7 +33,7 @@ class ResultsSummary(Summary):
         self._results = results
         title = title or f"{type(results.model).__name__} Estimation Summary"
         tables = [_overview(results, yname, title), _coefficients(results, xname, alpha)]
-        legend = [_LEFT]
+        legend = [_LEFT] * bool(results.variation_left.notna().any()) + list(results._legend)
         if results.bias_bound.any():
             bounds = ", ".join(map(number, results.bias_bound))
             legend.append(
@@ -73,6 +73,7 @@ def specification_rows(results: Any) -> dict[str, str]:
     trends = {0: "", 1: "linear", 2: "quadratic"}.get(sample.trend, f"degree {sample.trend}")
     return {
         "Absorbed": ", ".join(sample.absorbed),
+        "Traits by period": ", ".join(sample.traits),
         "Entity trends": trends,
         "Instruments": ", ".join(sample.instruments),
         "First-stage F": "" if form is None else ", ".join(f"{f:.1f}" for f in form.effective_f()),

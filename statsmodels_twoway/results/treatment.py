@@ -2,22 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from .._arrays import Array
-from .._messages import check_alpha, check_count, some
+from .._messages import (
+    check_alpha,
+    check_choice,
+    check_count,
+    check_positive,
+    showing_progress,
+    warn,
+)
 from .._parallel import threads_for
+from ..exceptions import PanelStructureWarning
 from ..panel.panel import to_grid
-from ..treatment.estimator import adoption_steps, fit_treatment, held_out, split_cells
-from . import hypotheses
+from ..treatment import events, placebos
+from ..treatment.bounds import RelativeMagnitudes
+from ..treatment.means import Averager
+from . import effect_tables, hypotheses
 from .base import TwoWayResults
+from .cohorts import Cohorts
+from .effect_tables import LEADS, mean_test
 from .saving import saveable
-
-_LEADS, _BAND_DRAWS = 5, 20_000
 
 
 @saveable
@@ -27,6 +37,11 @@ class TreatmentResults(TwoWayResults):
     Tables of effects have the columns ``estimate``, ``std_error``, ``pvalue``, ``lower``,
     ``upper`` and ``n_cells``. After a jackknife or a bootstrap their errors are clustered.
     """
+
+    _legend = (
+        "Donors: the untreated entities in the period of a treated cell, on average.",
+        "Pre-trend test: that the mean effect in held-out periods before adoption is zero.",
+    )
 
     @property
     def counterfactual(self) -> pd.DataFrame:
@@ -45,31 +60,42 @@ class TreatmentResults(TwoWayResults):
         Parameters
         ----------
         by : {"cohort", "time", "entity"}, the name of a column, or a Series
-            A cohort is named by the period in which it is first treated.
+            A cohort is named by the period in which it is first treated, or "unknown". If the data has a column
+            of one of these names, that column is used.
         alpha : float, default 0.05
             One minus the coverage of the intervals.
         """
+        check_alpha(alpha)
         panel, index = self._panel, self._panel.rows.index
-        treated = split_cells(panel.problem)[1]
-        built_in = {
-            "entity": (index.entity, index.entities),
-            "time": (index.period, index.periods),
-            "cohort": (treated.argmax(axis=1)[index.entity], index.periods.rename("cohort")),
-        }
-        if isinstance(by, str) and by in built_in:
-            codes, labels = built_in[by]
+        chosen = self._averager.fit.cells.treated
+        sides = {"entity": (index.entity, index.entities), "time": (index.period, index.periods)}
+        is_built_in = isinstance(by, str) and by not in panel.rows.frame.columns
+        if is_built_in and by in sides:
+            codes, labels = sides[by]
+        elif is_built_in and by == "cohort":
+            cohorts = self._cohorts
+            codes, labels = cohorts.numbers[index.entity] % len(cohorts.names), cohorts.names
         else:
             series = panel.rows.align_one(by, "by")
             codes, labels = pd.factorize(series, sort=True)
             labels = pd.Index(labels, name=series.name)
-            if (lacking := np.flatnonzero((codes < 0) & treated.take(index.cells))).size:
+            if (lacking := np.flatnonzero((codes < 0) & chosen.take(index.cells))).size:
                 raise ValueError(
                     f"by is missing in treated rows: {index.describe(lacking)}. Fill it in."
                 )
-        used, means, cov, df, counts = self._means(self._outcome.parts, to_grid(panel.rows, codes))
-        return self._table(labels[used], means, cov, df, counts, alpha)
+        means = self._averager(to_grid(panel.rows, codes), chosen)
+        parts = means.values, means.spread.variances, means.counts
+        return effect_tables.table(labels[means.labels], *parts, self._reference(means.df), alpha)
 
-    def event_study(self, leads: int = _LEADS, *, alpha: float = 0.05) -> pd.DataFrame:
+    def event_study(
+        self,
+        leads: int = LEADS,
+        *,
+        window: tuple[int, int] | None = None,
+        bin: bool = False,
+        balance: int | bool | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
         """Return the mean effect by periods since the first treatment, which is period 0.
 
         Parameters
@@ -77,43 +103,161 @@ class TreatmentResults(TwoWayResults):
         leads : int, default 5
             The periods before adoption to show. They are held out together, and imputed as if
             they were treated. An entity gives up at most half of its history for that.
+        window : (int, int), optional
+            The first and the last event time to show, in place of `leads`.
+        bin : bool, default False
+            Let the two ends of the window also hold all that lies beyond them.
+        balance : int or True, optional
+            Use only the entities that are seen in every event time from 0 to this one; or, if
+            True, in every event time of the window.
         alpha : float, default 0.05
             One minus the coverage: of each interval, and of the band from ``band_lower`` to
             ``band_upper``, which holds for all rows at once.
         """
-        check_count("leads", leads, 0)
-        parts = [*self._before(leads), self._by_event_time(self._outcome.parts)]
-        times, means, covs, dfs, counts = zip(*parts, strict=True)
-        # Taking the two parts as independent can only widen the band (Šidák's inequality).
-        cov, df = block_diag(*covs), min(dfs)
-        labels = pd.Index(np.concatenate(times), name="event_time")
-        table = self._table(labels, np.concatenate(means), cov, df, np.concatenate(counts), alpha)
-        margin = _largest_t(cov, df, alpha) * table["std_error"]
-        return table.assign(
-            band_lower=table["estimate"] - margin, band_upper=table["estimate"] + margin
-        )
+        check_alpha(alpha)
+        study = self._event_study(leads, window, bin, balance)
+        return effect_tables.event_table(study, self._reference(study.df), alpha)
 
-    def pretrend_test(self, leads: int = _LEADS) -> hypotheses.Contrast:
-        """Test that the mean held-out effect before adoption, as in `event_study`, is zero.
+    def event_covariance(
+        self,
+        leads: int = LEADS,
+        *,
+        window: tuple[int, int] | None = None,
+        bin: bool = False,
+        balance: int | bool | None = None,
+    ) -> pd.DataFrame:
+        """Return the covariance of the estimates of `event_study`, which has the same arguments."""
+        study = self._event_study(leads, window, bin, balance)
+        labels = pd.Index(study.times, name="event_time")
+        return pd.DataFrame(study.cov, labels, labels)
 
-        One degree of freedom keeps its size with few treated entities, where a joint test does
-        not. For a pattern whose mean is zero, see the band of `event_study`.
+    def pretrend_test(
+        self, leads: int = LEADS, *, kind: str = "mean", margin: float | None = None
+    ) -> hypotheses.Contrast:
+        """Test the held-out effects before adoption, which `event_study` shows.
+
+        Parameters
+        ----------
+        leads : int, default 5
+            The periods to hold out, before any that `anticipation` sets aside.
+        kind : {"mean", "joint", "equivalence"}
+            The null is that their mean is zero, which keeps its size with few treated entities;
+            that each is zero; or that some lies outside ± `margin`, so that a small p-value is
+            evidence *for* the model.
+        margin : float, optional
+            In units of the outcome. By default 0.36 times the standard deviation of the untreated
+            cells net of additive effects (Hartman and Hidalgo 2018).
         """
         check_count("leads", leads, 1)
-        for _, means, cov, df, counts in self._before(leads):
-            shares = counts[None] / counts.sum()
-            return hypotheses.wald_test(shares @ means, shares @ cov @ shares.T, df)
-        raise ValueError(
-            f"The treated entities ({some(self.aggregate('entity').index)}) have too few periods "
-            "before adoption to hold any out."
-        )
+        check_choice("kind", kind, ["mean", "joint", "equivalence"])
+        if margin is not None and kind != "equivalence":
+            raise ValueError("margin belongs to kind='equivalence'. Leave it out.")
+        if kind == "mean":
+            with threads_for(self.nobs):
+                before = events.pretrend(self._averager, self.model._settings, leads)
+            if before is None:
+                raise ValueError(effect_tables.NOTHING_HELD_OUT)
+            return mean_test(before)
+        study = self._with_leads(leads)
+        study, fit = study.part(study.is_held_out), self._averager.fit
+        if kind == "joint":
+            return hypotheses.wald_test(study.values, study.cov, study.df, study.df)
+        margin = 0.36 * fit.grid[fit.cells.untreated].std() + 1e-300 if margin is None else margin
+        check_positive("margin", margin)
+        return effect_tables.equivalence_test(study, margin)
+
+    def honest_bounds(
+        self,
+        m: float | Sequence[float] = (0.0, 0.5, 1.0, 1.5, 2.0),
+        *,
+        leads: int = LEADS,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Return intervals for the ATT that allow the model to fail (Rambachan and Roth 2023).
+
+        Parameters
+        ----------
+        m : float or sequence of float
+            From one treated period to the next, the bias may change by up to m times its largest
+            change among the held-out periods before adoption.
+        leads : int, default 5
+            The number of those periods.
+        alpha : float, default 0.05
+            One minus the coverage.
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper`` for each m. Its ``attrs["breakdown"]`` is the least m at which
+            the interval holds zero.
+        """
+        check_alpha(alpha)
+        check_count("leads", leads, 1)
+        magnitudes = effect_tables.magnitudes(m)
+        bounds = RelativeMagnitudes.of(self._with_leads(leads))
+        critical = hypotheses.critical_value(alpha, self._df())
+        rows = [bounds.interval(magnitude, critical) for magnitude in magnitudes]
+        table = pd.DataFrame(rows, pd.Index(magnitudes, name="m"), ["lower", "upper"])
+        table.attrs["breakdown"] = bounds.breakdown(critical)
+        return table
+
+    def donor_weights(self, *, progress: bool = False) -> pd.DataFrame:
+        """Return who stands in for each cohort: a row per donor, and a column per cohort.
+
+        A donor's weight is the sum of those that the cohort's mean counterfactual puts on its
+        untreated outcomes in the cohort's treated periods. Each column sums to one, and a weight
+        may be negative.
+        """
+        with showing_progress(progress):
+            return self._cohorts.weights(self._averager.fit, axis=0)
+
+    def period_weights(self, *, progress: bool = False) -> pd.DataFrame:
+        """Return which of its own periods stand in for each cohort; a row per period.
+
+        A period's weight is that of the cohort's own untreated outcomes in it. Each column sums to
+        one, and a weight may be negative.
+        """
+        with showing_progress(progress):
+            return self._cohorts.weights(self._averager.fit, axis=1)
+
+    def placebos(
+        self, cohort: Any = None, *, history: bool = False, progress: bool = False
+    ) -> pd.Series:
+        """Return each donor's error when it is left out and imputed as if it were treated.
+
+        Parameters
+        ----------
+        cohort : label, optional
+            The cohort whose dates the donors are given. By default, each cell's errors are
+            averaged over the cohorts that are treated in its period.
+        history : bool, default False
+            Also give each earlier period's error, when it is forecast from the rest of the history.
+        progress : bool, default False
+            Show a progress bar.
+        """
+        with showing_progress(progress):
+            return self._cohorts.placebos(self._averager, cohort, history)
+
+    def placebo_test(self, *, progress: bool = False) -> hypotheses.Contrast:
+        """Test for no effect by ranking the treated entities' mean effect among the `placebos`.
+
+        This permutation test assumes that adoption was as good as random, so that the treated
+        would have erred like the donors. It gives every entity equal weight, and ignores clusters.
+        """
+        with showing_progress(progress):
+            found = placebos.permutation_pvalue(self._averager, self._cohorts.members)
+        return effect_tables.plain_test("permutation", *found)
 
     @property
     def fitted_values(self) -> pd.Series:
         """ATT × D + Xβ̂ on the user's rows."""
-        return super().fitted_values + self._panel.to_series(
-            self._beyond_slopes - self._cells.effects, "fitted_values"
-        )
+        effect = self._record.params[0] * self._panel.problem.auxiliary[0]  # type: ignore[index]
+        return super().fitted_values + self._panel.to_series(effect, "fitted_values")
+
+    def remove_data(self) -> None:
+        """Drop everything that grows with the panel."""
+        super().remove_data()
+        self._kept_averager = None
 
     @property
     def _slopes(self) -> Array:
@@ -121,51 +265,48 @@ class TreatmentResults(TwoWayResults):
 
     @property
     def _beyond_slopes(self) -> Array:
-        return self._cells.effects + self._record.params[0] * split_cells(self._panel.problem)[1]
+        return self._cells.effects + self._record.params[0] * self._panel.auxiliary[0]  # type: ignore[index]
 
-    def _before(self, leads: int) -> list[tuple[Any, ...]]:
-        """Return `_by_event_time` for the held-out periods; nothing if there are none."""
-        problem, rank = self._panel.problem, self.model._settings.rank
-        earlier = held_out(problem, leads, rank)
-        if not split_cells(earlier)[1].any():
-            return []
-        with threads_for(problem.data.y.size):
-            return [self._by_event_time(fit_treatment(earlier, rank, self._slopes))]
+    _kept_averager: Averager | None = None
 
-    def _by_event_time(self, fit: Any) -> tuple[Any, ...]:
-        part = fit.estimate.problem
-        adoption = adoption_steps(self._panel.problem)[part.data.entities]
-        since = np.nan_to_num(part.steps - adoption[:, None]).astype(np.int64)
-        used, *found = self._means(fit, since - since.min())
-        return used + since.min(), *found
+    @property
+    def _averager(self) -> Averager:
+        if self._kept_averager is None:
+            with threads_for(self.nobs):
+                self._kept_averager = self.model._averager(self._outcome.parts, self._cells.request)
+        return self._kept_averager
 
-    def _means(self, fit: Any, codes: Array) -> tuple[Any, ...]:
-        """Return the codes of the treated cells, their means, covariance, df and sizes."""
-        treated = fit.imputation.treated
-        used, counts = np.unique(codes[treated], return_counts=True)
-        labels = np.where(treated, np.searchsorted(used, codes), -1)
-        means, cov, _, df = self.model._means(fit, labels, self._cells.request, self._outcome.parts)
-        return used, means, cov, df, counts
+    @property
+    def _cohorts(self) -> Cohorts:
+        return Cohorts.of(self._panel, self._outcome.parts.cells)
 
-    def _table(
-        self, labels: pd.Index, means: Array, cov: Array, df: float, counts: Array, alpha: float
-    ) -> pd.DataFrame:
-        check_alpha(alpha)
-        errors, reference = np.sqrt(np.diag(cov)), df if self.use_t else None
-        margin = hypotheses.critical_value(alpha, reference) * errors
-        pvalues = hypotheses.two_sided(hypotheses.ratio(means, errors), reference)
-        columns = {"estimate": means, "std_error": errors, "pvalue": pvalues}
-        return pd.DataFrame(
-            columns | {"lower": means - margin, "upper": means + margin, "n_cells": counts}, labels
-        )
+    def _reference(self, df: float) -> float | None:
+        return df if self.use_t else None
 
+    def _check_dates(self) -> None:
+        cohorts = self._cohorts
+        if not len(cohorts.labels):
+            raise ValueError(f"{cohorts.note} No cohort is left; use aggregate('time').")
+        if cohorts.note:
+            warn(cohorts.note, PanelStructureWarning)
 
-def _largest_t(cov: Array, df: float, alpha: float) -> float:
-    """Return the critical value of the largest of correlated t statistics, by simulation."""
-    errors = np.sqrt(np.diag(cov)) + 1e-300
-    values, vectors = np.linalg.eigh(cov / errors[:, None] / errors)
-    rng = np.random.default_rng(0)
-    draws = rng.standard_normal((_BAND_DRAWS, len(cov))) * np.sqrt(values.clip(0)) @ vectors.T
-    # Each statistic has an estimated error of its own, so the level is carried over to t.
-    largest = np.quantile(np.abs(draws).max(axis=1), 1 - alpha)
-    return hypotheses.critical_value(min(float(hypotheses.two_sided(largest, None)), alpha), df)
+    def _event_study(
+        self, leads: int, window: Any = None, bin: bool = False, balance: Any = None
+    ) -> events.EventStudy:
+        shown = effect_tables.read_window(leads, window, bin, balance)
+        self._check_dates()
+        with threads_for(self.nobs):
+            study = events.event_study(self._averager, self.model._settings, shown)
+        if study is None:
+            last = np.nanmax(self._averager.fit.cells.event_time)
+            raise ValueError(
+                f"No treated entity is seen in that window, or throughout that balance. Event time "
+                f"runs up to {last:.0f}; choose values within that."
+            )
+        return study
+
+    def _with_leads(self, leads: int) -> events.EventStudy:
+        study = self._event_study(leads + self.model._settings.anticipation)
+        if not study.is_held_out.any():
+            raise ValueError(effect_tables.NOTHING_HELD_OUT)
+        return study

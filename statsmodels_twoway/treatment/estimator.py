@@ -6,145 +6,196 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import Array, observed
+from .._arrays import Array, PanelArrays, observed, residual
 from ..estimation.estimate import EffectiveDF, Estimate
-from ..estimation.interactive import interactive_estimate
 from ..estimation.orthogonal import Method, OrthogonalFit, fit_orthogonal
-from ..estimation.problem import Problem
-from ..factors.least_squares import choose_rank, fit_factor_model
-from ..factors.rank import generous_rank
-from ..factors.regressions import RowRegression
+from ..estimation.problem import Problem, additive_fill
+from ..factors.least_squares import choose_rank
+from ..factors.projection import demean
 from ..proxies import EigenfunctionProxy
 from ..smoothers import RidgeSmoother
-from .imputation import Imputation, impute, supported, untreated_part
+from .absorbed import AbsorbedFit
+from .cells import Cells, free_terms, least_untreated, linked, supported
+from .covariance import Candidates
+from .donors import Donors, choose_donors
+from .factor_model import cross_validated_rank, factor_sample, fit_factors
+from .imputation import Imputer, fit_imputer
 
-_LEAST_DONORS = 4  # so that leaving one out says something
+
+class NothingToImputeError(ValueError):
+    """No treated cell has enough untreated cells in its entity and its period."""
+
+
+@dataclass(frozen=True)
+class TreatmentSettings:
+    """`rank` is the number of factors, or None for nonparametric heterogeneity."""
+
+    rank: int | None
+    anticipation: int = 0
 
 
 @dataclass(frozen=True)
 class TreatmentFit:
-    """The estimate, with the effect first; the imputation; and the covariates' own fit."""
+    """An imputation and what led to it.
+
+    Attributes
+    ----------
+    estimate : Estimate
+        The average effect on the treated, and then the covariates' coefficients.
+    grid : ndarray of shape (N, T)
+        Y − Xβ̂, net of absorbed and additive effects: what the `imputer` was fitted to.
+    gaps : ndarray of shape (1 + K, N, T)
+        In each imputed cell the effect, and then how fast it falls as each coefficient rises.
+    covariates, orthogonal
+        The fit on the untreated cells that gave β̂, if there was one.
+    """
 
     estimate: Estimate
-    imputation: Imputation
+    cells: Cells
+    grid: Array
+    gaps: Array
+    imputer: Imputer
+    donors: Donors
+    absorbed: AbsorbedFit | None
     covariates: Estimate | None
     orthogonal: OrthogonalFit | None
 
-
-def least_untreated(rank: int | None) -> tuple[int, int]:
-    """Return the untreated cells that an entity, and a period, needs; None is nonparametric."""
-    return (1, _LEAST_DONORS) if rank is None else (rank + 2, rank + 2) if rank else (1, 1)
-
-
-def split_cells(problem: Problem) -> tuple[Array, Array]:
-    """Return the untreated and the treated cells; the treatment is the auxiliary variable."""
-    assert problem.auxiliary is not None
-    treated = problem.auxiliary[0] > 0
-    return (~treated if problem.data.mask is None else problem.data.mask & ~treated), treated
+    @property
+    def n_donors(self) -> float:
+        """The number of untreated entities in the period of a treated cell, on average."""
+        untreated, treated = (
+            each.sum(axis=0) for each in (self.cells.untreated, self.cells.treated)
+        )
+        return float(np.average(untreated, weights=treated))
 
 
-def rank_by_rule(problem: Problem, rule: str) -> int:
-    """Apply a rank rule to the entities that are never treated, or else to all untreated cells."""
-    untreated, treated = split_cells(problem)
-    controls = never_treated(untreated, treated, 0)
-    rows = untreated.any(axis=1) if controls is None else controls
-    part = Problem.of(replace(problem.data, mask=untreated)).take(np.flatnonzero(rows), 0)
-    data = part.data if part.data.mask is None else untreated_part(part.data, part.data.mask)
-    return choose_rank(data.values, data.mask, rule)
+def fit_treatment(
+    problem: Problem, settings: TreatmentSettings, params: Array | None = None
+) -> TreatmentFit:
+    """Impute every treated cell that the untreated cells identify. The default may be given β."""
+    problem, rank = _with_support(problem, settings), settings.rank
+    cells = Cells.of(problem, settings.anticipation)
+    cells = replace(cells, treated=cells.treated & identified(problem, cells))
+    if not cells.treated.any():
+        raise NothingToImputeError("The untreated cells identify no treated one.")
 
-
-def fit_treatment(problem: Problem, rank: int | None, params: Array | None = None) -> TreatmentFit:
-    """Fit a model with `rank` factors, or the nonparametric one, which may be given its β.
-
-    Entities and periods with too few untreated cells are left out.
-    """
-    for axis, flags in enumerate(supported(split_cells(problem)[0], least_untreated(rank))):
-        if not flags.all():
-            problem = problem.take(np.flatnonzero(flags), axis)
-            return fit_treatment(problem, rank, params)
-    (untreated, treated), data = split_cells(problem), problem.data
-    if not treated.any():
-        raise ValueError("No treated cell has enough untreated cells in its entity and its period.")
-    weights = None if problem.weights is None else problem.weights * untreated
-    controls = Problem(untreated_part(data, untreated), problem.steps, weights)
-    covariates = orthogonal = factor_model = None
+    # The absorbed effects and the covariates' coefficients come from the untreated cells.
+    absorbed = _absorbed_fit(problem, cells, rank)
+    values = net_of_absorbed(problem.data.values, absorbed)
+    controls = untreated_part(problem, values, cells)
+    covariates = orthogonal = None
     if rank is not None:
-        covariates, baseline = _factor_model(
-            controls, never_treated(untreated, treated, rank), rank
-        )
-        params, factor_model = covariates.params, (rank, baseline)
-    elif params is None and len(data.x):
-        orthogonal = fit_orthogonal(
-            controls, Method(EigenfunctionProxy(), RidgeSmoother(), refresh=1)
-        )
-        covariates, params = orthogonal.estimate, orthogonal.estimate.params
-    params = np.empty(0) if params is None else params
-    imputation = impute(data, problem.steps, untreated, treated, params, factor_model)
+        covariates, baseline = fit_factors(controls, cells, rank)
+    elif params is None and len(values) > 1:
+        method = Method(EigenfunctionProxy(), RidgeSmoother(), refresh=1)
+        orthogonal = fit_orthogonal(controls, method)
+        covariates = orthogonal.estimate
+    params = covariates.params if covariates else np.empty(0) if params is None else params
 
-    effect = np.average(
-        imputation.gaps[0][treated],
-        weights=None if problem.weights is None else problem.weights[treated],
-    )
-    resid = observed(data.residual(params) - imputation.baseline - effect * treated, data.mask)
-    regressors = observed(problem.within(np.concatenate([1.0 * treated[None], data.x])), data.mask)
-    size = 1 + (generous_rank(data.shape) if rank is None else rank)
-    converged = covariates is None or covariates.converged
-    parts = regressors, resid, imputation.baseline, EffectiveDF(size, size, rank), converged
-    estimate = Estimate(problem, np.append(effect, params), *parts)
-    return TreatmentFit(estimate, imputation, covariates if len(params) else None, orthogonal)
-
-
-def adoption_steps(problem: Problem) -> Array:
-    """Return the calendar step at which each entity is first treated; NaN if it never is."""
-    treated = split_cells(problem)[1]
-    return np.where(treated.any(axis=1), problem.steps[treated.argmax(axis=1)], np.nan)
-
-
-def held_out(problem: Problem, leads: int, rank: int | None) -> Problem:
-    """Pretend that each treatment began `leads` periods early, and hide what came after it did.
-
-    An entity keeps at least as much history as it gives up, and as the model needs.
-    """
-    untreated, _ = split_cells(problem)
-    adoption = adoption_steps(problem)[:, None]
-    before = untreated & (problem.steps < adoption)
-    count = before.sum(axis=1, keepdims=True)
-    kept = np.maximum((count + 1) // 2, least_untreated(rank)[0])
-    pretended = before & (problem.steps >= adoption - leads) & (before.cumsum(axis=1) > kept)
-    mask = untreated & ~(problem.steps >= adoption)
-    weights = None if problem.weights is None else problem.weights * mask
-    data = replace(problem.data, values=problem.data.values * mask, mask=mask)
-    return Problem(data, problem.steps, weights, auxiliary=1.0 * pretended[None])
-
-
-def never_treated(untreated: Array, treated: Array, rank: int) -> Array | None:
-    """Flag those entities, if they are the majority and are enough in every period."""
-    never = ~treated.any(axis=1)
-    enough = never.mean() >= 0.5 and untreated[never].sum(axis=0).min() >= rank + _LEAST_DONORS
-    return np.asarray(never) if enough else None
-
-
-def _factor_model(controls: Problem, never: Array | None, rank: int) -> tuple[Estimate, Array]:
-    """Return the fit and its g.
-
-    Factors come from the entities that are `never` treated, as in Xu (2017), if those are given:
-    least squares on a panel with a missing corner need not have a minimum.
-    """
-    whole = controls
-    if rank and never is not None:
-        controls = controls.take(np.flatnonzero(never), 0)
-    data, weights = controls.data, controls.cell_weights
-    if not len(data.x):  # the search needs a regressor; one that is zero changes nothing
-        padded = np.concatenate([data.values, 0 * data.values])
-        fit = replace(
-            fit_factor_model(padded, rank, weights=weights, n_starts=1), params=np.empty(0)
-        )
+    # So does the imputation. For a factor model it serves only the errors and the weights.
+    stack = np.concatenate([residual(values, params)[None], values[1:]])
+    stack = observed(demean(stack, "twoway", 1.0 * cells.untreated), problem.data.mask)
+    donors = _learn_donors(problem, stack[0], cells, rank)
+    weights = _entity_weights(problem, cells, rank)
+    imputer = fit_imputer(stack[0] * cells.untreated, cells, weights, donors)
+    gaps = np.array([imputer.gaps(grid) for grid in stack])
+    if rank is None:
+        unexplained = gaps[0] + imputer.noise(stack[0])
     else:
-        fit = fit_factor_model(data.values, rank, weights=weights)
-    estimate = interactive_estimate(controls, fit)
-    if controls is whole:
-        return estimate, estimate.effects
-    by_period = (estimate.effects - fit.loadings @ fit.factors.T).mean(axis=0)
-    rest = whole.data.residual(fit.params) - by_period
-    basis = np.linalg.qr(np.column_stack([np.ones(len(by_period)), fit.factors]))[0]
-    return estimate, by_period + rest - RowRegression(basis, whole.cell_weights).residual(rest)
+        unexplained = residual(values, params) - baseline
+        gaps[0] = unexplained * ~cells.untreated
+
+    cell_weights = None if problem.weights is None else problem.weights[cells.treated]
+    effect = np.average(gaps[0][cells.treated], weights=cell_weights)
+    size = 1 + (imputer.forecast.covariance.factors.shape[1] if rank is None else rank)
+    regressors = problem.within(np.concatenate([1.0 * cells.treated[None], problem.data.x]))
+    estimate = Estimate(
+        problem,
+        np.append(effect, params),
+        observed(regressors, problem.data.mask),
+        observed(unexplained - effect * cells.treated, problem.data.mask),
+        problem.data.residual(params) - unexplained,
+        EffectiveDF(size, size, rank),
+        covariates is None or covariates.converged,
+    )
+    covariates = covariates if len(params) else None
+    grid = stack[0] * cells.untreated
+    return TreatmentFit(
+        estimate, cells, grid, gaps, imputer, donors, absorbed, covariates, orthogonal
+    )
+
+
+def identified(problem: Problem, cells: Cells) -> Array:
+    """Flag the cells whose untreated outcome the untreated cells identify."""
+    if problem.known is None and not AbsorbedFit.is_needed(problem):
+        return linked(cells.untreated)
+    return AbsorbedFit(problem, cells.untreated).identified()
+
+
+def choose_factors(problem: Problem, cells: Cells, rule: str) -> int:
+    """Return the number of factors, by cross-validation ("cv") or by a rank rule."""
+    values = net_of_absorbed(problem.data.values, _absorbed_fit(problem, cells, None))
+    controls = untreated_part(problem, values, cells)
+    if rule == "cv":
+        grid = controls.data.residual(fit_factors(controls, cells, 0)[0].params)
+        grid = demean(grid, "twoway", 1.0 * cells.untreated)
+        return cross_validated_rank(_learn_donors(problem, grid, cells, None), cells)
+    if (never := factor_sample(cells, 0)) is not None:
+        controls = controls.take(np.flatnonzero(never), 0)
+    return choose_rank(controls.net_of_known.values, controls.data.mask, rule)
+
+
+def net_of_absorbed(values: Array, absorbed: AbsorbedFit | None) -> Array:
+    return values if absorbed is None else values - [absorbed.effects(grid) for grid in values]
+
+
+def untreated_part(problem: Problem, values: Array, cells: Cells) -> Problem:
+    """Return the regression on the untreated cells, with no trace of the values of the others."""
+    mask, known = cells.untreated, problem.known
+    data: PanelArrays = replace(problem.data, values=additive_fill(values * mask, mask), mask=mask)
+    trends = replace(known, groups=[], mask=mask) if known and known.trends.size else None
+    return Problem(
+        data, problem.steps, None if problem.weights is None else problem.weights * mask, trends
+    )
+
+
+def _with_support(problem: Problem, settings: TreatmentSettings) -> Problem:
+    """Leave out the entities and the periods that have too few untreated cells."""
+    least = least_untreated(settings.rank, free_terms(problem).shape[1] - 1)
+    for axis, flags in enumerate(
+        supported(Cells.of(problem, settings.anticipation).untreated, least)
+    ):
+        if not flags.any():
+            raise NothingToImputeError("Too few cells are untreated.")
+        if not flags.all():
+            return _with_support(problem.take(np.flatnonzero(flags), axis), settings)
+    return problem
+
+
+def _absorbed_fit(problem: Problem, cells: Cells, rank: int | None) -> AbsorbedFit | None:
+    """Fit on the never treated if they suffice, unless effects are additive.
+
+    A treated entity's factors would otherwise enter its group's effects before adoption, and not
+    after it.
+    """
+    if not AbsorbedFit.is_needed(problem):
+        return None
+    everyone = AbsorbedFit(problem, cells.untreated)
+    if rank == 0:
+        return everyone
+    never = AbsorbedFit(problem, cells.untreated & ~cells.ever_treated[:, None])
+    return never if never.serves(everyone) else everyone
+
+
+def _learn_donors(problem: Problem, grid: Array, cells: Cells, rank: int | None) -> Donors:
+    rows = choose_donors(cells.untreated, ~cells.ever_treated)
+    candidates = Candidates.on(problem.steps, free_terms(problem))
+    return Donors.learn(grid, cells.untreated, rows, candidates, rank)
+
+
+def _entity_weights(problem: Problem, cells: Cells, rank: int | None) -> Array:
+    """Return each entity's weight in the mean paths. Only least squares uses the user's weights."""
+    if rank is None or problem.weights is None:
+        return np.ones(len(cells.treated)) if problem.copies is None else 1.0 * problem.copies
+    weights = (problem.weights * cells.untreated).sum(axis=1) / cells.untreated.sum(axis=1)
+    return weights / weights.mean()

@@ -1,146 +1,144 @@
-"""Each treated cell's effect, from a model of the untreated cells alone, and sums of those."""
+"""The untreated outcome of each treated cell, in the three steps of docs/treatment.md."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from .._arrays import Array, PanelArrays, flatten, observed, residual
-from ..estimation.problem import additive_fill
-from ..factors.completion import complete, shrunken_fit
-from .errors import cell_covariance, satterthwaite_df, selection_biases
-from .forecast import Cohort, forecast_cohorts
-
-
-class Means(NamedTuple):
-    """Mean effects, their covariance given β, their derivatives in β, their biases and df."""
-
-    values: Array
-    cov: Array
-    slopes: Array
-    bias: Array
-    df: float
+from .._arrays import Array
+from .cells import Cells
+from .covariance import TimeCovariance
+from .donors import Donors
+from .forecast import Forecast
+from .neighbours import Neighbours, find_neighbours
+from .paths import MeanPaths
+from .patterns import Patterns
 
 
 @dataclass(frozen=True)
-class Imputation:
-    """The effects on the treated cells.
+class Imputer:
+    """A linear map from a grid to its gaps: each unseen cell less its imputed value.
 
     Attributes
     ----------
-    treated : ndarray of bool of shape (N, T)
-        The cells whose untreated outcome could be imputed.
-    baseline : ndarray of shape (N, T)
-        The estimated g: the untreated outcome net of the covariates.
-    gaps : ndarray of shape (1 + K, N, T)
-        On those cells the effect, and then how fast it falls as each coefficient rises.
+    groups : ndarray of int
+        Each entity's group of cohorts; 0 if it is never treated.
+    weights : ndarray
+        Each entity's weight wᵢ in the mean paths.
     """
 
-    treated: Array
-    baseline: Array
-    gaps: Array
-    cohorts: list[Cohort]
+    forecast: Forecast
+    groups: Array
+    weights: Array
+    paths: MeanPaths
+    neighbours: dict[int, Neighbours] = field(default_factory=dict)
 
-    @property
-    def n_donors(self) -> float:
-        """The number of donors that a treated cell has, on average."""
-        counts = [np.isfinite(c.placebos).sum(axis=0).mean() for c in self.cohorts]
-        return float(np.average(counts, weights=[c.errors[0].size for c in self.cohorts]))
+    @classmethod
+    def fit(cls, grid: Array, forecast: Forecast, groups: Array, weights: Array) -> Imputer:
+        """Fit the mean paths of a grid, by generalised least squares on its seen cells."""
+        scores = _by_group(forecast.scores(grid), groups, weights)
+        paths = MeanPaths.fit(forecast, forecast.information(weights, groups), scores)
+        return cls(forecast, groups, weights, paths)
 
-    def means(self, labels: Array, weights: Array | None, clusters: Array | None = None) -> Means:
-        """Average the effects within groups of cells, numbered from zero; −1 is no group.
+    def under(self, covariance: TimeCovariance, grid: Array) -> Imputer:
+        """Fit the mean paths again under another Σ, and keep the neighbours."""
+        forecast = Forecast.of(covariance, self.forecast.error_covariances.patterns)
+        refit = Imputer.fit(grid, forecast, self.groups, self.weights)
+        return replace(refit, neighbours=self.neighbours)
 
-        Treated cells are taken to err as the donors do when they are left out, in proportion to
-        each entity's noise. With `clusters` of entities, their own spread is used instead.
+    @cached_property
+    def trust(self) -> Array:
+        """The share of each group's shift that is applied: what its neighbours do not explain."""
+        shares = np.ones(self.groups.max() + 1)
+        shares[list(self.neighbours)] = [found.factors_left for found in self.neighbours.values()]
+        return shares
+
+    def residuals(self, grid: Array, without: Array | None = None) -> Array:
+        """Return each entity's path less its mean path; `without` is as in `Neighbours.paths`."""
+        filled = self.forecast.filled(grid)
+        scores = _by_group(filled, self.groups, self.weights) @ self.forecast.covariance.precision
+        paths = self.paths(scores, self.trust)
+        residuals = grid - paths[self.groups]
+        own = self.forecast.filled(residuals) if self.neighbours else residuals
+        for found in self.neighbours.values():
+            residuals[found.members] -= found.paths(own, without)
+        return residuals
+
+    def gaps(self, grid: Array, without: Array | None = None) -> Array:
+        """Return each unseen cell less its imputed value, and zero in the seen cells."""
+        return self.forecast.errors(self.residuals(grid, without))
+
+    def cell_weights(self, weights: Array) -> Array:
+        """Return the weight that a weighted sum of the `gaps` puts on each cell of the grid."""
+        direct, borrowed = self.forecast.error_weights(weights), np.zeros(weights.shape)
+        for found in self.neighbours.values():
+            borrowed[found.donors] += found.donor_weights(direct[found.members])
+        direct = direct - borrowed + self.forecast.error_weights(borrowed)
+        on_paths = _by_group(direct, self.groups, np.ones(len(direct)))
+        (on_scores,) = self.paths.score_weights(on_paths[None], self.trust)
+        return direct - self.weights[:, None] * self.forecast.scores(on_scores[self.groups])
+
+    def noise(self, grid: Array) -> Array:
+        """Return what the mean paths, the levels and the factors leave of the seen cells."""
+        covariance, seen = self.forecast.covariance, self.forecast.error_covariances.patterns.seen
+        scores = self.forecast.scores(self.residuals(grid))
+        noise = scores @ covariance.noise * seen
+        return (noise - noise.sum(axis=1, keepdims=True) / seen.sum(axis=1, keepdims=True)) * seen
+
+    def noise_sizes(self, grid: Array, spread: Array) -> Array:
+        """Return the size of each entity's estimated noise ΩPᵢrᵢ, and what is usual for its periods.
+
+        The usual size is the mean among donors whose Qr has the covariance `spread`. It is NaN for
+        an entity that shows nothing beyond its level.
         """
-        cells = observed(
-            np.ones(labels.shape) if weights is None else weights, self.treated & (labels >= 0)
-        )
-        numbers, count = np.maximum(labels, 0), int(labels.max()) + 1
-        cells = (
-            cells / np.maximum(np.bincount(numbers.ravel(), cells.ravel(), count), 1e-300)[numbers]
-        )
-        means = np.array(
-            [np.bincount(numbers.ravel(), (cells * g).ravel(), count) for g in self.gaps]
-        )
-        cov, scores = np.zeros((count, count)), np.zeros((count, len(labels)))
-        bias, n_treated = np.zeros(count), int(self.treated.any(axis=1).sum())
-        for cohort, biases in zip(self.cohorts, selection_biases(self.cohorts), strict=True):
-            block = np.ix_(cohort.rows, cohort.targets)
-            used = np.unique(numbers[block][cells[block] > 0])
-            shares = (numbers[block] == used[:, None, None]) * cells[block]
-            scores[used] -= cohort.donor_sums(shares)
-            bias[used] += np.tensordot(shares, biases, 2)
-            if clusters is None:
-                unit = cell_covariance(cohort, n_treated)
-                scaled = shares * cohort.scales[cohort.rows, None]
-                cov[np.ix_(used, used)] += flatten(scaled @ unit) @ flatten(scaled).T
-            else:
-                spread = self.gaps[0][block] - means[0][numbers[block]]
-                scores[np.ix_(used, cohort.rows)] += (shares * spread).sum(axis=2)
-        if clusters is None:
-            df = satterthwaite_df(np.diag(cov), scores, self.n_donors)
-        else:
-            scores = np.array([np.bincount(clusters, row) for row in scores])
-            treated = len(np.unique(clusters[self.treated.any(axis=1)]))
-            scores *= np.sqrt(treated / max(treated - 1, 1))
-            df = max(min(self.n_donors, treated) - 1, 1.0)
-        return Means(means[0], cov + scores @ scores.T, -means[1:].T, bias, df)
+        forecast, covariance = self.forecast, self.forecast.covariance
+        noise, precision, unit = covariance.noise, covariance.precision, forecast.error_covariances
+        scores = forecast.scores(replace(self, neighbours={}).residuals(grid))
+        whole = np.vdot(noise, spread)
+        usual = whole - 2 * unit.traces(spread @ noise @ precision)
+        usual += unit.around(spread).traces(precision @ noise @ precision)
+        own = np.einsum("it,it->i", scores @ noise, scores)
+        return np.array([own, np.where(usual > 1e-6 * whole, usual, np.nan)])
 
 
-def supported(untreated: Array, least: tuple[int, int]) -> tuple[Array, Array]:
-    """Flag the entities and the periods that have at least so many untreated cells."""
-    entities, periods = np.ones(len(untreated), bool), np.ones(untreated.shape[1], bool)
-    while True:
-        kept = untreated & entities[:, None] & periods
-        rows, columns = kept.sum(axis=1) >= least[0], kept.sum(axis=0) >= least[1]
-        if (rows == entities).all() and (columns == periods).all():
-            return entities, periods
-        entities, periods = rows, columns
+def fit_imputer(grid: Array, cells: Cells, weights: Array, donors: Donors) -> Imputer:
+    """Learn from the untreated cells of a grid how to impute the treated ones."""
+    # Step 1: the covariance over time gives each entity's forecast from its own history.
+    forecast = Forecast.of(donors.working_covariance(), Patterns(cells.untreated))
+
+    # Step 2: the mean paths. They are fitted twice, since noisier entities must count for less.
+    groups = cells.groups()
+    imputer = Imputer.fit(grid, forecast, groups, weights)
+    if donors.rank is not None:
+        return imputer
+    precision = forecast.covariance.precision
+    ratios = np.divide(*imputer.noise_sizes(grid, precision @ donors.moments() @ precision))
+    weights = weights / np.where(groups > 0, typical_ratio(ratios, groups > 0), 1.0)
+    imputer = Imputer.fit(grid, forecast, groups, weights)
+
+    # Step 3: the neighbours.
+    mean_path = (grid - imputer.residuals(grid))[groups.argmin()]
+    residuals = forecast.filled(grid - mean_path)
+    neighbours = find_neighbours(forecast, residuals, cells.treated, groups)
+    return replace(imputer, neighbours=neighbours)
 
 
-def untreated_part(data: PanelArrays, untreated: Array) -> PanelArrays:
-    """Return the panel with every other cell as a hole, of whose values no trace is left."""
-    return replace(data, values=additive_fill(data.values * untreated, untreated), mask=untreated)
+def typical_ratio(ratios: Array, treated: Array) -> float:
+    """Return the mean of the treated entities' ratios of their noise to the usual.
 
-
-def impute(
-    data: PanelArrays,
-    steps: Array,
-    untreated: Array,
-    treated: Array,
-    params: Array,
-    factor_model: tuple[int, Array] | None,
-) -> Imputation:
-    """Impute the treated cells, given the covariates' coefficients.
-
-    `factor_model` holds the rank and the g of a fitted one. Its forecasts then only serve the
-    standard errors.
+    A quiet past need not last. So a mean below one counts only as far as it exceeds what chance
+    would give, going by the spread of the other entities' ratios.
     """
-    stack = np.concatenate([data.residual(params)[None], data.x])
-    filled = additive_fill(stack * untreated, untreated)
-    baseline, filled[0] = _fit_and_fill(filled[0], untreated, steps)
-    rank = None if factor_model is None else factor_model[0]
-    cohorts = forecast_cohorts(filled, steps, untreated, treated, rank)
-    gaps = np.zeros(stack.shape)
-    for cohort in cohorts:
-        block = np.s_[:, cohort.rows[:, None], cohort.targets]
-        gaps[block] = stack[block] - filled[block] + cohort.errors
-        if factor_model is None:
-            baseline[block[1:]] = filled[block][0] - cohort.errors[0]
-    if factor_model is not None:
-        baseline = factor_model[1]
-    gaps[0] = residual(data.values, params) - baseline
-    return Imputation(treated, baseline, gaps * treated, cohorts)
+    own, others = (ratios[flags & np.isfinite(ratios)] for flags in (treated, ~treated))
+    if not len(own):
+        return 1.0
+    mean, chance = float(own.mean()), (others if len(others) > 1 else own).var() / len(own)
+    return mean if mean >= 1 else float(np.clip(mean + chance / (1 - mean), 1e-3, 1.0))
 
 
-def _fit_and_fill(grid: Array, mask: Array, steps: Array) -> tuple[Array, Array]:
-    """Return a low-rank fit, and the grid with that fit and nearby residuals in its holes."""
-    grid = complete(grid, mask)
-    fitted = shrunken_fit(grid)[0]
-    for row in np.flatnonzero(~mask.all(axis=1)):
-        seen = mask[row]
-        grid[row] = fitted[row] + np.interp(steps, steps[seen], (grid[row] - fitted[row])[seen])
-    return fitted, grid
+def _by_group(grid: Array, groups: Array, weights: Array) -> Array:
+    """Return the weighted sum of the rows in each group."""
+    return sparse.csc_array((weights, groups, np.arange(len(groups) + 1))) @ grid

@@ -4,34 +4,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import as_panel, assert_same_fit, cigarettes, make_panel
+from helpers import as_panel, assert_same_fit, cigarettes
 from hypothesis import given
 from hypothesis import strategies as st
 from maketables import ETable
-from scipy import stats
+from policies import KINDS, fit, staggered
 from stargazer.stargazer import Stargazer
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import TwoWayTreatmentEffects, compare, report
 from statsmodels_twoway.exceptions import CovarianceWarning, DroppedDataWarning
-from statsmodels_twoway.treatment.errors import cell_covariance, satterthwaite_df, selection_biases
-from statsmodels_twoway.treatment.forecast import Cohort
-from statsmodels_twoway.treatment.history import NOISES, own_forecasts
-
-KINDS = [{}, {"heterogeneity": "additive"}, {"heterogeneity": "interactive", "n_factors": 2}]
-
-
-def staggered(holes=0.0, seed=0, ends=99):
-    """Twelve of 36 firms adopt at three dates; the effect grows by a half each year."""
-    data = make_panel(36, 24, seed, holes)
-    firm, year = data.index.codes
-    since = np.where(firm < 12, year - (14 + 2 * (firm % 3)), -99)
-    law = 1 * ((since >= 0) & (since < ends))
-    return data.assign(law=law, since=since, effect=law * (since + 1) / 2).eval("y = y + effect")
-
-
-def fit(data, formula="y ~ x1 + x2", **options):
-    return twf.treatment_effects(formula, data, treatment="law", **options).fit()
 
 
 @pytest.mark.parametrize(("holes", "weights"), [(0.0, None), (0.1, "w")])
@@ -108,15 +90,6 @@ def test_one_treated_state_is_covered_and_beats_fixed_effects():
     assert coverage > 0.9
 
 
-def test_own_forecasts_are_the_best_linear_ones():
-    weights = own_forecasts(np.arange(6), np.array([6, 8]))
-    np.testing.assert_allclose(weights[0], 1 / 6)
-    np.testing.assert_allclose(weights[NOISES.index((1.0, 0.0, 0.0))][-1], 1)
-    smooth = weights[NOISES.index((1.0, 0.6, 0.0))]
-    np.testing.assert_allclose(smooth[:, 0].sum(), 1)
-    np.testing.assert_allclose(smooth[-2:, 0], [-0.6, 1.6])
-
-
 def test_it_is_a_result_like_the_others():
     data = staggered(0.05)
     found = fit(data, weights="w")
@@ -152,7 +125,7 @@ def test_other_covariances_count_the_spread_of_the_effects():
     clustered, jackknife = (model.fit(kind).bse["ATT"] for kind in ("clustered", "jackknife"))
     assert clustered == pytest.approx(jackknife, rel=0.4)
     with pytest.warns(CovarianceWarning, match="Only 3 clusters"):
-        model.fit(clusters="state")
+        model.fit("clustered", clusters="state")
 
 
 def test_entities_and_periods_without_untreated_cells_are_reported():
@@ -171,47 +144,10 @@ def test_entities_and_periods_without_untreated_cells_are_reported():
         ("y ~ 1", {"treatment": np.ones(864)}, "Too few untreated cells"),
         ("y ~ lag(y)", {"treatment": "law"}, "lagged outcome"),
         ("y ~ law", {"treatment": "law"}, "vary among the untreated"),
-        ("y ~ 1", {"treatment": "law", "trend": 1}, "no absorb or trend"),
+        ("y ~ 1", {"treatment": np.full(864, 0.5)}, "treated share of the period"),
+        ("y ~ 1", {"treatment": "law", "anticipation": -1}, "at least 0"),
     ],
 )
 def test_bad_input_is_refused(formula, options, message):
     with pytest.raises(ValueError, match=message):
         twf.treatment_effects(formula, staggered(), **options).fit()
-
-
-def cohort_with(placebos, adjustments, found):
-    """Four treated entities, and donors whose adjustment found `found` and left `placebos`."""
-    blank = np.zeros((4, placebos.shape[1]))
-    return Cohort(
-        np.arange(4),
-        np.arange(placebos.shape[1]),
-        blank[None],
-        np.vstack([blank * np.nan, placebos]),
-        np.ones(4 + len(placebos)),
-        blank + adjustments,
-        np.vstack([blank, placebos + found]),
-    )
-
-
-@pytest.mark.parametrize(
-    ("lasting", "adjustment", "bias"),
-    [(0.0, 3, 0.0), (0.5, 3, 0.74), (0.5, 0.4, 0.0), (2, 3, 2.96)],
-)
-def test_selection_bias_needs_lasting_errors_and_more_than_chance(lasting, adjustment, bias):
-    rng = np.random.default_rng(0)
-    found, missed = rng.normal(size=(2, 20_000, 1))
-    cohort = cohort_with(lasting * missed + rng.normal(size=(20_000, 5)), adjustment, found)
-    np.testing.assert_allclose(selection_biases([cohort])[0], bias, atol=0.06)
-
-
-def test_one_treated_entity_takes_the_donors_tails_and_many_do_not():
-    errors = np.where(np.arange(100) < 10, 3.0, 0.1)[:, None]
-    cohort = cohort_with(errors, 0.0, 0.0)
-    assert stats.t.ppf(0.975, 99) * cell_covariance(cohort, 1).item() ** 0.5 == pytest.approx(3)
-    assert cell_covariance(cohort, 10_000).item() == pytest.approx(np.mean(errors**2), rel=1e-3)
-
-
-def test_few_donors_that_resemble_the_treated_leave_few_degrees_of_freedom():
-    scores = np.array([np.ones(100), np.arange(100) < 4])
-    assert satterthwaite_df(np.zeros(1), scores[:1], 100) == pytest.approx(99)
-    assert satterthwaite_df(np.zeros(2), scores, 100) == pytest.approx(12)

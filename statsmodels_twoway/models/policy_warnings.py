@@ -1,0 +1,86 @@
+"""The warnings of a policy study: what was seen, what it means, and what to try."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._arrays import Array
+from .._messages import some, warn
+from ..exceptions import ConvergenceWarning, CovarianceWarning, IdentificationWarning
+from ..treatment.estimator import TreatmentFit
+from ..treatment.factor_model import factor_sample
+from ..treatment.means import Averager, Means
+from ..treatment.tuning import POLICY
+
+
+def about_fit(fit: TreatmentFit, rank: int | None) -> list[str]:
+    """Warn if the fit on the untreated cells did not converge, or its factors may extrapolate."""
+    notes = []
+    if not fit.estimate.converged:
+        message = "The fit on the untreated cells did not converge. Try fewer factors."
+        notes.append(warn(message, ConvergenceWarning))
+    if rank and factor_sample(fit.cells, rank) is None:
+        message = (
+            "Few entities are never treated, so the factors were fitted on all untreated cells. "
+            "That extrapolates poorly, and the errors do not measure by how much. Compare the "
+            "default heterogeneity."
+        )
+        notes.append(warn(message, IdentificationWarning))
+    return notes
+
+
+def about_covariates(names: list[str], left: Array) -> list[str]:
+    """Warn of covariates that hardly vary among the untreated cells."""
+    if not (thin := left < POLICY.little_variation).any():
+        return []
+    message = (
+        f"Only {left.min():.2%} of the variation in {some(np.array(names, dtype=object)[thin])} is "
+        "left among the untreated cells, once the heterogeneity is removed. An error in the "
+        "coefficient carries over to the effect. Compare a fit without it."
+    )
+    return [warn(message, IdentificationWarning)]
+
+
+def about_errors(averager: Averager, kind: str) -> list[str]:
+    """Warn if the errors rest on too few donors, or on too few treated clusters."""
+    fit, clusters, messages = averager.fit, averager.placebos.clusters, []
+    untreated, treated = fit.cells.untreated, fit.cells.treated
+    numbers = np.arange(len(treated)) if clusters is None else clusters
+    # For each treated entity's first untreated period, and each period: the entities seen in both.
+    spanning = (1.0 * untreated.T @ untreated)[untreated.argmax(axis=1)][treated].mean()
+    if fit.n_donors < POLICY.few_donors:
+        messages.append(
+            f"A treated cell has only {fit.n_donors:.0f} untreated entities in its period, on "
+            "average. The errors are measured on those, so they are rough at best."
+        )
+    elif spanning < POLICY.least_donors:
+        messages.append(
+            f"On average only {spanning:.1f} donors are seen both at the start of a treated "
+            "entity's history and in its treated periods. Donors that overlap link those periods, "
+            "but the errors may miss trends that differ over so long a span. Compare a shorter "
+            "window, with subset=."
+        )
+    elif (count := len(np.unique(numbers[fit.donors.rows]))) < POLICY.few_donors:
+        messages.append(
+            f"The donors lie in only {count} clusters. The errors are measured on those, so they "
+            "are rough at best."
+        )
+    count = len(np.unique(numbers[fit.cells.ever_treated]))
+    if kind != "placebo" and count < POLICY.few_donors:
+        messages.append(
+            f"Only {count} clusters are treated, too few for cov_type={kind!r}: the error may be "
+            "far too small. Leave out cov_type; the default takes clusters= too."
+        )
+    return [warn(message, CovarianceWarning) for message in messages]
+
+
+def about_pretrend(before: Means | None, pvalue: float | None) -> list[str]:
+    """Warn if the held-out periods before adoption show an effect."""
+    if before is None or pvalue is None or not pvalue < POLICY.pretrend_level:
+        return []
+    message = (
+        f"The pre-trend test rejects (p = {pvalue:.1g}): held-out periods before adoption show an "
+        f"effect of {before.values[0]:.3g}. The ATT may be biased as much or more. See "
+        "event_study(), and report honest_bounds()."
+    )
+    return [warn(message, IdentificationWarning)]

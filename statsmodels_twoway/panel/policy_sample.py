@@ -1,0 +1,95 @@
+"""The rows and the covariates that a policy study can use."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._arrays import Array
+from .._messages import counted, warn
+from ..exceptions import DroppedDataWarning
+from ..treatment.absorbed import AbsorbedFit
+from ..treatment.cells import Cells, least_untreated, supported
+from ..treatment.estimator import TreatmentSettings, identified, untreated_part
+from . import checks
+from .panel import Panel
+from .table import Table
+
+SMALLEST = 2  # entities, and periods
+
+
+def set_traits_aside(table: Table) -> None:
+    """Move the covariates that differ between entities, but not over time, to `Table.traits`."""
+    entity = table.rows.index.entity
+    one_row = np.zeros(entity.max() + 1, dtype=int)
+    one_row[entity] = np.arange(len(entity))
+    covariates = table.values[1:]
+    fixed = (covariates == covariates[:, one_row[entity]]).all(axis=1) & (np.ptp(covariates, 1) > 0)
+    table.traits = [name for name, flag in zip(table.names[1:], fixed, strict=True) if flag]
+    table.beside |= dict(zip(table.policy_columns[2:], covariates[fixed], strict=True))
+    table.keep_variables(~fixed)
+
+
+def with_imputable_cells(panel: Panel, settings: TreatmentSettings) -> Panel:
+    """Drop the rows whose untreated outcome cannot be learnt, and say so."""
+    cells = Cells.of(panel.problem, settings.anticipation)
+    least = least_untreated(settings.rank, panel.sample.trend)
+    entities, periods = supported(cells.untreated, least)
+    if entities.all() and periods.all():
+        kept = cells.untreated | identified(panel.problem, cells)
+        cause = (
+            "No chain of untreated cells links the entity to the period"
+            + ", given the absorbed effects, trends and traits" * _has_more_effects(panel)
+            + ", so nothing tells the effect from what the untreated would have done."
+        )
+        lost = np.flatnonzero(~kept.take(panel.rows.index.cells))
+        dropped = f"{len(lost)} treated cells: {panel.rows.index.describe(lost)}"
+    else:
+        kept = np.outer(entities, periods)
+        cause = f"An entity needs at least {least[0]}, and a period at least {least[1]}."
+        sides = [
+            (panel.labels(0)[~entities], "entity", "entities"),
+            (panel.labels(1)[~periods], "period", "periods"),
+        ]
+        dropped = " and ".join(counted(*side) for side in sides if len(side[0]))
+        dropped += (
+            f", holding {(cells.treated & ~kept).sum()} treated cells, with too few untreated"
+        )
+        dropped += " cells"
+    if not (cells.treated & kept).any():
+        raise ValueError(
+            f"Too few untreated cells to impute any treated one. {cause} Add entities that are "
+            "untreated both before and after an adoption."
+        )
+    if (flags := kept.take(panel.rows.index.cells)).all():
+        return panel
+    table = panel.to_table()
+    table.keep_rows(flags)
+    table.notes.append(warn(f"Dropped {dropped}. {cause}", DroppedDataWarning))
+    return with_imputable_cells(Panel.of(table, "twoway", True, SMALLEST), settings)
+
+
+def with_usable_covariates(panel: Panel, anticipation: int, drop: bool) -> Panel:
+    """Refuse, or `drop`, the covariates that the effects explain among the untreated cells."""
+    if not panel.sample.regressors:
+        return panel
+    table, within = panel.to_table(), _within_untreated(panel, anticipation)
+    where = ", as far as the untreated cells show (it must vary among the untreated)"
+    usable = checks.usable_variables(table, within, drop, where)
+    if usable.all():
+        return panel
+    table.keep_variables(usable)
+    return Panel.of(table, "twoway", drop, SMALLEST)
+
+
+def _within_untreated(panel: Panel, anticipation: int) -> Array:
+    problem = panel.problem
+    cells = Cells.of(problem, anticipation)
+    if AbsorbedFit.is_needed(problem):
+        fit = AbsorbedFit(problem, cells.untreated)
+        return np.array([fit.residuals(grid) for grid in problem.data.x]) * cells.untreated
+    controls = untreated_part(problem, problem.data.values, cells)
+    return controls.within(controls.data.x) * cells.untreated
+
+
+def _has_more_effects(panel: Panel) -> bool:
+    return panel.known is not None or bool(panel.sample.traits)

@@ -1,0 +1,96 @@
+"""Absorbed effects and fixed traits, fitted on untreated cells and removed from every cell.
+
+A trait is a covariate that does not change over time. It gets its own coefficient in each period.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from .._arrays import Array, observed, orthonormal
+from ..estimation.problem import Problem
+from .cells import free_terms
+
+_RIDGE = 1e-10  # settles the dummies that are redundant
+
+
+class AbsorbedFit:
+    """Least squares of a grid on entity, period and absorbed effects, and on traits by period.
+
+    Parameters
+    ----------
+    cells : ndarray of bool of shape (N, T)
+        The cells on which to fit.
+    """
+
+    def __init__(self, problem: Problem, cells: Array) -> None:
+        assert problem.auxiliary is not None
+        self.problem, self.cells = problem, cells
+        entity, period = (side.ravel() for side in np.indices(cells.shape))
+        traits = problem.auxiliary[2:, np.arange(len(cells)), _first_seen(problem)].T
+        traits = orthonormal(np.column_stack([np.ones(len(cells)), traits - traits.mean(axis=0)]))
+        levels = [] if problem.known is None else problem.known.groups
+        shared = [_dummies(grid.ravel().clip(0), np.ones(grid.size)) for grid in levels]
+        shared.sort(key=lambda block: -block.shape[1])  # so that the factorisation stays sparse
+        shared += [_dummies(period, trait[entity]) for trait in traits.T]
+        own = [_dummies(entity, term[period]) for term in free_terms(problem).T]
+        self.design, self.n_own = sparse.hstack(own + shared, "csr"), len(own) * len(cells)
+
+        self.weights = (cells if problem.weights is None else cells * problem.weights).ravel()
+        gram = self.design.T @ sparse.diags_array(1.0 * self.weights) @ self.design
+        self.n_shared = np.count_nonzero(gram.diagonal()[self.n_own :]) - cells.shape[1]
+        gram += sparse.diags_array(np.where(gram.diagonal() > 0, _RIDGE * gram.diagonal(), 1.0))
+        self.solver = splu(gram.tocsc(), "NATURAL", diag_pivot_thresh=0.0)
+
+    @staticmethod
+    def is_needed(problem: Problem) -> bool:
+        assert problem.auxiliary is not None
+        return len(problem.auxiliary) > 2 or bool(problem.known and problem.known.groups)
+
+    def effects(self, grid: Array) -> Array:
+        """Return the fit in every observed cell, without the entities' own levels and trends."""
+        coefficients = self._coefficients(grid)
+        coefficients[: self.n_own] = 0.0
+        return observed((self.design @ coefficients).reshape(grid.shape), self.problem.data.mask)
+
+    def residuals(self, grid: Array) -> Array:
+        """Return the grid less the whole fit, in every observed cell."""
+        fitted = (self.design @ self._coefficients(grid)).reshape(grid.shape)
+        return observed(grid - fitted, self.problem.data.mask)
+
+    def made_up(self) -> Array:
+        """Return a grid that consists of effects alone, with arbitrary values."""
+        coefficients = np.random.default_rng(0).standard_normal(self.design.shape[1])
+        return (self.design @ coefficients).reshape(self.cells.shape)
+
+    def identified(self) -> Array:
+        """Flag the cells whose effects are identified: those in which made-up ones are recovered."""
+        return np.abs(self.residuals(self.made_up())) < 1e-7
+
+    def serves(self, other: AbsorbedFit) -> bool:
+        """Say whether these cells identify every effect that the `other` fit's cells do."""
+        grid = self.made_up()
+        mistakes = self.effects(grid) - other.effects(grid)
+        basis = free_terms(self.problem)
+        seen = other.identified() & observed(np.ones(grid.shape, bool), self.problem.data.mask)
+        grams = np.einsum("it,tr,ts->irs", seen, basis, basis, optimize=True)
+        own = np.einsum("irs,is->ir", np.linalg.pinv(grams), mistakes * seen @ basis)
+        return bool(np.abs((mistakes - own @ basis.T) * seen).max() < 1e-6)
+
+    def _coefficients(self, grid: Array) -> Array:
+        coefficients = np.zeros(self.design.shape[1])
+        for _ in range(3):  # each round undoes what the ridge shrank
+            rest = grid.ravel() - self.design @ coefficients
+            coefficients += self.solver.solve(self.design.T @ (self.weights * rest))
+        return coefficients
+
+
+def _first_seen(problem: Problem) -> Array:
+    mask = problem.data.mask
+    return np.zeros(problem.data.shape[0], dtype=int) if mask is None else mask.argmax(axis=1)
+
+
+def _dummies(numbers: Array, values: Array) -> sparse.csr_array:
+    return sparse.csr_array((values, numbers, np.arange(len(numbers) + 1)))

@@ -1,0 +1,126 @@
+"""Learning the covariance over time from the donors, and learning it again without some of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Array
+from .covariance import Candidates, TimeCovariance
+from .forecast import Forecast
+from .patterns import Patterns
+from .tuning import POLICY
+
+
+@dataclass(frozen=True)
+class Fold:
+    """Some donors, their sample covariance, and the Σ that was learnt without them."""
+
+    members: Array
+    moments: Array
+    covariance: TimeCovariance
+
+
+@dataclass(frozen=True)
+class Donors:
+    """The entities from which Σ is learnt.
+
+    Attributes
+    ----------
+    rows : ndarray of int
+        Their positions in the panel.
+    residuals : ndarray of shape (n, T)
+        Their paths less the mean path, with forecasts in their unseen cells.
+    forecast : Forecast
+        Under the Σ that fits them best.
+    rank : int or None
+        The number of factors, if the estimator is least squares; see `working_covariance`.
+    """
+
+    rows: Array
+    residuals: Array
+    forecast: Forecast
+    candidates: Candidates
+    rank: int | None
+
+    @classmethod
+    def learn(
+        cls, grid: Array, seen: Array, rows: Array, candidates: Candidates, rank: int | None
+    ) -> Donors:
+        """Estimate Σ from the seen cells of these rows, by the EM algorithm if some are unseen."""
+        grid, patterns = grid[rows] * seen[rows], Patterns(seen[rows])
+        ones, one_group = np.ones(len(rows)), np.zeros(len(rows), dtype=int)
+        covariance = candidates.white()
+        for number in range(POLICY.most_em_rounds):
+            forecast = Forecast.of(covariance, patterns)
+            (information,) = forecast.information(ones, one_group)
+            mean = forecast.invert(information) @ forecast.scores(grid).sum(axis=0)
+            donors = cls(rows, forecast.filled(grid - mean), forecast, candidates, rank)
+            if number and patterns.seen.all():
+                break
+            previous, covariance = covariance, candidates.fit(donors.moments(), donors.count)
+            change = np.linalg.solve(covariance.total, covariance.total - previous.total)
+            if number and np.vdot(change, change.T) < POLICY.em_tolerance**2 * len(change):
+                break
+        return donors
+
+    @property
+    def count(self) -> float:
+        """The degrees of freedom of their sample covariance."""
+        return _count(self.forecast.error_covariances.patterns.seen)
+
+    def moments(self) -> Array:
+        """Return their T × T sample covariance."""
+        return self._sums(np.zeros(len(self.rows), dtype=int))[0] / len(self.rows)
+
+    def working_covariance(self) -> TimeCovariance:
+        """Return the Σ whose best linear forecast is the estimator's own."""
+        if self.rank is None:
+            return self.forecast.covariance
+        return self.candidates.least_squares(self.moments(), self.rank)
+
+    def folds(self, clusters: Array | None = None) -> list[Fold]:
+        """Leave the donors out in folds, keeping each of their `clusters` whole."""
+        numbers = deal(((self.residuals @ self.candidates.contrasts) ** 2).sum(axis=1), clusters)
+        sums, sizes = self._sums(numbers), np.bincount(numbers)
+        candidates, folds = self.candidates.plausible(self.forecast.covariance), []
+        for number, (own, size) in enumerate(zip(sums, sizes, strict=True)):
+            others = max(len(numbers) - size, 1)
+            rest = (sums.sum(axis=0) - own) / others
+            if self.rank is None:
+                covariance = candidates.fit(rest, self.count * others / len(numbers))
+            else:
+                covariance = candidates.least_squares(rest, self.rank)
+            folds.append(Fold(np.flatnonzero(numbers == number), own / size, covariance))
+        return folds
+
+    def _sums(self, groups: Array) -> Array:
+        """Return the expected sum of rr′ in each group: a forecast counts with its own variance."""
+        parts = (self.residuals[groups == number] for number in range(groups.max() + 1))
+        seen = np.array([part.T @ part for part in parts]) * (1 + 1 / self.count)
+        return seen + self.forecast.error_covariances.totals(np.ones(len(groups)), groups)
+
+
+def deal(sizes: Array, clusters: Array | None) -> Array:
+    """Deal entities into folds, keeping each cluster whole, so that labels play no part.
+
+    The clusters are ranked by their total size, and the ranks are shuffled by a fixed seed.
+    """
+    numbers = (
+        np.arange(len(sizes)) if clusters is None else np.unique(clusters, return_inverse=True)[1]
+    )
+    order = np.argsort(np.bincount(numbers, sizes), kind="stable")
+    places = np.random.default_rng(0).permutation(len(order))
+    return (places % POLICY.folds)[np.argsort(order)][numbers]
+
+
+def choose_donors(untreated: Array, never_treated: Array) -> Array:
+    """Return the never-treated entities if they are enough in every pair of periods, or else all."""
+    own, everyone = (1.0 * seen.T @ seen for seen in (untreated[never_treated], untreated))
+    enough = own >= np.clip(everyone / 2, POLICY.least_donors, POLICY.enough_donors)
+    return np.flatnonzero(never_treated | ~enough.all())
+
+
+def _count(seen: Array) -> float:
+    return max(float(seen.sum(axis=0).mean()) - 1, 1.0)
