@@ -4,44 +4,50 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any
-from unittest.mock import patch
 
 import designs
 import numpy as np
 import pandas as pd
-from common import SEED, markdown, publish_tables
+from common import SEED, changed, markdown, publish_tables
 
 from statsmodels_twoway import RidgeSmoother
 from statsmodels_twoway.default.proxies import weighted_directions
+from statsmodels_twoway.default.pruning import pruned_weights
 from statsmodels_twoway.simulation import Draw
 
 DRAWS = 30
 # For each ingredient: the options that remove it, or the name to replace and what with.
 REMOVALS: dict[str, Any] = {
     "Nothing": {},
-    "X's own noise as the first instrument": ("default.constants.FADE", 0),
-    "Reweighting in the first step": ("default.constants.START_ROUNDS", 0),
+    "X's own noise as the first instrument": ("fade", 0),
+    "Reweighting in the first step": ("first_step_rounds", 0),
     "Proxies from X": {"bias_correction": False},
     "Means among the proxies": (
         "default.proxies.weighted_directions",
         lambda *given: weighted_directions(*given) * (np.arange(1 + given[2]) > 0),
     ),
-    "One source for shared loadings": ("default.constants.LONG_SIDE", np.inf),
+    "One source for shared loadings": ("long_side", np.inf),
     "Merging the proxies": ("default.proxies._principal_axes", lambda columns, rank: columns),
-    "The noise floor": ("default.exogenous.noise_floor", lambda *given: 1.0),
+    "The noise floor": ("default.regressors.noise_floor", lambda *given: 1.0),
     "Pruning": {"smoother": RidgeSmoother(prune=False)},
-    "X's say in pruning": ("default.pruning.exogenous_variables", lambda *given: []),
+    "X's say in pruning": (
+        "default.fit.pruned_weights",
+        lambda bases, data, regressors, *rest: pruned_weights(
+            bases, data, replace(regressors, exogenous=[]), *rest
+        ),
+    ),
     "The long side's gain": ("default.pruning._side_gains", lambda shape: (1.0, 1.0)),
     "The boost for holes": ("default.pruning._boost_for_holes", lambda *given: 1.0),
     "The refresh": {"refresh": 0},
     "Holding low-rank coefficients in it": (
-        "default.proxies._refreshed",
-        lambda data, params, rank: params,
+        "default.fit.refreshed_slopes",
+        lambda data, regressors, params: params,
     ),
-    "Feedback in the errors": ("default.constants.FEEDBACK_PER_VECTOR", 0.0),
-    "Drift in the errors": ("models.nonparametric.drift", lambda *given: None),
+    "Feedback in the errors": ("feedback_per_vector", 0.0),
+    "Drift in the errors": ("default.allowances.drift", lambda *given: None),
     "Every allowance in the errors": {"fit": {"df_correction": "directional"}},
 }
 
@@ -49,7 +55,7 @@ REMOVALS: dict[str, Any] = {
 def without(name: str, draw: Draw) -> Any:
     removal = REMOVALS[name]
     is_option = isinstance(removal, dict)
-    with nullcontext() if is_option else patch(f"statsmodels_twoway.{removal[0]}", removal[1]):
+    with nullcontext() if is_option else changed(dict([removal])):
         return designs.default(draw, **removal if is_option else {})
 
 

@@ -3,42 +3,39 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import product
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import real_panels as real
-from common import SEED, markdown, options, publish
+from common import SEED, changed, markdown, options, publish
 from joblib import Parallel, delayed
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway.simulation import simulate
 
-_FILL = {"estimation.holes.FILL_TOLERANCE": 1e-7}
+_FILL = {"fill_tolerance": 1e-7}
 # The constants that switch each approximation off, and the values that do it.
 SWITCHES = {
     # This makes the kernel exact on sides of up to 2,250 points.
     "Nyström kernel": {
-        "default.matern._EXTRA_LANDMARKS": 1500,
-        "default.matern._FEATURE_BUDGET": 1e9,
+        "extra_landmarks": 1500,
+        "landmark_budget": 1e9,
     },
-    "Krylov SVD": {"factors.svd.EXACT_LIMIT": 1e6},
-    "No refresh": {"models.nonparametric.REFRESH_ABOVE": 0.0},
-    "Binned and low-rank kernels": {"smoothers.additive.EXACT_LIMIT": 1e6},
+    "Krylov SVD": {"exact_svd_limit": 1e6},
+    "No refresh": {"refresh_above": 0.0},
+    "Binned and low-rank kernels": {"exact_kernel_limit": 1e6},
     "Iterative fill": _FILL,
     'Iterative fill, `preset="paper"`': _FILL,
     "Iterative fill, `trend=1`": _FILL,
     "Search for absorbed effects": {
-        "estimation.joint.KNOWN_TOLERANCE": 1e-4,
-        "estimation.holes.FILL_TOLERANCE": 2e-5,
+        "absorb_tolerance": 1e-4,
+        "fill_tolerance": 2e-5,
     },
 }
-WHOLE_REFITS = {"estimation.resampling._REFITS_FOR_A_SHORTCUT": 1e9}
+WHOLE_REFITS = {"one_step_refits": 1e9}
 # The approximation, a design or a real panel, the design's shape and settings, and the method.
 CASES = [
     ("Nyström kernel", "main", (600, 600), {}, {}),
@@ -72,21 +69,13 @@ REFITS = [
 ]
 
 
-@contextmanager
-def switched(constants: dict[str, float]) -> Iterator[None]:
-    with ExitStack() as stack:
-        for name, value in constants.items():
-            stack.enter_context(patch(f"statsmodels_twoway.{name}", value))
-        yield
-
-
 def both_ways(constants: dict[str, float], method: Any, data: pd.DataFrame, **fit: Any) -> Any:
     """Return the results as they are, and with the constants changed."""
     warnings.simplefilter("ignore")
     data = data.assign(quintile=np.ceil(5 * data["x"].rank(pct=True)))
-    model = partial(twf.twoway, "y ~ x", data, **method)  # a model keeps its spectra
+    model = partial(twf.twoway, "y ~ x", data, **method)
     usual = model().fit(**fit)
-    with switched(constants):
+    with changed(constants):
         return usual, model().fit(**fit)
 
 

@@ -5,16 +5,19 @@ from __future__ import annotations
 import argparse
 import re
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import statsmodels.api as sm
 from joblib import Memory
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway.simulation import Draw, monte_carlo
+from statsmodels_twoway.tuning import TUNING
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 SEED = 20261220
@@ -52,6 +55,18 @@ def experiment(args: argparse.Namespace, seed: int = SEED) -> Callable[..., Any]
 
 def _run(key: Any, run: Callable[[], Any]) -> Any:
     return run()
+
+
+@contextmanager
+def changed(values: dict[str, Any]) -> Iterator[None]:
+    """Replace thresholds of `TUNING`, or functions by their dotted path within the package."""
+    with ExitStack() as stack:
+        for name, value in values.items():
+            if name in vars(TUNING):
+                stack.enter_context(patch.dict(vars(TUNING), {name: value}))
+            else:
+                stack.enter_context(patch(f"statsmodels_twoway.{name}", value))
+        yield
 
 
 def interactive(draw: Draw, **settings: Any) -> Any:

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import statsmodels_twoway
 from statsmodels_twoway import datasets
-from statsmodels_twoway.default import constants
+from statsmodels_twoway.tuning import POLICY, TUNING
 
 LAYERS = [
-    *("simulation", "formula", "report", "datasets", "models", "results", "panel"),
-    *("treatment", "estimation", "proxies", "smoothers", "default", "factors"),
+    *("simulation", "formula", "report", "datasets", "models", "results", "panel", "treatment"),
+    *("proxies", "smoothers", "default", "comparators", "inference", "estimation", "factors"),
+    "linalg",
 ]
 
 
@@ -33,7 +34,13 @@ def test_imports_point_down_and_the_numerical_layers_know_only_numpy_and_scipy()
                 if level == 2:
                     assert not tops & set(LAYERS[:depth]), path
                 elif level == 0 and depth >= LAYERS.index("treatment"):
-                    assert tops <= {"numpy", "scipy", *sys.stdlib_module_names}, path
+                    assert tops <= {
+                        "numpy",
+                        "scipy",
+                        "joblib",
+                        "threadpoolctl",
+                        *sys.stdlib_module_names,
+                    }, path
 
 
 def test_no_module_imports_itself_by_way_of_others():
@@ -50,8 +57,10 @@ def test_no_module_imports_itself_by_way_of_others():
     assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
 
 
-def test_the_default_has_at_most_twelve_constants():
-    assert len([name for name in vars(constants) if name.isupper()]) <= 12
+def test_the_manual_gives_the_true_number_of_thresholds():
+    page = (Path(__file__).parent.parent / "docs" / "default.md").read_text("utf-8")
+    assert f"{len(vars(TUNING))} thresholds" in page
+    assert f"{len(vars(POLICY))} more" in page
 
 
 def test_importing_loads_nothing_optional(tmp_path):

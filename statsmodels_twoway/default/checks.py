@@ -7,18 +7,19 @@ from functools import partial
 
 import numpy as np
 
-from .._arrays import Array, PanelArrays, flatten, period_pairs
-from .._blocks import grid_blocks, inner, row_blocks, times
-from .._parallel import each
 from ..factors.rank import generous_rank
-from .exogenous import Exogenous, completed, exogenous_variables, probed_rank
+from ..linalg.grids import Array, flatten, period_pairs
+from ..linalg.products import grid_blocks, inner, row_blocks, tall_product
+from ..linalg.threads import parallel_map
+from ..tuning import TUNING
+from .regressors import Exogenous, Regressors, probed_rank
 
 SHIFTS = {"lead": -1, "lag": 1, "second lag": 2}
 SLOPE, ROUGH = "equal slopes", "slope where rough"
 
 
 def score_statistics(
-    data: PanelArrays,
+    described: Regressors,
     regressors: Array,
     resid: Array,
     weights: Array | None,
@@ -33,8 +34,8 @@ def score_statistics(
     with its `_roughness`. Heterogeneity that the fit missed lies in the last two, and gives them a
     slope of their own.
     """
-    resid, rank = resid if weights is None else resid * weights, probed_rank(data.shape)
-    variables = exogenous_variables(data, rank)[: len(regressors)]
+    resid, rank = resid if weights is None else resid * weights, probed_rank(resid.shape)
+    variables = described.exogenous[: len(regressors)]
     pairs = [_shift(steps, shift) for shift in SHIFTS.values()]
 
     def statistics(block: slice) -> Array:
@@ -55,7 +56,7 @@ def score_statistics(
 
         return _score_tests(probes, resid, weights, groups)
 
-    found = np.vstack(each(statistics, grid_blocks(regressors.shape)))
+    found = np.vstack(parallel_map(statistics, grid_blocks(regressors.shape)))
     return dict(zip([*SHIFTS, SLOPE, ROUGH], found.T, strict=True))
 
 
@@ -75,10 +76,10 @@ def _roughness(left: Array, right: Array) -> Array:
     smoothed on the stronger half of them.
     """
     rank, factors = generous_rank((left.shape[1], right.shape[1])), right.swapaxes(1, 2)
-    squared = times(left[..., :rank], factors[:, :rank])
+    squared = tall_product(left[..., :rank], factors[:, :rank])
     squared *= squared
     left, right, factors = left[..., : rank // 2], right[..., : rank // 2], factors[:, : rank // 2]
-    return times(left, inner(left, squared) @ right @ factors, squared)
+    return tall_product(left, inner(left, squared) @ right @ factors, squared)
 
 
 def _score_tests(
@@ -97,7 +98,7 @@ def _score_tests(
         stack *= resid[rows]
         return np.array(overlaps), stack @ np.ones(stack.shape[3]), np.ones(stack.shape[2]) @ stack
 
-    overlaps, by_entity, by_period = zip(*each(sums, row_blocks(resid.shape)), strict=True)
+    overlaps, by_entity, by_period = zip(*parallel_map(sums, row_blocks(resid.shape)), strict=True)
     overlap, entities = np.sum(overlaps, axis=0), np.concatenate(by_entity, axis=2)
     used = overlap[:, 1:] / overlap[:, :1]  # what fitting β has taken from each probe
     clusters = entities
@@ -117,24 +118,23 @@ def _shift(steps: Array, shift: int) -> tuple[Array | slice, Array | slice]:
     return (later, earlier) if shift > 0 else (earlier, later)
 
 
-def without_noise(data: PanelArrays, little: float) -> list[int]:
+def without_noise(described: Regressors) -> list[int]:
     """Return the positions of the variables that lack a noise floor and are all structure.
 
-    That is, R₁ factors leave under the share `little` of them. They leave more of a rare event.
+    That is, R₁ factors leave very little of them. They leave more of a rare event.
     """
-    rank = generous_rank(data.shape)
+    rank = generous_rank(described.centred.shape[1:])
     return [
         x.position
-        for x in exogenous_variables(completed(data), 0)
-        if x.floor < 1 and x.spectrum.squares[:rank].sum() > (1 - little) * x.spectrum.total
+        for x in described.exogenous
+        if x.floor < 1
+        and x.spectrum.squares[:rank].sum() > (1 - TUNING.little_variation) * x.spectrum.total
     ]
 
 
 def switches_on_for_good(grid: Array, mask: Array | None) -> bool:
     """Say whether a variable has two values, and no entity ever goes back from one of them."""
     seen = grid.ravel() if mask is None else grid[mask]
-    if len(np.unique(seen[:200])) > 2:
-        return False
     low, high = seen.min(), seen.max()
     if not ((seen == low) | (seen == high)).all():
         return False
@@ -142,6 +142,7 @@ def switches_on_for_good(grid: Array, mask: Array | None) -> bool:
 
 
 def _returns(grid: Array, mask: Array | None, low: float, high: float) -> Iterator[bool]:
+    """Say, for each direction of a switch, whether any entity switches back after it."""
     seen = True if mask is None else mask
     for before, after in ((low, high), (high, low)):
         switched = np.maximum.accumulate((grid == after) & seen, axis=1)

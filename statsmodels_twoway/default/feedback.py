@@ -7,14 +7,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._arrays import Array
-from .._geometry import Proxies
+from ..estimation.geometry import Proxies
 from ..factors.rank import noise_edge
-from . import constants
-
-# The feedback is of order 1/N + 1/T. Below this value a second pass moves β̂ by under a tenth of a
-# standard error, and is left out for speed.
-REFRESH_ABOVE = 1 / 150
+from ..linalg.grids import Array
+from ..tuning import TUNING
 
 
 def feedback(
@@ -40,4 +36,7 @@ def feedback(
     for apply, vectors in zip(smooth, (spectrum.left, spectrum.right), strict=True):
         rest = vectors[:, :rank] - apply(vectors[:, :rank])
         shares *= np.maximum(1 - np.einsum("ir,ir->r", rest, rest), 0.0)
-    return min(constants.FEEDBACK_PER_VECTOR * float(shares.sum()) / math.sqrt(worth.prod()), 0.5)
+    return min(
+        TUNING.feedback_per_vector * float(shares.sum()) / math.sqrt(worth.prod()),
+        TUNING.most_feedback,
+    )

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from .._arrays import Array
+from ..linalg.grids import Array
+from ..tuning import TUNING
 
-_MOST_CANDIDATES = 2400  # points from which landmarks are chosen
-_PER_OUTLIER, _MOST_FOR_OUTLIERS = 3, 300  # further landmarks; heavy tails need them
 _MOST_PROBED = 30  # axes; the default has fewer
 
 
@@ -38,7 +37,7 @@ class Landmarks:
         ranking = np.argsort(-np.einsum("id,id->i", points, points))
         sample, candidates = (
             ranking[np.linspace(0, len(points) - 1, min(size, len(points))).round().astype(int)]
-            for size in (max(count, fewest), max(_MOST_CANDIDATES, count, fewest))
+            for size in (max(count, fewest), max(TUNING.landmark_candidates, count, fewest))
         )
         reach = typical_distance(pdist(points[sample]))
         sampled, cells = np.zeros(len(points), dtype=bool), np.full(len(points), -1)
@@ -93,7 +92,7 @@ def _covering(points: Array, count: int, fewest: int, reach: float) -> Array:
     A point is an outlier if none of those is within `reach`.
     """
     left, right = distance_factors(points, points)
-    most = max(count + _MOST_FOR_OUTLIERS, fewest)
+    most = max(count + TUNING.most_outlier_landmarks, fewest)
     distances = np.empty((most, len(points)))  # squared, from each cell's first point
     nearest, coincident = np.full(len(points), np.inf), 1e-12 * right[-1].max()
     cells = 0
@@ -101,5 +100,5 @@ def _covering(points: Array, count: int, fewest: int, reach: float) -> Array:
         if (gap := nearest[farthest := nearest.argmax()]) <= coincident:
             break
         np.minimum(nearest, np.dot(left[farthest], right, out=distances[cells]), out=nearest)
-        cells, count = cells + 1, count + _PER_OUTLIER * int(gap > reach**2)
+        cells, count = cells + 1, count + TUNING.landmarks_per_outlier * int(gap > reach**2)
     return distances[:cells].argmin(axis=0)

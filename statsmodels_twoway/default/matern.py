@@ -10,17 +10,12 @@ import numpy as np
 from scipy.linalg.lapack import dtrtri
 from scipy.spatial.distance import pdist, squareform
 
-from .._arrays import Array
-from .._blocks import gram_of, row_blocks, times
-from .._geometry import Distances, Geometry
-from .._parallel import each
-from . import constants
+from ..estimation.geometry import Distances, Geometry
+from ..linalg.grids import Array
+from ..linalg.products import gram_of, row_blocks, tall_product
+from ..linalg.threads import parallel_map
+from ..tuning import TUNING
 from .landmarks import Landmarks, distance_factors, typical_distance
-
-MOST_DF = 100  # for speed
-LANDMARKS_PER_DF = 2.2  # of the Nyström form, which long sides take
-_EXTRA_LANDMARKS = 100
-_FEATURE_BUDGET = 4e5  # points times landmarks, up to which those are cheap
 
 
 @dataclass(frozen=True)
@@ -38,7 +33,9 @@ class RidgeBasis:
     def reweighted(self, mix: Array) -> Array:
         """Return that B when M M′ takes the place of diag(w), given M."""
         root = np.empty((len(self.vectors), 1 + mix.shape[1]))
-        times(self.vectors, mix, root[:, 1:])  # first, so that all threads fetch the fresh memory
+        tall_product(
+            self.vectors, mix, root[:, 1:]
+        )  # first, so that all threads fetch the fresh memory
         root[:, 0] = len(root) ** -0.5
         return root
 
@@ -63,12 +60,14 @@ def choose_landmarks(geometry: Geometry, df: float, extra: bool = True) -> Landm
 
     Its error in β̂ falls as the side grows, so a side of middling length gets `extra` ones.
     """
-    size, count = len(geometry), int(LANDMARKS_PER_DF * df) + 2
-    fewest = int(np.clip(extra * _FEATURE_BUDGET / size, count, count + _EXTRA_LANDMARKS))
-    if isinstance(geometry, Distances) or size <= 1.5 * fewest:
+    size, count = len(geometry), int(TUNING.landmarks_per_df * df) + 2
+    fewest = int(
+        np.clip(extra * TUNING.landmark_budget / size, count, count + TUNING.extra_landmarks)
+    )
+    if isinstance(geometry, Distances) or size <= TUNING.points_per_landmark * fewest:
         return None
     landmarks = Landmarks.among(geometry.standardized(), count, fewest)
-    return landmarks if size > 1.5 * (landmarks.cells.max() + 1) else None
+    return landmarks if size > TUNING.points_per_landmark * (landmarks.cells.max() + 1) else None
 
 
 def ridge_basis(
@@ -87,7 +86,7 @@ def ridge_basis(
         kernel = whiten @ gram_of(features) @ whiten.T
     strengths, vectors = np.linalg.eigh(kernel)
     # Subtracting the first eigenvalue that is left out lets the weights fade to zero at the cut.
-    most, rounding = math.ceil(constants.DIRECTIONS_PER_DF * df), 1e-11 * size
+    most, rounding = math.ceil(TUNING.directions_per_df * df), 1e-11 * size
     cut = max(strengths[-most - 1], 0.0) if most < len(strengths) else 0.0
     if (strengths > cut + rounding).sum() < df - 1:  # a tie, as between equidistant groups
         cut = 0.0
@@ -123,10 +122,10 @@ def _nystrom(points: Array, landmarks: Landmarks, length_scale: float) -> tuple[
     left, right = distance_factors((points - origin) * scale, (centres - origin) * scale)
 
     def write(rows: slice) -> Array:
-        block = times(left[rows], right, features[rows])
+        block = tall_product(left[rows], right, features[rows])
         return np.ones(len(block)) @ _matern(np.sqrt(np.abs(block, out=block), out=block))
 
-    features -= sum(each(write, row_blocks(features.shape))) / len(points)
+    features -= sum(parallel_map(write, row_blocks(features.shape))) / len(points)
     among = _kernel_matrix(pdist(centres), length) + 1e-8 * np.eye(len(centres))
     return features, dtrtri(np.linalg.cholesky(among), lower=True)[0]
 
@@ -134,7 +133,9 @@ def _nystrom(points: Array, landmarks: Landmarks, length_scale: float) -> tuple[
 def _multiply_in_place(tall: Array, mix: Array) -> Array:
     """Return ``tall @ mix`` in the first columns of `tall`: fresh memory is slow to come by."""
     product = tall[:, : mix.shape[1]]
-    each(lambda rows: np.copyto(product[rows], times(tall[rows], mix)), row_blocks(tall.shape))
+    parallel_map(
+        lambda rows: np.copyto(product[rows], tall_product(tall[rows], mix)), row_blocks(tall.shape)
+    )
     return product
 
 

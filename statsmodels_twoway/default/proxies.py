@@ -1,4 +1,4 @@
-"""The default's proxies: the leading directions of Y − Xβ and of the exogenous variables."""
+"""Step 2: proxies from the leading directions of Y − Xβ and of the exogenous variables."""
 
 from __future__ import annotations
 
@@ -7,71 +7,56 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import Array, PanelArrays
-from .._blocks import inner
-from .._geometry import Coordinates, Proxies
-from .._parallel import each
-from ..factors.completion import SPARSE, complete
-from ..factors.projection import demean
+from ..estimation.data import PanelArrays
+from ..estimation.geometry import Coordinates, Proxies
+from ..factors.completion import complete
 from ..factors.rank import noise_edge
-from ..factors.svd import Spectrum, leading_svd
-from . import constants
-from .exogenous import Exogenous, exogenous_variables, nearby_spectrum
-from .start import first_step
+from ..linalg.grids import Array
+from ..linalg.products import inner
+from ..linalg.projection import demean
+from ..linalg.svd import Spectrum, leading_svd
+from ..linalg.threads import parallel_map
+from ..tuning import TUNING
+from .regressors import Regressors
+from .warm_start import COLD, WarmStart
 
 
 def weighted_proxies(
-    data: PanelArrays, params: Array | None, rank: int, joint: bool, start: Array | None = None
+    data: PanelArrays,
+    regressors: Regressors,
+    params: Array,
+    joint: bool,
+    is_first_pass: bool,
+    warm: WarmStart = COLD,
 ) -> Proxies:
-    """Return proxies whose spreads say how much each matters.
+    """Return R₁ proxies for each side, whose spreads say how much each matters.
 
-    With `joint`, the exogenous variables together have as much say as Y − Xβ, each as far as it
-    has a noise floor. On a long side they count only with their `_new_loadings`. `params` is the
-    last pass's β, if there was one; a `start` overrides both that and the first step.
+    They are the principal axes of the `weighted_directions` of Y − Xβ. With `joint`, those of the
+    exogenous variables join them. Together these get as much weight as Y − Xβ, each in proportion
+    to its noise floor. On a long side they count only with their `_new_loadings`.
     """
-    is_provisional = params is None or data.density < SPARSE  # else the smoother made the fill
-    if start is None:
-        start = first_step(data, rank) if params is None else _refreshed(data, params, rank)
-    grid = data.residual(start)
-    if data.mask is not None and is_provisional:
-        grid = complete(grid, data.mask, rounds=3)
-    spectrum = leading_svd(demean(grid), rank + 1, nearby_spectrum(data, 0))
+    grid, rank = data.residual(params), regressors.rank
+    if data.mask is not None and (is_first_pass or data.density < TUNING.sparse_below):
+        grid = complete(grid, data.mask, TUNING.refill_rounds)  # the smoother has not filled it
+    spectrum = leading_svd(demean(grid), rank + 1, warm.spectrum(0, data))
     own = _above_noise(spectrum, rank) if data.outcome_lags else spectrum
-    variables = exogenous_variables(data, rank) if joint and rank else []
-    noisy, say = [x for x in variables if x.floor > 0], max(len(variables), 1) ** -0.5
+    share = max(len(regressors.exogenous), 1) ** -0.5
 
     def side(axis: int) -> Coordinates:
-        def part_of(x: Exogenous) -> Array:
-            mix = np.eye(1 + rank)
-            if data.shape[axis] > constants.LONG_SIDE * data.shape[1 - axis]:
-                mix = _new_loadings(x.spectrum, own, rank, axis)
-            if (key := (rank, axis)) not in x.directions:
-                x.directions[key] = weighted_directions(data.stack[x.position], x.spectrum, *key)
-            return (say * x.floor * mix.T) @ x.directions[key].T
-
-        columns = np.vstack([weighted_directions(grid, own, rank, axis).T, *map(part_of, noisy)]).T
-        points = _principal_axes(columns, rank) if rank else columns[:, :1]
+        is_long = data.shape[axis] > TUNING.long_side * data.shape[1 - axis]
+        rows = [weighted_directions(grid, own, rank, axis).T]
+        for x in regressors.noisy if joint and rank else ():
+            directions = weighted_directions(data.stack[x.position], x.spectrum, rank, axis)
+            mix = _new_loadings(x.spectrum, own, rank, axis) if is_long else np.eye(1 + rank)
+            rows.append((share * x.floor * mix.T) @ directions.T)
+        points = _principal_axes(np.vstack(rows).T, rank) if rank else rows[0].T
         names = [f"factor {number}" for number in range(1, rank + 1)] or ["mean"]
         factors = (spectrum.left, spectrum.right)[axis][:, :rank]
         return Coordinates(points, names, weighted=True, factors=factors)
 
-    entity, time = each(side, (0, 1))
+    entity, time = parallel_map(side, (0, 1))
     tuning = {"factors": rank, "proxies": max(rank, 1)}
-    return Proxies(entity, time, start, tuning, spectrum=spectrum)
-
-
-def _refreshed(data: PanelArrays, params: Array, rank: int) -> Array:
-    """Keep the first step's coefficient of a regressor without a noise floor.
-
-    An error in that coefficient looks like a factor, whose removal would make the error grow.
-    """
-    trust = np.ones(len(data.stack))
-    for variable in exogenous_variables(data, rank):
-        trust[variable.position] = variable.floor
-    trust = trust[1 : 1 + len(params)]
-    if trust.min() == 1:
-        return params
-    return trust * params + (1 - trust) * first_step(data, rank)
+    return Proxies(entity, time, params, tuning, spectrum=spectrum)
 
 
 def _above_noise(spectrum: Spectrum, rank: int) -> Spectrum:
@@ -102,7 +87,9 @@ def weighted_directions(grid: Array, spectrum: Spectrum, rank: int, axis: int) -
 
 
 def _new_loadings(spectrum: Spectrum, known: Spectrum, rank: int, axis: int) -> Array:
-    """Return the mix of a variable's `weighted_directions` that drops what `known` already shows.
+    """Return the combinations of a variable's `weighted_directions` that Y − Xβ does not show.
+
+    `known` is the spectrum of Y − Xβ.
 
     The same loadings, estimated once from X and once from Y − Xβ, differ by the noise of both.
     Removing their sum or their difference would correlate what is left of the two noises, unless
@@ -121,11 +108,11 @@ def _new_loadings(spectrum: Spectrum, known: Spectrum, rank: int, axis: int) -> 
 
 
 def _principal_axes(columns: Array, rank: int) -> Array:
-    """Merge what the variables have in common, and fade out what only one faintly shows."""
+    """Return the leading principal components of the columns, each weighted by its strength."""
     spectrum = leading_svd(columns, rank + 1)
     return spectrum.left[:, :rank] * _strengths(spectrum.squares[:rank], spectrum.squares[rank])
 
 
 def _strengths(squares: Array, noise: float) -> Array:
-    """Count a singular value s as (s² − s₀²)/s, with s₀ the first one left out: noise fades in."""
+    """Return (s² − s₀²)/s for singular values s, which is near zero at the noise's level s₀."""
     return (squares - noise) / np.sqrt(squares + 1e-300)

@@ -1,4 +1,4 @@
-"""Keep the smooth directions along which some variable stands out from its noise."""
+"""Step 4: keep the smooth directions along which some variable stands out from its noise."""
 
 from __future__ import annotations
 
@@ -6,40 +6,61 @@ import math
 
 import numpy as np
 
-from .._arrays import Array, PanelArrays
-from .._blocks import gram_of, inner, times
-from .._parallel import each
-from ..factors.projection import demean
-from . import constants
-from .exogenous import exogenous_variables
+from ..estimation.data import PanelArrays
+from ..estimation.residuals import TwoWayResidual
+from ..estimation.weights import Symmetric
+from ..linalg.grids import Array
+from ..linalg.products import gram_of, inner, tall_product
+from ..linalg.projection import demean
+from ..linalg.threads import parallel_map
+from ..tuning import TUNING
 from .matern import RidgeBasis
+from .regressors import Regressors
 
 
-def prune(entity: RidgeBasis, time: RidgeBasis, data: PanelArrays) -> tuple[Array, Array]:
-    """Return a root of each side's weights K(K + I)⁻¹, with K the signal-to-noise ratio of its
-    smooth directions, summed over the outcome of `data` and the exogenous variables.
+def pruned_weights(
+    bases: list[RidgeBasis], data: PanelArrays, regressors: Regressors, params: Array, prune: bool
+) -> TwoWayResidual:
+    """Return W₁ and W₂: the ridge weights `bases`, pruned if `prune` is set."""
+    entity, time = bases
+    if prune and entity.weights.any() and time.weights.any():
+        left, right = _pruned_roots(entity, time, data, regressors, params)
+    else:
+        left, right = entity.root, time.root
+    tuning = [{"df before pruning": 1 + side.trace} for side in bases]
+    return TwoWayResidual(Symmetric(left, tuning[0]), Symmetric(right, tuning[1]))
+
+
+def _pruned_roots(
+    entity: RidgeBasis, time: RidgeBasis, data: PanelArrays, regressors: Regressors, params: Array
+) -> tuple[Array, Array]:
+    """Return a root of each side's weights K(K + I)⁻¹.
+
+    K is the signal-to-noise ratio of the side's smooth directions, summed over Y − Xβ and the
+    exogenous variables. Each of those counts in proportion to its noise floor.
     """
-    if not (entity.weights.any() and time.weights.any()):
-        return entity.root, time.root
-    noisy = [x for x in exogenous_variables(data, 0) if x.floor > 0]
-    grids = [(demean(data.y), None), *((x.centred, x.spectrum.gram) for x in noisy)]
-    says = np.array([1.0, *(x.floor for x in noisy)])
-    cores = says[:, None, None] * each(lambda known: _smooth_part(entity, time, *known), grids)
-    cutoff = constants.WEAKEST_SIGNAL * (says @ says)
+    grids = [(demean(data.residual(params)), None)]
+    grids += [(x.centred, x.spectrum.gram) for x in regressors.noisy]  # type: ignore[misc]
+    floors = np.array([1.0, *(x.floor for x in regressors.noisy)])
+    smooth = parallel_map(lambda variable: _smooth_part(entity, time, *variable), grids)
+    smooth_parts, cutoff = floors[:, None, None] * smooth, TUNING.weakest_signal * (floors @ floors)
     gains = _side_gains(data.shape)
-    sides = (cores, entity, time, gains[0]), (cores.swapaxes(1, 2), time, entity, gains[1])
-    (first, left), (second, right) = each(lambda side: _kernel(cutoff, *side), sides)
+    first, left = _signal_to_noise(cutoff, smooth_parts, entity, time, gains[0])
+    second, right = _signal_to_noise(cutoff, smooth_parts.swapaxes(1, 2), time, entity, gains[1])
     boost = _boost_for_holes(first, second, data)
     return _ridge_on(entity, boost * first, left), _ridge_on(time, boost * second, right)
 
 
 def _side_gains(shape: tuple[int, int]) -> Array:
-    """A direction costs 1/n of the data, so the longer side can afford to remove weaker ones."""
+    """Return each side's length over the shorter one's. Its square multiplies that side's K.
+
+    Removing a direction costs 1/n of the data, so the longer side can afford weaker ones.
+    """
     return np.array(shape) / min(shape)
 
 
 def _boost_for_holes(entity: Array, time: Array, data: PanelArrays) -> float:
-    """Return what multiplies K, given its eigenvalues on the two sides.
+    """Return the factor by which holes raise K, given its eigenvalues on the two sides.
 
     With a share p of the cells observed, a weak direction shows only p of its signal-to-noise
     ratio, and a fit on those cells gives its penalty 1/p times the weight. So 1/p² removes it as on
@@ -54,7 +75,7 @@ def _boost_for_holes(entity: Array, time: Array, data: PanelArrays) -> float:
         for ratios, size in zip((entity, time), data.shape, strict=True)
     )
     spent = first + second - density * first * second
-    return float(np.interp(1 - (1 - constants.MOST_DF_SHARE) ** 2, spent, boosts))
+    return float(np.interp(1 - (1 - TUNING.most_df_share) ** 2, spent, boosts))
 
 
 def _smooth_part(entity: RidgeBasis, time: RidgeBasis, grid: Array, gram: Array | None) -> Array:
@@ -67,7 +88,7 @@ def _smooth_part(entity: RidgeBasis, time: RidgeBasis, grid: Array, gram: Array 
     if gram is None and 2 * time.vectors.shape[1] > len(time.vectors):
         gram = gram_of(grid)
     if gram is None:
-        across = times(grid, time.vectors)
+        across = tall_product(grid, time.vectors)
         total, squares = np.linalg.norm(grid) ** 2, np.einsum("ir,ir->r", across, across)
     else:
         total, squares = gram.trace(), np.einsum("tr,tr->r", gram @ time.vectors, time.vectors)
@@ -83,7 +104,7 @@ def _smooth_part(entity: RidgeBasis, time: RidgeBasis, grid: Array, gram: Array 
     return core / (math.sqrt(variance) * (math.sqrt(entity.trace) + math.sqrt(time.trace)))
 
 
-def _kernel(
+def _signal_to_noise(
     cutoff: float, cores: Array, own: RidgeBasis, other: RidgeBasis, gain: float
 ) -> tuple[Array, Array]:
     """Return the positive eigenvalues of K, and their vectors in the side's `own` basis."""

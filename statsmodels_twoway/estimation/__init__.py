@@ -1,1 +1,1 @@
-"""From arrays to estimates: the orthogonal routine, the comparators, and covariances."""
+"""The paper's orthogonal routine, and the types that it shares with proxies and smoothers."""

@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.signal import lfilter
 
-from .._arrays import Array, inverse, orthonormal, residual
-from ..factors.regressions import RowRegression, distinct_rows
+from ..linalg.grids import Array, inverse, orthonormal, residual
+from ..linalg.regressions import RowRegression, distinct_rows
 from .problem import Problem
 
 _MOST_STEPS, _SETTLED = 200, 1e-10
@@ -77,8 +77,8 @@ def _autocorrelation(problem: Problem, root: Array, shares: Array) -> Array:
 
     With holes each entity has an M of its own; `shares` weight the entities.
     """
-    if problem.known is not None and problem.known.trends.size:
-        root = _with_trends(root, problem.known.trends)
+    if problem.absorbed is not None and problem.absorbed.trends.size:
+        root = _with_trends(root, problem.absorbed.trends)
     mask = problem.data.mask
     patterns, numbers = distinct_rows(np.ones((1, len(root)), bool) if mask is None else mask)
     if mask is None:

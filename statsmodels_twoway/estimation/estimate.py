@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Array, combine, cross_products, inverse
+from ..linalg.grids import Array, combine, cross_products, inverse
 from .problem import Problem
 
 

@@ -8,14 +8,12 @@ from functools import partial
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg, gmres
 
-from .._arrays import Array
-from ..factors.projection import demean
-from ..factors.quadratic import minimize_quadratic
+from ..linalg.conjugate_gradients import minimize_quadratic
+from ..linalg.grids import Array
+from ..linalg.projection import demean
+from ..tuning import TUNING
 
-FILL_TOLERANCE = 2e-4  # on the error of the residuals, relative to their size
 _MOST_ROUNDS, _MOST_ITERATIONS = 6, 200
-_MOST_GROWTH = 1.05  # of the residuals; sound fills stay within 1.01
-_PULL = 1e-3  # towards the additive fit, which settles the holes that the weights leave open
 
 Residual = Callable[[Array], Array]
 
@@ -41,10 +39,13 @@ def zero_residual(
     filled, residuals, converged = values.copy(), residual(values), True
     for grid, left in zip(filled, residuals, strict=True):
         rounding = 1e-13 * np.linalg.norm(grid) + 1e-300
-        ceiling = _MOST_GROWTH * np.linalg.norm(left) + rounding
+        ceiling = TUNING.most_fill_growth * np.linalg.norm(left) + rounding
         for _ in range(_MOST_ROUNDS):  # a better fill shrinks the residual, and so the goal
             # What is left in the holes overstates the error of the other residuals.
-            goal, gaps = 2.5 * FILL_TOLERANCE * np.linalg.norm(left) + rounding, left.take(holes)
+            goal, gaps = (
+                2.5 * TUNING.fill_tolerance * np.linalg.norm(left) + rounding,
+                left.take(holes),
+            )
             if np.linalg.norm(gaps) <= 2 * goal:
                 break
             grid.reshape(-1)[holes] -= solve(system, gaps, rtol=0.0, atol=goal)[0]
@@ -66,7 +67,7 @@ def least_residual(
 
     def gradient(grid: Array) -> Array:
         centred = demean(grid)
-        return squared(centred[None])[0] + _PULL * centred
+        return squared(centred[None])[0] + TUNING.fill_pull * centred
 
     filled, converged, holes = values.copy(), True, ~mask
     for grid in filled:
@@ -76,7 +77,7 @@ def least_residual(
             lambda step: step,
             slope * holes,
             float(np.vdot(grid, slope)),
-            FILL_TOLERANCE,
+            TUNING.fill_tolerance,
             float(np.vdot(grid, grid)),
         )
         grid -= excess

@@ -6,30 +6,31 @@ from functools import partial
 
 import numpy as np
 
-from .._arrays import Array, observed, orthonormal
-from ..factors.known import KnownEffects
-from ..factors.quadratic import minimize_quadratic
-from ..factors.regressions import slack_of
-from ..smoothers.operators import Symmetric
+from ..linalg.absorbed import AbsorbedEffects
+from ..linalg.conjugate_gradients import minimize_quadratic
+from ..linalg.grids import Array, observed, orthonormal
+from ..linalg.regressions import slack_of
+from ..tuning import TUNING
 from .residuals import Fill, TwoWayResidual
+from .weights import Symmetric
 
-KNOWN_TOLERANCE = 5e-4  # on the error of the residuals, relative to their size
 _MOST_STEPS = 300
-_DAMPING = 1e-2  # a ridge penalty on the change from the least-squares effects
 
 
-def joint_fill(transform: TwoWayResidual, mask: Array | None, known: KnownEffects | None) -> Fill:
-    """Return the fill that also estimates the known effects, and takes them out of the stack.
+def joint_fill(
+    transform: TwoWayResidual, mask: Array | None, absorbed: AbsorbedEffects | None
+) -> Fill:
+    """Return the fill that also estimates the absorbed effects, and takes them out of the stack.
 
     The data is already net of their least-squares fit. But that fit took in some of g, which now
     stands in the data as noise that X and Y share, unless the effects are one-sided.
     """
-    if known is None or known.is_one_sided:
+    if absorbed is None or absorbed.is_one_sided:
         return transform.on(mask)
     left, right = transform.entity.square_root(), transform.time.square_root()
     if left is None or right is None:
-        return partial(_search, transform.on(mask), known)
-    across, along, others = known.by_side
+        return partial(_search, transform.on(mask), absorbed)
+    across, along, others = absorbed.by_side
     wider = TwoWayResidual(_freeing(left, across), _freeing(right, along)).on(mask)
 
     def fill(values: Array) -> tuple[Array, Array, bool]:
@@ -52,7 +53,7 @@ def _freeing(root: Array, columns: Array) -> Symmetric:
     return Symmetric(np.hstack([free, (vectors * sizes / np.hypot(1, sizes))[:, kept]]))
 
 
-def _search(fill: Fill, known: KnownEffects, values: Array) -> tuple[Array, Array, bool]:
+def _search(fill: Fill, absorbed: AbsorbedEffects, values: Array) -> tuple[Array, Array, bool]:
     """Find the effects by conjugate gradients, with a whole fill in each step.
 
     Effects that the weights nearly remove are barely identified. The damping leaves those at their
@@ -60,21 +61,23 @@ def _search(fill: Fill, known: KnownEffects, values: Array) -> tuple[Array, Arra
     """
 
     def sweep(grid: Array) -> Array:
-        means = known.group_means(grid)
-        return means + known.trend_fit(grid) if known.trends.size else means
+        means = absorbed.group_means(grid)
+        return means + absorbed.trend_fit(grid) if absorbed.trends.size else means
 
     shifts, converged = [], True
     for grid, rest in zip(values, fill(values)[1], strict=True):
         shift, found = minimize_quadratic(
-            lambda step: fill(step[None])[1][0] + _DAMPING * observed(step, known.mask),
+            lambda step: (
+                fill(step[None])[1][0] + TUNING.absorb_damping * observed(step, absorbed.mask)
+            ),
             sweep,
             rest,
             abs(float(np.vdot(rest, grid))),
-            KNOWN_TOLERANCE,
+            TUNING.absorb_tolerance,
             float(np.vdot(grid, grid)),
             _MOST_STEPS,
         )
-        shifts.append(observed(shift, known.mask))
+        shifts.append(observed(shift, absorbed.mask))
         converged = converged and found
     filled, residuals, solved = fill(values - np.stack(shifts))
     return filled, residuals, converged and solved

@@ -1,4 +1,4 @@
-"""The one orthogonal routine: proxies, weights, two-way residuals, and pooled least squares."""
+"""The paper's orthogonal routine: proxies, weights, two-way residuals, and pooled least squares."""
 
 from __future__ import annotations
 
@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, combine, cross_products, observed, residual
-from .._geometry import Proxies
-from ..proxies.base import Proxy
-from ..smoothers.base import Smoother
+from ..linalg.grids import Array, combine, cross_products, observed, residual
+from ..messages import track
+from .data import PanelArrays
 from .dynamics import correct_for_lags
 from .estimate import Estimate
-from .learning import Refresh, learn
+from .geometry import Proxies, Proxy
+from .passes import Pass, Refresh, count_passes, residualize, update_slopes
 from .problem import Problem
-from .residuals import TwoWayResidual
-from .splitting import SplitResidual, learn_split
+from .residuals import Transform, TwoWayResidual
+from .weights import Smoother, as_weights
 
 
 @dataclass(frozen=True)
 class Method:
-    """The interchangeable parts of the routine."""
+    """The interchangeable parts of the routine; see `TwoWayNonparametricPanel`."""
 
     proxy: Proxy
     smoother: Smoother
@@ -48,10 +48,9 @@ class OrthogonalFit:
         What the correction for lagged outcomes added to β.
     """
 
-    method: Method
     estimate: Estimate
     proxies: list[Proxies]
-    transform: TwoWayResidual | SplitResidual
+    transform: Transform
     residuals: Array
     tuning: dict[str, Any]
     correction: Array
@@ -61,56 +60,91 @@ class OrthogonalFit:
         return self.transform.on(self.estimate.mask)(grids)[1]
 
 
-def fit_orthogonal(problem: Problem, method: Method, start: Array | None = None) -> OrthogonalFit:
-    """Solve the Neyman-orthogonal moment Σ w Ž (Y̌ − X̌′β) = 0, with Z = X unless instrumented."""
-    data, dynamic = problem.data, method.bias_correction and bool(problem.data.outcome_lags)
+def fit_orthogonal(problem: Problem, method: Method) -> OrthogonalFit:
+    """Run the paper's Algorithm 1 with any proxy and any smoother."""
+    corrects_lags = method.bias_correction and bool(problem.data.outcome_lags)
+    done, n_passes = Pass.before_any(problem), count_passes(problem, method.refresh)
+    for _ in track(range(n_passes), "passes"):
+        # Step 1: proxies for the unobserved effects α and γ.
+        proxies = find_proxies(method.proxy, done.data, done.params)
+        # Step 2: weights W₁ over entities and W₂ over periods.
+        weights = find_weights(method.smoother, proxies, done.data)
+        # Step 3: the two-way residual of every variable.
+        done = residualize(problem, weights, done)
+        done = replace(done, converged=done.converged and proxies.converged)
+        if done.count < n_passes:
+            done = update_slopes(problem, done, corrects_lags)
+        if method.refresh is True and done.settled:
+            break
+    # Step 4: least squares on the residuals.
+    return solve_moment(problem, done, [proxies], corrects_lags, method.refresh is True)
 
-    # Steps 1 to 3: proxies, weights, and the residuals of every variable.
-    transform: TwoWayResidual | SplitResidual
-    if method.split is None:
-        learnt = learn(problem, method.proxy, method.smoother, method.refresh, dynamic, start)
-        transform, proxies, converged = learnt.transform, [learnt.proxies], learnt.converged
-        filled, residuals, passes = learnt.filled, learnt.residuals, {"refreshes": learnt.refreshes}
-        blocks = [transform]
-    else:
-        parts = method.proxy, method.smoother, method.refresh, method.split, method.random_state
-        transform, proxies, converged = learn_split(problem.net_of_known, *parts)
-        filled = problem.net_of_known.stack
-        residuals, passes, blocks = transform(filled), {}, list(transform.blocks.values())
 
-    # Step 4: least squares. Regression weights enter here alone, along with the effects.
+def find_proxies(proxy: Proxy, data: PanelArrays, params: Array | None) -> Proxies:
+    """Call the proxy, which may be the user's own, and check its answer."""
+    proxies = proxy.fit(data, params)
+    if not isinstance(proxies, Proxies):
+        raise TypeError(
+            f"{type(proxy).__name__}.fit returned a {type(proxies).__name__}. "
+            "Return Proxies(entity, time), from statsmodels_twoway.proxies."
+        )
+    if (sizes := (len(proxies.entity), len(proxies.time))) != data.shape:
+        raise ValueError(
+            f"The proxy describes {sizes[0]} entities and {sizes[1]} periods, but the data it was "
+            f"given has {data.shape[0]} and {data.shape[1]}. Return one row for each."
+        )
+    return proxies
+
+
+def find_weights(smoother: Smoother, proxies: Proxies, data: PanelArrays) -> TwoWayResidual:
+    """Call the smoother, which may be the user's own, and check its answer."""
+    entity, time = smoother.fit(proxies, data.net_of(proxies.params))
+    return TwoWayResidual(as_weights(entity, data.shape[0]), as_weights(time, data.shape[1]))
+
+
+def solve_moment(
+    problem: Problem,
+    last: Pass,
+    proxies: list[Proxies],
+    corrects_lags: bool,
+    must_settle: bool = False,
+) -> OrthogonalFit:
+    """Solve the Neyman-orthogonal moment Σ w Ž (Y̌ − X̌′β) = 0, with Z = X unless instrumented.
+
+    Regression weights w enter here alone, along with the additive and absorbed effects.
+    """
+    data, residuals, transform = problem.data, last.residuals, last.transform
+    assert transform is not None
     if problem.weights is not None:
         residuals = observed(problem.within(residuals), data.mask)
     gram = cross_products(residuals, problem.weights)
     params = uncorrected = data.solve(gram)
     amplification = None
-    if dynamic:
-        params, amplification = correct_for_lags(
-            problem, residuals, gram, blocks[0].time.square_root()
-        )
+    if corrects_lags:
+        root = transform.sides[1].square_root()
+        params, amplification = correct_for_lags(problem, residuals, gram, root)
     resid, regressors = residual(residuals, params), residuals[1 : len(data.values)]
     if data.endogenous:
         regressors = combine(data.first_stage(gram).T, residuals)
 
     df = replace(transform.effective_df(data.density), n_factors=proxies[0].tuning.get("factors"))
-    effects = _heterogeneity(problem, residual(filled, params), params) - resid
+    effects = _with_absorbed_effects(problem, residual(last.filled, params), params) - resid
+    converged = last.converged and (last.settled or not must_settle)
     estimate = Estimate(problem, params, regressors, resid, effects, df, converged, amplification)
-    if not data.endogenous:
-        vars(estimate)["gram"] = gram[1 : len(data.values), 1 : len(data.values)]
     tuning = _gather([found.tuning for found in proxies])
-    tuning |= _gather([side.tuning for block in blocks for side in (block.entity, block.time)])
-    tuning, correction = tuning | passes, params - uncorrected
-    return OrthogonalFit(method, estimate, proxies, transform, residuals, tuning, correction)
+    tuning |= _gather([side.tuning for side in transform.sides])
+    tuning |= {"refreshes": last.count - 1} if last.count else {}
+    return OrthogonalFit(estimate, proxies, transform, residuals, tuning, params - uncorrected)
 
 
-def _heterogeneity(problem: Problem, filled: Array, params: Array) -> Array:
-    """Return Y − Xβ with its holes filled, given the fill of it net of the known effects."""
-    if problem.known is None:
+def _with_absorbed_effects(problem: Problem, filled: Array, params: Array) -> Array:
+    """Return Y − Xβ with its holes filled, given the fill of it net of the absorbed effects."""
+    if problem.absorbed is None:
         return filled
     whole = problem.data.residual(params)
     if problem.data.mask is None:
         return whole
-    gaps = problem.known.residual((whole - filled)[None])[0]
+    gaps = problem.absorbed.residual((whole - filled)[None])[0]
     return np.where(problem.data.mask, whole, whole - gaps)
 
 

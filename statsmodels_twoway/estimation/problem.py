@@ -7,9 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Array, PanelArrays, observed
-from ..factors.known import KnownEffects
-from ..factors.projection import demean
+from ..linalg.absorbed import AbsorbedEffects
+from ..linalg.grids import Array, observed
+from ..linalg.projection import demean
+from .data import PanelArrays
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Problem:
     data: PanelArrays
     steps: Array
     weights: Array | None = None
-    known: KnownEffects | None = None
+    absorbed: AbsorbedEffects | None = None
     auxiliary: Array | None = None
     effects: str = "twoway"
     copies: Array | None = None
@@ -44,11 +45,11 @@ class Problem:
         return cls(data, np.arange(data.shape[1]))
 
     @cached_property
-    def net_of_known(self) -> PanelArrays:
-        """The data, net of the known effects if there are any."""
-        if self.known is None:
+    def net_of_absorbed(self) -> PanelArrays:
+        """The data, net of the absorbed effects if there are any."""
+        if self.absorbed is None:
             return self.data
-        net = observed(self.known.residual(self.data.stack), self.data.mask)
+        net = observed(self.absorbed.residual(self.data.stack), self.data.mask)
         return self.data.with_net_stack(net)
 
     @property
@@ -59,39 +60,40 @@ class Problem:
         return self.data.mask
 
     def within(self, stack: Array) -> Array:
-        """Remove the additive and the known effects by weighted least squares."""
-        if self.known is None:
+        """Remove the additive and the absorbed effects by weighted least squares."""
+        if self.absorbed is None:
             return demean(stack, self.effects, self.cell_weights)
-        return self.known.residual(stack, self.cell_weights)
+        return self.absorbed.residual(stack, self.cell_weights)
 
     def without_caches(self) -> Problem:
-        """Return a copy for further fits: light to send to workers, and theirs to fill."""
+        """Return a copy without the arrays computed from it, which is light to send to workers."""
         return replace(self, data=replace(self.data))
 
     def take(self, positions: Array, axis: int) -> Problem:
         """Keep some entities (axis 0) or periods (axis 1), and drop what that leaves empty."""
-        kept = self._take(positions, axis)
+        kept = _sliced(self, positions, axis)
         if kept.data.mask is None:
             return kept
         if not (seen := kept.data.mask.any(axis=axis)).all():
-            kept = kept._take(np.flatnonzero(seen), 1 - axis)
+            kept = _sliced(kept, np.flatnonzero(seen), 1 - axis)
         data, mask = kept.data, kept.data.mask
         assert mask is not None
         if mask.all():
-            known = kept.known and replace(kept.known, mask=None)
-            return replace(kept, data=replace(data, mask=None), known=known)
+            absorbed = kept.absorbed and replace(kept.absorbed, mask=None)
+            return replace(kept, data=replace(data, mask=None), absorbed=absorbed)
         return replace(kept, data=data.with_stack(additive_fill(data.stack, mask, self.effects)))
 
-    def _take(self, positions: Array, axis: int) -> Problem:
-        return Problem(
-            self.data.take(positions, axis),
-            self.steps[positions] if axis else self.steps,
-            None if self.weights is None else self.weights.take(positions, axis),
-            self.known and self.known.take(positions, axis),
-            None if self.auxiliary is None else self.auxiliary.take(positions, axis + 1),
-            self.effects,
-            self.copies if axis or self.copies is None else self.copies[positions],
-        )
+
+def _sliced(problem: Problem, positions: Array, axis: int) -> Problem:
+    return Problem(
+        problem.data.take(positions, axis),
+        problem.steps[positions] if axis else problem.steps,
+        None if problem.weights is None else problem.weights.take(positions, axis),
+        problem.absorbed and problem.absorbed.take(positions, axis),
+        None if problem.auxiliary is None else problem.auxiliary.take(positions, axis + 1),
+        problem.effects,
+        problem.copies if axis or problem.copies is None else problem.copies[positions],
+    )
 
 
 def additive_fill(stack: Array, mask: Array, effects: str = "twoway") -> Array:

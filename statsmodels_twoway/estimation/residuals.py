@@ -5,20 +5,35 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
-from .._arrays import Array
-from .._blocks import times
-from ..factors.projection import shrink_both_ways
-from ..factors.quadratic import EXACT
-from ..factors.regressions import TwoWayRegression
-from ..smoothers.operators import Weights
+from ..linalg.conjugate_gradients import EXACT
+from ..linalg.grids import Array
+from ..linalg.products import tall_product
+from ..linalg.projection import two_way_residual
+from ..linalg.regressions import TwoWayRegression
+from ..tuning import TUNING
 from . import holes
 from .estimate import EffectiveDF
+from .weights import Weights
 
 # Takes a stack of grids; returns them refilled, their residuals, and whether it converged.
 Fill = Callable[[Array], tuple[Array, Array, bool]]
+
+
+class Transform(Protocol):
+    """A linear map from grids to their residuals: `TwoWayResidual`, or that of a sample split."""
+
+    @property
+    def sides(self) -> list[Weights]: ...
+
+    def effective_df(self, density: float = 1.0) -> EffectiveDF: ...
+
+    def of_product(self, left: Array, right: Array) -> Array: ...
+
+    def on(self, mask: Array | None) -> Fill: ...
 
 
 @dataclass(frozen=True)
@@ -27,6 +42,11 @@ class TwoWayResidual:
 
     entity: Weights
     time: Weights
+
+    @property
+    def sides(self) -> list[Weights]:
+        """W₁ and W₂."""
+        return [self.entity, self.time]
 
     def effective_df(self, density: float = 1.0) -> EffectiveDF:
         """Return the degrees of freedom, on a panel with this share of its cells observed."""
@@ -37,7 +57,7 @@ class TwoWayResidual:
         """Residualise a stack of complete grids."""
         left, right = self.entity.square_root(), self.time.square_root()
         if left is not None and right is not None:
-            return shrink_both_ways(values, left, right)
+            return two_way_residual(values, left, right)
         result = np.empty(values.shape)
         for grid, rest in zip(values, result, strict=True):
             np.subtract(grid, self.time.apply(grid.T).T, out=rest)
@@ -46,7 +66,7 @@ class TwoWayResidual:
 
     def of_product(self, left: Array, right: Array) -> Array:
         """Residualise the grids with these stacks of loadings and of factors."""
-        return times(_rest(self.entity, left), _rest(self.time, right).swapaxes(1, 2))
+        return tall_product(_rest(self.entity, left), _rest(self.time, right).swapaxes(1, 2))
 
     def on(self, mask: Array | None) -> Fill:
         """Return the function that refills the holes of a stack so that its residual is zero there.
@@ -64,7 +84,7 @@ class TwoWayResidual:
             symmetric = self.entity.symmetric and self.time.symmetric
             return partial(holes.zero_residual, self, symmetric, mask)
         # Plain averaging is held to other software.
-        tolerance = EXACT if left.shape[1] == right.shape[1] == 1 else holes.FILL_TOLERANCE
+        tolerance = EXACT if left.shape[1] == right.shape[1] == 1 else TUNING.fill_tolerance
         regression = TwoWayRegression(left, right, mask)
 
         def fill(values: Array) -> tuple[Array, Array, bool]:

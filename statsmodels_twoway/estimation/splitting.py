@@ -8,15 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, PanelArrays
-from .._geometry import Proxies
-from ..proxies.base import Proxy
-from ..smoothers.base import Smoother
-from ..smoothers.operators import Weights
+from ..linalg.grids import Array
+from .data import PanelArrays
 from .estimate import EffectiveDF
-from .learning import Refresh, find_proxies, find_weights, learn
+from .geometry import Proxies
+from .orthogonal import (
+    Method,
+    OrthogonalFit,
+    find_proxies,
+    find_weights,
+    fit_orthogonal,
+    solve_moment,
+)
+from .passes import Pass
 from .problem import Problem
 from .residuals import Fill, TwoWayResidual
+from .weights import Smoother, Weights
 
 SPLITS = ("smoother", "standard")
 STANDARD_LIMIT = 5000
@@ -53,6 +60,11 @@ class SplitResidual:
     def of_product(self, left: Array, right: Array) -> Array:
         """Residualise the grids with these stacks of loadings and of factors."""
         return self(left @ right.swapaxes(1, 2))
+
+    @property
+    def sides(self) -> list[Weights]:
+        """The weights over entities and over periods, block by block."""
+        return [side for block in self.blocks.values() for side in block.sides]
 
     def on(self, mask: Array | None) -> Fill:
         """As for `TwoWayResidual`; a split panel has no holes."""
@@ -128,29 +140,31 @@ def halve(shape: tuple[int, int], random_state: int) -> tuple[list[Array], list[
     return entities, np.array_split(np.arange(shape[1]), 2)
 
 
-def learn_split(
-    data: PanelArrays,
-    proxy: Proxy,
-    smoother: Smoother,
-    refresh: Refresh,
-    split: str,
-    random_state: int,
-) -> tuple[SplitResidual, list[Proxies], bool]:
+def fit_split(problem: Problem, method: Method) -> OrthogonalFit:
+    """Solve the orthogonal moment with weights that are learnt outside each block."""
+    data = problem.net_of_absorbed
+    transform, proxies, converged = learn_split(data, method)
+    last = Pass(data, data.stack, transform(data.stack), transform, converged=converged)
+    return solve_moment(problem, last, proxies, corrects_lags=False)
+
+
+def learn_split(data: PanelArrays, method: Method) -> tuple[SplitResidual, list[Proxies], bool]:
     """Return the blocks' weights, the proxies of the four training halves, and convergence.
 
     A block's entity weights are learnt on the other periods, its period weights on the other
     entities, each with a first step and tuning of its own.
     """
-    halves = halve(data.shape, random_state)
+    halves, smoother, split = halve(data.shape, method.random_state), method.smoother, method.split
+    assert split is not None
     weights: dict[tuple[int, int, int], Weights] = {}
     all_proxies, converged = [], True
     for axis, held_out in product((0, 1), repeat=2):
         training = data.take(halves[1 - axis][1 - held_out], 1 - axis)
-        if refresh:
-            learnt = learn(Problem.of(training), proxy, smoother, refresh)
-            proxies, converged = learnt.proxies, converged and learnt.converged
+        if method.refresh:
+            fit = fit_orthogonal(Problem.of(training), method)
+            proxies, converged = fit.proxies[0], converged and fit.estimate.converged
         else:
-            proxies = find_proxies(proxy, training, None)
+            proxies = find_proxies(method.proxy, training, None)
         all_proxies.append(proxies)
         converged = converged and proxies.converged
         sides = _side_weights(smoother, proxies, training, halves[axis], axis, split)

@@ -1,1 +1,1 @@
-"""Factor models on plain arrays: SVD, rank rules, projections and least squares."""
+"""Factor models on plain arrays: rank rules, least squares, and the completion of holes."""

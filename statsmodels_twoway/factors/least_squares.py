@@ -6,18 +6,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import Array, cross_products, residual, slopes
-from .._parallel import each, threads_for
+from ..linalg.absorbed import AbsorbedEffects
+from ..linalg.grids import Array, cross_products, residual, slopes
+from ..linalg.projection import demean
+from ..linalg.svd import leading_svd, rough_svd
+from ..linalg.threads import parallel_map, threads_for
+from ..tuning import TUNING
 from .completion import complete
-from .known import KnownEffects
-from .projection import demean
-from .rank import EDGE_POINTS, RANK_RULES, generous_rank
+from .rank import RANK_RULES, generous_rank
 from .search import Search
-from .svd import leading_svd, rough_svd
 from .weighted import RunawayError
 
 MAX_ITER = 200
-ANCHOR = 1e-3  # times the least weight of an observed cell
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class FactorFit:
     resid : ndarray of shape (N, T)
         In a hole, the value there minus the prediction.
     anchored : bool
-        Whether the holes had to be given the small weight `ANCHOR`.
+        Whether the holes had to be given the small weight `TUNING.anchor`.
     """
 
     params: Array
@@ -52,7 +52,7 @@ def fit_factor_model(
     max_iter: int = MAX_ITER,
     random_state: int = 0,
     rough: bool = False,
-    known: KnownEffects | None = None,
+    absorbed: AbsorbedEffects | None = None,
 ) -> FactorFit:
     """Minimise Σ w (Y − Xβ − additive effects − λ′f)² from several starts; keep the best.
 
@@ -64,9 +64,9 @@ def fit_factor_model(
     fit of the additive effects.
     """
     demeaned = (
-        demean(values, effects, weights) if known is None else known.residual(values, weights)
+        demean(values, effects, weights) if absorbed is None else absorbed.residual(values, weights)
     )
-    if known is not None and weights is None and not known.is_one_sided:
+    if absorbed is not None and weights is None and not absorbed.is_one_sided:
         weights = np.ones(values.shape[1:])  # the effects must be fitted along with the factors
     gram = cross_products(demeaned, weights)
     if rank == 0:
@@ -76,13 +76,13 @@ def fit_factor_model(
 
     units = _equalize(demeaned, gram)
     starts = _starts(demeaned, gram, rank, weights, 2 if rough else n_starts, random_state)
-    search = Search(demeaned, gram, rank, effects, weights, max_iter, rough, known)
+    search = Search(demeaned, gram, rank, effects, weights, max_iter, rough, absorbed)
     try:
         (best, converged), offset = search.best_of(starts), None
     except RunawayError:
         assert weights is not None
         seen = weights > 0
-        anchored = np.where(seen, weights, ANCHOR * weights[seen].min())
+        anchored = np.where(seen, weights, TUNING.anchor * weights[seen].min())
         best, converged = replace(search, demeaned=demeaned * seen, weights=anchored).best_of(
             starts
         )
@@ -104,14 +104,20 @@ def choose_rank(values: Array, mask: Array | None, rule: str, effects: str = "tw
         most = min(most, int(mask.mean() * min(mask.shape)) // 3)  # of the cells that a row has
         # The wide margin keeps the fill from turning the largest noise into a factor.
         with threads_for(mask.size, thin=True):
-            values = np.stack(each(lambda grid: complete(grid, mask, margin=2.0), values))
+            values = np.stack(
+                parallel_map(
+                    lambda grid: complete(grid, mask, margin=TUNING.rank_fill_margin), values
+                )
+            )
 
     def count(params: Array) -> int:
         grid = residual(values, params)
-        grid = demean(grid if mask is None else complete(grid, mask, margin=2.0), effects)
+        grid = demean(
+            grid if mask is None else complete(grid, mask, margin=TUNING.rank_fill_margin), effects
+        )
         if np.linalg.norm(grid) <= 1e-11 * np.linalg.norm(values[0]):
             return 0
-        return RANK_RULES[rule](leading_svd(grid, most + EDGE_POINTS), most)
+        return RANK_RULES[rule](leading_svd(grid, most + TUNING.edge_points), most)
 
     if len(values) == 1:
         return count(np.empty(0))

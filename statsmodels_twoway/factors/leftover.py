@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arrays import Array, observed
-from .svd import top_square
-
-CLEAR_FACTOR = 1.5  # times the noise's edge; weak dependence across entities stays below it
-_OUTLIER = 3.0  # in robust standard deviations
+from ..linalg.grids import Array, observed
+from ..linalg.svd import top_square
+from ..tuning import TUNING
 
 
 def leftover_strength(resid: Array, mask: Array | None, df: tuple[float, float]) -> float:
@@ -44,5 +42,5 @@ def unit_length(grid: Array, axis: int) -> Array:
 
 def _clipped(grid: Array, mask: Array | None) -> Array:
     seen = np.abs(grid if mask is None else grid[mask])
-    limit = _OUTLIER * float(np.median(seen)) / 0.6745 if seen.size else 0.0
+    limit = TUNING.outlier * float(np.median(seen)) / 0.6745 if seen.size else 0.0
     return np.clip(grid, -limit, limit)

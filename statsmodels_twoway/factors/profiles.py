@@ -7,9 +7,9 @@ from typing import Protocol
 
 import numpy as np
 
-from .._arrays import Array, flatten, residual
-from .._blocks import row_blocks
-from .svd import Spectrum, leading_svd, rough_svd
+from ..linalg.grids import Array, flatten, residual
+from ..linalg.products import row_blocks
+from ..linalg.svd import Spectrum, leading_svd, rough_svd
 
 _SPARE_VECTORS = 3  # carried along so that a warm start sees factors that change places
 

@@ -8,11 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from .._arrays import Array
-from .._messages import check_choice, check_count
-from .svd import Spectrum
-
-EDGE_POINTS = 8  # squared singular values, past the factors, that the rules read
+from ..linalg.grids import Array
+from ..linalg.svd import Spectrum
+from ..messages import check_choice, check_count
+from ..tuning import TUNING
 
 
 def root_count(size: int, root: int, multiple: float = 1.0) -> int:
@@ -22,7 +21,10 @@ def root_count(size: int, root: int, multiple: float = 1.0) -> int:
 
 def generous_rank(shape: tuple[int, int]) -> int:
     """Return min(⌈2 n^(1/3)⌉, n/3), more factors than most panels show."""
-    return min(root_count(min(shape), 3, 2), min(shape) // 3)
+    return min(
+        root_count(min(shape), 3, TUNING.rank_multiplier),
+        int(min(shape) / TUNING.points_per_factor),
+    )
 
 
 def bai_ng(spectrum: Spectrum, most: int, criterion: int) -> int:
@@ -89,8 +91,10 @@ def check_room(n_factors: int, shape: tuple[int, int]) -> None:
 
 def noise_edge(spectrum: Spectrum, rank: int) -> float:
     """Return where the noise would end, from the squared singular values past `rank` factors."""
-    bulk = _informative(spectrum)[rank : rank + EDGE_POINTS]
-    return max(_edge_line(bulk, rank + 0.75 + np.arange(len(bulk)))[0], float(bulk[0]))
+    bulk = _informative(spectrum)[rank : rank + TUNING.edge_points]
+    return max(
+        _edge_line(bulk, rank + TUNING.edge_offset + np.arange(len(bulk)))[0], float(bulk[0])
+    )
 
 
 def _informative(spectrum: Spectrum) -> Array:

@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Array, cross_products, inverse
-from .._messages import track
-from .._parallel import each, threads_for
-from .known import KnownEffects
+from ..linalg.absorbed import AbsorbedEffects
+from ..linalg.grids import Array, cross_products, inverse
+from ..linalg.projection import gram_net_of_factors, project_out
+from ..linalg.threads import parallel_map, threads_for
+from ..messages import track
 from .profiles import BalancedProfile, Point, Profile
-from .projection import gram_net_of_factors, project_out
 from .weighted import WeightedProfile
 
 # On the next step, in standard errors.
@@ -33,13 +33,13 @@ class Search:
     weights: Array | None
     max_iter: int
     rough: bool
-    known: KnownEffects | None = None
+    absorbed: AbsorbedEffects | None = None
 
     @cached_property
     def profile(self) -> Profile:
         if self.weights is None:
             return BalancedProfile(self.demeaned, self.rank, self.rough)
-        return WeightedProfile(self.demeaned, self.rank, self.effects, self.weights, self.known)
+        return WeightedProfile(self.demeaned, self.rank, self.effects, self.weights, self.absorbed)
 
     @cached_property
     def cells(self) -> int:
@@ -54,7 +54,9 @@ class Search:
         """Return the lowest minimum that the starts lead to, and whether it was reached."""
         if isinstance(profile := self.profile, WeightedProfile) and profile.has_spells:
             with threads_for(self.demeaned[0].size, thin=True):
-                tried = each(lambda at: profile.joint_steps(at, None, _TRIAL_STEPS, 1.0), starts)
+                tried = parallel_map(
+                    lambda at: profile.joint_steps(at, None, _TRIAL_STEPS, 1.0), starts
+                )
                 best = min(tried, key=lambda point: point.ssr)
                 best = profile.joint_steps(best.params, best, self.max_iter, _SPELLS_SLACK)
             return best, best.settled

@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, cross_products, flatten, residual, slopes
-from .._blocks import row_blocks
-from .._parallel import each
-from .known import KnownEffects
+from ..linalg.absorbed import AbsorbedEffects
+from ..linalg.grids import Array, cross_products, flatten, residual, slopes
+from ..linalg.products import row_blocks
+from ..linalg.projection import EFFECTS
+from ..linalg.regressions import Patterns, RowRegression, TwoWayRegression, distinct_rows
+from ..linalg.svd import leading_svd, product_svd
+from ..linalg.threads import parallel_map
+from ..tuning import TUNING
 from .profiles import Point
-from .projection import EFFECTS
-from .regressions import Patterns, RowRegression, TwoWayRegression, distinct_rows
-from .svd import leading_svd, product_svd
 
 _MOST_SWEEPS = 50
-_RUNAWAY = 200.0  # times the largest value in the data
 
 
 class RunawayError(ArithmeticError):
@@ -43,7 +43,7 @@ class WeightedProfile:
     rank: int
     effects: str
     weights: Array
-    known: KnownEffects | None = None
+    absorbed: AbsorbedEffects | None = None
 
     @cached_property
     def _patterns(self) -> Patterns:
@@ -59,8 +59,8 @@ class WeightedProfile:
 
     @cached_property
     def _row_basis(self) -> Array:
-        if self.known is not None:
-            return self.known.row_basis
+        if self.absorbed is not None:
+            return self.absorbed.row_basis
         return np.ones((self.weights.shape[1], int(EFFECTS[self.effects][0])))
 
     @property
@@ -71,7 +71,9 @@ class WeightedProfile:
         """
         size = (self.rank + 1) * self.weights.shape[1]
         sparse = np.mean(self.weights == self.weights.max()) < 0.5
-        tall = len(self.weights) >= self.weights.shape[1] and not (self.known and self.known.groups)
+        tall = len(self.weights) >= self.weights.shape[1] and not (
+            self.absorbed and self.absorbed.groups
+        )
         return bool(sparse and tall and TwoWayRegression.is_direct(size, self._patterns))
 
     def __call__(self, params: Array, near: Point | None, slack: float) -> Point:
@@ -82,8 +84,10 @@ class WeightedProfile:
         fit = self._start(net, near)
         for _ in range(_MOST_SWEEPS):
             previous = fit.ssr
-            if self.known is not None and self.known.groups:
-                step = self.known.group_means(fit.resid, self.weights) / len(self.known.groups)
+            if self.absorbed is not None and self.absorbed.groups:
+                step = self.absorbed.group_means(fit.resid, self.weights) / len(
+                    self.absorbed.groups
+                )
                 absorbed, net = absorbed + step, net - step
                 fit = fit._replace(resid=fit.resid - step)
             fit = self._sweep(net, fit)
@@ -126,7 +130,7 @@ class WeightedProfile:
             weighted = part * self.weights[rows]
             return flatten(weighted) @ flatten(part).T, weighted.swapaxes(1, 2) @ basis[rows]
 
-        grams, moments = zip(*each(within, row_blocks(self.weights.shape)), strict=True)
+        grams, moments = zip(*parallel_map(within, row_blocks(self.weights.shape)), strict=True)
         return np.sum(grams, axis=0), np.sum(moments, axis=0)
 
     def _start(self, grid: Array, near: Point | None) -> _RowFit:
@@ -164,7 +168,7 @@ class WeightedProfile:
         if not self._has_holes:
             return
         reach = max(grid.max(), -grid.min(), 1e-6 * self._largest)
-        if max(fit.resid.max(), -fit.resid.min()) > _RUNAWAY * reach:
+        if max(fit.resid.max(), -fit.resid.min()) > TUNING.runaway * reach:
             raise RunawayError
 
     def _point(

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import copy
 import inspect
-from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,14 +13,9 @@ import pandas as pd
 import patsy
 from statsmodels.base.model import Model
 
-from .._arrays import Array
-from .._messages import check_count, check_keywords, muted, package_depth, showing_progress, warn
-from .._parallel import threads_for
-from ..estimation.covariance import RESAMPLED, CovarianceRequest, covariance
-from ..estimation.instruments import reduced_form
-from ..estimation.resampling import Refitter, resampled_covariance
-from ..exceptions import ConvergenceWarning, CovarianceWarning, TwoWayWarning
-from ..factors.projection import EFFECTS
+from ..linalg.projection import EFFECTS
+from ..linalg.threads import threads_for
+from ..messages import check_count, check_keywords, package_depth
 from ..panel.checks import check_size
 from ..panel.panel import Panel
 from ..panel.policy_sample import set_traits_aside
@@ -28,19 +23,15 @@ from ..panel.sample import Sample
 from ..panel.table import FormulaInput, Selection, read_table
 from ..results import saving
 from ..results.base import TwoWayResults
-from ..results.record import Record
 from ..results.wrapper import TwoWayResultsWrapper
-from . import trust
-from .covariance_options import covariance_request
-from .outcome import Inferred, Outcome, check_identified, to_record, variation_left
+from .fitter import Fitter
 
 
 class PanelModel(Model):
     """A linear regression on a panel, with heterogeneity by entity and period."""
 
     _results_class: ClassVar[type[TwoWayResults]]
-    _remedy: ClassVar[str]  # what to try when the model removes too much, or does not converge
-    _learns_neighbours: ClassVar[bool] = False  # see `Refitter`
+    _fitter_class: ClassVar[type[Fitter]]
 
     _panel: Panel
     _sample: Sample
@@ -162,7 +153,13 @@ class PanelModel(Model):
         if not hasattr(self, "_panel"):
             raise ValueError("This model's data was removed by remove_data(). Build it anew.")
         options = (cov_kwds or {}) | cov_config
-        return self._fit(None, cov_type, options.pop("use_t", use_t), progress, options)
+        use_t = options.pop("use_t", use_t)
+        record, outcome = self._fitter.fit(None, cov_type, use_t, progress, options)
+        return TwoWayResultsWrapper(self._results_class(self, record, outcome))
+
+    @cached_property
+    def _fitter(self) -> Any:
+        return self._fitter_class(self._panel, self._settings, self._sample)
 
     def predict(self, params: Any, exog: Any = None) -> Any:
         """Return Xβ for regressors, by default the model's own; labels are matched by name."""
@@ -173,115 +170,16 @@ class PanelModel(Model):
             exog = exog[names]
         return np.asarray(self.exog if exog is None else exog) @ np.asarray(params)
 
-    def _fit(
-        self,
-        outcome: Outcome | None,
-        cov_type: str | None,
-        use_t: bool | None,
-        progress: bool,
-        options: dict[str, Any],
-    ) -> TwoWayResultsWrapper:
-        """Estimate, unless the `outcome` of that is given; then add the covariance."""
-        panel, n_jobs = self._panel, options.get("n_jobs")
-        request = covariance_request(panel, self._default_request(), cov_type, options)
-        with showing_progress(progress), self._threads():
-            outcome = outcome or self._estimate()
-            check_identified(outcome.estimate, self._within, self._sample.regressors, self._remedy)
-            if request.kind in RESAMPLED:
-                inferred = _resampled(self._refitter(outcome, n_jobs, progress), request, outcome)
-            else:
-                inferred = self._analytic(outcome, request)
-            left = variation_left(outcome, self._within)
-            self._check_any_fit(outcome, request, inferred, left)
-            self._check(outcome, request, inferred, left)
-            use_t = request.debiased if use_t is None else bool(use_t)
-            record = to_record(outcome, inferred, request, use_t, left)
-        return TwoWayResultsWrapper(self._results_class(self, record, outcome))
-
-    @property
-    def _within(self) -> Array:
-        """Each coefficient's sum of squares before the heterogeneity is removed."""
-        return self._panel.within
-
-    def _threads(self) -> AbstractContextManager[Any]:
-        return threads_for(self._panel.values[0].size)
-
-    def _default_request(self) -> CovarianceRequest:
-        return CovarianceRequest()
-
-    def _estimate(self) -> Outcome:
-        raise NotImplementedError
-
-    def _analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
-        """Return a covariance that needs no refit."""
-        found = covariance(outcome.estimate, request)
-        return Inferred(found, {"Df correction": request.df_correction})
-
-    def _check(
-        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
-    ) -> None:
-        """Add the model's own checks and warnings; `left` is the regressors' variation left."""
-
-    def _check_any_fit(
-        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
-    ) -> None:
-        estimate, sample = outcome.estimate, self._sample
-        if not estimate.converged:
-            message = f"The fit did not converge, so the estimates may be off. {self._remedy}"
-            inferred.notes.append(warn(message, ConvergenceWarning))
-        if inferred.covariance.repaired:
-            message = (
-                "The two-way clustered covariance was not positive semi-definite. It was repaired "
-                "upwards, by limiting how far each direction of clustering can lower a variance. "
-                "One-way clustering (cluster_entity=True) never needs this."
-            )
-            inferred.notes.append(warn(message, CovarianceWarning))
-        borrows = outcome.adaptation is not None and request.df_correction == "adaptive"
-        inferred.notes += trust.about_variation(sample, left, self._remedy)
-        inferred.notes += trust.about_clusters(
-            sample, estimate, request, borrows and request.kind == "clustered"
-        )
-        if outcome.residuals is not None:
-            analytic = replace(request, kind="clustered") if request.kind in RESAMPLED else request
-            form = reduced_form(estimate, outcome.residuals, analytic, outcome.adaptation)
-            inferred.reduced_form = form
-            inferred.notes += trust.about_instruments(sample, form)
-
-    def _refitter(self, outcome: Outcome, n_jobs: int | None, progress: bool) -> Refitter:
-        parts = outcome.refit, self._within, self._learns_neighbours
-        return Refitter(self._panel.problem.without_caches(), *parts, n_jobs, progress)
-
-    def _estimate_again(self, record: Record) -> Outcome:
-        """Recover what a saved result does not hold, and keep the estimates that it does."""
-        assert record.cells is not None
-        with muted(TwoWayWarning), self._threads():
-            outcome = self._estimate()
-        self._reconcile(outcome, record)
-        saved: dict[str, Any] = {"resid": record.cells.resid, "effects": record.cells.effects}
-        return replace(outcome, estimate=replace(outcome.estimate, params=record.params, **saved))
-
-    def _reconcile(self, outcome: Outcome, record: Record) -> None:
-        """Refuse a new fit that is over a tenth of a standard error from the saved one."""
-        margins = 0.1 * np.sqrt(np.diag(record.cov)) + 1e-5 * np.abs(record.params)
-        if (np.abs(outcome.estimate.params - record.params) > margins).any():
-            raise ValueError(
-                "These results were saved by a release that estimated them otherwise. "
-                "Call results.model.fit() first."
-            )
-
     def __copy__(self) -> PanelModel:
-        return self._from_state(**self._state())
+        return self.from_saved_state(**self.saved_state())
 
     def __deepcopy__(self, memo: dict[int, Any]) -> PanelModel:
         return copy.copy(self)  # nothing in a model ever changes
 
-    def _without_data(self) -> PanelModel:
-        return self._from_state(None, None, self._sample)
-
     def __reduce__(self) -> tuple[Any, ...]:
         return saving.reduce(self)
 
-    def _state(self) -> dict[str, Any]:
+    def saved_state(self) -> dict[str, Any]:
         panel = getattr(self, "_panel", None)
         return {
             "panel": panel,
@@ -290,9 +188,11 @@ class PanelModel(Model):
         }
 
     @classmethod
-    def _from_state(cls, panel: Panel | None, settings: Any, sample: Sample | None = None) -> Any:
+    def from_saved_state(
+        cls, panel: Panel | None, settings: Any, sample: Sample | None = None
+    ) -> Any:
         model = cls.__new__(cls)
-        model._attach(panel, settings, sample)
+        cls._attach(model, panel, settings, sample)
         return model
 
 
@@ -313,19 +213,6 @@ def read_panel(endog: Any, exog: Any, effects: str, smallest: int, selection: Se
             raise ValueError(f"The formula has {term}, but effects={effects!r}. Change one.")
     with threads_for(len(table.rows), thin=True):
         return Panel.of(table, effects, selection.drop_absorbed, smallest)
-
-
-def _resampled(refitter: Refitter, request: CovarianceRequest, outcome: Outcome) -> Inferred:
-    found, refits, failed = resampled_covariance(refitter, request, outcome.shortcut)
-    inferred = Inferred(found, {"Refits": str(refits), "Failed refits": str(failed)})
-    if failed:
-        message = (
-            f"{failed} of the {refits} refits failed and were left out. They are usually those "
-            "without the few clusters that identify a coefficient, whose error is then too small. "
-            "Compare the default covariance, and see results.leave_one_out()."
-        )
-        inferred.notes.append(warn(message, CovarianceWarning))
-    return inferred
 
 
 def caller_names(eval_env: int | patsy.EvalEnvironment) -> Any:

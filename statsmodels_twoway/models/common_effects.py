@@ -8,22 +8,93 @@ from typing import Any
 
 import numpy as np
 
-from .._messages import check_choice, check_count, counted, warn
-from ..estimation.common_effects import EntityRegressions
-from ..estimation.covariance import CovarianceRequest, covariance
+from ..comparators.common_effects import EntityRegressions
 from ..estimation.estimate import Estimate
 from ..estimation.problem import Problem
 from ..exceptions import CovarianceWarning, DroppedDataWarning
+from ..inference.covariance import CovarianceRequest, covariance
+from ..messages import check_choice, check_count, counted, warn
 from ..panel.panel import Panel
 from ..panel.table import Selection
 from ..results.estimators import CommonEffectsResults
 from ..results.record import Labelled
 from ..results.saving import saveable
-from . import trust
+from . import fit_warnings
 from .base import PanelModel
+from .fitter import Fitter
 from .outcome import Inferred, Outcome
 
 _SMALLEST = 3
+
+
+class CommonEffectsFitter(Fitter):
+    """Fits `CommonCorrelatedEffects`."""
+
+    remedy = "Use fewer regressors or more periods: each regressor adds a control to every entity."
+
+    def default_request(self) -> CovarianceRequest:
+        if self.sample.instruments:
+            return CovarianceRequest(clusters=("entity",))
+        return CovarianceRequest("pesaran")
+
+    def estimate(self) -> Outcome:
+        panel, kind = self.panel, self.settings["estimator"]
+        regressions = EntityRegressions.of(panel.problem)
+        notes, lags = [], self.settings.get("mean_lags", 0)
+        if kind == "mean-group" and regressions.identified.sum() < 2:
+            cause = self._unidentified(regressions)
+            raise ValueError(f"The panel is too small. {cause}. Use estimator='pooled'.")
+        if kind == "mean-group" and not regressions.identified.all():
+            message = f"{self._unidentified(regressions)}. They were dropped from the mean."
+            notes.append(warn(message, DroppedDataWarning))
+        estimate = _combine(kind, regressions)
+        bias = "each entity's controls bias its coefficient downwards, by a multiple of 1/T"
+        remedy = "" if lags else "Without mean_lags the estimate is not usable; pass mean_lags=3. "
+        remedy += "twf.twoway corrects this bias."
+        notes += fit_warnings.about_lagged_outcomes(panel.sample, estimate, False, bias, remedy)
+        outcome = Outcome(
+            estimate, partial(_refit, kind), f"CCE {kind}", "period means", notes=notes
+        )
+        outcome.tuning = {"controls": regressions.n_controls} | (
+            {"mean lags": lags} if lags else {}
+        )
+        outcome.frames = {
+            "entity_params": [Labelled(regressions.slopes, 0, panel.sample.regressors)]
+        }
+        outcome.residuals = regressions.residuals if panel.sample.instruments else None
+        outcome.parts = regressions
+        return outcome
+
+    def analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
+        regressions: EntityRegressions = outcome.parts
+        if self.settings["estimator"] == "mean-group":
+            if request.kind != "pesaran":
+                raise ValueError(
+                    "The mean group estimator has one covariance, Pesaran's, besides the jackknife "
+                    "and the bootstrap. Leave out cov_type, or use estimator='pooled'."
+                )
+            return Inferred(regressions.mean_group()[1])
+        if request.kind != "pesaran":
+            return super().analytic(outcome, request)
+        if regressions.identified.all():
+            return Inferred(regressions.pooled_covariance(outcome.estimate))
+        message = (
+            f"{self._unidentified(regressions)}. Pesaran's covariance needs those, so errors "
+            "cluster by entity."
+        )
+        by_entity = replace(request, kind="clustered", clusters=("entity",))
+        notes = [warn(message, CovarianceWarning)]
+        notes += fit_warnings.about_clusters(
+            self.sample, outcome.estimate, by_entity, borrows=False
+        )
+        return Inferred(covariance(outcome.estimate, by_entity), notes=notes)
+
+    def _unidentified(self, regressions: EntityRegressions) -> str:
+        lacking = self.panel.labels(0)[~regressions.identified]
+        return (
+            f"Own coefficients are not identified for {counted(lacking, 'entity', 'entities')}, "
+            "with too few observations or too little variation"
+        )
 
 
 @saveable
@@ -50,7 +121,7 @@ class CommonCorrelatedEffects(PanelModel):
     """
 
     _results_class = CommonEffectsResults
-    _remedy = "Use fewer regressors or more periods: each regressor adds a control to every entity."
+    _fitter_class = CommonEffectsFitter
     _settings: dict[str, Any]
 
     def __init__(
@@ -80,68 +151,6 @@ class CommonCorrelatedEffects(PanelModel):
         if mean_lags:
             panel = _with_lagged_means(panel, mean_lags)
         self._attach(panel, {"estimator": estimator, "mean_lags": mean_lags})
-
-    def _default_request(self) -> CovarianceRequest:
-        if self._sample.instruments:
-            return CovarianceRequest(clusters=("entity",))
-        return CovarianceRequest("pesaran")
-
-    def _estimate(self) -> Outcome:
-        panel, kind = self._panel, self._settings["estimator"]
-        regressions = EntityRegressions.of(panel.problem)
-        notes, lags = [], self._settings.get("mean_lags", 0)
-        if kind == "mean-group" and regressions.identified.sum() < 2:
-            cause = self._unidentified(regressions)
-            raise ValueError(f"The panel is too small. {cause}. Use estimator='pooled'.")
-        if kind == "mean-group" and not regressions.identified.all():
-            message = f"{self._unidentified(regressions)}. They were dropped from the mean."
-            notes.append(warn(message, DroppedDataWarning))
-        estimate = _combine(kind, regressions)
-        bias = "each entity's controls bias its coefficient downwards, by a multiple of 1/T"
-        remedy = "" if lags else "Without mean_lags the estimate is not usable; pass mean_lags=3. "
-        remedy += "twf.twoway corrects this bias."
-        notes += trust.about_lagged_outcomes(panel.sample, estimate, False, bias, remedy)
-        outcome = Outcome(
-            estimate, partial(_refit, kind), f"CCE {kind}", "period means", notes=notes
-        )
-        outcome.tuning = {"controls": regressions.n_controls} | (
-            {"mean lags": lags} if lags else {}
-        )
-        outcome.frames = {
-            "entity_params": [Labelled(regressions.slopes, 0, panel.sample.regressors)]
-        }
-        outcome.residuals = regressions.residuals if panel.sample.instruments else None
-        outcome.parts = regressions
-        return outcome
-
-    def _analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
-        regressions: EntityRegressions = outcome.parts
-        if self._settings["estimator"] == "mean-group":
-            if request.kind != "pesaran":
-                raise ValueError(
-                    "The mean group estimator has one covariance, Pesaran's, besides the jackknife "
-                    "and the bootstrap. Leave out cov_type, or use estimator='pooled'."
-                )
-            return Inferred(regressions.mean_group()[1])
-        if request.kind != "pesaran":
-            return super()._analytic(outcome, request)
-        if regressions.identified.all():
-            return Inferred(regressions.pooled_covariance(outcome.estimate))
-        message = (
-            f"{self._unidentified(regressions)}. Pesaran's covariance needs those, so errors "
-            "cluster by entity."
-        )
-        by_entity = replace(request, kind="clustered", clusters=("entity",))
-        notes = [warn(message, CovarianceWarning)]
-        notes += trust.about_clusters(self._sample, outcome.estimate, by_entity, borrows=False)
-        return Inferred(covariance(outcome.estimate, by_entity), notes=notes)
-
-    def _unidentified(self, regressions: EntityRegressions) -> str:
-        lacking = self._panel.labels(0)[~regressions.identified]
-        return (
-            f"Own coefficients are not identified for {counted(lacking, 'entity', 'entities')}, "
-            "with too few observations or too little variation"
-        )
 
 
 def _combine(kind: str, regressions: EntityRegressions) -> Estimate:

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._messages import check_choice, check_count, check_keywords, seed_of
-from ..estimation.clustering import Clusters, whole_units
-from ..estimation.corrections import DF_CORRECTIONS
-from ..estimation.covariance import RESAMPLED, CovarianceRequest
-from ..estimation.hac import HAC_KERNELS
+from ..inference.clustering import Clusters, whole_units
+from ..inference.corrections import DF_CORRECTIONS
+from ..inference.covariance import RESAMPLED, CovarianceRequest
+from ..inference.hac import HAC_KERNELS
+from ..messages import check_choice, check_count, check_keywords, seed_of
 from ..panel.panel import Panel
 
 COV_TYPES = {

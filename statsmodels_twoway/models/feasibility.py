@@ -2,29 +2,27 @@
 
 from __future__ import annotations
 
-from .._messages import warn
 from ..estimation.orthogonal import Method
 from ..estimation.splitting import STANDARD_LIMIT
 from ..exceptions import PanelStructureWarning, ShortPanelWarning
-from ..factors.completion import SPARSE
+from ..messages import warn
 from ..panel.panel import Panel
-from ..proxies import MomentProxy, PseudoDistanceProxy
-from ..smoothers import PairsSmoother
+from ..proxies.catalogue import proxy_traits
 from ..smoothers.base import check_dense
-
-_SHORT = 15
+from ..smoothers.catalogue import smoother_traits
+from ..tuning import TUNING
 
 
 def warn_if_thin(panel: Panel, is_plain: bool) -> list[str]:
     """Warn if there is too little data from which to tell which entities and periods are alike."""
     counts = panel.sample.entity_info["mean"], panel.sample.time_info["mean"]
-    if min(counts) < _SHORT:
+    if min(counts) < TUNING.short_panel:
         message = (
             "The panel is short, with {:.0f} periods per entity and {:.0f} entities per "
             "period. The theory needs many of both; check results.sensitivity()."
         )
         return [warn(message.format(*counts), ShortPanelWarning)]
-    if (density := panel.problem.data.density) < SPARSE and not is_plain:
+    if (density := panel.problem.data.density) < TUNING.sparse_below and not is_plain:
         message = (
             f"Only {density:.0%} of the entity-period cells are observed. Heterogeneity that so "
             "few cells cannot reveal may bias the estimates; compare with a denser subset."
@@ -39,14 +37,14 @@ def check_feasible(method: Method, panel: Panel) -> None:
         panel.rows.index.check_ordered("A sample split")
     if method.split == "standard":
         check_dense(max(panel.shape), "split='standard'", STANDARD_LIMIT)
-        if isinstance(method.smoother, PairsSmoother):
+        if not smoother_traits(method.smoother).predicts_outside:
             raise ValueError(
                 "smoother='pairs' cannot predict one half from the other, since many pairs lie "
                 "within a half. Use split='smoother', or another smoother."
             )
-    if method.split and (panel.known is not None or panel.instruments is not None):
+    if method.split and (panel.absorbed is not None or panel.instruments is not None):
         raise ValueError("A sample split takes no absorb, trend or instruments. Use split=None.")
-    if panel.known is not None and isinstance(method.proxy, MomentProxy):
+    if panel.absorbed is not None and proxy_traits(method.proxy).reads_means:
         raise ValueError(
             "absorb and trend leave no means for proxy='moments' to use. Use proxy='eigenfunction'."
         )
@@ -55,7 +53,7 @@ def check_feasible(method: Method, panel: Panel) -> None:
     culprits = {
         f"split={method.split!r}": (method.split, "split=None"),
         "proxy='pseudo-distance'": (
-            isinstance(method.proxy, PseudoDistanceProxy),
+            proxy_traits(method.proxy).needs_balance,
             "proxy='eigenfunction'",
         ),
     }

@@ -9,32 +9,33 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, observed
-from .._messages import check_choice, check_count, seed_of, warn
-from .._parallel import threads_for
+from ..comparators.bias_aware import debias
+from ..comparators.interactive import correct_bias, interactive_estimate
 from ..default.checks import SLOPE
-from ..estimation.bias_aware import debias
-from ..estimation.covariance import CovarianceRequest, covariance
 from ..estimation.estimate import Estimate
-from ..estimation.hac import default_lags
-from ..estimation.interactive import correct_bias, interactive_estimate
 from ..estimation.problem import Problem
 from ..estimation.residuals import TwoWayResidual
+from ..estimation.weights import projection
 from ..exceptions import IdentificationWarning
-from ..factors.completion import SPARSE
-from ..factors.least_squares import ANCHOR, MAX_ITER, FactorFit, choose_rank, fit_factor_model
-from ..factors.leftover import CLEAR_FACTOR, leftover_strength
-from ..factors.projection import EFFECTS
+from ..factors.least_squares import MAX_ITER, FactorFit, choose_rank, fit_factor_model
+from ..factors.leftover import leftover_strength
 from ..factors.rank import check_rank, check_room
+from ..inference.covariance import CovarianceRequest, covariance
+from ..inference.hac import default_lags
+from ..linalg.grids import Array, observed
+from ..linalg.projection import EFFECTS
+from ..linalg.threads import threads_for
+from ..messages import check_choice, check_count, seed_of, warn
 from ..panel.panel import Panel
 from ..panel.sample import Sample
 from ..panel.table import Selection
 from ..results.estimators import InteractiveResults
 from ..results.record import Labelled
 from ..results.saving import saveable
-from ..smoothers.operators import projection
-from . import trust
+from ..tuning import TUNING
+from . import fit_warnings
 from .base import PanelModel
+from .fitter import Fitter
 from .outcome import Inferred, Outcome
 
 _CORRECTIONS = {
@@ -57,6 +58,90 @@ class InteractiveSettings:
     random_state: int = 0
     bandwidth: int | None = None
     n_weak_factors: int | None = None
+
+
+class InteractiveFitter(Fitter):
+    """Fits `InteractiveFixedEffects`."""
+
+    remedy = "Try fewer factors; for convergence, also a larger max_iter."
+
+    def threads(self) -> AbstractContextManager[Any]:
+        data = self.panel.problem.data
+        return threads_for(data.y.size, thin=data.density < TUNING.sparse_below)
+
+    def default_request(self) -> CovarianceRequest:
+        if self.settings.bias_correction == "weak-factors":
+            return CovarianceRequest("robust", df_correction="none", debiased=False)
+        return CovarianceRequest()
+
+    def estimate(self) -> Outcome:
+        panel, settings = self.panel, self.settings
+        estimate, fit, bound = _fit(settings, panel.problem)
+        rank = fit.factors.shape[1]
+        refit = partial(_refit, replace(settings, n_factors=rank))
+        outcome = Outcome(
+            estimate, refit, "Interactive FE", f"{rank} factor{'s' * (rank > 1)}" if rank else ""
+        )
+        outcome.details = {
+            "Additive effects": settings.effects,
+            "Rank rule": settings.n_factors if isinstance(settings.n_factors, str) else "none",
+            "Bias correction": _CORRECTIONS[settings.bias_correction],
+        } | ({"Convention": "xtife"} if settings.convention == "xtife" else {})
+        names = [f"factor {number}" for number in range(1, rank + 1)]
+        outcome.frames = {
+            "loadings": [Labelled(fit.loadings, 0, names)],
+            "factors": [Labelled(fit.factors, 1, names)],
+        }
+        outcome.tuning, outcome.parts = {"factors": rank}, fit
+        if bound is not None:
+            weak = rank if settings.n_weak_factors is None else settings.n_weak_factors
+            outcome.tuning["weak factors"], outcome.bias_bound = weak, weak * bound
+        if fit.anchored:
+            message = (
+                f"With {rank} factors, least squares has no minimum on this unbalanced panel: the "
+                "values it implies for the holes grow without bound. The holes were given "
+                f"{TUNING.anchor:g} of a cell's weight to hold them. Fewer factors may avoid this."
+            )
+            outcome.notes.append(warn(message, IdentificationWarning))
+        bias = (
+            "least squares biases its coefficient by a multiple of 1/T: unless T is large, the "
+            "estimate is not usable"
+        )
+        outcome.notes += fit_warnings.about_lagged_outcomes(
+            panel.sample,
+            estimate,
+            settings.bias_correction == "dynamic",
+            bias,
+            "Pass bias_correction='dynamic', or use twf.twoway.",
+        )
+        return outcome
+
+    def analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
+        if self.settings.convention == "xtife":
+            return _as_xtife(outcome.estimate, request, self.settings.effects)
+        return super().analytic(outcome, request)
+
+    def check(
+        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
+    ) -> None:
+        """A rank rule needs a gap in the spectrum, which persistent noise or outliers can hide."""
+        if not isinstance(self.settings.n_factors, str):
+            return
+        estimate, df = outcome.estimate, outcome.estimate.effective_df
+        strength = leftover_strength(estimate.resid, estimate.mask, (df.entity, df.time))
+        fit: FactorFit = outcome.parts
+        remove = TwoWayResidual(projection(fit.loadings), projection(fit.factors)).of_product
+        inferred.checks = fit_warnings.score_checks(estimate, request, remove, None)
+        seen = f"the largest is {strength:.1f} times what noise would give"
+        if strength < TUNING.clear_factor:
+            if not inferred.checks or not fit_warnings.rejected(inferred.checks, [SLOPE])[0].any():
+                return
+            seen = "they are correlated with the regressors' leading directions"
+        message = (
+            f"The rank rule chose {df.n_factors} factors, but factors are left in the residuals: "
+            f"{seen}. β̂ is biased if X moves with them. Pass a larger n_factors, or use twf.twoway."
+        )
+        inferred.notes.append(warn(message, IdentificationWarning))
 
 
 @saveable
@@ -97,7 +182,7 @@ class InteractiveFixedEffects(PanelModel):
     """
 
     _results_class = InteractiveResults
-    _remedy = "Try fewer factors; for convergence, also a larger max_iter."
+    _fitter_class = InteractiveFitter
     _settings: InteractiveSettings
 
     def __init__(
@@ -151,84 +236,6 @@ class InteractiveFixedEffects(PanelModel):
             panel = replace(panel, effects=settings.effects)
         super()._attach(panel, settings, sample)
 
-    def _threads(self) -> AbstractContextManager[Any]:
-        data = self._panel.problem.data
-        return threads_for(data.y.size, thin=data.density < SPARSE)
-
-    def _default_request(self) -> CovarianceRequest:
-        if self._settings.bias_correction == "weak-factors":
-            return CovarianceRequest("robust", df_correction="none", debiased=False)
-        return CovarianceRequest()
-
-    def _estimate(self) -> Outcome:
-        panel, settings = self._panel, self._settings
-        estimate, fit, bound = _fit(settings, panel.problem)
-        rank = fit.factors.shape[1]
-        refit = partial(_refit, replace(settings, n_factors=rank))
-        outcome = Outcome(
-            estimate, refit, "Interactive FE", f"{rank} factor{'s' * (rank > 1)}" if rank else ""
-        )
-        outcome.details = {
-            "Additive effects": settings.effects,
-            "Rank rule": settings.n_factors if isinstance(settings.n_factors, str) else "none",
-            "Bias correction": _CORRECTIONS[settings.bias_correction],
-        } | ({"Convention": "xtife"} if settings.convention == "xtife" else {})
-        names = [f"factor {number}" for number in range(1, rank + 1)]
-        outcome.frames = {
-            "loadings": [Labelled(fit.loadings, 0, names)],
-            "factors": [Labelled(fit.factors, 1, names)],
-        }
-        outcome.tuning, outcome.parts = {"factors": rank}, fit
-        if bound is not None:
-            weak = rank if settings.n_weak_factors is None else settings.n_weak_factors
-            outcome.tuning["weak factors"], outcome.bias_bound = weak, weak * bound
-        if fit.anchored:
-            message = (
-                f"With {rank} factors, least squares has no minimum on this unbalanced panel: the "
-                "values it implies for the holes grow without bound. The holes were given "
-                f"{ANCHOR:g} of a cell's weight to hold them. Fewer factors may avoid this."
-            )
-            outcome.notes.append(warn(message, IdentificationWarning))
-        bias = (
-            "least squares biases its coefficient by a multiple of 1/T: unless T is large, the "
-            "estimate is not usable"
-        )
-        outcome.notes += trust.about_lagged_outcomes(
-            panel.sample,
-            estimate,
-            settings.bias_correction == "dynamic",
-            bias,
-            "Pass bias_correction='dynamic', or use twf.twoway.",
-        )
-        return outcome
-
-    def _analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
-        if self._settings.convention == "xtife":
-            return _as_xtife(outcome.estimate, request, self._settings.effects)
-        return super()._analytic(outcome, request)
-
-    def _check(
-        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
-    ) -> None:
-        """A rank rule needs a gap in the spectrum, which persistent noise or outliers can hide."""
-        if not isinstance(self._settings.n_factors, str):
-            return
-        estimate, df = outcome.estimate, outcome.estimate.effective_df
-        strength = leftover_strength(estimate.resid, estimate.mask, (df.entity, df.time))
-        fit: FactorFit = outcome.parts
-        remove = TwoWayResidual(projection(fit.loadings), projection(fit.factors)).of_product
-        inferred.checks = trust.score_checks(estimate, request, remove)
-        seen = f"the largest is {strength:.1f} times what noise would give"
-        if strength < CLEAR_FACTOR:
-            if not inferred.checks or not trust.rejected(inferred.checks, [SLOPE])[0].any():
-                return
-            seen = "they are correlated with the regressors' leading directions"
-        message = (
-            f"The rank rule chose {df.n_factors} factors, but factors are left in the residuals: "
-            f"{seen}. β̂ is biased if X moves with them. Pass a larger n_factors, or use twf.twoway."
-        )
-        inferred.notes.append(warn(message, IdentificationWarning))
-
 
 def _check_feasible(settings: InteractiveSettings, panel: Panel) -> None:
     if panel.sample.instruments:
@@ -247,7 +254,11 @@ def _check_feasible(settings: InteractiveSettings, panel: Panel) -> None:
         panel.rows.index.check_ordered("bias_correction='dynamic'")
     if settings.bias_correction == "weak-factors" and settings.n_factors == 0:
         raise ValueError("bias_correction='weak-factors' needs n_factors of at least 1.")
-    if settings.bias_correction == "weak-factors" and panel.known and not panel.known.is_one_sided:
+    if (
+        settings.bias_correction == "weak-factors"
+        and panel.absorbed
+        and not panel.absorbed.is_one_sided
+    ):
         raise ValueError(
             "bias_correction='weak-factors' absorbs only groups of entities by period, such as "
             "'region:year', or the reverse. Put other categories in the formula, with C()."
@@ -284,7 +295,7 @@ def _fit(
     settings: InteractiveSettings, problem: Problem
 ) -> tuple[Estimate, FactorFit, Array | None]:
     """Return the estimate, its factors, and the bias that one weak factor could cause."""
-    data, rank, correction = problem.net_of_known, settings.n_factors, settings.bias_correction
+    data, rank, correction = problem.net_of_absorbed, settings.n_factors, settings.bias_correction
     if isinstance(rank, str):
         rank = choose_rank(data.values, data.mask, rank, settings.effects)
         rank = max(rank, correction == "weak-factors")  # a weak factor is one that no rule sees
@@ -296,7 +307,7 @@ def _fit(
         n_starts=settings.n_starts,
         max_iter=settings.max_iter,
         random_state=settings.random_state,
-        known=problem.known,
+        absorbed=problem.absorbed,
     )
     estimate = interactive_estimate(problem, fit, project_loadings=settings.convention == "bai")
     if correction == "weak-factors":
@@ -320,7 +331,7 @@ def _as_xtife(estimate: Estimate, request: CovarianceRequest, effects: str) -> I
     rank = estimate.effective_df.n_factors or 0
     additive = sum(size - 1 for size, has in zip(sizes, EFFECTS[effects], strict=True) if has)
     df = nobs - n_params - rank * (sum(sizes) - rank) - additive
-    df -= 0 if estimate.problem.known is None else round(estimate.problem.known.df())
+    df -= 0 if estimate.problem.absorbed is None else round(estimate.problem.absorbed.df())
     found = covariance(estimate, replace(request, df_correction="none", debiased=False))
     if request.kind == "unadjusted":
         factor = nobs / df

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, cross_products, observed
-from .._messages import some
-from ..default.errors import Adaptation
-from ..estimation.corrections import residual_df
-from ..estimation.covariance import Covariance, CovarianceRequest
 from ..estimation.estimate import Estimate, is_identified
-from ..estimation.instruments import ReducedForm
-from ..estimation.resampling import Estimator, Shortcut
-from ..factors.projection import EFFECTS
+from ..inference.allowances import Allowances
+from ..inference.corrections import residual_df
+from ..inference.covariance import Covariance, CovarianceRequest
+from ..inference.instruments import ReducedForm
+from ..inference.resampling import Estimator, Shortcut
+from ..linalg.grids import Array, cross_products, observed
+from ..linalg.projection import EFFECTS
+from ..messages import some
 from ..results.record import Cells, Labelled, Record
 
 
@@ -43,7 +43,7 @@ class Outcome:
     tuning: dict[str, Any] = field(default_factory=dict)
     frames: dict[str, list[Labelled]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    adaptation: Adaptation | None = None
+    allowances: Allowances | None = None
     residuals: Array | None = None
     bias_bound: Array | None = None
     shortcut: Shortcut | None = None
@@ -69,8 +69,8 @@ def to_record(
     """Gather the numbers behind a results object; `left` is the regressors' variation left."""
     estimate, found = outcome.estimate, inferred.covariance
     explained = float(estimate.params @ estimate.gram @ estimate.params)
-    effects, known = estimate.effects, estimate.problem.known
-    if known is not None and known.groups and estimate.mask is not None:
+    effects, absorbed = estimate.effects, estimate.problem.absorbed
+    if absorbed is not None and absorbed.groups and estimate.mask is not None:
         effects = np.where(estimate.mask, effects, np.nan)  # a hole has no absorbed level
     return Record(
         estimator=outcome.estimator,

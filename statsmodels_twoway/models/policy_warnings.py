@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arrays import Array
-from .._messages import some, warn
 from ..exceptions import ConvergenceWarning, CovarianceWarning, IdentificationWarning
+from ..linalg.grids import Array
+from ..messages import some, warn
 from ..treatment.estimator import TreatmentFit
 from ..treatment.factor_model import factor_sample
 from ..treatment.means import Averager, Means
-from ..treatment.tuning import POLICY
+from ..tuning import POLICY
 
 
 def about_fit(fit: TreatmentFit, rank: int | None) -> list[str]:

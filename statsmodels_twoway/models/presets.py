@@ -1,4 +1,4 @@
-"""The names of proxies and smoothers, and the named bundles of them."""
+"""The presets, and how explicit arguments override them."""
 
 from __future__ import annotations
 
@@ -6,32 +6,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .. import proxies, smoothers
-from .._messages import check_choice, check_count
-from ..estimation.covariance import CovarianceRequest
+from .. import smoothers
 from ..estimation.orthogonal import Method
 from ..estimation.splitting import SPLITS
 from ..factors.rank import root_count
+from ..inference.covariance import CovarianceRequest
+from ..messages import check_choice, check_count
 from ..proxies import EigenfunctionProxy, MomentProxy
+from ..proxies.catalogue import PROXIES, proxy_traits
 from ..results.saving import saveable
 from ..smoothers import AdditiveSmoother, KernelSmoother, RidgeSmoother
-
-PROXIES: dict[str, type] = {
-    "eigenfunction": EigenfunctionProxy,
-    "pseudo-distance": proxies.PseudoDistanceProxy,
-    "moments": MomentProxy,
-}
-SMOOTHERS: dict[str, type] = {
-    "ridge": RidgeSmoother,
-    "additive": AdditiveSmoother,
-    "kernel": smoothers.KernelSmoother,
-    "multi-index": smoothers.MultiIndexSmoother,
-    "series": smoothers.SeriesSmoother,
-    "kmeans": smoothers.KMeansSmoother,
-    "pairs": smoothers.PairsSmoother,
-    "average": smoothers.AverageSmoother,
-}
-
+from ..smoothers.catalogue import SMOOTHERS, smoother_traits
 
 _ADAPTIVE = CovarianceRequest(df_correction="adaptive")
 _PAPER_COVARIANCE = CovarianceRequest("cs-hac", df_correction="wide", debiased=False)
@@ -112,14 +97,18 @@ def resolve(
             "n_splits repeats a sample split. Pass split='smoother' or 'standard' too."
         )
     bundle = PRESETS[preset](n)
-    chosen_proxy = _part("proxy", proxy, PROXIES, bundle.method.proxy)
-    chosen = _part("smoother", smoother, SMOOTHERS, bundle.method.smoother)
-    if isinstance(chosen, smoothers.KMeansSmoother) and chosen is not smoother:
+    own = bundle.method
+    chosen_proxy = _part("proxy", proxy, PROXIES, own.proxy, proxy_traits(own.proxy).name)
+    chosen = _part(
+        "smoother", smoother, SMOOTHERS, own.smoother, smoother_traits(own.smoother).name
+    )
+    traits = smoother_traits(chosen)
+    if traits.is_random and chosen is not smoother:
         chosen = replace(chosen, random_state=random_state)
 
-    weighted = isinstance(chosen_proxy, EigenfunctionProxy) and chosen_proxy.n_proxies is None
-    correctable = weighted and split is None and isinstance(chosen, RidgeSmoother)
-    if refresh is None and (not weighted or isinstance(chosen, smoothers.AverageSmoother)):
+    weighted = proxy_traits(chosen_proxy).is_weighted
+    correctable = weighted and split is None and traits.is_ridge
+    if refresh is None and (not weighted or traits.is_plain):
         refresh = 0
     elif refresh is not None and not isinstance(refresh, bool):
         check_count("refresh", refresh, 0)
@@ -138,20 +127,16 @@ def resolve(
     return Settings(method, bundle.covariance, preset)
 
 
-def name_of(part: Any) -> str:
-    """Return the name by which a proxy or a smoother is asked for."""
-    names = {cls: name for name, cls in (PROXIES | SMOOTHERS).items()}
-    names[proxies.ObservedProxy] = "observed"
-    return names.get(type(part), type(part).__name__)
-
-
-def _part(argument: str, value: Any, names: dict[str, type], default: Any) -> Any:
+def _part(
+    argument: str, value: Any, names: dict[str, type], default: Any, default_name: str
+) -> Any:
+    """Return the proxy or the smoother that an argument names or holds."""
     if value is None:
         return default
     if isinstance(value, str):
         check_choice(argument, value, names)
         # Naming the part that the preset already has keeps the preset's tuning of it.
-        return default if isinstance(default, names[value]) else names[value]()
+        return default if value == default_name else names[value]()
     if isinstance(value, type) or not callable(getattr(value, "fit", None)):
         raise TypeError(
             f"{argument} must be one of {', '.join(map(repr, names))}, or an instance of a class "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -11,23 +11,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array
-from .._messages import check_alpha, warn
-from .._parallel import parallel_map
-from ..estimation.covariance import RESAMPLED, Covariance
-from ..estimation.estimate import Estimate
 from ..estimation.orthogonal import Method
+from ..estimation.problem import Problem
 from ..exceptions import TwoWayWarning
-from ..proxies import EigenfunctionProxy
+from ..inference.covariance import RESAMPLED, CovarianceRequest
+from ..linalg.grids import Array
+from ..linalg.threads import run_tasks
+from ..messages import check_alpha, warn
+from ..proxies.catalogue import proxy_traits
 from ..results.base import TwoWayResults
 from ..results.hypotheses import critical_value
 from .outcome import check_identified
+from .plan import Plan
 
 
 def sensitivity_grid(
     results: TwoWayResults,
-    method: Method,
-    fit: Callable[..., tuple[Estimate, Covariance]],
+    plan: Plan,
     n_factors: Sequence[int] | None,
     flexibility: Sequence[float] | None,
     alpha: float,
@@ -36,15 +36,15 @@ def sensitivity_grid(
 ) -> pd.DataFrame:
     """See `NonparametricResults.sensitivity`."""
     check_alpha(alpha)
-    panel = results._panel
+    panel, method = results._panel, plan.method
     ranks, multiples = _axes(results, method, n_factors, flexibility)
     settings = list(product(ranks, multiples))
-    methods = [_vary(method, *setting) for setting in settings]
+    methods = [Plan.of(_vary(method, *setting), panel.problem.data) for setting in settings]
     names, request = panel.sample.regressors, results._cells.request
     if request.kind in RESAMPLED:
         request = replace(request, kind="clustered")
-    task = partial(_fit, partial(fit, panel.problem.without_caches(), request), panel.within, names)
-    fits = parallel_map(task, methods, n_jobs=n_jobs, progress=progress, label="sensitivity")
+    task = partial(_fit, panel.problem.without_caches(), request, panel.within, names)
+    fits = run_tasks(task, methods, n_jobs=n_jobs, progress=progress, label="sensitivity")
 
     rows = []
     for (rank, multiple), found in zip(settings, fits, strict=True):
@@ -63,7 +63,8 @@ def sensitivity_grid(
 def _axes(
     results: TwoWayResults, method: Method, ranks: Any, multiples: Any
 ) -> tuple[list[Any], list[float]]:
-    has_rank = isinstance(method.proxy, EigenfunctionProxy)
+    """Return the numbers of factors and the multiples of the flexibility to try."""
+    has_rank = proxy_traits(method.proxy).has_rank
     has_flexibility = hasattr(method.smoother, "flexibility")
     if ranks is not None and not has_rank:
         raise ValueError("n_factors applies to proxy='eigenfunction' only. Leave it out.")
@@ -92,14 +93,16 @@ def _vary(method: Method, rank: int | None, multiple: float) -> Method:
 
 
 def _fit(
-    fit: Callable[[Method], tuple[Estimate, Covariance]],
+    problem: Problem,
+    request: CovarianceRequest,
     within: Array,
     names: list[str],
-    method: Method,
+    plan: Plan,
 ) -> Any:
     """Return the estimate, its errors, their df and convergence; or why there are none."""
     try:
-        estimate, found = fit(method)
+        fit = plan.fit(problem)
+        estimate, found = fit.estimate, fit.covariance(request, fit.estimate)
         check_identified(estimate, within, names, "Leave this setting out.")
     except ValueError as error:
         return str(error)

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
-from .._messages import check_choice, check_count
-from .._parallel import threads_for
-from ..estimation.clustering import whole_units
-from ..estimation.covariance import RESAMPLED, Covariance, CovarianceRequest, covariance
 from ..estimation.estimate import Estimate
 from ..estimation.problem import Problem
 from ..factors.rank import RANK_RULES, check_room
+from ..inference.clustering import whole_units
+from ..inference.covariance import RESAMPLED, Covariance, CovarianceRequest, covariance
+from ..linalg.grids import Array
+from ..linalg.threads import threads_for
+from ..messages import check_choice, check_count
 from ..panel.panel import Panel
 from ..panel.policy_sample import SMALLEST, with_imputable_cells, with_usable_covariates
 from ..panel.sample import Sample
@@ -31,8 +31,96 @@ from ..treatment.events import pretrend
 from ..treatment.means import Averager
 from . import policy_warnings
 from .base import PanelModel
-from .nonparametric import adaptation_of
+from .fitter import Fitter
 from .outcome import Inferred, Outcome, check_identified
+
+
+class TreatmentFitter(Fitter):
+    """Fits `TwoWayTreatmentEffects`."""
+
+    remedy = "Each covariate must vary among the untreated cells."
+    learns_neighbours = True
+
+    @property
+    def within(self) -> Array:
+        assert self.panel.auxiliary is not None
+        return np.append(self.panel.auxiliary[0].sum(), self.panel.within)
+
+    def default_request(self) -> CovarianceRequest:
+        return CovarianceRequest("placebo", clusters=("entity",))
+
+    def estimate(self) -> Outcome:
+        panel, settings = self.panel, self.settings
+        fit, rank = fit_treatment(panel.problem, settings), settings.rank
+        if fit.covariates is not None:
+            check_identified(fit.covariates, panel.within, panel.sample.regressors, self.remedy)
+        name = (
+            "nonparametric" if rank is None else f"{rank} factor{'s' * (rank > 1)}" if rank else ""
+        )
+        outcome = Outcome(fit.estimate, partial(_refit, settings), "Imputation", name, parts=fit)
+        outcome.details = {
+            "Heterogeneity": name or "additive",
+            "Treated entities": str(fit.cells.ever_treated.sum()),
+            "Treated cells": str(fit.cells.treated.sum()),
+        } | ({"Anticipation": str(settings.anticipation)} if settings.anticipation else {})
+        outcome.tuning = {"donors": fit.n_donors} | ({"factors": rank} if rank else {})
+        return outcome
+
+    def reconcile(self, outcome: Outcome, record: Record) -> None:
+        """Keep each cell's saved effect, so that only the errors come from the new fit."""
+        assert record.cells is not None
+        fit: TreatmentFit = outcome.parts
+        effects = self.panel.problem.data.residual(record.params[1:]) - record.cells.effects
+        effects = np.where(fit.cells.untreated | np.isnan(effects), 0.0, effects)
+        outcome.parts = replace(fit, gaps=np.concatenate([effects[None], fit.gaps[1:]]))
+
+    def averager(self, fit: TreatmentFit, request: CovarianceRequest) -> Averager:
+        """Return what averages the effects of a fit, under a covariance."""
+        clusters, params_cov = _entity_clusters(request, self.panel.mask), np.empty((0, 0))
+        if clusters is not None and len(np.unique(clusters[fit.donors.rows])) < 2:
+            raise ValueError(
+                "All untreated entities are in one cluster, so nothing shows how much clusters "
+                "differ. Use finer clusters, or leave clusters= out."
+            )
+        if fit.covariates is not None:
+            (labels,) = request.clusters
+            if not isinstance(labels, str):
+                labels = labels[fit.covariates.problem.data.entities]
+            own = CovarianceRequest(clusters=(labels,), df_correction="adaptive")
+            allowances = fit.allowances and fit.allowances()
+            params_cov = covariance(fit.covariates, own, allowances).matrix
+        return Averager.of(fit, clusters, params_cov, request.kind != "placebo")
+
+    def analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
+        averager = self.averager(outcome.parts, request)
+        means, own = averager.overall(), averager.params_cov
+        cross = means.slopes @ own
+        matrix = np.block([[means.spread.variances[None], cross], [cross.T, own]])
+        label = "Placebo" if request.kind == "placebo" else "Clustered"
+        if averager.placebos.clusters is not None:
+            label += f" ({averager.placebos.clusters.max() + 1} clusters)"
+        return Inferred(Covariance(matrix, means.df, label, sampling_df=means.df), parts=averager)
+
+    def check_any_fit(
+        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
+    ) -> None:
+        fit: TreatmentFit = outcome.parts
+        averager = inferred.parts or self.averager(fit, request)
+        left[0] = np.nan
+        if fit.covariates is not None:
+            left[1:] = np.diag(fit.covariates.gram) / self.panel.within
+        before = pretrend(averager, self.settings, LEADS)
+        pvalue = None if before is None else float(mean_test(before).pvalue)
+        inferred.details["Pre-trend test"] = (
+            "too few periods" if pvalue is None else f"p = {pvalue:.4f}"
+        )
+        inferred.notes += [
+            *policy_warnings.about_fit(fit, self.settings.rank),
+            *policy_warnings.about_covariates(self.panel.sample.regressors, left[1:]),
+            *policy_warnings.about_errors(averager, request.kind),
+            *policy_warnings.about_pretrend(before, pvalue),
+            *filter(None, [Cohorts.of(self.panel, fit.cells).note]),
+        ]
 
 
 @saveable
@@ -78,8 +166,7 @@ class TwoWayTreatmentEffects(PanelModel):
     """
 
     _results_class = TreatmentResults
-    _remedy = "Each covariate must vary among the untreated cells."
-    _learns_neighbours = True
+    _fitter_class = TreatmentFitter
     _settings: TreatmentSettings
 
     def __init__(
@@ -141,87 +228,6 @@ class TwoWayTreatmentEffects(PanelModel):
         )
         self._panel = panel
 
-    @property
-    def _within(self) -> Array:
-        assert self._panel.auxiliary is not None
-        return np.append(self._panel.auxiliary[0].sum(), self._panel.within)
-
-    def _default_request(self) -> CovarianceRequest:
-        return CovarianceRequest("placebo", clusters=("entity",))
-
-    def _estimate(self) -> Outcome:
-        panel, settings = self._panel, self._settings
-        fit, rank = fit_treatment(panel.problem, settings), settings.rank
-        if fit.covariates is not None:
-            check_identified(fit.covariates, panel.within, panel.sample.regressors, self._remedy)
-        name = (
-            "nonparametric" if rank is None else f"{rank} factor{'s' * (rank > 1)}" if rank else ""
-        )
-        outcome = Outcome(fit.estimate, partial(_refit, settings), "Imputation", name, parts=fit)
-        outcome.details = {
-            "Heterogeneity": name or "additive",
-            "Treated entities": str(fit.cells.ever_treated.sum()),
-            "Treated cells": str(fit.cells.treated.sum()),
-        } | ({"Anticipation": str(settings.anticipation)} if settings.anticipation else {})
-        outcome.tuning = {"donors": fit.n_donors} | ({"factors": rank} if rank else {})
-        return outcome
-
-    def _reconcile(self, outcome: Outcome, record: Record) -> None:
-        """Keep each cell's saved effect, so that only the errors come from the new fit."""
-        assert record.cells is not None
-        fit: TreatmentFit = outcome.parts
-        effects = self._panel.problem.data.residual(record.params[1:]) - record.cells.effects
-        effects = np.where(fit.cells.untreated | np.isnan(effects), 0.0, effects)
-        outcome.parts = replace(fit, gaps=np.concatenate([effects[None], fit.gaps[1:]]))
-
-    def _averager(self, fit: TreatmentFit, request: CovarianceRequest) -> Averager:
-        """Return what averages the effects of a fit, under a covariance."""
-        clusters, params_cov = _entity_clusters(request, self._panel.mask), np.empty((0, 0))
-        if clusters is not None and len(np.unique(clusters[fit.donors.rows])) < 2:
-            raise ValueError(
-                "All untreated entities are in one cluster, so nothing shows how much clusters "
-                "differ. Use finer clusters, or leave clusters= out."
-            )
-        if fit.covariates is not None:
-            (labels,) = request.clusters
-            if not isinstance(labels, str):
-                labels = labels[fit.covariates.problem.data.entities]
-            own = CovarianceRequest(clusters=(labels,), df_correction="adaptive")
-            adaptation = fit.orthogonal and adaptation_of(fit.orthogonal)
-            params_cov = covariance(fit.covariates, own, adaptation).matrix
-        return Averager.of(fit, clusters, params_cov, request.kind != "placebo")
-
-    def _analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
-        averager = self._averager(outcome.parts, request)
-        means, own = averager.overall(), averager.params_cov
-        cross = means.slopes @ own
-        matrix = np.block([[means.spread.variances[None], cross], [cross.T, own]])
-        label = "Placebo" if request.kind == "placebo" else "Clustered"
-        if averager.placebos.clusters is not None:
-            label += f" ({averager.placebos.clusters.max() + 1} clusters)"
-        return Inferred(Covariance(matrix, means.df, label, sampling_df=means.df), parts=averager)
-
-    def _check_any_fit(
-        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
-    ) -> None:
-        fit: TreatmentFit = outcome.parts
-        averager = inferred.parts or self._averager(fit, request)
-        left[0] = np.nan
-        if fit.covariates is not None:
-            left[1:] = np.diag(fit.covariates.gram) / self._panel.within
-        before = pretrend(averager, self._settings, LEADS)
-        pvalue = None if before is None else float(mean_test(before).pvalue)
-        inferred.details["Pre-trend test"] = (
-            "too few periods" if pvalue is None else f"p = {pvalue:.4f}"
-        )
-        inferred.notes += [
-            *policy_warnings.about_fit(fit, self._settings.rank),
-            *policy_warnings.about_covariates(self._panel.sample.regressors, left[1:]),
-            *policy_warnings.about_errors(averager, request.kind),
-            *policy_warnings.about_pretrend(before, pvalue),
-            *filter(None, [Cohorts.of(self._panel, fit.cells).note]),
-        ]
-
 
 def _refit(settings: TreatmentSettings, problem: Problem) -> Estimate:
     return fit_treatment(problem, settings).estimate
@@ -249,5 +255,3 @@ def _check_feasible(panel: Panel) -> None:
         )
     if "ATT" in panel.sample.regressors:
         raise ValueError("A covariate is named 'ATT', like the effect. Rename it.")
-    if not Cells.of(panel.problem).treated.any():
-        raise ValueError("The treatment is 0 in every row that is used. Check it, and subset.")

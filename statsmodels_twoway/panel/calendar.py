@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array
-from .._messages import some
+from ..linalg.grids import Array
+from ..messages import some
 from .periods import read_periods
 
 # Steps of seven units or more, such as months counted in days, may be this far from whole.

@@ -6,14 +6,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._arrays import Array, cross_products
-from .._messages import counted, some, warn
 from ..exceptions import DroppedDataWarning, PanelStructureWarning
+from ..linalg.grids import Array, cross_products
+from ..messages import counted, some, warn
+from ..tuning import TUNING
 from .index import PanelIndex
 from .table import Table
 
 SPARSEST = 0.05  # the least share of the grid that must be observed
-_NEARLY_EMPTY = 5
 
 
 def check_density(index: PanelIndex) -> None:
@@ -80,7 +80,7 @@ def describe_holes(index: PanelIndex) -> list[str]:
             "parts. Consider fitting them apart."
         )
         notes.append(warn(message, PanelStructureWarning))
-    thin = index.entities[np.bincount(index.entity) < min(_NEARLY_EMPTY, index.shape[1] / 2)]
+    thin = index.entities[np.bincount(index.entity) < min(TUNING.nearly_empty, index.shape[1] / 2)]
     if len(thin):
         message = (
             f"The fit keeps {counted(thin, 'entity', 'entities')} with very few observations. Such "

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array
-from .._messages import some
+from ..linalg.grids import Array
+from ..messages import some
 
 _NUMERIC: dict[str, type] = {"integer": np.int64, "boolean": bool} | dict.fromkeys(
     ["floating", "mixed-integer-float", "decimal", "empty"], float

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from .._arrays import Array
+from ..linalg.grids import Array
 from .limits import check_width
 from .terms import CALLED, names_in
 

@@ -15,7 +15,7 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from .._arrays import Array
+from ..linalg.grids import Array
 from .columns import check_not_mistaken_for_labels, check_spelling, numbers, plain
 from .design import Design, evaluating
 from .index import PanelIndex, column

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array
-from .._messages import some, suggestion, warn
 from ..exceptions import PanelStructureWarning
+from ..linalg.grids import Array
+from ..messages import some, suggestion, warn
 from .calendar import Calendar
 from .columns import check_spelling
 from .periods import looks_like_time

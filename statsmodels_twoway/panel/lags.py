@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array
+from ..linalg.grids import Array
 from .index import PanelIndex
 
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arrays import Array
-from .._messages import warn
 from ..exceptions import DroppedDataWarning, PanelStructureWarning
+from ..linalg.grids import Array
+from ..messages import warn
 from .formula import Evaluated, Formula
 from .lags import lost_to_gaps
 from .rows import Rows

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array, PanelArrays, flatten, period_pairs
-from .._messages import some
+from ..estimation.data import PanelArrays
 from ..estimation.problem import Problem, additive_fill
-from ..factors.known import KnownEffects
-from ..factors.projection import EFFECTS, demean
+from ..linalg.absorbed import AbsorbedEffects
+from ..linalg.grids import Array, flatten, period_pairs
+from ..linalg.projection import EFFECTS, demean
+from ..messages import some
+from ..tuning import TUNING
 from . import checks
 from .columns import check_spelling, numbers
 from .formula import Formula
@@ -22,8 +24,6 @@ from .lags import rows_reached
 from .rows import Rows
 from .sample import Sample, describe
 from .table import Table, Variable
-
-_LONGEST_LAG = 60
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Panel:
     weights : ndarray of shape (N, T), or None
         Zero in holes.
     within : ndarray of shape (K,)
-        Each regressor's weighted sum of squares, net of the additive and known effects.
+        Each regressor's weighted sum of squares, net of the additive and absorbed effects.
     instruments, auxiliary : ndarray of shape (L, N, T), or None
         The excluded instruments, and what else one estimator reads; see `Problem`.
     """
@@ -53,7 +53,7 @@ class Panel:
     formula: Formula | None
     effects: str = "twoway"
     instruments: Array | None = None
-    known: KnownEffects | None = None
+    absorbed: AbsorbedEffects | None = None
     auxiliary: Array | None = None
 
     @classmethod
@@ -68,10 +68,10 @@ class Panel:
             mask = to_grid(rows, np.ones(len(rows), dtype=bool))
             table.notes += checks.describe_holes(index)
             stack = additive_fill(stack, mask, effects)
-        known = _known_effects(table, mask, effects)
-        plain = Problem(PanelArrays.of(stack, mask), index.own_steps, None, known, None, effects)
+        absorbed = _known_effects(table, mask, effects)
+        plain = Problem(PanelArrays.of(stack, mask), index.own_steps, None, absorbed, None, effects)
         # The fill's residual is zero, so the holes do not matter.
-        within = demean(stack[1:], effects) if known is None else plain.net_of_known.x
+        within = demean(stack[1:], effects) if absorbed is None else plain.net_of_absorbed.x
 
         usable = checks.usable_variables(table, within, drop_absorbed)
         if not usable.all():
@@ -79,13 +79,13 @@ class Panel:
             stack, within = stack[np.append(True, usable)], within[usable]
         sample = describe(table)
         count = len(sample.regressors)
-        weights, centred, within = table.beside.get("weights"), within, within[:count]
+        weights, within = table.beside.get("weights"), within[:count]
         if weights is not None:
             weights = to_grid(rows, weights / weights.mean())
             if count:
                 within = replace(plain, weights=weights).within(within) * np.sqrt(weights)
         policy = [table.beside[name] for name in table.policy_columns if name in table.beside]
-        panel = cls(
+        return cls(
             sample,
             rows,
             stack[: 1 + count],
@@ -95,16 +95,9 @@ class Panel:
             table.formula,
             effects,
             stack[1 + count :] if sample.instruments else None,
-            known,
+            absorbed,
             to_grid(rows, np.array(policy)) if policy else None,
         )
-        # Spare the estimators a second projection.
-        if known is None and mask is None and effects == "twoway":
-            panel.problem.data.cache["centred"] = centred
-        elif known is not None and usable.all():
-            net = panel.problem.data.with_net_stack(plain.net_of_known.stack)
-            vars(panel.problem)["net_of_known"] = net
-        return panel
 
     @cached_property
     def problem(self) -> Problem:
@@ -116,8 +109,8 @@ class Panel:
             endogenous=tuple(sample.regressors.index(name) for name in sample.endogenous),
             outcome_lags=_outcome_lags(self.values, self.mask, steps),
         )
-        known = self.known and replace(self.known, effects=self.effects)
-        return Problem(data, steps, self.weights, known, self.auxiliary, self.effects)
+        absorbed = self.absorbed and replace(self.absorbed, effects=self.effects)
+        return Problem(data, steps, self.weights, absorbed, self.auxiliary, self.effects)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -136,7 +129,8 @@ class Panel:
             for name, term in zip(sample.regressors, sample.terms, strict=True)
         ] + [Variable(name, name, "instrument") for name in sample.instruments]
         beside = {
-            f"absorb {at}": grid for at, grid in enumerate(self.known.groups if self.known else [])
+            f"absorb {at}": grid
+            for at, grid in enumerate(self.absorbed.groups if self.absorbed else [])
         }
         beside |= {} if self.weights is None else {"weights": self.weights}
         table = Table(
@@ -210,7 +204,7 @@ class Panel:
             raise ValueError(f"The {role} has no finite value for {some(labels[~finite])}. Add it.")
         return values
 
-    def _state(self) -> dict[str, Any]:
+    def saved_state(self) -> dict[str, Any]:
         """Save only the rows and the columns of the user's frame that the model reads."""
         rows, formula = self.rows, self.formula
         read = [*(rows.index_columns or ()), *(formula.column_names if formula else ())]
@@ -265,7 +259,7 @@ def _is_numbers(value: Any) -> bool:
     return np.ndim(value) > 0 and np.asarray(value).dtype.kind in "fiub"
 
 
-def _known_effects(table: Table, mask: Array | None, effects: str) -> KnownEffects | None:
+def _known_effects(table: Table, mask: Array | None, effects: str) -> AbsorbedEffects | None:
     if not (table.absorbed or table.trend):
         return None
     index = table.rows.index
@@ -279,7 +273,7 @@ def _known_effects(table: Table, mask: Array | None, effects: str) -> KnownEffec
     steps = index.own_steps
     trends = np.polynomial.legendre.legvander(2 * steps / max(steps[-1], 1) - 1, table.trend)
     groups = [to_grid(table.rows, levels.astype(np.int64) + 1) - 1 for levels in table.levels]
-    return KnownEffects(groups, trends[:, 1:], index.shape, mask, effects)
+    return AbsorbedEffects(groups, trends[:, 1:], index.shape, mask, effects)
 
 
 def _outcome_lags(values: Array, mask: Array | None, steps: Array) -> dict[int, int]:
@@ -294,7 +288,7 @@ def _outcome_lags(values: Array, mask: Array | None, steps: Array) -> dict[int, 
     near = np.isclose(sample[1:, row, [last]], sample[0, row, :last], rtol=1e-6, atol=0)
     for position, period in np.argwhere(near | ~seen[row, :last])[::-1].tolist():
         lag = int(steps[last] - steps[period])
-        if position in found or lag > _LONGEST_LAG:
+        if position in found or lag > TUNING.longest_lag:
             continue
         later, earlier = period_pairs(steps, lag)
         both = seen[:, later] & seen[:, earlier]

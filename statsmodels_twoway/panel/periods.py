@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array
-from .._messages import some
+from ..linalg.grids import Array
+from ..messages import some
 
 _TIME_NAMES = {"t", "time", "date", "period", "year", "yr", "quarter", "month", "week", "day"}
 _PARTS = {"h": "half-year", "s": "half-year", "q": "quarter", "m": "month", "w": "week"}

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array
-from .._messages import some, warn
 from ..exceptions import DroppedDataWarning
+from ..linalg.grids import Array
+from ..messages import some, warn
 from .rows import Rows
 
 

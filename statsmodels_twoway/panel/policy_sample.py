@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arrays import Array
-from .._messages import counted, warn
 from ..exceptions import DroppedDataWarning
+from ..linalg.grids import Array
+from ..messages import counted, warn
 from ..treatment.absorbed import AbsorbedFit
 from ..treatment.cells import Cells, least_untreated, supported
 from ..treatment.estimator import TreatmentSettings, identified, untreated_part
@@ -32,6 +32,8 @@ def set_traits_aside(table: Table) -> None:
 def with_imputable_cells(panel: Panel, settings: TreatmentSettings) -> Panel:
     """Drop the rows whose untreated outcome cannot be learnt, and say so."""
     cells = Cells.of(panel.problem, settings.anticipation)
+    if not cells.treated.any():
+        raise ValueError("The treatment is 0 in every row that is used. Check it, and subset.")
     least = least_untreated(settings.rank, panel.sample.trend)
     entities, periods = supported(cells.untreated, least)
     if entities.all() and periods.all():
@@ -92,4 +94,4 @@ def _within_untreated(panel: Panel, anticipation: int) -> Array:
 
 
 def _has_more_effects(panel: Panel) -> bool:
-    return panel.known is not None or bool(panel.sample.traits)
+    return panel.absorbed is not None or bool(panel.sample.traits)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array, flatten
-from .._messages import some, warn
 from ..exceptions import PanelStructureWarning
+from ..linalg.grids import Array, flatten
+from ..messages import some, warn
 from .calendar import Calendar
 from .columns import numbers
 from .formula import Formula

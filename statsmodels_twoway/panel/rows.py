@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array
+from ..linalg.grids import Array
 from .columns import check_spelling
 from .index import PanelIndex, column, raw_levels
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array
+from ..linalg.grids import Array
 from .table import Table
 
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array
-from .._messages import check_choice, some, warn
 from ..exceptions import DroppedDataWarning
+from ..linalg.grids import Array
+from ..messages import check_choice, some, warn
 from . import notes, policy
 from .columns import numbers
 from .formula import Coded, Formula

@@ -1,8 +1,7 @@
 """Proxies say which entities are alike and which periods are alike."""
 
-from .._arrays import PanelArrays
-from .._geometry import Coordinates, Distances, Proxies
-from .base import Proxy
+from ..estimation.data import PanelArrays
+from ..estimation.geometry import Coordinates, Distances, Proxies, Proxy
 from .eigenfunction import EigenfunctionProxy
 from .moments import MomentProxy
 from .observed import ObservedProxy

@@ -6,16 +6,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, PanelArrays
-from .._geometry import Coordinates, Proxies
-from .._messages import check_choice, check_count
+from ..default.first_step import first_step, refreshed_slopes
 from ..default.proxies import weighted_proxies
-from ..default.start import first_step
+from ..default.rank import choose_proxy_rank
+from ..default.regressors import Regressors, describe_regressors
+from ..estimation.data import PanelArrays
+from ..estimation.geometry import Coordinates, Proxies
 from ..factors.completion import complete
-from ..factors.least_squares import choose_rank, fit_factor_model
-from ..factors.projection import demean
-from ..factors.rank import EDGE_POINTS, check_rank, check_room, generous_rank
-from ..factors.svd import leading_svd
+from ..factors.least_squares import fit_factor_model
+from ..factors.rank import check_rank, check_room
+from ..linalg.grids import Array
+from ..linalg.projection import demean
+from ..linalg.svd import leading_svd
+from ..messages import check_choice, check_count
+from ..tuning import TUNING
 
 
 @dataclass(frozen=True)
@@ -51,21 +55,25 @@ class EigenfunctionProxy:
 
     def fit(self, data: PanelArrays, params: Array | None = None) -> Proxies:
         """Return the proxies; with `params`, skip the first step and use that β."""
+        rank, converged = choose_proxy_rank(data, self.n_factors), True
         if self.n_proxies is None:
-            return self._weighted(data, params)
-        rank, converged = self._rank(data), True
-        check_room(max(rank, self.n_proxies), data.shape)
+            return self._weighted(data, params, describe_regressors(data, rank))
+        check_room(self.n_proxies, data.shape)
         if params is None and data.endogenous:  # least squares would not be consistent
-            params = first_step(data, rank)
+            params = first_step(data, describe_regressors(data, rank))
         elif params is None:
             first = fit_factor_model(data.values, rank)
             params, converged = first.params, first.converged
         residual = data.residual(params)
-        grids = {"": residual if data.mask is None else complete(residual, data.mask, rounds=3)}
+        grids = {
+            "": residual
+            if data.mask is None
+            else complete(residual, data.mask, TUNING.refill_rounds)
+        }
         if self.source == "joint":
             grids |= {f"x{at} ": data.stack[at] for at in data.predetermined}
 
-        count, depth = self.n_proxies, max(rank, self.n_proxies) + EDGE_POINTS
+        count, depth = self.n_proxies, max(rank, self.n_proxies) + TUNING.edge_points
         spectra = [leading_svd(demean(grid), depth) for grid in grids.values()]
         names = [f"{prefix}factor {number + 1}" for prefix in grids for number in range(count)]
         entity, time = (
@@ -74,16 +82,10 @@ class EigenfunctionProxy:
         )
         return Proxies(entity, time, params, {"factors": rank, "proxies": len(names)}, converged)
 
-    def _weighted(
-        self, data: PanelArrays, params: Array | None, start: Array | None = None
-    ) -> Proxies:
-        check_room(rank := self._rank(data), data.shape)
-        return weighted_proxies(data, params, rank, self.source != "residual", start)
-
-    def _rank(self, data: PanelArrays) -> int:
-        if not isinstance(self.n_factors, str):
-            return generous_rank(data.shape) if self.n_factors is None else self.n_factors
-        if data.endogenous:
-            net = data.residual(first_step(data, generous_rank(data.shape)))
-            return choose_rank(net[None], data.mask, self.n_factors)
-        return choose_rank(data.values, data.mask, self.n_factors)
+    def _weighted(self, data: PanelArrays, params: Array | None, regressors: Regressors) -> Proxies:
+        """Take steps 1 or 5, and 2, of the default estimator."""
+        if params is None:
+            start = first_step(data, regressors)
+        else:
+            start = refreshed_slopes(data, regressors, params)
+        return weighted_proxies(data, regressors, start, self.source != "residual", params is None)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, PanelArrays
-from .._geometry import Coordinates, Proxies
+from ..estimation.data import PanelArrays
+from ..estimation.geometry import Coordinates, Proxies
+from ..linalg.grids import Array
 
 
 @dataclass(frozen=True)

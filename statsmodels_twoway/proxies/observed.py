@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, PanelArrays
-from .._geometry import Coordinates, Proxies
+from ..estimation.data import PanelArrays
+from ..estimation.geometry import Coordinates, Proxies
+from ..linalg.grids import Array
 
 
 @dataclass(frozen=True, eq=False)

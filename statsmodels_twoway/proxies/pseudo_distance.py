@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, PanelArrays
-from .._geometry import Distances, Proxies
-from .._messages import track
+from ..estimation.data import PanelArrays
+from ..estimation.geometry import Distances, Proxies
+from ..linalg.grids import Array
+from ..messages import track
 from ..smoothers.base import check_dense
 
 LIMIT = 1500

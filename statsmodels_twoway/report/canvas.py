@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array
+from ..linalg.grids import Array
 
 _LONGEST_LABEL = 18
 

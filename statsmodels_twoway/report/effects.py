@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array
+from ..linalg.grids import Array
 from ..panel.panel import Panel
 from ..results.effect_tables import read_window
 from ..treatment.placebos import forecast_errors, placebo_errors
@@ -153,7 +153,7 @@ def _balanced_window(event_time: Array, window: Any) -> tuple[Array, Array]:
             "No treated entity with a known date of adoption is seen throughout that window. "
             "Choose a narrower one, or plot one entity."
         )
-    return times[inside], complete
+    return times[inside], np.asarray(complete)
 
 
 def plot_placebos(effects: Any, cohort: Any = None, *, ax: Any = None) -> Any:

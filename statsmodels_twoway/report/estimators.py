@@ -10,17 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._messages import check_choice, check_count, muted, warn
-from ..estimation.covariance import CovarianceRequest
 from ..exceptions import ShortPanelWarning, TwoWayWarning
+from ..inference.covariance import CovarianceRequest
+from ..messages import check_choice, check_count, muted, warn
 from ..models.base import caller_names, read_panel
 from ..models.common_effects import CommonCorrelatedEffects
 from ..models.interactive import InteractiveFixedEffects
 from ..models.nonparametric import TwoWayNonparametricPanel
 from ..models.presets import PRESETS
-from ..models.treatment import TwoWayTreatmentEffects
 from ..panel.panel import Panel
+from ..panel.policy_sample import with_imputable_cells, with_usable_covariates
 from ..panel.table import FormulaInput, Selection
+from ..treatment.estimator import TreatmentSettings
 from .columns import Column, column_of
 from .comparison import Comparison
 from .layout import Layout
@@ -107,8 +108,8 @@ def compare_estimators(
     panel, shared = read_panel(source, None, "twoway", 2, selection), {}
     if treatment is not None:  # every estimator gets the rows that additive effects can impute
         shared = {"anticipation": anticipation}
-        options = {"heterogeneity": "additive", "drop_absorbed": drop_absorbed}
-        panel = TwoWayTreatmentEffects(panel, None, **options, **shared)._panel
+        panel = with_imputable_cells(panel, TreatmentSettings(0, anticipation))
+        panel = with_usable_covariates(panel, anticipation, drop_absorbed)
 
     fits, columns, errors, said = {}, {}, [], []
     for title, (name, options) in plan.items():
@@ -163,7 +164,7 @@ def _two_way_fixed_effects(panel: Panel, fit_options: dict[str, Any]) -> tuple[A
     column, request = column_of("TWFE", own), own._cells.request
     spread, has_gaps = np.sqrt(panel.within), np.ptp(panel.problem.steps) >= panel.shape[1]
     kinds = ["unadjusted", "robust", "clustered", *["driscoll-kraay"] * (not has_gaps)]
-    is_plain = panel.known is None and not panel.sample.instruments and request.kind in kinds
+    is_plain = panel.absorbed is None and not panel.sample.instruments and request.kind in kinds
     if is_plain and request.df_correction != "fixest" and spread.max() <= 1e6 * spread.min():
         fit = _panel_ols(panel, request)
         units = np.outer(own.bse, own.bse)

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._messages import check_choice, check_count, some, suggestion
+from ..messages import check_choice, check_count, some, suggestion
 
 PRECISIONS = {"std_errors": "Standard errors", "tstats": "T-stats", "pvalues": "P-values"}
 

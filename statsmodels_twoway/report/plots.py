@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-from .._arrays import observed
-from .._messages import check_choice
 from ..factors.leftover import noise_singular_value
-from ..factors.projection import demean
-from ..factors.svd import leading_svd
+from ..linalg.grids import observed
+from ..linalg.projection import demean
+from ..linalg.svd import leading_svd
+from ..messages import check_choice
 from .canvas import axes, label_ticks, text
 from .columns import interval
 from .comparison import Comparison, compare

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._messages import muted
 from ..exceptions import IdentificationWarning
+from ..messages import muted
 from ..models.interactive import InteractiveFixedEffects
 from ..models.treatment import TwoWayTreatmentEffects
 from ..panel.panel import Panel

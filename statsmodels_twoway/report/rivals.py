@@ -88,7 +88,7 @@ def callaway_santanna(panel: Panel, anticipation: int) -> tuple[RivalFit, Column
 def _long_frame(panel: Panel) -> tuple[pd.DataFrame, list[str] | None]:
     """Return the rows with numbered labels, and the names of the covariates among the columns."""
     assert panel.auxiliary is not None
-    if panel.weights is not None or panel.known is not None:
+    if panel.weights is not None or panel.absorbed is not None:
         raise ValueError("It is not given weights, absorb or trend here.")
     cells, index, periods = Cells.of(panel.problem), panel.rows.index, 1 + panel.problem.steps
     start = np.where(cells.ever_treated, periods[cells.treated.argmax(axis=1)], 0)

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from .._arrays import Array
-from .._messages import check_choice, warn
 from ..exceptions import TwoWayWarning
+from ..linalg.grids import Array
+from ..messages import check_choice, warn
 from ..panel.index import as_frame
 from ..panel.panel import Panel
 from ..panel.prediction import Coder
@@ -77,9 +77,17 @@ class TwoWayResults(Inference):
         return self.model._panel
 
     @property
+    def _fitter(self) -> Any:
+        self._check_data()
+        return self.model._fitter
+
+    def _model_without_data(self) -> Any:
+        return self.model.from_saved_state(None, None, self.model._sample)
+
+    @property
     def _outcome(self) -> Any:
         self._check_data()
-        self._kept_outcome = self._kept_outcome or self.model._estimate_again(self._record)
+        self._kept_outcome = self._kept_outcome or self._fitter.estimate_again(self._record)
         return self._kept_outcome
 
     def _frame(self, name: str) -> pd.DataFrame:
@@ -117,7 +125,8 @@ class TwoWayResults(Inference):
         """
         progress = cov_config.pop("progress", False)
         options = (cov_config.pop("cov_kwds", None) or {}) | cov_config
-        return self.model._fit(self._outcome, cov_type, use_t, progress, options)
+        record, outcome = self._fitter.fit(self._outcome, cov_type, use_t, progress, options)
+        return TwoWayResultsWrapper(type(self)(self.model, record, outcome))
 
     def leave_one_out(
         self, by: str = "entity", *, n_jobs: int | None = None, progress: bool = False
@@ -141,8 +150,8 @@ class TwoWayResults(Inference):
         check_choice("by", by, ["entity", "time"])
         axis = int(by == "time")
         labels = self._panel.labels(axis)
-        refitter = self.model._refitter(self._outcome, n_jobs, progress)
-        with self.model._threads():
+        refitter = self._fitter.refitter(self._outcome, n_jobs, progress)
+        with self._fitter.threads():
             estimates = refitter.leaving_out(axis, np.arange(len(labels)))
         table = pd.DataFrame(estimates, labels, self.params.index)
         if failed := int(table.isna().any(axis=1).sum()):
@@ -260,10 +269,10 @@ class TwoWayResults(Inference):
             with suppress(ValueError):  # a loaded formula's functions may be gone
                 self._coder = self._find_coder({})
         self._record, self._kept_outcome = replace(self._record, cells=None), None
-        self.model = self.model._without_data()
+        self.model = self._model_without_data()
 
     def __copy__(self) -> TwoWayResultsWrapper:
-        twin = type(self)(copy.copy(self.model), self._state()["record"], self._kept_outcome)
+        twin = type(self)(copy.copy(self.model), self.saved_state()["record"], self._kept_outcome)
         twin._coder = self._coder
         return TwoWayResultsWrapper(twin)
 
@@ -273,11 +282,11 @@ class TwoWayResults(Inference):
     def __reduce__(self) -> tuple[Any, ...]:
         return saving.reduce(self)
 
-    def _state(self) -> dict[str, Any]:
+    def saved_state(self) -> dict[str, Any]:
         return {"model": self.model, "record": replace(self._record, use_t=self.use_t)}
 
     @classmethod
-    def _from_state(cls, model: Any, record: Record) -> TwoWayResultsWrapper:
+    def from_saved_state(cls, model: Any, record: Record) -> TwoWayResultsWrapper:
         return TwoWayResultsWrapper(cls(model, record))
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
@@ -290,10 +299,10 @@ class TwoWayResults(Inference):
         remove_data : bool, default False
             Leave the data out of the file. This object keeps it.
         """
-        state = self._state()
+        state = self.saved_state()
         if remove_data:
             state = {
-                "model": self.model._without_data(),
+                "model": self._model_without_data(),
                 "record": replace(state["record"], cells=None),
             }
-        saving.write(self._from_state(**state), fname)
+        saving.write(self.from_saved_state(**state), fname)

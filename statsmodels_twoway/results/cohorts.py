@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array
-from .._messages import counted, some, track
+from ..linalg.grids import Array
+from ..messages import counted, some, track
 from ..panel.panel import Panel
 from ..treatment.cells import Cells
 from ..treatment.estimator import TreatmentFit

@@ -8,10 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array
 from ..factors.leftover import evened, noise_singular_value, unit_length
-from ..factors.rank import EDGE_POINTS, generous_rank, onatski
-from ..factors.svd import leading_svd
+from ..factors.rank import generous_rank, onatski
+from ..linalg.grids import Array
+from ..linalg.svd import leading_svd
+from ..tuning import TUNING
 from .hypotheses import two_sided
 from .tables import Printable, Summary, Table, number
 
@@ -81,7 +82,7 @@ def diagnose(
     unit = unit_length(resid, axis=1)
     level = evened(resid)
     most = generous_rank(resid.shape)
-    spectrum = leading_svd(level, most + EDGE_POINTS)
+    spectrum = leading_svd(level, most + TUNING.edge_points)
     edge = noise_singular_value(level, df)
 
     # Fixed signs would repeat their own imbalance in every sample, so the data seeds them.

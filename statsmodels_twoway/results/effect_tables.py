@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._arrays import Array
-from .._messages import check_count
+from ..linalg.grids import Array
+from ..messages import check_count
 from ..treatment.events import EventStudy, Window
 from ..treatment.means import Means
 from . import hypotheses

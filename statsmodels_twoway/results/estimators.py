@@ -59,7 +59,7 @@ class NonparametricResults(TwoWayResults):
             that of this fit, or clustered if that was resampled. A setting that the panel cannot
             support has NaN, with a warning.
         """
-        return self.model._sensitivity(self, n_factors, flexibility, alpha, n_jobs, progress)
+        return self._fitter.sensitivity(self, n_factors, flexibility, alpha, n_jobs, progress)
 
     def specification_test(self, against: Any = "twfe") -> SpecificationTest:
         """Test whether a simpler model gives the same coefficients.
@@ -72,8 +72,7 @@ class NonparametricResults(TwoWayResults):
             Two-way fixed effects, interactive fixed effects with their default rank rule, or a
             fit of your own on the same rows and regressors.
         """
-        self._check_data()
-        return self.model._specification_test(against)
+        return self._fitter.specification_test(against)
 
 
 @saveable

@@ -13,9 +13,9 @@ from scipy import special
 from scipy.optimize import brentq
 from statsmodels.stats.contrast import ContrastResults
 
-from .._arrays import Array, inverse
-from .._messages import warn
 from ..exceptions import CovarianceWarning, TwoWayWarning
+from ..linalg.grids import Array, inverse
+from ..messages import warn
 
 
 class Contrast(ContrastResults):

@@ -10,13 +10,13 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import WaldTestResults
 
-from .._arrays import Array
-from .._messages import check_alpha, warn
-from ..estimation.instruments import ReducedForm
 from ..exceptions import TwoWayWarning
+from ..inference.instruments import ReducedForm
+from ..linalg.grids import Array
+from ..messages import check_alpha, warn
 from . import hypotheses
 from .hypotheses import Contrast
-from .instruments import AndersonRubin, FirstStage
+from .instruments import AndersonRubin, FirstStage, anderson_rubin_of, first_stage_of
 from .record import Record
 
 
@@ -198,7 +198,7 @@ class Inference(LikelihoodModelResults):
     def first_stage(self) -> FirstStage:
         """The first stages of a fit with instruments, and their effective F."""
         sample = self.model._sample
-        return FirstStage._of(self._reduced_form, sample.endogenous, sample.instruments)
+        return first_stage_of(self._reduced_form, sample.endogenous, sample.instruments)
 
     @property
     def j_stat(self) -> Contrast:
@@ -226,7 +226,7 @@ class Inference(LikelihoodModelResults):
         if np.size(value) not in (1, len(names)):
             raise ValueError(f"value needs one number for each of {names}.")
         null = np.broadcast_to(np.ravel(value).astype(float), len(names))
-        return AndersonRubin._of(form, self.params[names], self.bse[names].to_numpy(), null, alpha)
+        return anderson_rubin_of(form, self.params[names], self.bse[names].to_numpy(), null, alpha)
 
     def f_test(self, r_matrix: Any, cov_p: Any = None) -> Contrast:
         """Test linear restrictions jointly, with an F statistic."""

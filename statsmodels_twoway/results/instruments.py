@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from .._arrays import Array
-from ..estimation.instruments import ReducedForm
+from ..inference.instruments import ReducedForm
+from ..linalg.grids import Array
 from . import hypotheses
 from .tables import Printable, PrintableTest, Summary, Table, number
 
@@ -32,22 +32,6 @@ class FirstStage(Printable):
     params: pd.DataFrame
     std_errors: pd.DataFrame
     diagnostics: pd.DataFrame
-
-    @classmethod
-    def _of(cls, form: ReducedForm, endogenous: list[str], instruments: list[str]) -> FirstStage:
-        stages = [form.combined(row) for row in np.eye(1 + len(endogenous))[1:]]
-        tests = [hypotheses.wald_test(*stage, form.df, form.sampling_df) for stage in stages]
-        errors = np.array([np.sqrt(np.diag(cov)) for _, cov in stages])
-        diagnostics = {
-            "partial.rsquared": form.partial_rsquared,
-            "f.stat": [test.stat for test in tests],
-            "f.pval": [test.pval for test in tests],
-            "effective_f": form.effective_f(),
-        }
-        frames = (
-            pd.DataFrame(v.T, instruments, endogenous) for v in (form.coefficients[1:], errors)
-        )
-        return cls(*frames, pd.DataFrame(diagnostics, endogenous))  # type: ignore[call-arg]
 
     @property
     def effective_f(self) -> pd.Series:
@@ -89,31 +73,6 @@ class AndersonRubin(PrintableTest):
     alpha: float
     conf_set: list[tuple[float, float]] | None
 
-    @classmethod
-    def _of(
-        cls, form: ReducedForm, estimates: pd.Series, errors: Array, value: Array, alpha: float
-    ) -> AndersonRubin:
-        def test(weights: Array) -> hypotheses.Contrast:
-            return hypotheses.wald_test(*form.combined(weights), form.df, form.sampling_df)
-
-        found, conf_set = test(np.append(1.0, estimates.to_numpy() - value)), None
-        if len(estimates) == 1 and np.isfinite(found.pval):
-            critical = hypotheses.critical_f(alpha, found.df_num, found.df_denom)
-
-            def excess(angle: float) -> float:
-                gaps, cov = form.combined(np.array([np.cos(angle), -errors[0] * np.sin(angle)]))
-                return float(gaps @ np.linalg.solve(cov, gaps)) / len(gaps) - critical
-
-            angles = np.linspace(-np.pi / 2, np.pi / 2, _ANGLES)
-            inside = np.array([excess(angle) <= 0 for angle in angles])
-            cuts = [brentq(excess, *angles[at : at + 2]) for at in np.flatnonzero(np.diff(inside))]
-            ends = (estimates.iloc[0] + errors[0] * np.tan(cuts)).tolist()
-            ends = [-np.inf] * int(inside[0]) + ends + [np.inf] * int(inside[-1])
-            conf_set = list(zip(ends[::2], ends[1::2], strict=True))
-        return cls(
-            pd.Series(value, estimates.index), float(found.stat), float(found.pval), alpha, conf_set
-        )
-
     @property
     def summary(self) -> Summary:
         """The test as a table."""
@@ -123,3 +82,45 @@ class AndersonRubin(PrintableTest):
             shown = " and ".join(f"[{number(low)}, {number(high)}]" for low, high in self.conf_set)
             rows.append([f"{100 * (1 - self.alpha):g}% set", shown or "empty"])
         return Summary([Table(rows, "lr", "Anderson-Rubin Test")])
+
+
+def first_stage_of(form: ReducedForm, endogenous: list[str], instruments: list[str]) -> FirstStage:
+    """Return the first stages that a reduced form holds."""
+    stages = [form.combined(row) for row in np.eye(1 + len(endogenous))[1:]]
+    tests = [hypotheses.wald_test(*stage, form.df, form.sampling_df) for stage in stages]
+    errors = np.array([np.sqrt(np.diag(cov)) for _, cov in stages])
+    diagnostics = {
+        "partial.rsquared": form.partial_rsquared,
+        "f.stat": [test.stat for test in tests],
+        "f.pval": [test.pval for test in tests],
+        "effective_f": form.effective_f(),
+    }
+    frames = (pd.DataFrame(v.T, instruments, endogenous) for v in (form.coefficients[1:], errors))
+    return FirstStage(*frames, pd.DataFrame(diagnostics, endogenous))  # type: ignore[call-arg]
+
+
+def anderson_rubin_of(
+    form: ReducedForm, estimates: pd.Series, errors: Array, value: Array, alpha: float
+) -> AndersonRubin:
+    """Test that the endogenous coefficients equal `value`, and invert the test."""
+
+    def test(weights: Array) -> hypotheses.Contrast:
+        return hypotheses.wald_test(*form.combined(weights), form.df, form.sampling_df)
+
+    found, conf_set = test(np.append(1.0, estimates.to_numpy() - value)), None
+    if len(estimates) == 1 and np.isfinite(found.pval):
+        critical = hypotheses.critical_f(alpha, found.df_num, found.df_denom)
+
+        def excess(angle: float) -> float:
+            gaps, cov = form.combined(np.array([np.cos(angle), -errors[0] * np.sin(angle)]))
+            return float(gaps @ np.linalg.solve(cov, gaps)) / len(gaps) - critical
+
+        angles = np.linspace(-np.pi / 2, np.pi / 2, _ANGLES)
+        inside = np.array([excess(angle) <= 0 for angle in angles])
+        cuts = [brentq(excess, *angles[at : at + 2]) for at in np.flatnonzero(np.diff(inside))]
+        ends = (estimates.iloc[0] + errors[0] * np.tan(cuts)).tolist()
+        ends = [-np.inf] * int(inside[0]) + ends + [np.inf] * int(inside[-1])
+        conf_set = list(zip(ends[::2], ends[1::2], strict=True))
+    return AndersonRubin(
+        pd.Series(value, estimates.index), float(found.stat), float(found.pval), alpha, conf_set
+    )

@@ -53,18 +53,20 @@ def _add_calendar(rows: dict[str, Any]) -> None:
 
 
 def _from_2(state: Any) -> Any:
-    """Date each adoption of a policy study by its first treated row, as the saved fit did."""
+    """Rename the absorbed effects, and date each adoption by its first treated row, as the fit did."""
     if isinstance(state, dict):
         return {key: _from_2(item) for key, item in state.items()}
     if not isinstance(state, tuple) or state[0] in ("index", "frame", "foreign"):
         return state
     kind, content = state[0], _from_2(state[1])
+    if kind == "Panel" and "known" in content:
+        content["absorbed"] = content.pop("known")
     if kind == "TwoWayTreatmentEffects" and content["panel"] is not None:
         panel = content["panel"][1]
         treated, steps = panel["auxiliary"][0] > 0, panel["rows"][1]["index"][1]["steps"]
         adoption = np.where(treated.any(axis=1), steps[treated.argmax(axis=1)], np.nan)
         panel["auxiliary"] = np.array([treated, steps - adoption[:, None]])
-    return kind, content
+    return "AbsorbedEffects" if kind == "KnownEffects" else kind, content
 
 
 MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _from_1, 2: _from_2}

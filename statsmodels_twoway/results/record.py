@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._arrays import Array
-from ..estimation.covariance import CovarianceRequest
-from ..estimation.instruments import ReducedForm
+from ..inference.covariance import CovarianceRequest
+from ..inference.instruments import ReducedForm
+from ..linalg.grids import Array
 
 
 @dataclass(frozen=True)

@@ -20,10 +20,10 @@ import numpy as np
 import pandas as pd
 
 from .. import proxies, smoothers
-from ..estimation.covariance import CovarianceRequest
-from ..estimation.instruments import ReducedForm
 from ..estimation.orthogonal import Method
-from ..factors.known import KnownEffects
+from ..inference.covariance import CovarianceRequest
+from ..inference.instruments import ReducedForm
+from ..linalg.absorbed import AbsorbedEffects
 from ..panel.calendar import Calendar
 from ..panel.formula import Formula
 from ..panel.index import PanelIndex
@@ -45,7 +45,7 @@ _DATA = [
     Cells,
     CovarianceRequest,
     Formula,
-    KnownEffects,
+    AbsorbedEffects,
     Labelled,
     Method,
     Panel,
@@ -60,7 +60,7 @@ _CLASSES: dict[str, Any] = {cls.__name__: cls for cls in _PARTS + _DATA}
 
 
 def saveable(cls: Class) -> Class:
-    """Register a dataclass, or a class with ``_state`` and ``_from_state``."""
+    """Register a dataclass, or a class with ``saved_state`` and ``from_saved_state``."""
     _CLASSES[cls.__name__] = cls
     return cls
 
@@ -145,9 +145,9 @@ def _encode(value: Any) -> Any:
     if isinstance(value, pd.DataFrame):
         return "frame", encode_frame(value)
     # A subclass of a model is saved as that model; a subclass of a proxy is the user's own.
-    for cls in type(value).__mro__ if hasattr(value, "_from_state") else [type(value)]:
+    for cls in type(value).__mro__ if hasattr(value, "from_saved_state") else [type(value)]:
         if _CLASSES.get(cls.__name__) is cls:
-            state = value._state() if hasattr(value, "_state") else _fields(value)
+            state = value.saved_state() if hasattr(value, "saved_state") else _fields(value)
             return cls.__name__, _encode(state)
     try:
         return "foreign", [type(value).__name__, pickle.dumps(value)]
@@ -179,4 +179,4 @@ def _decode(value: Any) -> Any:
         except Exception:  # the user's class may be gone, or changed in any way
             return Unavailable(content[0])
     cls = _CLASSES[kind]
-    return getattr(cls, "_from_state", cls)(**_decode(content))
+    return getattr(cls, "from_saved_state", cls)(**_decode(content))

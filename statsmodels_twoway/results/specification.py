@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array
-from ..estimation.covariance import Covariance
+from ..inference.covariance import Covariance
+from ..linalg.grids import Array
 from . import hypotheses
 from .tables import PrintableTest, Summary, Table, number
 
@@ -34,17 +34,6 @@ class SpecificationTest(PrintableTest):
     statistic: float
     pvalue: float
 
-    @classmethod
-    def _of(
-        cls, against: str, names: Sequence[str], difference: Array, covariance: Covariance
-    ) -> SpecificationTest:
-        cov, df = covariance.matrix, covariance.df
-        each = hypotheses.t_test(difference, cov, np.eye(len(cov)), np.zeros(len(cov)), df)
-        columns = {"difference": difference, "std_error": each.sd, "tstat": each.tvalue}
-        table = pd.DataFrame(columns | {"pvalue": np.atleast_1d(each.pvalue)}, list(names))
-        joint = hypotheses.wald_test(difference, cov, df, covariance.sampling_df)
-        return cls(against, table, float(joint.statistic), float(joint.pvalue))
-
     @property
     def summary(self) -> Summary:
         """The test as a table."""
@@ -53,3 +42,15 @@ class SpecificationTest(PrintableTest):
             rows.append([name, *map(number, values), f"{pvalue:.4f}"])
         joint = f"All differences are zero: F = {self.statistic:.3f}, p = {self.pvalue:.4f}."
         return Summary([Table(rows, "lrrrr", f"Nonparametric minus {self.against}", [1])], [joint])
+
+
+def specification_test_of(
+    against: str, names: Sequence[str], difference: Array, covariance: Covariance
+) -> SpecificationTest:
+    """Test each difference between two estimates, and all of them jointly."""
+    cov, df = covariance.matrix, covariance.df
+    each = hypotheses.t_test(difference, cov, np.eye(len(cov)), np.zeros(len(cov)), df)
+    columns = {"difference": difference, "std_error": each.sd, "tstat": each.tvalue}
+    table = pd.DataFrame(columns | {"pvalue": np.atleast_1d(each.pvalue)}, list(names))
+    joint = hypotheses.wald_test(difference, cov, df, covariance.sampling_df)
+    return SpecificationTest(against, table, float(joint.statistic), float(joint.pvalue))

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
 
-from .._messages import muted
 from ..exceptions import TwoWayWarning
+from ..messages import muted
 from .tables import Summary, Table, number
 
 _LEFT = (

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array
-from .._messages import (
+from ..exceptions import PanelStructureWarning
+from ..linalg.grids import Array
+from ..linalg.threads import threads_for
+from ..messages import (
     check_alpha,
     check_choice,
     check_count,
@@ -17,8 +19,6 @@ from .._messages import (
     showing_progress,
     warn,
 )
-from .._parallel import threads_for
-from ..exceptions import PanelStructureWarning
 from ..panel.panel import to_grid
 from ..treatment import events, placebos
 from ..treatment.bounds import RelativeMagnitudes
@@ -195,6 +195,8 @@ class TreatmentResults(TwoWayResults):
         check_count("leads", leads, 1)
         magnitudes = effect_tables.magnitudes(m)
         bounds = RelativeMagnitudes.of(self._with_leads(leads))
+        if not self._cohorts.undated.any():
+            bounds = bounds.with_error(self.bse.iloc[0])
         critical = hypotheses.critical_value(alpha, self._df())
         rows = [bounds.interval(magnitude, critical) for magnitude in magnitudes]
         table = pd.DataFrame(rows, pd.Index(magnitudes, name="m"), ["lower", "upper"])
@@ -273,7 +275,9 @@ class TreatmentResults(TwoWayResults):
     def _averager(self) -> Averager:
         if self._kept_averager is None:
             with threads_for(self.nobs):
-                self._kept_averager = self.model._averager(self._outcome.parts, self._cells.request)
+                self._kept_averager = self._fitter.averager(
+                    self._outcome.parts, self._cells.request
+                )
         return self._kept_averager
 
     @property

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from .._arrays import Array
-from .._messages import check_choice, check_count, check_keywords
+from ..linalg.grids import Array
+from ..messages import check_choice, check_count, check_keywords
 from . import recipes
 from .ingredients import Latent
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import lfilter
 
-from .._arrays import Array
+from ..linalg.grids import Array
 
 Shape = tuple[int, int]
 

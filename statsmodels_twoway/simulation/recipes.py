@@ -8,8 +8,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy.stats import rankdata
 
-from .._arrays import Array
-from ..factors.projection import demean
+from ..linalg.grids import Array
+from ..linalg.projection import demean
 from . import ingredients
 from .ingredients import Latent, Shape, autoregressive
 

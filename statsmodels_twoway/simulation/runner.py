@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._messages import check_count, muted, warn
-from .._parallel import parallel_map
 from ..exceptions import IdentificationWarning, TwoWayWarning
+from ..linalg.threads import run_tasks
+from ..messages import check_count, muted, warn
 from ..models.nonparametric import TwoWayNonparametricPanel
 from ..report.columns import interval
 from .designs import Draw, simulate
@@ -69,7 +69,7 @@ def monte_carlo(
     generate = partial(simulate, design) if isinstance(design, str) else design
     task = partial(_one_draw, partial(generate, **design_options), estimators, alpha)
     seeds = np.random.SeedSequence(random_state).spawn(n_draws)
-    draws = parallel_map(task, seeds, n_jobs=n_jobs, progress=progress, label="draws")
+    draws = run_tasks(task, seeds, n_jobs=n_jobs, progress=progress, label="draws")
 
     columns = [
         "estimator",

@@ -1,12 +1,11 @@
 """Smoothers turn proxies into linear weights over entities and over periods."""
 
+from ..estimation.weights import Operator, Smoother
 from .additive import AdditiveSmoother
 from .average import AverageSmoother
-from .base import Smoother
 from .kernel import KernelSmoother
 from .kmeans import KMeansSmoother
 from .multi_index import MultiIndexSmoother
-from .operators import Operator
 from .pairs import PairsSmoother
 from .ridge import RidgeSmoother
 from .series import SeriesSmoother

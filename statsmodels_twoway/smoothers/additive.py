@@ -10,19 +10,18 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from .._arrays import Array, PanelArrays
-from .._geometry import Coordinates, Geometry, need_coordinates
-from .._messages import check_choice, check_count
+from ..estimation.data import PanelArrays
+from ..estimation.geometry import Coordinates, Geometry, need_coordinates
+from ..estimation.weights import Backfit, Dense, Operator, Symmetric, projection
+from ..linalg.grids import Array
+from ..messages import check_choice, check_count
+from ..tuning import TUNING
 from .base import check_dense, for_axis, tuning_targets
 from .kernel import KernelSmoother
 from .multi_index import MultiIndexSmoother
-from .operators import Backfit, Dense, Operator, Symmetric, projection
 from .weighting import KERNELS, BandwidthSmoother, cross_validate, product_weights
 
-EXACT_LIMIT = 1000  # with more points than this, each kernel regression is binned
-_BINS_PER_BANDWIDTH = 16
 _CV_LIMIT = 2000
-_MOST_PIVOTS, _PIVOT_TOLERANCE = 300, 1e-4
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ class AdditiveSmoother(BandwidthSmoother):
         if not isinstance(self.start, KernelSmoother | MultiIndexSmoother):
             check_choice("start", self.start, [None, "factors", "multi-index"])
 
-    def _weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Operator:
+    def side_weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Operator:
         coordinates = need_coordinates(geometry, "additive")
         points = coordinates.standardized()
         if points.shape[1] == 0:
@@ -67,7 +66,7 @@ class AdditiveSmoother(BandwidthSmoother):
             bandwidth = cross_validate(weights, tuning_targets(data, axis))
         bandwidth /= self.flexibility
         tuning = {"bandwidth": bandwidth, "sweeps": self.sweeps}
-        if len(points) <= EXACT_LIMIT or isinstance(first, Dense):
+        if len(points) <= TUNING.exact_kernel_limit or isinstance(first, Dense):
             # The paper's wider correction reproduces its coverage only if it counts the trace of
             # the product kernel, from which the paper starts its backfitting.
             nominal = float(np.trace(product_weights(points, bandwidth, self.kernel)))
@@ -85,10 +84,10 @@ class AdditiveSmoother(BandwidthSmoother):
             if width not in (None, "cv"):
                 return _product_kernel(coordinates.standardized(), width / self.start.flexibility)
         if isinstance(self.start, KernelSmoother | MultiIndexSmoother):
-            return self.start._weights(coordinates, data, axis)
+            return self.start.side_weights(coordinates, data, axis)
         if self.start == "multi-index":
             smoother = MultiIndexSmoother(bandwidth, self.kernel, self.flexibility)
-            return smoother._weights(coordinates, data, axis)
+            return smoother.side_weights(coordinates, data, axis)
         if self.start is None:
             return None
         if coordinates.factors is None:
@@ -109,11 +108,11 @@ class AdditiveSmoother(BandwidthSmoother):
 
 def _product_kernel(points: Array, bandwidth: float) -> Operator:
     """Return Gaussian product weights; on a long side, from a pivoted Cholesky factor."""
-    if len(points) <= EXACT_LIMIT:
+    if len(points) <= TUNING.exact_kernel_limit:
         return Dense(product_weights(points, bandwidth, "gaussian"))
-    factor, unexplained = np.empty((_MOST_PIVOTS, len(points))), np.ones(len(points))
+    factor, unexplained = np.empty((TUNING.most_pivots, len(points))), np.ones(len(points))
     pivot, count = np.einsum("id,id->i", points, points).argmin(), 0
-    while count < _MOST_PIVOTS and unexplained.mean() > _PIVOT_TOLERANCE:
+    while count < TUNING.most_pivots and unexplained.mean() > TUNING.pivot_tolerance:
         column = KERNELS["gaussian"](cdist(points, points[[pivot]])[:, 0] / bandwidth)
         column -= factor[:count, pivot] @ factor[:count]
         factor[count] = column / np.sqrt(column[pivot])
@@ -128,12 +127,12 @@ def _product_kernel(points: Array, bandwidth: float) -> Operator:
 
 def _binned(column: Array, bandwidth: float, kernel: str) -> tuple[Any, Array, Any]:
     """Return (A, C, B) with A C B′ near the kernel weights, by linear binning on a fine grid."""
-    position = column * (_BINS_PER_BANDWIDTH / bandwidth)
+    position = column * (TUNING.bins_per_bandwidth / bandwidth)
     below = np.floor(position)
     nodes, slots = np.unique(np.concatenate([below, below + 1]), return_inverse=True)
     shares = np.concatenate([below + 1 - position, position - below])
     rows = np.tile(np.arange(len(column)), 2)
     bins = sparse.csr_array((shares, (rows, slots)))
-    between = KERNELS[kernel]((nodes[:, None] - nodes) / _BINS_PER_BANDWIDTH)
+    between = KERNELS[kernel]((nodes[:, None] - nodes) / TUNING.bins_per_bandwidth)
     mass = bins @ (between @ bins.sum(axis=0))
     return sparse.csr_array((shares / mass[rows], (rows, slots))), between, bins

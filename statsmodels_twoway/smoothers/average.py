@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import PanelArrays
-from .._geometry import Geometry
+from ..estimation.data import PanelArrays
+from ..estimation.geometry import Geometry
+from ..estimation.weights import Operator, projection
 from .base import SideBySide
-from .operators import Operator, projection
 
 
 @dataclass(frozen=True)
 class AverageSmoother(SideBySide):
     """Equal weights whatever the proxies, which gives the two-way fixed effects estimator."""
 
-    def _weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Operator:
+    def side_weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Operator:
         return projection(np.empty((len(geometry), 0)))

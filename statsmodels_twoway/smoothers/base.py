@@ -1,30 +1,22 @@
-"""The smoother protocol, and what the smoothers share."""
+"""What the smoothers share."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, PanelArrays
-from .._geometry import Geometry, Proxies
-from .._messages import check_positive
-from ..factors.projection import demean
-from ..factors.svd import leading_svd
-from .operators import Operator
+from ..estimation.data import PanelArrays
+from ..estimation.geometry import Geometry, Proxies
+from ..estimation.weights import Operator
+from ..linalg.grids import Array
+from ..linalg.projection import demean
+from ..linalg.svd import leading_svd
+from ..messages import check_positive
+from ..tuning import TUNING
 
 DENSE_LIMIT = 5000  # the most entities or periods for which an n × n matrix is built
-
-
-class Smoother(Protocol):
-    """Anything with this method can be passed as ``smoother=``."""
-
-    def fit(self, proxies: Proxies, data: PanelArrays) -> tuple[Operator | Array, Operator | Array]:
-        """Return the weights over entities and over periods, as operators or as matrices.
-
-        `data` is there for tuning. Its outcome is Y − Xβ if the proxies come with a β.
-        """
 
 
 class SideBySide(ABC):
@@ -32,10 +24,10 @@ class SideBySide(ABC):
 
     def fit(self, proxies: Proxies, data: PanelArrays) -> tuple[Operator, Operator]:
         """Return the weights over entities and over periods."""
-        return self._weights(proxies.entity, data, 0), self._weights(proxies.time, data, 1)
+        return self.side_weights(proxies.entity, data, 0), self.side_weights(proxies.time, data, 1)
 
     @abstractmethod
-    def _weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Operator:
+    def side_weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Operator:
         """Return the weights over entities (axis 0) or periods (axis 1)."""
 
 
@@ -69,7 +61,7 @@ def check_dense(size: int, what: str, limit: int = DENSE_LIMIT) -> None:
 
 def usual_df(size: int) -> float:
     """Return the degrees of freedom that a smoother spends unless it is told otherwise."""
-    return min(2.5 * size**0.5, size / 2.5)
+    return min(TUNING.other_df_per_root * size**0.5, size / TUNING.other_df_per_root)
 
 
 def tuning_targets(data: PanelArrays, axis: int) -> Array:

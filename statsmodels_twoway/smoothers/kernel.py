@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._arrays import Array, PanelArrays
-from .._geometry import Distances, Geometry
+from ..estimation.data import PanelArrays
+from ..estimation.geometry import Distances, Geometry
+from ..estimation.weights import Dense, Operator
+from ..linalg.grids import Array
 from .base import check_dense, for_axis, tuning_targets, usual_df
-from .operators import Dense, Operator
 from .weighting import (
     KERNELS,
     BandwidthSmoother,
@@ -33,7 +34,7 @@ class KernelSmoother(BandwidthSmoother):
         Divides the bandwidth.
     """
 
-    def _weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Operator:
+    def side_weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Operator:
         check_dense(max(data.shape), "The kernel smoother")
 
         def weights(bandwidth: float) -> Array:

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 
-from .._arrays import Array, PanelArrays
-from .._geometry import Geometry, need_coordinates
-from .._messages import check_count
+from ..estimation.data import PanelArrays
+from ..estimation.geometry import Geometry, need_coordinates
+from ..estimation.weights import GroupMeans, Operator
+from ..linalg.grids import Array
+from ..messages import check_count
 from .base import SideBySide, both_axes, check_dense, for_axis, usual_df
-from .operators import GroupMeans, Operator
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class KMeansSmoother(SideBySide):
         for value in both_axes("n_groups", self.n_groups):
             check_count("n_groups", value, 1)
 
-    def _weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Operator:
+    def side_weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Operator:
         check_dense(max(data.shape), "The k-means smoother")
         coordinates = need_coordinates(geometry, "kmeans")
         size, noise = len(coordinates), coordinates.noise

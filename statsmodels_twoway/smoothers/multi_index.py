@@ -9,11 +9,12 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
-from .._arrays import Array, PanelArrays
-from .._geometry import Coordinates, Geometry, need_coordinates
-from .._messages import check_count
+from ..estimation.data import PanelArrays
+from ..estimation.geometry import Coordinates, Geometry, need_coordinates
+from ..estimation.weights import Dense
+from ..linalg.grids import Array
+from ..messages import check_count
 from .base import check_dense, for_axis, tuning_targets
-from .operators import Dense
 from .weighting import BandwidthSmoother, product_weights
 
 LIMIT = 2000
@@ -48,7 +49,7 @@ class MultiIndexSmoother(BandwidthSmoother):
         super().__post_init__()
         check_count("n_indices", self.n_indices, 1)
 
-    def _weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Dense:
+    def side_weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Dense:
         check_dense(max(data.shape), "The multi-index smoother", LIMIT)
         points = need_coordinates(geometry, "multi-index").standardized()
         matrix = estimate_indices(points, tuning_targets(data, axis), self.n_indices)

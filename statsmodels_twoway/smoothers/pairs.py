@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import PanelArrays
-from .._geometry import Geometry
+from ..estimation.data import PanelArrays
+from ..estimation.geometry import Geometry
+from ..estimation.weights import GroupMeans, Operator
 from .base import SideBySide, check_dense
-from .operators import GroupMeans, Operator
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class PairsSmoother(SideBySide):
     is cut into the two pairs with the least total distance.
     """
 
-    def _weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Operator:
+    def side_weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Operator:
         check_dense(max(data.shape), "The pairs smoother")
         apart = geometry.distances() + np.diag(np.full(len(geometry), np.inf))
         members = [[point] for point in range(len(apart))]

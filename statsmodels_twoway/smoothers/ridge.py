@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .._arrays import PanelArrays, cross_products
-from .._geometry import Proxies
-from .._messages import check_positive
-from .._parallel import each
-from ..default import constants
-from ..default.landmarks import Landmarks
-from ..default.matern import MOST_DF, RidgeBasis, choose_landmarks, ridge_basis
-from ..default.pruning import prune
-from ..factors.projection import shrink_both_ways
-from .base import check_sizes, for_axis
-from .operators import Operator, Symmetric
+import numpy as np
+
+from ..default.pruning import pruned_weights
+from ..default.regressors import describe_regressors
+from ..default.ridge import RidgeOptions, ridge_bases
+from ..estimation.data import PanelArrays
+from ..estimation.geometry import Proxies
+from ..estimation.weights import Operator
+from ..linalg.grids import cross_products
+from ..linalg.projection import two_way_residual
+from ..messages import check_positive
+from .base import check_sizes
 
 
 @dataclass(frozen=True)
-class RidgeSmoother:
+class RidgeSmoother(RidgeOptions):
     """Kernel ridge regression on the proxies. An extension, supported by simulation only.
 
     Parameters
@@ -47,11 +47,6 @@ class RidgeSmoother:
     it has noise, so a policy dummy is not removed.
     """
 
-    flexibility: float = 1.0
-    df: float | tuple[float, float] | None = None
-    length_scale: float = constants.LENGTH_SCALE
-    prune: bool = True
-
     def __post_init__(self) -> None:
         check_positive("flexibility", self.flexibility)
         check_positive("length_scale", self.length_scale)
@@ -59,59 +54,10 @@ class RidgeSmoother:
 
     def fit(self, proxies: Proxies, data: PanelArrays) -> tuple[Operator, Operator]:
         """Return the weights over entities and over periods."""
-        return self._fit(proxies, data, self._landmarks(proxies, data))
-
-    def _landmarks(
-        self, proxies: Proxies, data: PanelArrays, extra: bool = True
-    ) -> list[Landmarks | None]:
-        """The sides take turns: the search is many small steps, in which threads would collide."""
-        sides = enumerate((proxies.entity, proxies.time))
-        return [choose_landmarks(side, self._budget(data, axis), extra) for axis, side in sides]
-
-    def _fit(
-        self, proxies: Proxies, data: PanelArrays, landmarks: Sequence[Landmarks | None]
-    ) -> tuple[Operator, Operator]:
-        def basis(axis: int) -> RidgeBasis:
-            geometry, df = (proxies.entity, proxies.time)[axis], self._budget(data, axis)
-            return ridge_basis(geometry, df, self.length_scale, landmarks[axis])
-
-        entity, time = each(basis, (0, 1))
-        tuning = [{"df before pruning": 1 + side.trace} for side in (entity, time)]
+        bases, params = ridge_bases(proxies, data, self), np.zeros(len(data.x))
         if self.prune and proxies.params is None:
             # Pruning on Y itself would remove what is large in Xβ + ε, and bias β̂ to zero.
-            residuals = shrink_both_ways(data.stack, entity.root, time.root)
-            data = data.net_of(data.solve(cross_products(residuals)))
-        left, right = prune(entity, time, data) if self.prune else (entity.root, time.root)
-        return Symmetric(left, tuning[0]), Symmetric(right, tuning[1])
-
-    def _budget(self, data: PanelArrays, axis: int) -> float:
-        size, df = data.shape[axis] * data.density, for_axis(self.df, axis)
-        if df is None:
-            usual = min(
-                # Smoothing over time is what biases a lagged outcome's coefficient.
-                (1 if axis and data.outcome_lags else constants.DF_PER_ROOT)
-                * data.shape[axis] ** 0.5,
-                constants.MOST_DF_SHARE * size,
-                data.shape[1 - axis] * data.density,
-                MOST_DF,
-            )
-            return min(self.flexibility * usual, 0.75 * size)
-        if df * self.flexibility >= size:
-            raise ValueError(f"df must be below the {size:.0f} points it smooths over; lower it.")
-        return df * self.flexibility
-
-
-class RidgeForParts:
-    """A ridge smoother for refits on parts of a panel, whose landmarks are the same points in all.
-
-    The error of the Nyström form is then nearly the same too, and stays out of the refits' spread.
-    So they need no extra landmarks.
-    """
-
-    def __init__(self, smoother: RidgeSmoother, proxies: Proxies, data: PanelArrays) -> None:
-        self.smoother, self.landmarks = smoother, smoother._landmarks(proxies, data, extra=False)
-
-    def fit(self, proxies: Proxies, data: PanelArrays) -> tuple[Operator, Operator]:
-        """Return the weights over entities and over periods."""
-        sides = zip(self.landmarks, (data.entities, data.periods), strict=True)
-        return self.smoother._fit(proxies, data, [all_ and all_.take(kept) for all_, kept in sides])
+            residuals = two_way_residual(data.stack, bases[0].root, bases[1].root)
+            params = data.solve(cross_products(residuals))
+        weights = pruned_weights(bases, data, describe_regressors(data), params, self.prune)
+        return weights.entity, weights.time

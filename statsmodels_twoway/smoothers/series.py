@@ -8,14 +8,13 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from .._arrays import Array, PanelArrays
-from .._geometry import Geometry, need_coordinates
-from .._messages import check_count
+from ..estimation.data import PanelArrays
+from ..estimation.geometry import Geometry, need_coordinates
+from ..estimation.weights import Operator, Symmetric, projection
+from ..linalg.grids import Array
+from ..messages import check_count
+from ..tuning import TUNING
 from .base import SideBySide, usual_df
-from .operators import Operator, Symmetric, projection
-
-_MOST_DEGREE, _MOST_TERMS = 8, 200
-_SHRINKAGE = 1e-3  # of the fit, on a panel with holes
 
 
 @dataclass(frozen=True)
@@ -36,11 +35,13 @@ class SeriesSmoother(SideBySide):
         if self.degree is not None:
             check_count("degree", self.degree, 0)
 
-    def _weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Operator:
+    def side_weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Operator:
         points = need_coordinates(geometry, "series").standardized()
         size, width = points.shape
         if self.degree is None:
-            terms = _leading_monomials(points.std(axis=0), min(int(usual_df(size)), _MOST_TERMS))
+            terms = _leading_monomials(
+                points.std(axis=0), min(int(usual_df(size)), TUNING.most_terms)
+            )
         elif math.comb(width + self.degree, width) >= size:
             raise ValueError(
                 f"A polynomial of degree {self.degree} in {width} proxies fits all {size} points "
@@ -62,7 +63,7 @@ def _shrunk(weights: Symmetric) -> Symmetric:
     """Shrink all but the constant a little: on a short spell, polynomials are nearly collinear."""
     root = np.linalg.svd(weights.root - weights.root.mean(axis=0), full_matrices=False)[0][:, :-1]
     constant = np.full((len(root), 1), len(root) ** -0.5)
-    return Symmetric(np.hstack([constant, root * (1 - _SHRINKAGE) ** 0.5]))
+    return Symmetric(np.hstack([constant, root * (1 - TUNING.series_shrinkage) ** 0.5]))
 
 
 def _monomials(width: int, degree: int) -> list[list[int]]:
@@ -76,7 +77,7 @@ def _monomials(width: int, degree: int) -> list[list[int]]:
 
 def _leading_monomials(spreads: Array, count: int) -> list[list[int]]:
     degree = 1
-    while degree < _MOST_DEGREE and math.comb(len(spreads) + degree, degree) < 20 * count:
+    while degree < TUNING.most_degree and math.comb(len(spreads) + degree, degree) < 20 * count:
         degree += 1
     importance = np.log(0.5 * spreads).round(9)  # rounded, so that equal spreads tie exactly
     terms = _monomials(len(spreads), degree)

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._arrays import Array
-from .._messages import check_choice, check_positive, track
+from ..linalg.grids import Array
+from ..messages import check_choice, check_positive, track
+from ..tuning import TUNING
 from .base import SideBySide, both_axes
 
 Bandwidth = float | str | None
@@ -18,7 +19,6 @@ KERNELS: dict[str, Callable[[Array], Array]] = {
     "gaussian": lambda scaled: np.exp(-0.5 * scaled * scaled),
     "epanechnikov": lambda scaled: np.maximum(1 - scaled * scaled, 0.0),
 }
-_CANDIDATES = np.geomspace(8.0, 0.02, 27)
 
 
 @dataclass(frozen=True)
@@ -72,8 +72,9 @@ def cross_validate(weights: Callable[[float], Array], targets: Array) -> float:
         errors = (targets - matrix @ targets) / np.maximum(others, 1e-9)
         return float((np.where(others > 1e-9, errors, alone) ** 2).sum())
 
-    losses = [loss(bandwidth) for bandwidth in track(_CANDIDATES, "cross-validation")]
-    return float(_CANDIDATES[np.argmin(losses)])
+    candidates = np.geomspace(*TUNING.cv_bandwidths)
+    losses = [loss(bandwidth) for bandwidth in track(candidates, "cross-validation")]
+    return float(candidates[np.argmin(losses)])
 
 
 def bandwidth_for_df(weights: Callable[[float], Array], df: float) -> float:

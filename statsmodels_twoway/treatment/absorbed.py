@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from .._arrays import Array, observed, orthonormal
 from ..estimation.problem import Problem
+from ..linalg.grids import Array, observed, orthonormal
 from .cells import free_terms
 
 _RIDGE = 1e-10  # settles the dummies that are redundant
@@ -31,7 +31,7 @@ class AbsorbedFit:
         entity, period = (side.ravel() for side in np.indices(cells.shape))
         traits = problem.auxiliary[2:, np.arange(len(cells)), _first_seen(problem)].T
         traits = orthonormal(np.column_stack([np.ones(len(cells)), traits - traits.mean(axis=0)]))
-        levels = [] if problem.known is None else problem.known.groups
+        levels = [] if problem.absorbed is None else problem.absorbed.groups
         shared = [_dummies(grid.ravel().clip(0), np.ones(grid.size)) for grid in levels]
         shared.sort(key=lambda block: -block.shape[1])  # so that the factorisation stays sparse
         shared += [_dummies(period, trait[entity]) for trait in traits.T]
@@ -47,7 +47,7 @@ class AbsorbedFit:
     @staticmethod
     def is_needed(problem: Problem) -> bool:
         assert problem.auxiliary is not None
-        return len(problem.auxiliary) > 2 or bool(problem.known and problem.known.groups)
+        return len(problem.auxiliary) > 2 or bool(problem.absorbed and problem.absorbed.groups)
 
     def effects(self, grid: Array) -> Array:
         """Return the fit in every observed cell, without the entities' own levels and trends."""

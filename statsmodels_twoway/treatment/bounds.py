@@ -11,12 +11,12 @@ therefore covers it, whichever change is truly the largest.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq
 
-from .._arrays import Array
+from ..linalg.grids import Array
 from .events import EventStudy
 
 
@@ -37,6 +37,14 @@ class RelativeMagnitudes:
         changes = np.diff(before, axis=0, append=np.zeros((1, len(effect))))
         lever = effect @ (study.times - study.times[study.is_held_out].max())
         return cls(study, effect, lever * np.vstack([changes, -changes]))
+
+    def with_error(self, error: float) -> RelativeMagnitudes:
+        """Rescale the errors after adoption, so that the average effect has the fit's own."""
+        own = np.sqrt(self.effect @ self.study.cov @ self.effect)
+        scales = np.where(self.effect > 0, error / own, 1.0)
+        return replace(
+            self, study=replace(self.study, cov=self.study.cov * np.outer(scales, scales))
+        )
 
     def interval(self, magnitude: float, critical: float) -> tuple[float, float]:
         """Return the interval at M = `magnitude`."""

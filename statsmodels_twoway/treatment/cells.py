@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._arrays import Array, with_constant
 from ..estimation.problem import Problem
-from .tuning import POLICY
+from ..linalg.grids import Array, with_constant
+from ..tuning import POLICY
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,9 @@ class Cells:
 
 def free_terms(problem: Problem) -> Array:
     """Return the functions of time on which each entity has its own coefficients."""
-    trends = np.empty((len(problem.steps), 0)) if problem.known is None else problem.known.trends
+    trends = (
+        np.empty((len(problem.steps), 0)) if problem.absorbed is None else problem.absorbed.trends
+    )
     return with_constant(trends)
 
 
@@ -103,6 +105,6 @@ def held_out(problem: Problem, cells: Cells, leads: float, least: int) -> Proble
         problem,
         data=replace(problem.data, values=problem.data.values * mask, mask=mask),
         weights=None if problem.weights is None else problem.weights * mask,
-        known=problem.known and replace(problem.known, mask=mask),
+        absorbed=problem.absorbed and replace(problem.absorbed, mask=mask),
         auxiliary=np.concatenate([1.0 * pretended[None], problem.auxiliary[1:]]),
     )

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import linalg
 from scipy.special import softmax
 
-from .._arrays import Array
-from .tuning import POLICY
+from ..linalg.grids import Array
+from ..tuning import POLICY
 
 # Kinds of noise, from white to smooth. Each is the autocorrelation of its level, the
 # autocorrelation of its changes, and the share of a one-period change that is white noise.

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array
+from ..linalg.grids import Array
+from ..tuning import POLICY
 from .covariance import Candidates, TimeCovariance
 from .forecast import Forecast
 from .patterns import Patterns
-from .tuning import POLICY
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Array, flatten
+from ..linalg.grids import Array, flatten
+from ..tuning import POLICY
 from .donors import Donors, Fold
 from .imputation import Imputer, typical_ratio
-from .tuning import POLICY
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ class Placebos:
         members = _indicators(np.repeat(clusters, n_periods))
         means = sparse.diags_array(weights @ effects.ravel())
         scores = (weights.multiply(effects.ravel()) - means @ weights) @ members
-        count = np.count_nonzero(weights.sum(axis=0) @ members)
+        count = int(np.count_nonzero(weights.sum(axis=0) @ members))
         noise, on_paths = self._noise(weights)
         size = on_paths[0].size  # the first columns hold the noise in the mean paths
         own = sparse.csr_array(scores @ scores.T * (count / max(count - 1, 1)))

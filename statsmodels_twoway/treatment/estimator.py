@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from .._arrays import Array, PanelArrays, observed, residual
+from ..default.allowances import allowances_for
+from ..default.fit import DefaultOptions, fit_default
+from ..estimation.data import PanelArrays
 from ..estimation.estimate import EffectiveDF, Estimate
-from ..estimation.orthogonal import Method, OrthogonalFit, fit_orthogonal
 from ..estimation.problem import Problem, additive_fill
 from ..factors.least_squares import choose_rank
-from ..factors.projection import demean
-from ..proxies import EigenfunctionProxy
-from ..smoothers import RidgeSmoother
+from ..inference.allowances import Allowances
+from ..linalg.grids import Array, observed, residual
+from ..linalg.projection import demean
 from .absorbed import AbsorbedFit
 from .cells import Cells, free_terms, least_untreated, linked, supported
 from .covariance import Candidates
@@ -46,8 +49,8 @@ class TreatmentFit:
         Y − Xβ̂, net of absorbed and additive effects: what the `imputer` was fitted to.
     gaps : ndarray of shape (1 + K, N, T)
         In each imputed cell the effect, and then how fast it falls as each coefficient rises.
-    covariates, orthogonal
-        The fit on the untreated cells that gave β̂, if there was one.
+    covariates, allowances
+        The fit on the untreated cells that gave β̂, if any, and what its covariance must allow for.
     """
 
     estimate: Estimate
@@ -58,7 +61,7 @@ class TreatmentFit:
     donors: Donors
     absorbed: AbsorbedFit | None
     covariates: Estimate | None
-    orthogonal: OrthogonalFit | None
+    allowances: Callable[[], Allowances | None] | None
 
     @property
     def n_donors(self) -> float:
@@ -83,13 +86,13 @@ def fit_treatment(
     absorbed = _absorbed_fit(problem, cells, rank)
     values = net_of_absorbed(problem.data.values, absorbed)
     controls = untreated_part(problem, values, cells)
-    covariates = orthogonal = None
+    covariates = allowances = None
     if rank is not None:
         covariates, baseline = fit_factors(controls, cells, rank)
     elif params is None and len(values) > 1:
-        method = Method(EigenfunctionProxy(), RidgeSmoother(), refresh=1)
-        orthogonal = fit_orthogonal(controls, method)
-        covariates = orthogonal.estimate
+        fit, described = fit_default(controls, DefaultOptions())
+        covariates = fit.estimate
+        allowances = partial(allowances_for, fit, DefaultOptions(), described)
     params = covariates.params if covariates else np.empty(0) if params is None else params
 
     # So does the imputation. For a factor model it serves only the errors and the weights.
@@ -121,13 +124,13 @@ def fit_treatment(
     covariates = covariates if len(params) else None
     grid = stack[0] * cells.untreated
     return TreatmentFit(
-        estimate, cells, grid, gaps, imputer, donors, absorbed, covariates, orthogonal
+        estimate, cells, grid, gaps, imputer, donors, absorbed, covariates, allowances
     )
 
 
 def identified(problem: Problem, cells: Cells) -> Array:
     """Flag the cells whose untreated outcome the untreated cells identify."""
-    if problem.known is None and not AbsorbedFit.is_needed(problem):
+    if problem.absorbed is None and not AbsorbedFit.is_needed(problem):
         return linked(cells.untreated)
     return AbsorbedFit(problem, cells.untreated).identified()
 
@@ -142,7 +145,7 @@ def choose_factors(problem: Problem, cells: Cells, rule: str) -> int:
         return cross_validated_rank(_learn_donors(problem, grid, cells, None), cells)
     if (never := factor_sample(cells, 0)) is not None:
         controls = controls.take(np.flatnonzero(never), 0)
-    return choose_rank(controls.net_of_known.values, controls.data.mask, rule)
+    return choose_rank(controls.net_of_absorbed.values, controls.data.mask, rule)
 
 
 def net_of_absorbed(values: Array, absorbed: AbsorbedFit | None) -> Array:
@@ -151,9 +154,9 @@ def net_of_absorbed(values: Array, absorbed: AbsorbedFit | None) -> Array:
 
 def untreated_part(problem: Problem, values: Array, cells: Cells) -> Problem:
     """Return the regression on the untreated cells, with no trace of the values of the others."""
-    mask, known = cells.untreated, problem.known
+    mask, absorbed = cells.untreated, problem.absorbed
     data: PanelArrays = replace(problem.data, values=additive_fill(values * mask, mask), mask=mask)
-    trends = replace(known, groups=[], mask=mask) if known and known.trends.size else None
+    trends = replace(absorbed, groups=[], mask=mask) if absorbed and absorbed.trends.size else None
     return Problem(
         data, problem.steps, None if problem.weights is None else problem.weights * mask, trends
     )

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._arrays import Array, flatten
+from ..linalg.grids import Array, flatten
 from .cells import free_terms, held_out, least_untreated
 from .estimator import NothingToImputeError, TreatmentSettings, fit_treatment, identified
 from .means import Averager, Means
@@ -91,7 +91,7 @@ def event_study(main: Averager, settings: TreatmentSettings, window: Window) -> 
         sources.insert(0, (earlier, earlier.fit.cells.treated))
     entities = _balanced(sources, window, problem.data.shape[0])
 
-    parts = []
+    parts: list[tuple[Averager, Means, Array]] = []
     for averager, chosen in sources:
         times = averager.fit.cells.event_time
         if window.bin:

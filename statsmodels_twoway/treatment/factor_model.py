@@ -6,17 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import Array
+from ..comparators.interactive import interactive_estimate
 from ..estimation.estimate import Estimate
-from ..estimation.interactive import interactive_estimate
 from ..estimation.problem import Problem
 from ..factors.least_squares import fit_factor_model
-from ..factors.regressions import RowRegression
+from ..linalg.grids import Array
+from ..linalg.regressions import RowRegression
+from ..tuning import POLICY
 from .cells import Cells, free_terms
 from .donors import Donors
 from .forecast import Forecast
 from .patterns import Patterns
-from .tuning import POLICY
 
 
 def factor_sample(cells: Cells, rank: int) -> Array | None:
@@ -34,7 +34,10 @@ def fit_factors(controls: Problem, cells: Cells, rank: int) -> tuple[Estimate, A
     """
     never = factor_sample(cells, rank) if rank else None
     sample = controls if never is None else controls.take(np.flatnonzero(never), 0)
-    values, options = sample.data.values, {"weights": sample.cell_weights, "known": sample.known}
+    values, options = (
+        sample.data.values,
+        {"weights": sample.cell_weights, "absorbed": sample.absorbed},
+    )
     if len(values) > 1:
         fit = fit_factor_model(values, rank, **options)  # type: ignore[arg-type]
     else:  # the search needs a regressor; one that is zero changes nothing

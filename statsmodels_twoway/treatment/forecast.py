@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array
+from ..linalg.grids import Array
 from .covariance import TimeCovariance
 from .patterns import Blocks, Patterns
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Array
+from ..linalg.grids import Array
 from .cells import Cells
 from .covariance import TimeCovariance
 from .donors import Donors

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Array, flatten
+from ..linalg.grids import Array, flatten
 from .donors import Fold, deal
 from .errors import Placebos, Spread
 from .estimator import TreatmentFit

@@ -12,14 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from .._arrays import Array
-from .._geometry import Coordinates
-from ..default import constants
 from ..default.matern import ridge_basis
+from ..estimation.geometry import Coordinates
+from ..linalg.grids import Array
+from ..tuning import POLICY, TUNING
 from .covariance import TimeCovariance
 from .forecast import Forecast
 from .patterns import Patterns
-from .tuning import POLICY
 
 
 @dataclass(frozen=True)
@@ -121,7 +120,7 @@ class _Trial:
     ) -> None:
         self.members, self.donors, self.over_time, count = members, donors, over_time, len(donors)
         df = min(len(loadings) / 2, POLICY.neighbour_df)
-        basis = ridge_basis(Coordinates(loadings, weighted=True), df, constants.LENGTH_SCALE)
+        basis = ridge_basis(Coordinates(loadings, weighted=True), df, TUNING.length_scale)
         features = basis.vectors * np.sqrt(basis.weights / np.maximum(1 - basis.weights, 1e-6))
         features -= features[:count].mean(axis=0)
         squares, axes = np.linalg.eigh(features[:count].T @ features[:count])

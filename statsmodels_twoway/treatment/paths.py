@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from .._arrays import Array
+from ..linalg.grids import Array
+from ..tuning import POLICY
 from .forecast import Forecast
-from .tuning import POLICY
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Array
+from ..linalg.grids import Array
 
 _ENTRIES_AT_ONCE = 4_000_000  # limits the memory of one sparse matrix
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arrays import Array
-from .._messages import track
+from ..linalg.grids import Array
+from ..messages import track
 from .covariance import TimeCovariance
 from .forecast import Forecast
 from .means import Averager

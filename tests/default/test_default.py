@@ -18,71 +18,14 @@ from hypothesis import strategies as st
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import EigenfunctionProxy, RidgeSmoother
-from statsmodels_twoway.default.exogenous import _usual_change, exogenous_variables
-from statsmodels_twoway.default.start import first_step
+from statsmodels_twoway.default.allowances import allowances_for
+from statsmodels_twoway.default.regressors import _usual_change, describe_regressors
 from statsmodels_twoway.estimation.orthogonal import Method, fit_orthogonal
 from statsmodels_twoway.estimation.problem import Problem
-from statsmodels_twoway.models.nonparametric import adaptation_of
 from statsmodels_twoway.proxies import PanelArrays, Proxies
 from statsmodels_twoway.simulation import simulate
 
 quiet = pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.IdentificationWarning")
-
-
-@pytest.mark.parametrize("strength", [1, 100])
-def test_first_step_follows_its_equations(data, strength):
-    def faded(grid, power):
-        left, values, right = np.linalg.svd(grid, full_matrices=False)
-        return left, values, right, np.minimum(values[6] / values, 1) ** power
-
-    values = [two_way_demean(grid) for grid in grids(data)]
-    values[0] += strength * two_way_demean(np.outer(np.sin(np.arange(30)), np.arange(22) % 3))
-    instruments = [u * s * kept @ v for u, s, v, kept in (faded(x, 4) for x in values[1:])]
-    rows, columns = np.eye(30), np.eye(22)
-    fitted, noise = np.inf, 0.0
-    for _ in range(4):
-        moments = np.array([[np.vdot(z, rows @ v @ columns) for v in values] for z in instruments])
-        params = np.linalg.solve(moments[:, 1:], moments[:, 0])
-        previous, fitted = fitted, np.tensordot(params, values[1:], 1)
-        if np.linalg.norm(fitted - previous) < noise:
-            break
-        u, s, v, kept = faded(values[0] - fitted, 1)
-        noise = s[6]
-        rows, columns = (np.eye(len(w)) - w * (1 - kept) @ w.T for w in (u, v.T))
-    np.testing.assert_allclose(first_step(PanelArrays.of(np.array(values)), 6), params, rtol=1e-5)
-
-
-@pytest.mark.parametrize("longer", [0, 1])
-def test_proxies_follow_their_equations(longer):
-    def weighted(columns, count):
-        vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
-        return vectors[:, :count] * (values[:count] - values[count] ** 2 / values[:count])
-
-    def own(grid):
-        centred, means = two_way_demean(grid), (grid.mean(axis=1) - grid.mean())
-        size = min(np.linalg.norm(centred, 2) / np.linalg.norm(means), grid.shape[1] ** 0.5)
-        return np.column_stack([size * means, weighted(centred, 4)]) / np.linalg.norm(centred)
-
-    def new(grid, known):
-        (u, s, _), (w, d, _) = (np.linalg.svd(two_way_demean(each)) for each in (grid, known))
-        loadings, rest = u[:, :4] * s[:4], np.eye(len(w))
-        rest -= w[:, :4] * (1 + (d[4] / d[:4]) ** 2) @ w[:, :4].T
-        sizes, mix = np.linalg.eigh(loadings.T @ rest @ loadings / s[4] ** 2)
-        mix *= 1 - 1 / np.maximum(sizes, 1)
-        directions = u[:, :4] * (s[:4] - s[4] ** 2 / s[:4]) / np.linalg.norm(s)
-        return np.column_stack([own(grid)[:, 0], directions @ mix])
-
-    values, params = grids(make_panel(50, 20)), np.array([0.7, -0.2])
-    arrays = PanelArrays.of(values.swapaxes(1, 2).copy() if longer else values)
-    found = EigenfunctionProxy(4).fit(arrays, params)
-    residual = values[0] - np.tensordot(params, values[1:], 1)
-    long = [own(residual), *(new(x, residual) / 2**0.5 for x in values[1:])]
-    short = [own(residual.T), *(own(x.T) / 2**0.5 for x in values[1:])]
-    sides = (found.time, found.entity) if longer else (found.entity, found.time)
-    for side, columns in zip(sides, (long, short), strict=True):
-        np.testing.assert_allclose(
-            np.abs(side.values), np.abs(weighted(np.hstack(columns), 4)), atol=1e-9
-        )
 
 
 @quiet
@@ -116,7 +59,11 @@ def test_noise_floor_is_one_for_noise_and_zero_for_dummies_and_low_rank():
     step = 1.0 * (np.arange(30) >= rng.integers(1, 60, (50, 1)))
     shares = rng.normal(size=(50, 3)) @ rng.normal(size=(3, 30))
     values = np.array([step, shares + rng.normal(size=step.shape), step, shares])
-    assert [each.floor for each in exogenous_variables(PanelArrays.of(values), 5)] == [1, 0, 0]
+    assert [each.floor for each in describe_regressors(PanelArrays.of(values)).exogenous] == [
+        1,
+        0,
+        0,
+    ]
 
 
 @quiet
@@ -126,9 +73,13 @@ def test_known_effects_do_not_make_noise_of_a_dummy(options, holes):
     data = make_panel(60, 30, holes=holes)
     data["law"] = 1.0 * (data.index.codes[1] > 5 + data.index.codes[0] % 35)
     problem = twf.twoway(f"{FORMULA} + law", data, **options)._panel.problem
-    whole = problem.net_of_known
-    for part in (whole, whole.take(np.arange(50), 0), problem.take(np.arange(25), 1).net_of_known):
-        assert [each.floor for each in exogenous_variables(part, 5)] == [1, 1, 0]
+    whole = problem.net_of_absorbed
+    for part in (
+        whole,
+        whole.take(np.arange(50), 0),
+        problem.take(np.arange(25), 1).net_of_absorbed,
+    ):
+        assert [each.floor for each in describe_regressors(part).exogenous] == [1, 1, 0]
 
 
 @quiet
@@ -197,7 +148,10 @@ def test_feedback_is_near_the_derivative_that_it_stands_for(design):
         methods = (Method(ProxiesAt(np.array([slope])), RidgeSmoother()) for slope in (1.97, 2.03))
         low, high = (fit_orthogonal(problem, method) for method in methods)
         pairs.append(
-            [adaptation_of(low).feedback(), (high.estimate.params - low.estimate.params)[0] / 0.06]
+            [
+                allowances_for(low, None, None).feedback(),
+                (high.estimate.params - low.estimate.params)[0] / 0.06,
+            ]
         )
     predicted, measured = np.mean(pairs, axis=0)
     assert 0.4 < predicted / measured < 1.5

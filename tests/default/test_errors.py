@@ -9,8 +9,8 @@ import pytest
 from helpers import FORMULA, as_panel, cigarettes, make_panel
 
 import statsmodels_twoway.formula.api as twf
-from statsmodels_twoway.default.errors import Adaptation
-from statsmodels_twoway.models import restarts
+from statsmodels_twoway.default import restarts
+from statsmodels_twoway.inference.allowances import Allowances
 from statsmodels_twoway.simulation import simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.TwoWayWarning")
@@ -26,11 +26,11 @@ def with_laws():
 def test_the_move_of_a_fit_that_starts_from_itself_is_added_to_the_covariance(monkeypatch, holes):
     data = with_laws().sample(frac=1 - holes, random_state=0)
     fit = twf.twoway(FORMULA, data).fit()
-    monkeypatch.setattr("statsmodels_twoway.models.nonparametric.drift", lambda *given: None)
+    monkeypatch.setattr("statsmodels_twoway.default.allowances.drift", lambda *given: None)
     without = twf.twoway(FORMULA, data).fit()
-    for name in ("first_step", "_refreshed"):
+    for name in ("first_step", "refreshed_slopes"):
         monkeypatch.setattr(
-            f"statsmodels_twoway.default.proxies.{name}", lambda *given: fit.params.to_numpy()
+            f"statsmodels_twoway.default.fit.{name}", lambda *given: fit.params.to_numpy()
         )
     move = twf.twoway(FORMULA, data).fit().params - fit.params
     assert (abs(move) > 1e-3 * fit.bse).all()
@@ -38,7 +38,7 @@ def test_the_move_of_a_fit_that_starts_from_itself_is_added_to_the_covariance(mo
 
 
 def test_regressors_with_noise_need_no_restart(monkeypatch, data):
-    monkeypatch.setattr(restarts, "_restart", lambda *given: pytest.fail("It was restarted."))
+    monkeypatch.setattr(restarts, "restart", lambda *given: pytest.fail("It was restarted."))
     assert (twf.twoway(FORMULA, data).fit().bse > 0).all()
 
 
@@ -52,7 +52,7 @@ def test_few_clusters_with_effects_of_their_own_get_the_jackknifes_variance():
 
     whole = slope(slice(None))
     jackknife = 19 / 20 * sum((slope(np.arange(20) != out) - whole) ** 2 for out in range(20))
-    weights, plain = x[None] / np.vdot(x, x), Adaptation()
+    weights, plain = x[None] / np.vdot(x, x), Allowances()
     found = plain.cluster_matrix(weights, x[None], y - whole * x, 0, None)[0]
     assert found[0, 0] == pytest.approx(jackknife)
 
@@ -67,7 +67,7 @@ def test_shocks_that_a_cluster_shares_raise_the_feedback(
     data = as_panel(y=y, x=x, state=state[:, None])
     model = twf.twoway("y ~ x", data.swaplevel() if by_period else data)
     counted = model.fit(clusters="state").bse["x"]
-    monkeypatch.setattr("statsmodels_twoway.estimation.covariance.design_effect", lambda *given: 1)
+    monkeypatch.setattr("statsmodels_twoway.inference.covariance.design_effect", lambda *given: 1)
     assert least <= counted / model.fit(clusters="state").bse["x"] < most
 
 
@@ -96,8 +96,8 @@ def test_refits_from_the_whole_samples_spectra_and_landmarks_keep_the_spread(sha
 def test_cross_products_alone_give_the_step_that_residuals_do(shape):
     data = make_panel(*shape)
     model = twf.twoway(FORMULA, data.assign(y=data.y + 1e6, x1=data.x1 - 1e6))
-    given = model._method, np.array([1.0, -0.4]), model._panel.problem
-    quick, whole = restarts._without_residuals(*given), restarts._restart(*given)
+    given = model._fitter.plan.default, np.array([1.0, -0.4]), model._panel.problem
+    quick, whole = restarts._restart_for_slopes(*given), restarts.restart(*given)
     np.testing.assert_allclose(quick.params, whole.params, rtol=1e-8)
     np.testing.assert_allclose(quick.gram, whole.gram, rtol=1e-8)
 
@@ -113,7 +113,7 @@ def test_one_step_undoes_the_pull_of_its_start(monkeypatch, data):
     def run(estimators):
         return np.array([estimator(estimate.problem).params for estimator in estimators])
 
-    monkeypatch.setattr(restarts, "_without_residuals", linear_pass)
+    monkeypatch.setattr(restarts, "_restart_for_slopes", linear_pass)
     part = estimate.problem.take(np.arange(10), 0)
     np.testing.assert_allclose(outcome.shortcut(run)(part).params, [5.0, 7.0])
     pull *= 3

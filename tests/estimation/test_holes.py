@@ -12,9 +12,9 @@ from statsmodels_twoway import AdditiveSmoother, KernelSmoother, datasets
 from statsmodels_twoway.estimation.orthogonal import Method, fit_orthogonal
 from statsmodels_twoway.estimation.problem import Problem
 from statsmodels_twoway.estimation.residuals import TwoWayResidual
+from statsmodels_twoway.estimation.weights import Dense, Foreign, Symmetric
 from statsmodels_twoway.proxies import ObservedProxy, PanelArrays
 from statsmodels_twoway.smoothers import RidgeSmoother
-from statsmodels_twoway.smoothers.operators import Dense, Foreign, Symmetric
 
 
 def fit_with_holes(smoother):
@@ -59,8 +59,8 @@ BACKFITTING = AdditiveSmoother(0.4, start=KernelSmoother(0.8))
     ("smoother", "exact_up_to"),
     [(KernelSmoother(0.4), 1000), (BACKFITTING, 1000), (BACKFITTING, 10)],
 )
-def test_kernels_fill_them_so_that_the_residual_is_least(smoother, exact_up_to, monkeypatch):
-    monkeypatch.setattr("statsmodels_twoway.smoothers.additive.EXACT_LIMIT", exact_up_to)
+def test_kernels_fill_them_so_that_the_residual_is_least(smoother, exact_up_to, tune):
+    tune(exact_kernel_limit=exact_up_to)
     params, whole, values, seen = fit_with_holes(smoother)
     normal = whole.T @ whole + 1e-3 * np.kron(np.eye(30) - 1 / 30, np.eye(22) - 1 / 22)
     np.testing.assert_allclose(params, estimate_by_hand(whole, normal, values, seen), atol=1e-4)
@@ -70,11 +70,11 @@ def test_kernels_fill_them_so_that_the_residual_is_least(smoother, exact_up_to, 
 @pytest.mark.parametrize(
     "method", [{}, {"preset": "paper"}, {"preset": "paper-appendix"}, {"smoother": "series"}]
 )
-def test_the_tolerance_does_not_matter_on_a_real_panel(method, monkeypatch):
+def test_the_tolerance_does_not_matter_on_a_real_panel(method, tune):
     data = datasets.load_pwt(balanced=False).dropna(subset=["emp", "pop"])
     fit = partial(twf.twoway, "np.log(emp) ~ np.log(pop)", data, **method)
     usual = fit().fit()
-    monkeypatch.setattr("statsmodels_twoway.estimation.holes.FILL_TOLERANCE", 1e-7)
+    tune(fill_tolerance=1e-7)
     exact = fit().fit()
     assert usual.converged
     assert abs(usual.params - exact.params).iloc[0] < 0.1 * exact.bse.iloc[0]
@@ -90,8 +90,8 @@ def test_a_fill_that_inflates_the_residuals_has_not_converged():
 
 
 @pytest.mark.parametrize("transposed", [False, True])
-def test_the_direct_solver_for_spells_leaves_no_residual_in_the_holes(transposed, monkeypatch):
-    monkeypatch.setattr("statsmodels_twoway.estimation.holes.FILL_TOLERANCE", 1e-9)
+def test_the_direct_solver_for_spells_leaves_no_residual_in_the_holes(transposed, tune):
+    tune(fill_tolerance=1e-9)
     rng = np.random.default_rng(0)
     first = rng.integers(0, 8, (600, 1))
     mask = (np.arange(12) >= first) & (np.arange(12) < first + 5)

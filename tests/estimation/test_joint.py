@@ -5,8 +5,8 @@ import pytest
 
 from statsmodels_twoway.estimation import joint
 from statsmodels_twoway.estimation.residuals import TwoWayResidual
-from statsmodels_twoway.factors.known import KnownEffects
-from statsmodels_twoway.smoothers.operators import Symmetric
+from statsmodels_twoway.estimation.weights import Symmetric
+from statsmodels_twoway.linalg.absorbed import AbsorbedEffects
 
 SHAPE = 18, 12
 ENTITY, PERIOD = np.indices(SHAPE)
@@ -25,7 +25,9 @@ def setting(terms, degree):
         for n in SHAPE
     ]
     trends = np.linspace(-1, 1, 12)[:, None] ** np.arange(1, degree + 1)
-    known = KnownEffects([np.where(mask, TERMS[term], -1) for term in terms], trends, SHAPE, mask)
+    known = AbsorbedEffects(
+        [np.where(mask, TERMS[term], -1) for term in terms], trends, SHAPE, mask
+    )
     return TwoWayResidual(*map(Symmetric, roots)), known, rng.normal(size=(1, *SHAPE))
 
 
@@ -33,9 +35,9 @@ def setting(terms, degree):
     ("terms", "degree"),
     [([], 2), (["region by period"], 0), (["entity by era"], 0), (list(TERMS), 1)],
 )
-def test_the_effects_and_the_holes_minimise_the_same_sum(terms, degree, monkeypatch):
-    monkeypatch.setattr("statsmodels_twoway.estimation.holes.FILL_TOLERANCE", 1e-9)
-    monkeypatch.setattr(joint, "KNOWN_TOLERANCE", 1e-8)
+def test_the_effects_and_the_holes_minimise_the_same_sum(terms, degree, tune):
+    tune(fill_tolerance=1e-9)
+    tune(absorb_tolerance=1e-8)
     transform, known, values = setting(terms, degree)
     filled, residuals, converged = joint.joint_fill(transform, known.mask, known)(values)
 

@@ -6,6 +6,7 @@ from helpers import FORMULA, assert_same_fit, grids, make_panel, naive_residual,
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import KernelSmoother, SeriesSmoother
+from statsmodels_twoway.estimation.orthogonal import Method
 from statsmodels_twoway.estimation.splitting import halve, learn_split
 from statsmodels_twoway.models.presets import PROXIES
 from statsmodels_twoway.proxies import PanelArrays
@@ -36,7 +37,7 @@ def test_a_blocks_own_data_never_reaches_its_weights(odd, split, proxy, smoother
     inside = np.s_[:, entities[block[0]][:, None], periods[block[1]]]
     changed[inside] += np.random.default_rng(0).normal(3, 2, changed[inside].shape)
     before, after = (
-        learn_split(PanelArrays.of(v), PROXIES[proxy](), smoother, 1, split, 0)[0]
+        learn_split(PanelArrays.of(v), Method(PROXIES[proxy](), smoother, split, 1))[0]
         for v in (values, changed)
     )
     np.testing.assert_array_equal(before(values)[inside], after(values)[inside])

@@ -3,7 +3,7 @@ import pytest
 from helpers import grids, make_panel, naive_factor_model
 
 from statsmodels_twoway.factors.least_squares import fit_factor_model
-from statsmodels_twoway.factors.projection import project_out
+from statsmodels_twoway.linalg.projection import project_out
 
 
 @pytest.mark.parametrize("rank", [0, 1, 3])
@@ -13,10 +13,10 @@ def test_equals_bais_iteration(data, rank):
     np.testing.assert_allclose(fit.params, naive_factor_model(grids(data), rank), atol=1e-9)
 
 
-def test_truncated_svd_reaches_the_same_minimum(monkeypatch):
+def test_truncated_svd_reaches_the_same_minimum(tune):
     values = grids(make_panel(300, 280))
     truncated = fit_factor_model(values, 3)
-    monkeypatch.setattr("statsmodels_twoway.factors.svd.EXACT_LIMIT", 1000)
+    tune(exact_svd_limit=1000)
     np.testing.assert_allclose(truncated.params, fit_factor_model(values, 3).params, atol=1e-8)
 
 

@@ -3,7 +3,7 @@ import pytest
 
 from statsmodels_twoway.factors.least_squares import choose_rank
 from statsmodels_twoway.factors.rank import RANK_RULES, noise_edge, root_count
-from statsmodels_twoway.factors.svd import leading_svd
+from statsmodels_twoway.linalg.svd import leading_svd
 
 
 def spectrum_with(rank, shape=(150, 120)):

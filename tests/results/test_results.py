@@ -213,7 +213,7 @@ def test_another_covariance_needs_no_refit(model, holey, monkeypatch):
     fit, expected = built.fit(), built.fit("cluster", groups="kind")
     loaded = pickle.loads(pickle.dumps(fit))
     assert_same_fit(loaded.get_robustcov_results("cluster", groups=holey.kind), expected)
-    monkeypatch.setattr(type(built), "_estimate", None)
+    monkeypatch.setattr(type(built._fitter), "estimate", None)
     assert_same_fit(fit.get_robustcov_results("cluster", groups="kind"), expected)
 
 

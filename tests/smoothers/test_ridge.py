@@ -14,6 +14,7 @@ from statsmodels_twoway.default import matern
 from statsmodels_twoway.default.landmarks import Landmarks
 from statsmodels_twoway.proxies import Coordinates, PanelArrays, Proxies
 from statsmodels_twoway.simulation import simulate
+from statsmodels_twoway.tuning import TUNING
 
 
 def weights(smoother, entity, time, values):
@@ -116,10 +117,10 @@ def test_proxies_without_a_first_step_leave_no_bias_under_additive_effects():
     assert abs(np.mean(gaps)) < 0.006  # a third of a standard error
 
 
-def test_nystrom_weights_are_near_the_exact_ones(monkeypatch):
+def test_nystrom_weights_are_near_the_exact_ones(tune):
     points = Coordinates(np.random.default_rng(0).standard_t(5, size=(600, 2)))
     near = matern.ridge_basis(points, 30, 2.0).root
-    monkeypatch.setattr(matern, "LANDMARKS_PER_DF", 1e6)
+    tune(landmarks_per_df=1e6)
     exact = matern.ridge_basis(points, 30, 2.0).root
     assert 0 < np.linalg.norm(near @ near.T - exact @ exact.T) < 0.02 * 30**0.5
 
@@ -128,7 +129,7 @@ def test_nystrom_weights_are_near_the_exact_ones(monkeypatch):
 def test_landmarks_do_not_depend_on_the_order_of_the_points(seed, count):
     rng = np.random.default_rng(seed)
     points = rng.normal(size=(80, 3))
-    with patch("statsmodels_twoway.default.landmarks._MOST_CANDIDATES", 60):
+    with patch.dict(vars(TUNING), landmark_candidates=60):
         first, second = (Landmarks.among(p, count).centres(p) for p in (points, points[::-1]))
     assert len(first) >= count
     np.testing.assert_allclose(first, second)
@@ -141,12 +142,12 @@ def test_heavy_tails_get_more_landmarks():
     assert 40 <= few < 100 < many
 
 
-def test_the_nystrom_form_smooths_along_a_narrow_axis_as_the_exact_one_does(monkeypatch):
+def test_the_nystrom_form_smooths_along_a_narrow_axis_as_the_exact_one_does(tune):
     points = np.random.default_rng(0).normal(size=(1500, 3)) * [1, 0.7, 0.05]
     geometry, narrow = Coordinates(points, weighted=True), points[:, 2]
-    monkeypatch.setattr(matern, "_EXTRA_LANDMARKS", 0)
+    tune(extra_landmarks=0)
     near = matern.ridge_basis(geometry, 20, 2.0).root
-    monkeypatch.setattr(matern, "LANDMARKS_PER_DF", 1e6)
+    tune(landmarks_per_df=1e6)
     exact = matern.ridge_basis(geometry, 20, 2.0).root
     shares = [np.sum((narrow @ root) ** 2) / (narrow @ narrow) for root in (near, exact)]
     assert shares[0] == pytest.approx(shares[1], rel=0.15)

@@ -6,7 +6,7 @@ from scipy.optimize import approx_fprime
 from statsmodels_twoway import smoothers
 from statsmodels_twoway.models.presets import SMOOTHERS
 from statsmodels_twoway.proxies import PanelArrays, Proxies
-from statsmodels_twoway.smoothers import additive, multi_index
+from statsmodels_twoway.smoothers import multi_index
 
 
 def matrices(smoother, entity, time, values):
@@ -60,10 +60,10 @@ def test_cross_validation_minimises_the_leave_one_out_error(inputs):
 
 
 @pytest.mark.parametrize("kernel", ["gaussian", "epanechnikov"])
-def test_binned_backfitting_is_near_the_exact_one(kernel, inputs, monkeypatch):
+def test_binned_backfitting_is_near_the_exact_one(kernel, inputs, tune):
     smoother = smoothers.AdditiveSmoother(0.8, kernel, sweeps=2)
     exact = matrices(smoother, *inputs)[0][0]
-    monkeypatch.setattr(additive, "EXACT_LIMIT", 10)
+    tune(exact_kernel_limit=10)
     (binned, _), (operator, _) = matrices(smoother, *inputs)
     np.testing.assert_allclose(binned, exact, atol=0.01)
     assert operator.trace == pytest.approx(np.trace(binned))

@@ -11,7 +11,7 @@ from policies import KINDS, block, fit, staggered
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway.exceptions import DroppedDataWarning, IdentificationWarning
 from statsmodels_twoway.treatment.covariance import factor_strengths, variogram
-from statsmodels_twoway.treatment.tuning import POLICY
+from statsmodels_twoway.tuning import POLICY
 
 
 @pytest.mark.parametrize("options", KINDS, ids=str)

@@ -1,0 +1,1 @@
+"""The estimators that the paper's is compared with: interactive and common correlated effects."""

@@ -1,0 +1,133 @@
+"""Pesaran's (2006) common correlated effects estimators."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..estimation.estimate import EffectiveDF, Estimate
+from ..estimation.problem import Problem
+from ..inference.covariance import Covariance
+from ..linalg.grids import (
+    Array,
+    combine,
+    cross_products,
+    inverse,
+    observed,
+    orthonormal,
+    with_constant,
+)
+from ..linalg.regressions import RowRegression
+
+
+@dataclass(frozen=True)
+class EntityRegressions:
+    """Each entity's regression, net of a constant and the period means of all variables.
+
+    Attributes
+    ----------
+    residuals : ndarray of shape (1 + K + L, N, T)
+        The variables and instruments net of those controls; in a hole, the fill minus the
+        prediction.
+    grams : ndarray of shape (N, 1 + K, 1 + K)
+        Each entity's weighted cross products of the variables.
+    slopes : ndarray of shape (N, K)
+        Each entity's own coefficients; NaN if its regressors do not identify them.
+    """
+
+    problem: Problem
+    residuals: Array
+    grams: Array
+    slopes: Array
+    n_controls: int
+
+    @classmethod
+    def of(cls, problem: Problem) -> EntityRegressions:
+        """Fit them. The problem's auxiliary variables, if any, give further period means."""
+        data, weights = problem.data, problem.weights
+        cells = observed(np.ones(data.shape), data.mask) if weights is None else weights
+        controls = _period_means(data.stack, cells)
+        if problem.auxiliary is not None:  # lags of the variables, which imply the lagged outcomes
+            current = [at for at in range(len(data.stack)) if at - 1 not in data.outcome_lags]
+            sizes = np.where(
+                cells > 0, cells, cells.sum(axis=1)[:, None] / (cells > 0).sum(axis=1)[:, None]
+            )
+            lagged = _period_means(
+                np.nan_to_num(problem.auxiliary), sizes * ~np.isnan(problem.auxiliary)
+            )
+            controls = np.hstack([_period_means(data.stack[current], cells), lagged])
+        controls = orthonormal(with_constant(controls))
+        values = data.stack - data.stack.mean(axis=(1, 2), keepdims=True)
+        if problem.absorbed is None:
+            regression = RowRegression(controls, cells)
+            residuals = np.stack([regression.residual(grid) for grid in values])
+        else:
+            residuals = problem.absorbed.residual(values, cells, controls)
+        variables = residuals[: len(data.values)]
+        grams = (variables * cells).transpose(1, 0, 2) @ variables.transpose(1, 2, 0)
+
+        # Judged against the regressors' typical size, so that rounding error never passes.
+        own = grams[:, 1:, 1:] / cells.sum(axis=1)[:, None, None]
+        size = np.sqrt(np.diag(own.mean(axis=0))) + 1e-300
+        identified = np.linalg.eigvalsh(own / size[:, None] / size)[:, 0] > 1e-10
+        slopes = np.einsum("ikl,il->ik", inverse(grams[:, 1:, 1:]), grams[:, 1:, 0])
+        slopes[~identified] = np.nan
+        return cls(problem, residuals, grams, slopes, controls.shape[1])
+
+    @property
+    def identified(self) -> Array:
+        return ~np.isnan(self.slopes[:, 0])
+
+    def pooled(self) -> Estimate:
+        data = self.problem.data
+        gram = cross_products(observed(self.residuals, data.mask), self.problem.weights)
+        params = data.solve(gram)
+        estimate = self._estimate(params, np.tile(params, (len(self.slopes), 1)), self.n_controls)
+        if not data.endogenous:
+            return estimate
+        fitted = combine(data.first_stage(gram).T, self.residuals)
+        return replace(estimate, regressors=observed(fitted, data.mask))
+
+    def pooled_covariance(self, estimate: Estimate) -> Covariance:
+        """Return Pesaran's nonparametric covariance, from the spread of the entities' slopes."""
+        (count, n_periods), mask = estimate.resid.shape, estimate.mask
+        periods = np.full(count, n_periods) if mask is None else mask.sum(axis=1)
+        gaps = self.slopes - self.slopes.mean(axis=0)
+        scores = np.einsum("ikl,il->ik", self.grams[:, 1:, 1:], gaps)
+        influence = scores * (periods.mean() / periods)[:, None] @ estimate.bread
+        matrix = influence.T @ influence * count / (count - 1)
+        return Covariance(matrix, count - 1, "Pesaran", sampling_df=count - 1)
+
+    def mean_group(self) -> tuple[Estimate, Covariance]:
+        """Average the identified slopes, each by its entity's mean weight."""
+        used = self.identified
+        shares = np.ones(len(used))
+        if (weights := self.problem.weights) is not None:
+            shares = weights.sum(axis=1) / np.count_nonzero(weights, axis=1)
+        shares, count = shares[used] / shares[used].sum(), int(used.sum())
+        params = shares @ self.slopes[used]
+        influence = shares[:, None] * (self.slopes[used] - params)
+        matrix = influence.T @ influence * count / (count - 1)
+        slopes = np.where(used[:, None], self.slopes, params)
+        estimate = self._estimate(params, slopes, self.n_controls + len(params))
+        return estimate, Covariance(matrix, count - 1, "Pesaran", sampling_df=count - 1)
+
+    def _estimate(self, params: Array, slopes: Array, per_entity: int) -> Estimate:
+        data, regressors = self.problem.data, self.residuals[1 : 1 + len(params)]
+        resid = self.residuals[0] - np.einsum("ik,kit->it", slopes, regressors)
+        return Estimate(
+            self.problem,
+            params,
+            observed(regressors, data.mask),
+            observed(resid, data.mask),
+            data.residual(params) - resid,
+            EffectiveDF(0.0, per_entity),
+        )
+
+
+def _period_means(stack: Array, weights: Array) -> Array:
+    """Return a centred column for each variable whose weighted mean changes over time."""
+    means = (stack * weights).sum(axis=1) / np.maximum(weights.sum(axis=-2), 1e-300)
+    varies = np.ptp(means, axis=1) > 1e-12 * np.abs(stack).max(axis=(1, 2))
+    return (means - means.mean(axis=1, keepdims=True))[varies].T

@@ -1,0 +1,95 @@
+"""The default estimator: the five steps of docs/default.md, in order."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+from ..estimation.orthogonal import OrthogonalFit, find_weights, solve_moment
+from ..estimation.passes import Pass, Refresh, count_passes, residualize, update_slopes
+from ..estimation.problem import Problem
+from ..estimation.weights import Smoother
+from ..linalg.grids import Array
+from ..messages import track
+from ..tuning import TUNING
+from .first_step import first_step, refreshed_slopes
+from .proxies import weighted_proxies
+from .pruning import pruned_weights
+from .rank import choose_proxy_rank
+from .regressors import Regressors, describe_regressors
+from .ridge import RidgeOptions, ridge_bases
+from .warm_start import COLD, WarmStart
+
+
+@dataclass(frozen=True)
+class DefaultOptions:
+    """What a user may change about the default.
+
+    Attributes
+    ----------
+    n_factors : int, str or None
+        R₁, as in `EigenfunctionProxy`.
+    joint : bool
+        Whether the proxies come from the regressors too.
+    smoother : Smoother or None
+        Another smoother, to take the place of steps 3 and 4.
+    """
+
+    refresh: Refresh = 1
+    corrects_lags: bool = False
+    n_factors: int | str | None = None
+    joint: bool = True
+    ridge: RidgeOptions = field(default_factory=RidgeOptions)
+    smoother: Smoother | None = None
+    warm: WarmStart = COLD
+
+
+def fit_default(
+    problem: Problem, options: DefaultOptions, start: Array | None = None
+) -> tuple[OrthogonalFit, Regressors]:
+    """Return the fit, and what it first learnt about the regressors.
+
+    A `start` is a β from which to build the proxies, in place of steps 1 and 5.
+    """
+    done, n_passes = Pass.before_any(problem), count_passes(problem, options.refresh)
+    if start is not None and problem.data.density < TUNING.sparse_below:
+        done, n_passes = replace(done, params=start), 1  # a second pass would see the same data
+    data, warm = done.data, options.warm
+    regressors = described = describe_regressors(
+        data, choose_proxy_rank(data, options.n_factors), warm
+    )
+
+    # Step 1: a first β, from each regressor's own noise.
+    params = first_step(data, regressors) if start is None else start
+    for _ in track(range(n_passes), "passes"):
+        # Step 2: proxies, from the leading directions of Y − Xβ and of the regressors.
+        proxies = weighted_proxies(data, regressors, params, options.joint, done.count == 0, warm)
+        if options.smoother is None:
+            # Step 3: kernel ridge regression on the proxies, on each side of the panel.
+            bases = ridge_bases(proxies, data, options.ridge, warm)
+            # Step 4: keep the smooth directions along which some variable stands out.
+            weights = pruned_weights(bases, data, regressors, params, options.ridge.prune)
+        else:
+            weights = find_weights(options.smoother, proxies, data)
+        done = residualize(problem, weights, done)
+        if done.count == n_passes:
+            break
+
+        # Step 5: refresh. Steps 2 to 4 are repeated from the new β.
+        done = update_slopes(problem, done, options.corrects_lags)
+        if options.refresh is True and done.settled:
+            break
+        if done.data is not data:  # the weights have refilled its holes
+            data = done.data
+            regressors = describe_regressors(data, choose_proxy_rank(data, options.n_factors), warm)
+        if start is None and done.params is not None:
+            params = refreshed_slopes(data, regressors, done.params)
+
+    fit = solve_moment(problem, done, [proxies], options.corrects_lags, options.refresh is True)
+    return fit, described
+
+
+def usual_refreshes(shape: tuple[int, int], corrects_lags: bool) -> int:
+    """Return how often step 5 is taken unless the user says otherwise."""
+    if corrects_lags:
+        return TUNING.dynamic_refreshes
+    return int(1 / shape[0] + 1 / shape[1] > TUNING.refresh_above)

@@ -1,0 +1,102 @@
+"""The default estimator restarted at a given β, for the drift allowance and for quick refits."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..estimation.estimate import Estimate, Slopes
+from ..estimation.orthogonal import OrthogonalFit
+from ..estimation.problem import Problem
+from ..inference.resampling import Estimator, Runner
+from ..linalg.grids import Array, cross_products, slopes
+from ..linalg.projection import demean, gram_net_of_factors
+from ..tuning import TUNING
+from .fit import DefaultOptions, fit_default
+from .proxies import weighted_proxies
+from .pruning import pruned_weights
+from .rank import choose_proxy_rank
+from .regressors import Regressors, describe_regressors
+from .ridge import ridge_bases, side_landmarks
+from .warm_start import WarmStart
+
+
+def restart(options: DefaultOptions, start: Array, problem: Problem) -> Estimate:
+    """Fit the default with proxies that are built from Y − X·`start`."""
+    return fit_default(problem, replace(options, refresh=0), start)[0].estimate
+
+
+def drift(options: DefaultOptions, estimate: Estimate, regressors: Regressors) -> Array | None:
+    """Return how far β̂ moves when the fit is restarted from it; None if that cannot matter.
+
+    The refresh keeps the first step's coefficient of a regressor without a full noise floor. On
+    real panels up to half of its error reaches β̂, and the residuals do not show that.
+    """
+    if regressors.floors(len(estimate.params)).min() == 1:
+        return None
+    return restart(options, estimate.params, estimate.problem).params - estimate.params
+
+
+def one_step_refit(
+    options: DefaultOptions, fit: OrthogonalFit, regressors: Regressors, run: Runner
+) -> Estimator | None:
+    """Return a refit that takes one pass from β̂, or None where the first step may matter.
+
+    Such a pass moves β only by I − J times what a whole refit would, where J is its derivative
+    with respect to its start. So J is measured on the full sample, and the move scaled up. The
+    idea is that of Davidson and MacKinnon's (1999) bootstrap for nonlinear models.
+    """
+    estimate, (proxies,) = fit.estimate, fit.proxies
+    problem, params, data = estimate.problem, estimate.params, estimate.problem.data
+    extras = data.mask, data.instruments, problem.weights, problem.absorbed, options.smoother
+    if data.outcome_lags or any(extra is not None for extra in extras):
+        return None
+    if regressors.floors(len(params)).min() < 1 or estimate.ssr == 0:
+        return None
+    spectra = {0: proxies.spectrum} | {x.position: x.spectrum for x in regressors.exogenous}
+    iterative = {at: found for at, found in spectra.items() if found and found.gram is None}
+    warm = WarmStart(iterative, side_landmarks(proxies, data, options.ridge, extra=False))
+    step = partial(_scaled_step, replace(options, warm=warm))
+
+    errors = _square_root(estimate.bread * estimate.ssr / estimate.nobs)  # a column each
+    starts = params + np.vstack([errors.T, -errors.T])
+    up, down = np.split(run([partial(step, start, np.eye(len(params))) for start in starts]), 2)
+    derivative = np.linalg.solve(errors, (up - down).T) / 2  # J, in units of those errors
+    if not np.isfinite(derivative).all():
+        return None
+    largest, least = (
+        np.linalg.norm(derivative, 2),
+        np.linalg.eigvalsh(derivative + derivative.T)[0] / 2,
+    )
+    if largest >= TUNING.most_one_step_pull or least < TUNING.least_one_step_pull:
+        return None
+    return partial(step, params, errors @ np.linalg.inv(errors - errors @ derivative))
+
+
+def _square_root(covariance: Array) -> Array:
+    """Return a root of a covariance that does not depend on the units or order of the variables."""
+    errors = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
+    return errors[:, None] * (vectors * np.sqrt(np.abs(values))) @ vectors.T
+
+
+def _scaled_step(options: DefaultOptions, start: Array, gain: Array, problem: Problem) -> Slopes:
+    """Restart at `start`, and multiply the move by the matrix `gain`."""
+    found = (_restart_for_slopes if problem.weights is None else restart)(options, start, problem)
+    return Slopes(start + gain @ (found.params - start), found.gram)
+
+
+def _restart_for_slopes(options: DefaultOptions, start: Array, problem: Problem) -> Slopes:
+    """Return the slopes of `restart` from cross products alone, which is half the work."""
+    data, warm = problem.data, options.warm
+    regressors = describe_regressors(data, choose_proxy_rank(data, options.n_factors), warm)
+    proxies = weighted_proxies(data, regressors, start, options.joint, True, warm)
+    bases = ridge_bases(proxies, data, options.ridge, warm)
+    weights = pruned_weights(bases, data, regressors, start, options.ridge.prune)
+    left, right = (side.square_root() for side in weights.sides)
+    assert left is not None and right is not None
+    stack = np.concatenate([demean(data.y)[None], regressors.centred])
+    gram = gram_net_of_factors(stack, cross_products(stack), left, right)
+    return Slopes(slopes(gram), gram[1:, 1:])

@@ -1,0 +1,1 @@
+"""Covariances of the coefficients: sandwiches, their small-sample allowances, and resampling."""

@@ -1,0 +1,124 @@
+"""Sandwich covariances of a regression on residualised variables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..estimation.estimate import Estimate
+from ..linalg.grids import Array, cross_products
+from .allowances import Allowances, design_effect
+from .clustering import Clustering, Clusters, whole_units
+from .corrections import Correction, correction, residual_df
+from .hac import default_lags, equivalent_df, long_run
+
+RESAMPLED = ("jackknife", "bootstrap")
+
+
+@dataclass(frozen=True)
+class CovarianceRequest:
+    """Which covariance to compute."""
+
+    kind: str = "clustered"
+    clusters: Sequence[Clusters] = ("entity", "time")
+    df_correction: str = "directional"
+    debiased: bool = True
+    kernel: str = "bartlett"
+    bandwidth: float | None = None
+    reps: int | None = None
+    random_state: int = 0
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """A covariance matrix, the degrees of freedom of tests based on it, and its name.
+
+    `sampling_df` is the number of independent sums that the matrix is worth, if they are so few
+    that joint tests must allow for it.
+    """
+
+    matrix: Array
+    df: float
+    label: str
+    repaired: bool = False
+    sampling_df: float | None = None
+
+
+def covariance(
+    estimate: Estimate, request: CovarianceRequest, allowances: Allowances | None = None
+) -> Covariance:
+    """Return the covariance of the coefficients."""
+    factors = correction(estimate, request.df_correction, request.debiased)
+    allowances = allowances if request.df_correction == "adaptive" else None
+    if estimate.amplification is not None:
+        # The scores of a corrected β do not sum to zero; those of least squares do.
+        slopes = np.tensordot(estimate.outcome_weights, estimate.resid, 2)
+        resid = estimate.resid - np.tensordot(slopes, estimate.regressors, 1)
+        estimate = replace(estimate, resid=resid)
+    if request.kind == "unadjusted":
+        variance = factors.cell * estimate.ssr / estimate.nobs
+        df = residual_df(estimate) - len(estimate.params)
+        found = Covariance(variance * estimate.bread, df, "Unadjusted")
+    else:
+        weights = estimate.outcome_weights
+        found = sum_of_squares(weights, estimate.resid, estimate, request, factors, allowances)
+    share = allowances.feedback(_design_effects(estimate, request)) if allowances else 0.0
+    matrix = found.matrix / (1 - share) ** 2
+    if estimate.amplification is not None and np.isfinite(estimate.amplification).all():
+        matrix = estimate.amplification @ matrix @ estimate.amplification.T
+    if allowances and allowances.drift is not None:
+        matrix = matrix + np.outer(allowances.drift, allowances.drift)
+    return replace(found, matrix=(matrix + matrix.T) / 2)
+
+
+def _design_effects(estimate: Estimate, request: CovarianceRequest) -> list[float]:
+    """Return that of the entities, and of the periods: 1, unless the clusters group them."""
+    effects = [1.0, 1.0]
+    for clusters in request.clusters if request.kind == "clustered" else ():
+        axis, groups = whole_units(clusters, estimate.mask) or (0, None)
+        if groups is not None:
+            effects[axis] = max(
+                effects[axis], design_effect(estimate.resid.swapaxes(0, axis), groups)
+            )
+    return effects
+
+
+def sum_of_squares(
+    weights: Array,
+    resid: Array,
+    estimate: Estimate,
+    request: CovarianceRequest,
+    factors: Correction,
+    allowances: Allowances | None = None,
+) -> Covariance:
+    """Estimate the covariance of the sums of `weights`, of shape (K, N, T), times the errors."""
+    df = residual_df(estimate) - len(weights)
+    if request.kind == "robust":
+        return Covariance(factors.cell * cross_products(weights, resid * resid), df, "Robust")
+    if request.kind == "clustered":
+        clustering = Clustering(weights, resid, estimate, request.clusters, factors, allowances)
+        as_fixest = request.df_correction == "fixest"
+        found = clustering.as_fixest() if as_fixest else clustering.covariance()
+        names = [side if isinstance(side, str) else "own labels" for side in request.clusters]
+        return Covariance(label=f"Clustered ({', '.join(names)})", **found._asdict())
+
+    scores, steps = weights * resid, estimate.problem.steps
+    n_entities, n_periods = resid.shape
+    lags = default_lags(n_periods) if request.bandwidth is None else request.bandwidth
+    pooled = factors.time * long_run(scores.sum(axis=1, keepdims=True), steps, request.kernel, lags)
+    if request.kind == "driscoll-kraay":
+        label, worth = (
+            f"Driscoll-Kraay ({lags:g} lags)",
+            equivalent_df(n_periods, request.kernel, lags),
+        )
+        return Covariance(pooled, n_periods - 1, label, sampling_df=worth)
+    # Bai and Ng sum over one subset of entities. Averaging over all subsets of that size, in
+    # closed form, frees the result from the order of the entities.
+    subset = math.isqrt(min(n_entities, n_periods))
+    together = (subset - 1) / (n_entities - 1)
+    apart = factors.cell * long_run(scores, steps, request.kernel, lags)
+    matrix = together * pooled + (1 - together) * apart
+    return Covariance(matrix, df, f"CS-HAC ({lags:g} lags)")

@@ -1,0 +1,123 @@
+"""First stages, and the reduced form behind the tests of a regression with instruments."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..estimation.estimate import Estimate
+from ..linalg.grids import Array, cross_products, inverse, observed, residual
+from .allowances import Allowances
+from .corrections import correction
+from .covariance import Covariance, CovarianceRequest, covariance, sum_of_squares
+
+
+@dataclass(frozen=True)
+class ReducedForm:
+    """The regressions of Y − Xβ̂, and of each endogenous regressor, on the instruments.
+
+    Attributes
+    ----------
+    coefficients : ndarray of shape (1 + M, L)
+        On the excluded instruments, a row for each of those regressions.
+    cov : ndarray of shape (1 + M, L, 1 + M, L)
+        Their joint covariance.
+    gram : ndarray of shape (L, L)
+        The cross products of the instruments, net of the exogenous regressors.
+    partial_rsquared : ndarray of shape (M,)
+        The share of each endogenous regressor, net of the exogenous ones, that they explain.
+    """
+
+    coefficients: Array
+    cov: Array
+    gram: Array
+    partial_rsquared: Array
+    df: float
+    sampling_df: float | None
+
+    def combined(self, weights: Array) -> tuple[Array, Array]:
+        """Return the coefficients of a combination of the regressions, and their covariance."""
+        return weights @ self.coefficients, np.einsum("a,albm,b->lm", weights, self.cov, weights)
+
+    def effective_f(self) -> Array:
+        """Return the effective F of Montiel Olea and Pflueger (2013) for each regressor.
+
+        With several, each is first purged of the others as in Sanderson and Windmeijer (2016),
+        so that instruments which move them all alike count as weak.
+        """
+        count, n_instruments = len(self.coefficients) - 1, len(self.gram)
+        fitted = self.coefficients[1:] @ self.gram @ self.coefficients[1:].T
+        statistics = []
+        for row in inverse(fitted):
+            coefficients, cov = self.combined(np.append(0.0, row))
+            noise = np.vdot(cov, self.gram) * (n_instruments - count + 1) / n_instruments
+            statistics.append(coefficients @ self.gram @ coefficients / (noise or np.nan))
+        return np.array(statistics)
+
+    def overidentification(self) -> float:
+        """Return Hansen's J: the least Wald statistic over the endogenous coefficients."""
+        own, first = self.coefficients[0], self.coefficients[1:]
+        precision = inverse(self.cov[0, :, 0])
+        gaps = own - inverse(first @ precision @ first.T) @ (first @ precision @ own) @ first
+        return float(gaps @ precision @ gaps)
+
+
+def reduced_form(
+    estimate: Estimate, residuals: Array, request: CovarianceRequest, allowances: Allowances | None
+) -> ReducedForm:
+    """Fit it on the residualised outcome, regressors and instruments."""
+    data, weights = estimate.problem.data, estimate.weights
+    residuals, n_instruments = observed(residuals, data.mask), len(data.stack) - len(data.values)
+    endogenous = residuals[[1 + position for position in data.endogenous]]
+    outcomes = np.concatenate([residual(residuals, estimate.params)[None], endogenous])
+    regressors = residuals[data.predetermined]
+    stage = replace(
+        estimate, params=np.zeros(len(regressors)), regressors=regressors, amplification=None
+    )
+    coefficients = np.tensordot(outcomes, stage.outcome_weights, ((1, 2), (1, 2)))
+    errors = outcomes - np.tensordot(coefficients, regressors, 1)
+
+    def block(resid: Array) -> Covariance:
+        found = covariance(replace(stage, resid=resid), request, allowances)
+        return replace(found, matrix=found.matrix[-n_instruments:, -n_instruments:])
+
+    blocks = [block(resid) for resid in errors]
+    gram, coefficients = (
+        inverse(stage.bread[-n_instruments:, -n_instruments:]),
+        coefficients[:, -n_instruments:],
+    )
+    explained = np.einsum("al,lm,am->a", coefficients, gram, coefficients)
+    rsquared = explained / (explained + np.diag(cross_products(errors, weights)) + 1e-300)
+    cov = _joined([each.matrix for each in blocks], _joint(stage, errors, n_instruments, request))
+    return ReducedForm(coefficients, cov, gram, rsquared[1:], blocks[0].df, blocks[0].sampling_df)
+
+
+def _joint(stage: Estimate, errors: Array, count: int, request: CovarianceRequest) -> Array:
+    """Return the covariance of all the regressions' coefficients, without any allowance."""
+    if request.kind == "unadjusted":
+        return np.kron(cross_products(errors, stage.weights), stage.bread[-count:, -count:])
+    scores = (errors[:, None] * stage.outcome_weights[-count:]).reshape(-1, *errors.shape[1:])
+    factors = correction(stage, request.df_correction, request.debiased)
+    return sum_of_squares(scores, np.ones(errors.shape[1:]), stage, request, factors).matrix
+
+
+def _joined(blocks: list[Array], joint: Array) -> Array:
+    """Give a joint covariance these diagonal blocks, and keep its correlations between them."""
+    count, size = len(blocks), len(blocks[0])
+    joint = joint.reshape(count, size, count, size)
+    maps = []
+    for number, target in enumerate(blocks):
+        units = np.sqrt(np.diag(target)) + 1e-300
+        outer = np.outer(units, units)
+        root = _on_eigenvalues(np.sqrt, target / outer)
+        whiten = _on_eigenvalues(lambda values: values**-0.5, joint[number, :, number] / outer)
+        maps.append(units[:, None] * (root @ whiten) / units)
+    return np.einsum("alp,apbq,bmq->albm", maps, joint, maps)
+
+
+def _on_eigenvalues(function: Callable[[Array], Array], matrix: Array) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > 1e-13 * values[-1]
+    return vectors[:, kept] * function(values[kept]) @ vectors[:, kept].T

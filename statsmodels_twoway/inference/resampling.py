@@ -1,0 +1,136 @@
+"""The jackknife and the bootstrap, for any estimator: each refit learns its heterogeneity anew."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..estimation.estimate import Estimate, Slopes, is_identified
+from ..estimation.problem import Problem
+from ..exceptions import TwoWayWarning
+from ..linalg.grids import Array, observed
+from ..linalg.threads import run_tasks
+from ..messages import muted
+from ..tuning import TUNING
+from .clustering import SIDES, whole_units
+from .covariance import Covariance, CovarianceRequest
+
+Estimator = Callable[[Problem], Estimate | Slopes]
+Runner = Callable[[list[Estimator]], Array]  # gives a row of estimates on the whole panel for each
+Shortcut = Callable[[Runner], Estimator | None]
+
+
+@dataclass(frozen=True)
+class Refitter:
+    """An estimator, ready to be fitted again on parts of its panel.
+
+    Attributes
+    ----------
+    estimator : callable
+        From a `Problem` to its `Estimate`. It must pickle.
+    within : ndarray
+        The regressors' sums of squares, against which a refit counts as unidentified.
+    learns_neighbours : bool
+        Whether it smooths over entities that look alike. A copy of an entity would then be its
+        nearest neighbour and fit its noise, so copies count only as regression weights.
+    """
+
+    problem: Problem
+    estimator: Estimator
+    within: Array
+    learns_neighbours: bool = False
+    n_jobs: int | None = None
+    progress: bool = False
+
+    def taking(self, shortcut: Shortcut | None, refits: int) -> Refitter:
+        """Switch to a cheaper estimator, if there is one and it pays for so many refits."""
+        if shortcut is None or refits < TUNING.one_step_refits * len(self.within):
+            return self
+        return replace(self, estimator=shortcut(self._each) or self.estimator)
+
+    def leaving_out(self, axis: int, groups: Array) -> Array:
+        """Return a row of estimates for each group of entities or periods; NaN if it failed."""
+        return self._map(partial(self._without, axis, groups), int(groups.max()) + 1, "jackknife")
+
+    def bootstrap(self, axis: int, groups: Array, reps: int, seed: int) -> Array:
+        """Return a row of estimates for each draw of the groups with replacement."""
+        return self._map(partial(self._drawn, axis, groups, seed), reps, "bootstrap")
+
+    def _each(self, estimators: list[Estimator]) -> Array:
+        return self._map(partial(self._whole, estimators), len(estimators), "preparing")
+
+    def _whole(self, estimators: list[Estimator], number: int) -> Array:
+        return self._fit(self.problem, estimators[number])
+
+    def _map(self, task: Callable[[int], Array], count: int, label: str) -> Array:
+        options = {"n_jobs": self.n_jobs, "progress": self.progress, "label": label}
+        return np.array(run_tasks(task, range(count), **options))  # type: ignore[arg-type]
+
+    def _without(self, axis: int, groups: Array, number: int) -> Array:
+        return self._fit(self.problem.take(np.flatnonzero(groups != number), axis))
+
+    def _drawn(self, axis: int, groups: Array, seed: int, number: int) -> Array:
+        count = int(groups.max()) + 1
+        drawn = np.random.default_rng([seed, number]).integers(count, size=count)
+        copies = np.bincount(drawn, minlength=count)[groups]
+        if not self.learns_neighbours:
+            return self._fit(self.problem.take(np.repeat(np.arange(len(groups)), copies), axis))
+        problem = self.problem.take(np.flatnonzero(copies), axis)
+        weights = observed(np.ones(problem.data.shape), problem.data.mask)
+        weights *= np.expand_dims(copies[copies > 0], 1 - axis)
+        own = 1.0 if problem.weights is None else problem.weights
+        return self._fit(
+            replace(problem, weights=weights * own, copies=None if axis else copies[copies > 0])
+        )
+
+    def _fit(self, problem: Problem, estimator: Estimator | None = None) -> Array:
+        """Return the coefficients on a part of the panel; NaN if it does not identify them."""
+        try:
+            with muted(TwoWayWarning):
+                estimate = (estimator or self.estimator)(problem)
+            if is_identified(estimate, self.within):
+                return estimate.params
+        except (ValueError, ArithmeticError):  # which LinAlgError is too
+            pass
+        return np.full(len(self.within), np.nan)
+
+
+def resampled_covariance(
+    refitter: Refitter, request: CovarianceRequest, shortcut: Shortcut | None = None
+) -> tuple[Covariance, int, int]:
+    """Return the covariance, the number of refits, and how many of them failed."""
+    (clusters,) = request.clusters
+    units = whole_units(clusters, refitter.problem.data.mask)
+    assert units is not None
+    axis, groups = units
+    name = SIDES[axis] if groups is None else "own labels"
+    groups = np.arange(refitter.problem.data.shape[axis]) if groups is None else groups
+    count = int(groups.max()) + 1
+    if request.kind == "bootstrap":
+        reps = request.reps or TUNING.bootstrap_reps
+        draws = refitter.taking(shortcut, reps).bootstrap(axis, groups, reps, request.random_state)
+    else:
+        blocks = request.reps or (
+            count if count <= TUNING.most_single_deletions else TUNING.jackknife_blocks
+        )
+        if blocks < count:
+            shuffled = np.random.default_rng(request.random_state).permutation(count)
+            groups, name = shuffled[groups] % blocks, f"{name}, {blocks} blocks"
+        if (reps := min(blocks, count)) >= TUNING.one_step_groups:
+            refitter = refitter.taking(shortcut, reps)
+        draws = refitter.leaving_out(axis, groups)
+    good = draws[np.isfinite(draws).all(axis=1)]
+    if 2 * len(good) < len(draws) or len(good) < 2:
+        raise ValueError(
+            f"{len(draws) - len(good)} of the {request.kind}'s {len(draws)} refits failed: too few "
+            "clusters identify the coefficients. Leave out cov_type, or simplify the model."
+        )
+    matrix = np.atleast_2d(np.cov(good.T))
+    if request.kind == "jackknife":
+        matrix *= (len(draws) - 1) ** 2 / len(draws)
+    df = min(count, len(good)) - 1
+    found = Covariance(matrix, df, f"{request.kind.capitalize()} ({name})", sampling_df=df)
+    return found, len(draws), len(draws) - len(good)

@@ -1,0 +1,89 @@
+"""Stacks of entity by period grids, and least squares on them."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .products import gram_of, inner, pieces, sum_over
+from .threads import parallel_map
+
+Array: TypeAlias = NDArray[Any]
+
+
+def flatten(stack: Array) -> Array:
+    """View a stack of grids as one row per grid."""
+    return stack.reshape(len(stack), math.prod(stack.shape[1:]))
+
+
+def residual(values: Array, params: Array) -> Array:
+    """Return the first grid of a stack minus the next ones times `params`."""
+    return combine(np.concatenate([[[1.0]], -params[None]], axis=1), values[: 1 + len(params)])[0]
+
+
+def combine(coefficients: Array, stack: Array) -> Array:
+    """Return a grid for each row of coefficients: that combination of the grids of a stack."""
+    rows = flatten(stack)
+    result = np.empty((len(coefficients), rows.shape[1]))
+    parallel_map(
+        lambda at: np.matmul(coefficients, rows[:, at], out=result[:, at]), pieces(rows.T.shape)
+    )
+    return result.reshape(len(result), *stack.shape[1:])
+
+
+def cross_products(stack: Array, weights: Array | None = None) -> Array:
+    """Return the (weighted) inner products between the grids of a stack."""
+    rows = flatten(stack)
+    if weights is None:
+        return gram_of(rows.T)
+    cells = weights.ravel()
+    return sum_over(lambda at: inner(rows[:, at].T, (rows[:, at] * cells[at]).T), rows.T.shape)
+
+
+def inner_products(first: Array, second: Array) -> Array:
+    """Return the inner product of each grid of one stack with each grid of another."""
+    return inner(flatten(first).T, flatten(second).T)
+
+
+def inverse(gram: Array, tolerance: float = 1e-14) -> Array:
+    """Invert a positive semi-definite matrix, or a stack of them, whatever its units."""
+    scale = np.sqrt(np.abs(np.diagonal(gram, axis1=-2, axis2=-1)))
+    scale = np.where(scale > 0, scale, 1.0)
+    outer = scale[..., :, None] * scale[..., None, :]
+    values, vectors = np.linalg.eigh(gram / outer)
+    values = np.where(values > tolerance * values[..., -1:], values, np.inf)
+    return (vectors / values[..., None, :]) @ np.swapaxes(vectors, -1, -2) / outer
+
+
+def slopes(gram: Array) -> Array:
+    """Regress the first variable on the others, given the cross products of them all."""
+    return inverse(gram[1:, 1:]) @ gram[1:, 0]
+
+
+def orthonormal(columns: Array) -> Array:
+    """Return an orthonormal basis of the span of the columns, which may be dependent."""
+    norms = np.linalg.norm(columns, axis=0)
+    left, values, _ = np.linalg.svd(columns / np.where(norms > 0, norms, 1.0), full_matrices=False)
+    return left[:, values > 1e-9]
+
+
+def with_constant(columns: Array) -> Array:
+    """Put a column of ones first."""
+    return np.column_stack([np.ones(len(columns)), columns])
+
+
+def observed(values: Array, mask: Array | None) -> Array:
+    """Set the holes to zero."""
+    return values if mask is None else values * mask
+
+
+def period_pairs(steps: Array, lag: int) -> tuple[Array | slice, Array | slice]:
+    """Return the periods that have one `lag` steps before them, and those earlier ones."""
+    if steps[-1] - steps[0] == len(steps) - 1:
+        count = max(len(steps) - lag, 0)
+        return slice(len(steps) - count, None), slice(count)
+    later = np.flatnonzero(np.isin(steps - lag, steps))
+    return later, np.searchsorted(steps, steps[later] - lag)

@@ -1,0 +1,144 @@
+"""Leading singular vectors: exact through the short side, or by block Krylov iteration."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..tuning import TUNING
+from .grids import Array
+from .products import gram_of, inner, tall_product
+
+_COLD_DEPTH, _SIGNAL_DEPTH, _WARM_DEPTH = 7, 5, 3
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Leading singular triplets of a matrix.
+
+    Attributes
+    ----------
+    left, right : ndarray
+        Singular vectors in columns; zero where the singular value is.
+    squares : ndarray
+        Squared singular values, falling; all of them if the decomposition is exact.
+    total : float
+        The sum of squares of the matrix.
+    gram : ndarray or None
+        The matrix's inner products on its short side, if the decomposition is exact.
+    """
+
+    left: Array
+    squares: Array
+    right: Array
+    total: float
+    gram: Array | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.left), len(self.right)
+
+    def transposed(self) -> Spectrum:
+        return Spectrum(self.right, self.squares, self.left, self.total, self.gram)
+
+    def on(self, rows: Array, columns: Array) -> Spectrum:
+        """Return the vectors on part of the matrix, as a start for that part's own."""
+        return Spectrum(self.left[rows], self.squares, self.right[columns], self.total)
+
+    def rebuild(self, values: Array) -> Array:
+        """Return the matrix with these singular values on the leading vectors."""
+        rank = len(values)
+        return tall_product(self.left[:, :rank], (self.right[:, :rank] * values).T)
+
+
+def leading_svd(
+    matrix: Array, rank: int, start: Spectrum | None = None, depth: int = _COLD_DEPTH
+) -> Spectrum:
+    """Return the `rank` leading triplets; `start` is the spectrum of a nearby matrix.
+
+    No random numbers are used, so reordering rows or columns only reorders the result.
+    """
+    if matrix.shape[0] < matrix.shape[1]:
+        return leading_svd(matrix.T, rank, start and start.transposed(), depth).transposed()
+    if matrix.shape[1] <= max(TUNING.exact_svd_limit, 10 * rank):
+        return _within(matrix, rank)
+    warm = start is not None and 0 < rank <= start.right.shape[1]
+    return _by_krylov(matrix, rank, start if warm else None, _WARM_DEPTH if warm else depth)
+
+
+def signal_svd(matrix: Array, rank: int, start: Spectrum | None = None) -> Spectrum:
+    """Likewise, for a use that gives the noise's directions no weight: they need not converge."""
+    return leading_svd(matrix, rank, start, _SIGNAL_DEPTH)
+
+
+def rough_svd(matrix: Array, rank: int, start: Spectrum | None = None) -> Spectrum:
+    """Return the clear factors well and the others roughly, at a fraction of the cost."""
+    if 4 * (rank + 2) > min(matrix.shape):
+        return leading_svd(matrix, rank)
+    return _by_krylov(matrix, rank, start, 2 if start else 3)
+
+
+def product_svd(left: Array, right: Array) -> Spectrum:
+    """Decompose ``left @ right.T``, where `right` has orthonormal columns."""
+    small = _within(left, left.shape[1])
+    vectors = right @ small.right
+    signs = np.copysign(1.0, np.einsum("ir,ir,ir->r", vectors, vectors, vectors))
+    return Spectrum(small.left * signs, small.squares, vectors * signs, small.total)
+
+
+def top_square(matrix: Array) -> float:
+    """Return the largest squared singular value."""
+    if min(matrix.shape) > TUNING.exact_svd_limit:
+        return float(leading_svd(matrix, 8).squares[0])
+    tall = matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
+    return float(np.linalg.eigvalsh(gram_of(tall))[-1])
+
+
+def _by_krylov(matrix: Array, rank: int, start: Spectrum | None, depth: int) -> Spectrum:
+    if start:
+        block, total = start.right[:, :rank], np.linalg.norm(matrix) ** 2
+    else:
+        sizes = np.einsum("ij,ij->i", matrix, matrix)
+        block, total = matrix[np.argsort(-sizes)[: rank + 2]].T, sizes.sum()
+    basis, image = _krylov(matrix, block, depth)
+    small = _within(image, rank)
+    return Spectrum(small.left, small.squares[:rank], basis @ small.right, float(total))
+
+
+def _within(tall: Array, rank: int) -> Spectrum:
+    """Decompose a tall matrix through the eigenvectors of its Gram matrix."""
+    squares, vectors = np.linalg.eigh(gram := gram_of(tall))
+    squares, right = squares[::-1], vectors[:, ::-1][:, :rank].copy()
+    squares = np.where(squares > 1e-14 * squares[0], squares, 0.0)
+    values = np.sqrt(squares[:rank])
+    # The sign of a singular vector is free; the skew fixes it without reference to any order.
+    right *= np.copysign(values > 0, (right * right * right).sum(axis=0))
+    left = tall_product(tall, right / np.where(values > 0, values, 1.0))
+    return Spectrum(left, squares, right, float(squares.sum()), gram)
+
+
+def _krylov(matrix: Array, block: Array, depth: int) -> tuple[Array, Array]:
+    """Return an orthonormal basis of the Krylov space of the Gram matrix, and its image."""
+    basis = np.empty((matrix.shape[1], 0))
+    images: list[Array] = []
+    for _ in range(depth):
+        if images:
+            block = inner(images[-1], matrix).T
+        block = _orthonormalize(block - basis @ (basis.T @ block))
+        if np.abs(basis.T @ block).max(initial=0.0) > 1e-11:  # as it is once the space converges
+            block = _orthonormalize(block - basis @ (basis.T @ block))
+        basis = np.hstack([basis, block])
+        images.append(tall_product(matrix, block))
+    return basis, np.hstack(images)
+
+
+def _orthonormalize(block: Array) -> Array:
+    """Use the Cholesky factor, which is several times faster than QR, where that is safe."""
+    gram = block.T @ block
+    with suppress(np.linalg.LinAlgError):
+        lower = np.linalg.cholesky(gram)
+        if (np.diag(lower) ** 2 > 1e-4 * np.diag(gram)).all():
+            return block @ np.linalg.inv(lower).T
+    return np.linalg.qr(block)[0]
