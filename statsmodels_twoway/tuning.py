@@ -90,6 +90,11 @@ class Tuning:
     absorb_damping: float = 0.01
     # Up to so many groups are absorbed exactly, as dummies; more are searched for.
     most_absorbed_dummies: int = 100
+    # Seasons are removed when their test rejects at this level. Removing them needlessly costs
+    # only their degrees of freedom.
+    season_level: float = 0.01
+    # A regressor is sought to be free of noise on a complete block of so many periods.
+    noiseless_block: int = 12
 
     # Approximations on long sides; docs/speed.md measures their errors.
     # The longest short side that is decomposed exactly, and not by Krylov iteration.
@@ -156,8 +161,12 @@ class Tuning:
     least_dynamic_periods: int = 30
     # A regressor is recognised as a lagged outcome up to this lag.
     longest_lag: int = 60
-    # The theory needs more entities and periods than this.
+    # With fewer periods, sums by period measure a variance too roughly to cluster by them.
     short_panel: int = 15
+    # With fewer entities or periods, one factor would leave no noise to tell it from.
+    fewest_for_factors: int = 4
+    # A difference from two-way fixed effects of so many standard errors gets a note.
+    notable_difference: float = 2.0
     # An entity with fewer observations adds little.
     nearly_empty: int = 5
     # A factor left in residuals is clear at this multiple of the noise's edge; weak dependence

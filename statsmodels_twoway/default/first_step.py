@@ -12,7 +12,7 @@ import numpy as np
 from ..estimation.data import PanelArrays
 from ..factors.rank import generous_rank
 from ..linalg.grids import Array, combine, inner_products
-from ..linalg.projection import demean, moments_net_of_factors
+from ..linalg.projection import moments_net_of_factors
 from ..linalg.svd import Spectrum, signal_svd
 from ..linalg.threads import parallel_map
 from ..tuning import TUNING
@@ -26,8 +26,8 @@ def first_step(data: PanelArrays, regressors: Regressors) -> Array:
     L and R start at zero. They then shrink the leading directions of Y − Xβ to the size of the
     noise, but never remove one.
     """
-    rank, outcome, x = regressors.rank, demean(data.y), regressors.centred[: len(data.x)]
-    instruments, variables = _own_noise(data, regressors), np.concatenate([outcome[None], x])
+    rank, variables = regressors.rank, regressors.centred[: len(data.values)]
+    outcome, x, instruments = variables[0], variables[1:], _own_noise(data, regressors)
     lengths = np.sqrt(np.einsum("kit,kit->k", instruments, instruments))[:, None] + 1e-300
     moments = inner_products(instruments, variables)
     params, spectrum = _solve(moments / lengths), None
@@ -62,7 +62,9 @@ def refreshed_slopes(data: PanelArrays, regressors: Regressors, params: Array) -
 def _own_noise(data: PanelArrays, regressors: Regressors) -> Array:
     """Return each exogenous variable with its strong factors faded out, then any lagged outcomes."""
     rank, exogenous = regressors.rank, regressors.exogenous
-    instruments = regressors.centred[[x.position - 1 for x in exogenous] + list(data.outcome_lags)]
+    instruments = regressors.centred[
+        [x.position for x in exogenous] + [1 + k for k in data.outcome_lags]
+    ]
 
     def fade(number: int) -> None:
         spectrum, floor = exogenous[number].spectrum, exogenous[number].floor

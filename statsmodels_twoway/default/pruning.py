@@ -9,9 +9,8 @@ import numpy as np
 from ..estimation.data import PanelArrays
 from ..estimation.residuals import TwoWayResidual
 from ..estimation.weights import Symmetric
-from ..linalg.grids import Array
+from ..linalg.grids import Array, residual
 from ..linalg.products import gram_of, inner, tall_product
-from ..linalg.projection import demean
 from ..linalg.threads import parallel_map
 from ..tuning import TUNING
 from .matern import RidgeBasis
@@ -39,7 +38,7 @@ def _pruned_roots(
     K is the signal-to-noise ratio of the side's smooth directions, summed over Y − Xβ and the
     exogenous variables. Each of those counts in proportion to its noise floor.
     """
-    grids = [(demean(data.residual(params)), None)]
+    grids = [(residual(regressors.centred, params), None)]
     grids += [(x.centred, x.spectrum.gram) for x in regressors.noisy]  # type: ignore[misc]
     floors = np.array([1.0, *(x.floor for x in regressors.noisy)])
     smooth = parallel_map(lambda variable: _smooth_part(entity, time, *variable), grids)

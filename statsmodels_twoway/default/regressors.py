@@ -47,8 +47,8 @@ class Regressors:
     ----------
     rank : int
         R₁, the number of factors that the steps use.
-    centred : ndarray of shape (K + L, N, T)
-        The regressors and then the instruments, net of additive effects.
+    centred : ndarray of shape (1 + K + L, N, T)
+        The outcome, the regressors and the instruments, net of additive effects.
     """
 
     rank: int
@@ -61,18 +61,18 @@ class Regressors:
         return [x for x in self.exogenous if x.floor > 0]
 
     def floors(self, count: int) -> Array:
-        """Return the noise floors of the first `count` variables; 1 for those not exogenous."""
+        """Return the noise floors of the first `count` regressors; 1 for those not exogenous."""
         floors = np.ones(len(self.centred))
-        floors[[x.position - 1 for x in self.exogenous]] = [x.floor for x in self.exogenous]
-        return floors[:count]
+        floors[[x.position for x in self.exogenous]] = [x.floor for x in self.exogenous]
+        return floors[1 : 1 + count]
 
 
 def describe_regressors(data: PanelArrays, rank: int = 0, warm: WarmStart = COLD) -> Regressors:
     """Decompose each strictly exogenous variable, far enough for the steps and for the checks."""
-    centred, depth = demean(data.stack[1:]), max(rank, probed_rank(data.shape)) + 1
+    centred, depth = demean(data.stack), max(rank, probed_rank(data.shape)) + 1
 
     def describe(position: int) -> Exogenous:
-        grid = centred[position - 1]
+        grid = centred[position]
         spectrum = signal_svd(grid, depth, warm.spectrum(position, data))
         original = None if data.before_absorbing is None else data.before_absorbing[position]
         return Exogenous(position, grid, spectrum, noise_floor(grid, spectrum, data.mask, original))
@@ -98,7 +98,7 @@ def noise_floor(
     the smaller share counts. A policy dummy does neither. Net of trends or absorbed effects even
     a dummy moves everywhere, so its `original` values must move too.
     """
-    if spectrum.total == 0:
+    if spectrum.total == 0 or (mask is not None and _has_no_noise(centred, mask)):
         return 0.0
     enough = math.sqrt(2 * spectrum.total / centred.size / sum(centred.shape))
     grids = [centred] if original is None else [centred, original]
@@ -110,6 +110,21 @@ def noise_floor(
     by_rank = count * spectrum.squares[count // 2] / (spectrum.total or 1.0) * sum(centred.shape)
     share = float(min(by_movement, by_rank, 1.0))
     return share if share > 1e-12 else 0.0
+
+
+def _has_no_noise(grid: Array, mask: Array) -> bool:
+    """Say whether a variable is of exactly low rank where it is observed.
+
+    Whatever fills its holes looks like noise. So this looks at a block without holes: the entities
+    that are seen in all of the best observed periods, of which it takes as many as it can.
+    """
+    periods = np.argsort(-mask.sum(axis=0), kind="stable")[: TUNING.noiseless_block]
+    complete = np.logical_and.accumulate(mask[:, periods], axis=1)
+    count = int(np.count_nonzero(complete.sum(axis=0) > np.arange(1, len(periods) + 1)))
+    if count < TUNING.fewest_for_factors:
+        return False
+    squares = leading_svd(demean(grid[complete[:, count - 1]][:, periods[:count]]), 0).squares
+    return bool(squares[(count - 1) // 2] == 0 < squares[0])
 
 
 def _usual_change(grid: Array, mask: Array | None, enough: float) -> float:

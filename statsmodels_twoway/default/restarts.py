@@ -12,7 +12,7 @@ from ..estimation.orthogonal import OrthogonalFit
 from ..estimation.problem import Problem
 from ..inference.resampling import Estimator, Runner
 from ..linalg.grids import Array, cross_products, slopes
-from ..linalg.projection import demean, gram_net_of_factors
+from ..linalg.projection import gram_net_of_factors
 from ..tuning import TUNING
 from .fit import DefaultOptions, fit_default
 from .proxies import weighted_proxies
@@ -97,6 +97,6 @@ def _restart_for_slopes(options: DefaultOptions, start: Array, problem: Problem)
     weights = pruned_weights(bases, data, regressors, start, options.ridge.prune)
     left, right = (side.square_root() for side in weights.sides)
     assert left is not None and right is not None
-    stack = np.concatenate([demean(data.y)[None], regressors.centred])
+    stack = regressors.centred
     gram = gram_net_of_factors(stack, cross_products(stack), left, right)
     return Slopes(slopes(gram), gram[1:, 1:])

@@ -15,6 +15,7 @@ from .problem import Problem
 
 _MOST_STEPS, _SETTLED = 200, 1e-10
 _CHUNK = 2**21
+_FORGOTTEN = 2000  # periods after which no shock is remembered; longer gaps count as this long
 
 
 def correct_for_lags(
@@ -96,7 +97,8 @@ def _autocorrelation(problem: Problem, root: Array, shares: Array) -> Array:
         removed *= (shares[rows] / np.maximum(traces, 1e-6))[:, None, None]
         total -= np.tensordot(removed, bases, ((0, 2), (0, 2)))
     later, earlier = np.tril_indices(len(root), -1)
-    return np.bincount(problem.steps[later] - problem.steps[earlier], total[later, earlier])
+    steps = np.append(0, np.cumsum(np.minimum(np.diff(problem.steps), _FORGOTTEN)))
+    return np.bincount(steps[later] - steps[earlier], total[later, earlier])
 
 
 def _with_trends(root: Array, trends: Array) -> Array:

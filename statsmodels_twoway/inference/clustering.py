@@ -89,18 +89,30 @@ class Clustering:
         return Clustered(floored, df, df, repaired=True)
 
     def as_fixest(self) -> Clustered:
-        """Likewise with G/(G − 1) · (n − 1)/(n − K), where K leaves out nested effects."""
+        """Likewise with fixest's factor G/(G − 1) · (n − 1)/(n − K).
+
+        K counts the coefficients, a constant, and all levels but one of each set of effects that
+        is not nested in the clusters, even if other sets imply some of them.
+        """
         estimate, plain = self.estimate, replace(self, factors=Correction(1.0, 1.0, 1.0))
         grids = [cluster_grid(side, self.resid.shape) for side in self.clusters]
         left = residual_df(estimate) - len(estimate.params)
         for units in map(np.asarray, np.indices(self.resid.shape)):
-            if any(is_nested(self._observed(units), self._observed(grid)) for grid in grids):
+            if self._is_nested(units, grids):
                 left += units.max()
         if (absorbed := estimate.problem.absorbed) is not None:
-            left += absorbed.df() - min(absorbed.df(grid) for grid in grids)
+            trends = replace(absorbed, groups=[])
+            left += absorbed.df() - min(trends.df(grid) for grid in grids)
+            for levels in absorbed.groups:
+                if not self._is_nested(levels, grids):
+                    left -= len(np.unique(self._observed(levels))) - 1
+        left = max(left, 1.0)
         fewest = min(len(np.unique(self._observed(grid))) for grid in grids)
         found, factor = plain.covariance(), _few(fewest) * (estimate.nobs - 1) / left
         return found._replace(matrix=factor * found.matrix, df=fewest - 1)
+
+    def _is_nested(self, levels: Array, clusters: list[Array]) -> bool:
+        return any(is_nested(self._observed(levels), self._observed(grid)) for grid in clusters)
 
     def _one_way(self, clusters: Clusters) -> tuple[Array, int]:
         units = whole_units(clusters, self.estimate.mask)

@@ -30,6 +30,15 @@ class CovarianceRequest:
     bandwidth: float | None = None
     reps: int | None = None
     random_state: int = 0
+    cluster_names: Sequence[str] = ()  # of the clusters that are neither entities nor periods
+
+    @property
+    def sides(self) -> str:
+        """The names of its clusters."""
+        names = iter(self.cluster_names)
+        return ", ".join(
+            side if isinstance(side, str) else next(names, "own labels") for side in self.clusters
+        )
 
 
 @dataclass(frozen=True)
@@ -102,8 +111,7 @@ def sum_of_squares(
         clustering = Clustering(weights, resid, estimate, request.clusters, factors, allowances)
         as_fixest = request.df_correction == "fixest"
         found = clustering.as_fixest() if as_fixest else clustering.covariance()
-        names = [side if isinstance(side, str) else "own labels" for side in request.clusters]
-        return Covariance(label=f"Clustered ({', '.join(names)})", **found._asdict())
+        return Covariance(label=f"Clustered ({request.sides})", **found._asdict())
 
     scores, steps = weights * resid, estimate.problem.steps
     n_entities, n_periods = resid.shape

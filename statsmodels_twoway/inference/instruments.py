@@ -28,6 +28,8 @@ class ReducedForm:
         The cross products of the instruments, net of the exogenous regressors.
     partial_rsquared : ndarray of shape (M,)
         The share of each endogenous regressor, net of the exogenous ones, that they explain.
+    cov_label : str
+        The name of the covariance.
     """
 
     coefficients: Array
@@ -36,6 +38,7 @@ class ReducedForm:
     partial_rsquared: Array
     df: float
     sampling_df: float | None
+    cov_label: str = ""
 
     def combined(self, weights: Array) -> tuple[Array, Array]:
         """Return the coefficients of a combination of the regressions, and their covariance."""
@@ -79,11 +82,17 @@ def reduced_form(
     coefficients = np.tensordot(outcomes, stage.outcome_weights, ((1, 2), (1, 2)))
     errors = outcomes - np.tensordot(coefficients, regressors, 1)
 
-    def block(resid: Array) -> Covariance:
-        found = covariance(replace(stage, resid=resid), request, allowances)
+    def block(resid: Array, drift: Array | None = None) -> Covariance:
+        own = allowances and replace(allowances, drift=drift)
+        found = covariance(replace(stage, resid=resid), request, own)
         return replace(found, matrix=found.matrix[-n_instruments:, -n_instruments:])
 
-    blocks = [block(resid) for resid in errors]
+    drift = None
+    if allowances is not None and allowances.drift is not None:
+        # A drift of β̂ moves Y − Xβ̂, and so its coefficients, but not those of the first stages.
+        moved = np.tensordot(allowances.drift, residuals[1 : len(data.values)], 1)
+        drift = np.tensordot(stage.outcome_weights, moved, 2)
+    blocks = [block(errors[0], drift), *map(block, errors[1:])]
     gram, coefficients = (
         inverse(stage.bread[-n_instruments:, -n_instruments:]),
         coefficients[:, -n_instruments:],
@@ -91,7 +100,10 @@ def reduced_form(
     explained = np.einsum("al,lm,am->a", coefficients, gram, coefficients)
     rsquared = explained / (explained + np.diag(cross_products(errors, weights)) + 1e-300)
     cov = _joined([each.matrix for each in blocks], _joint(stage, errors, n_instruments, request))
-    return ReducedForm(coefficients, cov, gram, rsquared[1:], blocks[0].df, blocks[0].sampling_df)
+    first = blocks[0]
+    return ReducedForm(
+        coefficients, cov, gram, rsquared[1:], first.df, first.sampling_df, first.label
+    )
 
 
 def _joint(stage: Estimate, errors: Array, count: int, request: CovarianceRequest) -> Array:

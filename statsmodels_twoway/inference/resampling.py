@@ -15,7 +15,7 @@ from ..linalg.grids import Array, observed
 from ..linalg.threads import run_tasks
 from ..messages import muted
 from ..tuning import TUNING
-from .clustering import SIDES, whole_units
+from .clustering import whole_units
 from .covariance import Covariance, CovarianceRequest
 
 Estimator = Callable[[Problem], Estimate | Slopes]
@@ -106,7 +106,7 @@ def resampled_covariance(
     units = whole_units(clusters, refitter.problem.data.mask)
     assert units is not None
     axis, groups = units
-    name = SIDES[axis] if groups is None else "own labels"
+    name = request.sides
     groups = np.arange(refitter.problem.data.shape[axis]) if groups is None else groups
     count = int(groups.max()) + 1
     if request.kind == "bootstrap":

@@ -61,4 +61,11 @@ def inner(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
 
 def gram_of(tall: NDArray[Any]) -> NDArray[Any]:
     """Return ``tall.T @ tall``."""
-    return inner(tall, tall)
+    size, count = tall.shape
+    if size <= 1000 or not 1 < count <= 32:
+        return inner(tall, tall)
+    # numpy has a routine of its own for a matrix times itself, which is slow on few columns.
+    gram = np.empty((count, count))
+    gram[0, 0], gram[1:] = np.dot(tall[:, 0], tall[:, 0]), inner(tall[:, 1:], tall)
+    gram[0, 1:] = gram[1:, 0]
+    return (gram + gram.T) / 2

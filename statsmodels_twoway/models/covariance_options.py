@@ -86,7 +86,8 @@ def _with_clusters(
     flags: dict[Any, Any] = {side: options.get(f"cluster_{side}") for side in ("entity", "time")}
     clusters: list[Clusters] = [side for side, flag in flags.items() if flag]
     if own is not None:
-        clusters += panel.cluster_numbers(own)
+        names, grids = zip(*panel.cluster_numbers(own), strict=True)
+        clusters, request = [*clusters, *grids], replace(request, cluster_names=names)
     elif not clusters:  # only sides switched off were named
         clusters = [side for side, flag in flags.items() if flag is None]
     if len(clusters) > 2:
@@ -101,7 +102,8 @@ def _with_resampling(
 ) -> CovarianceRequest:
     clusters: Sequence[Clusters] = ("entity",)
     if options.keys() & set(_CLUSTERS):
-        clusters = _with_clusters(replace(request, clusters=()), panel, options).clusters
+        named = _with_clusters(replace(request, clusters=()), panel, options)
+        clusters, request = named.clusters, replace(request, cluster_names=named.cluster_names)
     if len(clusters) != 1 or whole_units(clusters[0], panel.mask) is None:
         raise ValueError(
             f"The {request.kind} leaves out whole entities or whole periods. Give it one column of "

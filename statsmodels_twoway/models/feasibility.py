@@ -13,21 +13,32 @@ from ..smoothers.catalogue import smoother_traits
 from ..tuning import TUNING
 
 
-def warn_if_thin(panel: Panel, is_plain: bool) -> list[str]:
-    """Warn if there is too little data from which to tell which entities and periods are alike."""
-    counts = panel.sample.entity_info["mean"], panel.sample.time_info["mean"]
-    if min(counts) < TUNING.short_panel:
+def has_few_periods(shape: tuple[int, int]) -> bool:
+    """Say whether the periods are too few to cluster by, while the entities are more."""
+    return shape[1] < TUNING.short_panel and shape[1] < shape[0]
+
+
+def about_size(panel: Panel) -> list[str]:
+    """Warn if the panel shows too little of which entities, and which periods, are alike."""
+    periods, entities = panel.sample.entity_info["mean"], panel.sample.time_info["mean"]
+    if min(panel.shape) < TUNING.fewest_for_factors:
         message = (
-            "The panel is short, with {:.0f} periods per entity and {:.0f} entities per "
-            "period. The theory needs many of both; check results.sensitivity()."
+            f"With {panel.shape[0]} entities and {panel.shape[1]} periods, nothing beyond additive "
+            "effects can be learnt, so these are two-way fixed effects. Pass smoother='average' to "
+            "ask for them."
         )
-        return [warn(message.format(*counts), ShortPanelWarning)]
-    if (density := panel.problem.data.density) < TUNING.sparse_below and not is_plain:
+        return [warn(message, ShortPanelWarning)]
+    if (density := panel.problem.data.density) < TUNING.sparse_below:
         message = (
             f"Only {density:.0%} of the entity-period cells are observed. Heterogeneity that so "
-            "few cells cannot reveal may bias the estimates; compare with a denser subset."
+            "few cells cannot reveal may bias the estimates. Compare a denser subset."
         )
         return [warn(message, PanelStructureWarning)]
+    if min(periods, entities) < TUNING.short_panel:
+        return [
+            f"With {periods:.0f} periods per entity and {entities:.0f} entities per period, only "
+            "the strongest heterogeneity can be learnt."
+        ]
     return []
 
 

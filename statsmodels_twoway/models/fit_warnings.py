@@ -26,6 +26,7 @@ from ..messages import some, warn
 from ..panel.sample import Sample
 from ..results.hypotheses import two_sided
 from ..tuning import TUNING
+from .outcome import Outcome
 
 _AFTER_A_CHECK = [
     (
@@ -218,6 +219,21 @@ def about_lagged_outcomes(
             "for a long-run effect. Try the outcome in diff(), or a dynamic-panel GMM estimator."
         )
     return [warn(message, IdentificationWarning)]
+
+
+def about_difference(sample: Sample, outcome: Outcome, errors: Array, left: Array) -> list[str]:
+    """Note the coefficient that is furthest from two-way fixed effects, if that is far."""
+    if (theirs := outcome.fixed_effects) is None:
+        return []
+    distances = np.abs(outcome.estimate.params - theirs) / (errors + 1e-300)
+    if distances[at := int(distances.argmax())] < TUNING.notable_difference:
+        return []
+    name = sample.regressors[at]
+    return [
+        f"Two-way fixed effects give {theirs[at]:.3g} for {name}, against {outcome.estimate.params[at]:.3g} "
+        f"here, which rests on {left[at]:.1%} of the variation that they use. See "
+        f"results.decomposition({name!r}) and results.by_span({name!r})."
+    ]
 
 
 def about_instruments(sample: Sample, form: ReducedForm) -> list[str]:

@@ -20,7 +20,7 @@ from ..panel.sample import Sample
 from ..results.record import Record
 from . import fit_warnings
 from .covariance_options import covariance_request
-from .outcome import Inferred, Outcome, check_identified, to_record, variation_left
+from .outcome import Inferred, Outcome, above_rounding, check_identified, to_record, variation_left
 
 
 class Fitter:
@@ -60,6 +60,7 @@ class Fitter:
                 inferred = _resampled(self.refitter(outcome, n_jobs, progress), request, outcome)
             else:
                 inferred = self.analytic(outcome, request)
+            inferred.covariance = above_rounding(inferred.covariance, outcome.estimate)
             left = variation_left(outcome, self.within)
             self.check_any_fit(outcome, request, inferred, left)
             self.check(outcome, request, inferred, left)

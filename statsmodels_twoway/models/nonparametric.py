@@ -8,8 +8,10 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from ..comparators.two_way import two_way_slopes
 from ..default.restarts import one_step_refit
 from ..estimation.estimate import Estimate
 from ..estimation.geometry import Distances, Proxies
@@ -24,17 +26,17 @@ from ..results.estimators import NonparametricResults
 from ..results.record import Labelled
 from ..results.saving import saveable
 from ..results.specification import SpecificationTest, specification_test_of
+from ..smoothers.catalogue import smoother_traits
 from . import fit_warnings
 from .base import PanelModel
-from .feasibility import check_feasible, warn_if_thin
+from .feasibility import about_size, check_feasible, has_few_periods
 from .fitter import Fitter
 from .interactive import simpler_model
 from .outcome import Inferred, Outcome
 from .plan import Plan, PlanFit
 from .presets import Settings, resolve
+from .seasons import with_seasons
 from .sensitivity import sensitivity_grid
-
-_SMALLEST = 4
 
 
 class NonparametricFitter(Fitter):
@@ -48,11 +50,17 @@ class NonparametricFitter(Fitter):
     def plan(self) -> Plan:
         return Plan.of(self.settings.method, self.panel.problem.data)
 
+    @property
+    def settings_are_plain(self) -> bool:
+        """Whether the user asked for two-way fixed effects, whatever the panel's size."""
+        return smoother_traits(self.settings.method.smoother).is_plain
+
     def default_request(self) -> CovarianceRequest:
-        if self.plan.corrects_lags:
-            # The bias of the moment differs by period, which sums by period would take for noise.
-            return replace(self.settings.covariance, clusters=("entity",))
-        return self.settings.covariance
+        request = self.settings.covariance
+        # With lags the moment's bias differs by period, which sums by period would take for noise.
+        if self.plan.corrects_lags or has_few_periods(self.panel.shape):
+            return replace(request, clusters=("entity",))
+        return request
 
     def threads(self) -> AbstractContextManager[Any]:
         return threads_for(self.panel.values[0].size, self.plan.has_thin_products)
@@ -60,8 +68,8 @@ class NonparametricFitter(Fitter):
     def estimate(self) -> Outcome:
         plan = self.plan
         found = plan.fit(self.panel.problem)
-        fit, heterogeneity = found.orthogonal, "" if plan.is_plain else "nonparametric"
-        outcome = Outcome(found.estimate, plan.refit, "Nonparametric", heterogeneity, parts=found)
+        names = ("Two-way FE", "") if plan.is_plain else ("Nonparametric", "nonparametric")
+        fit, outcome = found.orthogonal, Outcome(found.estimate, plan.refit, *names, parts=found)
         outcome.details = {"Preset": self.settings.preset or "none"} | plan.describe()
         outcome.tuning = fit.tuning | (
             {"correction": fit.correction} if plan.method.bias_correction else {}
@@ -70,6 +78,12 @@ class NonparametricFitter(Fitter):
             f"{side}_proxies": _labelled(fit.proxies, axis)
             for axis, side in enumerate(["entity", "time"])
         }
+        if self.panel.seasons:
+            outcome.details["Seasons"] = f"{self.panel.seasons}, by entity"
+        if not plan.is_plain:
+            is_whole = found.described and self.panel.mask is None and not self.panel.seasons
+            centred = found.regressors.centred if is_whole else None
+            outcome.fixed_effects = two_way_slopes(self.panel.without_seasons, centred)
         outcome.allowances = found.allowances
         if self.settings.method.refresh is None and plan.default and found.described:
             outcome.shortcut = partial(one_step_refit, plan.default, fit, found.described)
@@ -79,7 +93,7 @@ class NonparametricFitter(Fitter):
 
     def _about_design(self, estimate: Estimate) -> list[str]:
         sample, plan = self.sample, self.plan
-        notes = warn_if_thin(self.panel, plan.is_plain)
+        notes = [] if self.settings_are_plain else about_size(self.panel)
         bias = (
             "smoothing over time biases its coefficient, by 0.2 to 1 in simulation: the estimate "
             "is not usable"
@@ -113,6 +127,8 @@ class NonparametricFitter(Fitter):
         inferred.checks = fit_warnings.score_checks(estimate, request, remove, as_observed)
         if self.panel.rows.index.steps is not None:
             inferred.notes += fit_warnings.about_checks(self.sample, inferred.checks)
+        errors = np.sqrt(np.diag(inferred.covariance.matrix))
+        inferred.notes += fit_warnings.about_difference(self.sample, outcome, errors, left)
 
     def sensitivity(self, results: NonparametricResults, *arguments: Any) -> pd.DataFrame:
         """See `NonparametricResults.sensitivity`."""
@@ -163,6 +179,10 @@ class TwoWayNonparametricPanel(PanelModel):
         Further effects to remove: columns, or their combinations such as ``"region:year"``.
     trend : int, default 0
         Give each entity a polynomial trend of this degree, in calendar time.
+    seasons : int or False, optional
+        Give each entity its own seasonal pattern, with so many periods in a cycle. By default the
+        default estimator does that if the calendar has quarters, months, weeks or days, and a test
+        finds such patterns. False turns that off.
     weights : str, Series or array_like, optional
         Regression weights. They enter the final regression and the covariance, not the proxies
         or the smoother.
@@ -200,6 +220,7 @@ class TwoWayNonparametricPanel(PanelModel):
         bias_correction: bool | None = None,
         absorb: Any = None,
         trend: int = 0,
+        seasons: int | bool | None = None,
         weights: Any = None,
         subset: Any = None,
         missing: str = "drop",
@@ -208,7 +229,7 @@ class TwoWayNonparametricPanel(PanelModel):
         **unknown: Any,
     ) -> None:
         selection = Selection(weights, subset, missing, drop_absorbed, absorb, trend)
-        panel = self._read(endog, exog, "twoway", _SMALLEST * (1 + bool(split)), selection, unknown)
+        panel = self._read(endog, exog, "twoway", 8 if split else 2, selection, unknown)
         settings = resolve(
             min(panel.shape),
             preset=preset,
@@ -221,7 +242,7 @@ class TwoWayNonparametricPanel(PanelModel):
             random_state=seed_of(random_state),
         )
         check_feasible(settings.method, panel)
-        self._attach(panel, settings)
+        self._attach(with_seasons(panel, settings.method, seasons), settings)
 
 
 def _labelled(found: Sequence[Proxies], axis: int) -> list[Labelled]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,8 @@ class Outcome:
         Prepares a cheaper refit with the same spread, or returns None.
     residuals : ndarray, optional
         The residualised outcome, regressors and instruments, if there are instruments.
+    fixed_effects : ndarray, optional
+        The two-way fixed effects estimate, to show beside this one.
     parts : object
         Whatever else the model needs for its covariance.
     """
@@ -47,6 +49,7 @@ class Outcome:
     residuals: Array | None = None
     bias_bound: Array | None = None
     shortcut: Shortcut | None = None
+    fixed_effects: Array | None = None
     parts: Any = None
 
 
@@ -96,7 +99,17 @@ def to_record(
         checks=inferred.checks,
         bias_bound=outcome.bias_bound,
         reduced_form=inferred.reduced_form,
+        fixed_effects=outcome.fixed_effects,
     )
+
+
+def above_rounding(found: Covariance, estimate: Estimate) -> Covariance:
+    """In an exact fit, raise the covariance so that rounding error is never significant."""
+    outcome = estimate.problem.data.y
+    rounding = 1e-26 * float(np.vdot(outcome, outcome))
+    if estimate.ssr > rounding:
+        return found
+    return replace(found, matrix=found.matrix + 100 * rounding * estimate.bread)
 
 
 def variation_left(outcome: Outcome, within: Array) -> Array:

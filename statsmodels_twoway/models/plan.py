@@ -21,8 +21,11 @@ from ..inference.allowances import Allowances
 from ..inference.covariance import Covariance, CovarianceRequest, covariance
 from ..inference.split_medians import median_covariance, median_estimate
 from ..messages import track
+from ..proxies import MomentProxy
 from ..proxies.catalogue import ProxyTraits, proxy_traits
+from ..smoothers import AverageSmoother
 from ..smoothers.catalogue import SmootherTraits, smoother_traits
+from ..tuning import TUNING
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,8 @@ class Plan:
     @classmethod
     def of(cls, method: Method, data: PanelArrays) -> Plan:
         """Resolve a method for a panel."""
+        if min(data.shape) < TUNING.fewest_for_factors:
+            method = Method(MomentProxy(), AverageSmoother())
         proxy, smoother = proxy_traits(method.proxy), smoother_traits(method.smoother)
         corrects_lags = method.bias_correction and bool(data.outcome_lags)
         if method.refresh is None:

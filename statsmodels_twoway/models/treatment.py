@@ -98,7 +98,7 @@ class TreatmentFitter(Fitter):
         matrix = np.block([[means.spread.variances[None], cross], [cross.T, own]])
         label = "Placebo" if request.kind == "placebo" else "Clustered"
         if averager.placebos.clusters is not None:
-            label += f" ({averager.placebos.clusters.max() + 1} clusters)"
+            label += f" ({request.sides})"
         return Inferred(Covariance(matrix, means.df, label, sampling_df=means.df), parts=averager)
 
     def check_any_fit(

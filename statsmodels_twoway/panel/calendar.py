@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from .periods import read_periods
 
 # Steps of seven units or more, such as months counted in days, may be this far from whole.
 _COARSE, _COARSE_SLACK, _SLACK = 7, 0.3, 0.02
+_CYCLES = {"half-year": 2, "quarter": 4, "month": 12, "week": 52, "day": 7, "working day": 5}
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,21 @@ class Calendar:
     def n_missing(self) -> int:
         """The number of periods that lie in gaps."""
         return int(self.steps[-1]) + 1 - len(self.steps)
+
+    @property
+    def cycle(self) -> int:
+        """The steps in a year, or for daily data in a week; 0 if the labels do not tell."""
+        length, _, unit = self.spacing.removesuffix("s").partition(" ")
+        if self.doubt or not length.isdigit():
+            return 0
+        if frequency := re.fullmatch(r"\d*([MQWDB])(-\w+)? period", unit):
+            unit = {"M": "month", "Q": "quarter", "W": "week", "D": "day", "B": "working day"}[
+                frequency[1]
+            ]
+        if unit == "day" and int(length) % 7 == 0:
+            unit, length = "week", str(int(length) // 7)
+        steps, rest = divmod(_CYCLES.get(unit, 0), int(length))
+        return steps if steps > 1 and not rest else 0
 
     def describe(self) -> str:
         """Return the line of the summary."""

@@ -22,7 +22,12 @@ from .periods import looks_like_time
 def as_frame(data: Any) -> pd.DataFrame:
     """Accept a pandas frame, a polars or Arrow table, or a dict of columns."""
     if isinstance(data, pd.DataFrame):
-        return data.copy(deep=False)
+        return _without_arrow_extensions(data.copy(deep=False))
+    if isinstance(data, Mapping) and any(isinstance(part, pd.DataFrame) for part in data.values()):
+        raise TypeError(
+            f"data is a dict of frames ({some(map(repr, data))}), as read_excel gives for all "
+            "sheets. Choose one sheet, or join them with pd.concat."
+        )
     if isinstance(data, Mapping):
         return pd.DataFrame(data)
     if hasattr(data, "to_pandas"):
@@ -33,6 +38,25 @@ def as_frame(data: Any) -> pd.DataFrame:
     raise TypeError(
         f"data must be a pandas DataFrame, or a polars or Arrow table, not {type(data).__name__}."
     )
+
+
+def _without_arrow_extensions(frame: pd.DataFrame) -> pd.DataFrame:
+    """Turn pandas' periods and intervals, read from Parquet as Arrow types, back into its own."""
+
+    def is_extension(dtype: Any) -> bool:
+        name = getattr(getattr(dtype, "pyarrow_dtype", None), "extension_name", "")
+        return name.startswith("pandas.")
+
+    def restored(values: Any) -> Any:
+        return values.array.__arrow_array__().to_pandas().array
+
+    for position, dtype in enumerate(frame.dtypes):
+        if is_extension(dtype):
+            frame.isetitem(position, restored(frame.iloc[:, position]))
+    for number, level in enumerate(getattr(frame.index, "levels", ())):
+        if is_extension(level.dtype):
+            frame.index = frame.index.set_levels(restored(level), level=number)
+    return frame
 
 
 def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:

@@ -63,8 +63,11 @@ class Shifter:
     def center(self, values: pd.Series) -> pd.Series:
         return values - self._learn(values.mean())
 
-    def standardize(self, values: pd.Series) -> pd.Series:
-        return self.center(values) / self._learn(values.std(ddof=0))
+    def standardize(
+        self, values: pd.Series, center: bool = True, rescale: bool = True, ddof: int = 0
+    ) -> pd.Series:
+        centred = self.center(values) if center else values
+        return centred / self._learn(values.std(ddof=ddof)) if rescale else centred
 
     def _learn(self, value: float) -> float:
         if (recalled := next(self._recalled, None)) is not None:

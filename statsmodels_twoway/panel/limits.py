@@ -7,12 +7,11 @@ MOST_VALUES = 500_000_000  # regressors times rows: 4 GB, of which a fit holds s
 
 
 def check_width(n_regressors: int, n_rows: int) -> None:
-    """Refuse a design matrix past the limits, before it is built."""
-    if (
-        n_regressors > MOST_REGRESSORS + 1 or n_regressors * n_rows > MOST_VALUES
-    ):  # and an intercept
+    """Refuse a design matrix past the limits, before it is built; 0 rows if they are not yet known."""
+    if n_regressors - 1 > MOST_REGRESSORS or n_regressors * n_rows > MOST_VALUES:  # an intercept
+        rows = f" on {n_rows:,} rows" if n_rows else ""
         raise ValueError(
-            f"The model has {n_regressors:,} or more regressors on {n_rows:,} rows. The limits are "
+            f"The model has {n_regressors:,} or more regressors{rows}. The limits are "
             f"{MOST_REGRESSORS:,} regressors and {MOST_VALUES:,} values. Entity and period effects "
             "are removed already; move other categories to absorb=, and entity trends to trend=."
         )

@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 import numpy as np
+import patsy
 
-from ..exceptions import DroppedDataWarning, PanelStructureWarning
+from ..exceptions import DroppedDataWarning, IdentificationWarning, PanelStructureWarning
 from ..linalg.grids import Array
-from ..messages import warn
+from ..messages import some, warn
 from .formula import Evaluated, Formula
 from .lags import lost_to_gaps
 from .rows import Rows
+from .terms import Terms
 
 
 def about_formula(
     formula: Formula, found: Evaluated, everything: Rows, rows: Rows, usable: Array
 ) -> list[str]:
     """Warn about terms that lose rows, or keep them, in a way that may surprise."""
-    said = []
-    if formula.terms.crosses_entities:
+    said = _about_instruments(formula.terms)
+    if crossing := formula.terms.crossing:
+        method, entity = next(iter(crossing.values())), everything.index.entities.name
+        fix = f"Make it a column within each entity, as in data.groupby({entity!r}).x.transform(lambda x: x.{method}(...))."
         message = (
-            "The formula uses .shift(), .diff() or .pct_change(), which cross from one entity to "
-            "the next. Write lag(x) or diff(x) instead."
+            f"{some(crossing)} reads neighbouring rows, and so crosses from one entity to the next. "
+            + ("Write lag(x) or diff(x) instead." if method in ("shift", "diff") else fix)
         )
         said.append(warn(message, PanelStructureWarning))
     for name, part in formula.terms.parts.items():
@@ -40,6 +44,28 @@ def about_formula(
             [shift for each in formula.shifts for shift in each], everything, rows, usable
         )
     return said
+
+
+def _about_instruments(terms: Terms) -> list[str]:
+    """Warn of terms that are taken for exogenous, but contain the outcome or an endogenous term."""
+    if not terms.endogenous:
+        return []
+    exogenous = [term for term in terms.regressors if term not in terms.endogenous]
+    sources = [("the outcome", patsy.Term([terms.outcome]), terms.instruments)]
+    sources += [("the endogenous", d, exogenous + terms.instruments) for d in terms.endogenous]
+    faults = {
+        other.name(): f"{other.name()} contains {kind} {term.name()}"
+        for kind, term, others in sources
+        for other in others
+        if set() < terms.current_columns(term) <= terms.current_columns(other)
+    }
+    if not faults:
+        return []
+    message = (
+        f"{some(faults.values())}, yet is taken for exogenous, which biases every coefficient. Keep "
+        "it out of the instruments, and instrument an interaction too, as in [d + d:x ~ z + z:x]."
+    )
+    return [warn(message, IdentificationWarning)]
 
 
 def undefined(name: str, rows: Rows, flags: Array) -> str:

@@ -42,6 +42,8 @@ class Panel:
         Each regressor's weighted sum of squares, net of the additive and absorbed effects.
     instruments, auxiliary : ndarray of shape (L, N, T), or None
         The excluded instruments, and what else one estimator reads; see `Problem`.
+    seasons : int
+        The length of the cycle on which each entity has its own effects; 0 if there is none.
     """
 
     sample: Sample
@@ -55,6 +57,7 @@ class Panel:
     instruments: Array | None = None
     absorbed: AbsorbedEffects | None = None
     auxiliary: Array | None = None
+    seasons: int = 0
 
     @classmethod
     def of(cls, table: Table, effects: str, drop_absorbed: bool, smallest: int) -> Panel:
@@ -102,6 +105,22 @@ class Panel:
     @cached_property
     def problem(self) -> Problem:
         """What the estimators read."""
+        problem = self.without_seasons
+        if not self.seasons:
+            return problem
+        absorbed = problem.absorbed or AbsorbedEffects(
+            [], np.empty((self.shape[1], 0)), self.shape, self.mask
+        )
+        assert self.rows.index.steps is not None
+        levels = (
+            np.arange(self.shape[0])[:, None] * self.seasons + self.rows.index.steps % self.seasons
+        )
+        levels = levels if self.mask is None else np.where(self.mask, levels, -1)
+        return replace(problem, absorbed=replace(absorbed, groups=[*absorbed.groups, levels]))
+
+    @cached_property
+    def without_seasons(self) -> Problem:
+        """The problem as the user stated it."""
         steps, sample = self.rows.index.own_steps, self.sample
         data = replace(
             PanelArrays.of(self.values, self.mask),
@@ -145,6 +164,7 @@ class Panel:
             n_missing=sample.n_missing,
             notes=list(sample.notes),
             traits=sample.traits,
+            treatment=sample.treatment,
         )
         if self.auxiliary is not None:
             rows = flatten(self.auxiliary).take(cells, axis=1)
@@ -168,8 +188,8 @@ class Panel:
         outcome = pd.Series(rows[0], labels, name=sample.outcome, copy=False)
         return outcome, pd.DataFrame(rows[1:].T, labels, sample.labels, copy=False)
 
-    def cluster_numbers(self, clusters: Any) -> list[Array]:
-        """Return a grid of group numbers for each column of cluster labels."""
+    def cluster_numbers(self, clusters: Any) -> list[tuple[str, Array]]:
+        """Return the name of each column of cluster labels, and a grid of its group numbers."""
         grids = []
         for labels in self.rows.align(clusters, "clusters"):
             codes, distinct = pd.factorize(labels)
@@ -181,7 +201,8 @@ class Panel:
             check_spelling(distinct, "The cluster labels")
             if len(distinct) < 2:
                 raise ValueError("Clustering needs at least two clusters. Use finer labels.")
-            grids.append(to_grid(self.rows, codes))
+            name = labels.name if isinstance(labels.name, str) else "own labels"
+            grids.append((name, to_grid(self.rows, codes)))
         return grids
 
     def per_label(self, value: Any, axis: int) -> Array:
@@ -208,6 +229,7 @@ class Panel:
         """Save only the rows and the columns of the user's frame that the model reads."""
         rows, formula = self.rows, self.formula
         read = [*(rows.index_columns or ()), *(formula.column_names if formula else ())]
+        read += [part for term in self.sample.absorbed for part in (term, *term.split(":"))]
         kept = rows.positions
         if formula is not None:
             seen = formula.fitted_rows if formula.seen_rows is None else formula.seen_rows
@@ -278,25 +300,29 @@ def _known_effects(table: Table, mask: Array | None, effects: str) -> AbsorbedEf
 
 def _outcome_lags(values: Array, mask: Array | None, steps: Array) -> dict[int, int]:
     """Find the regressors that equal an earlier outcome, however they were computed."""
-    seen = (
-        np.ones((min(values.shape[1], 200), values.shape[2]), bool) if mask is None else mask[:200]
-    )
-    sample, found = values[:, :200], {}
-    # One cell of the longest row rules out almost every pair of a regressor and a lag.
-    row = int(seen.sum(axis=1).argmax())
+    seen, found = np.ones(values.shape[1:], bool) if mask is None else mask, {}
+    # One cell rules out almost every pair of a regressor and a lag. It is the last of the longest
+    # row; among equally long ones, of that whose outcome changes most.
+    lengths = seen.sum(axis=1)
+    longest = np.flatnonzero(lengths == lengths.max())
+    row = longest[np.abs(values[0, longest, -1] - values[0, longest, 0]).argmax()]
     last = int(np.flatnonzero(seen[row])[-1])
-    near = np.isclose(sample[1:, row, [last]], sample[0, row, :last], rtol=1e-6, atol=0)
+    near = np.isclose(values[1:, row, [last]], values[0, row, :last], rtol=1e-6, atol=0)
     for position, period in np.argwhere(near | ~seen[row, :last])[::-1].tolist():
         lag = int(steps[last] - steps[period])
         if position in found or lag > TUNING.longest_lag:
             continue
         later, earlier = period_pairs(steps, lag)
-        both = seen[:, later] & seen[:, earlier]
-        past = sample[0][:, earlier][both]
-        if (
-            len(past) > 5
-            and np.ptp(past)
-            and np.allclose(sample[1 + position][:, later][both], past, rtol=1e-6, atol=0)
-        ):
+        both, now, past = (
+            seen[:, later] & seen[:, earlier],
+            values[1 + position][:, later],
+            values[0][:, earlier],
+        )
+        # A few entities usually settle it; only a match is confirmed on them all.
+        agree = (
+            np.allclose(now[rows][both[rows]], past[rows][both[rows]], rtol=1e-6, atol=0)
+            for rows in (slice(50), slice(None))
+        )
+        if all(agree) and both.sum() > 5 and np.ptp(past[both]):
             found[position] = lag
     return dict(sorted(found.items()))

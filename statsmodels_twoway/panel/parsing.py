@@ -6,6 +6,7 @@ import ast
 import builtins
 import copy
 import itertools
+import math
 import unicodedata
 from collections.abc import Mapping
 from types import ModuleType
@@ -17,12 +18,27 @@ import patsy
 import patsy.builtins
 
 from .index import absent
+from .limits import check_width
 from .syntax import describe
 from .terms import CALLED, Factor, Part, Terms, names_in
 
 EFFECT_TERMS = ("EntityEffects", "TimeEffects")
 LAG_FUNCTIONS = ("lag", "lead", "diff")
-_SHIFTING_METHODS = {"shift", "diff", "pct_change"}
+# Methods of a Series, and functions of numpy, that read neighbouring rows.
+_ACROSS_ROWS = {
+    *(
+        "shift",
+        "diff",
+        "pct_change",
+        "rolling",
+        "expanding",
+        "ewm",
+        "ffill",
+        "bfill",
+        "interpolate",
+    ),
+    *("cumsum", "cumprod", "cummax", "cummin", "roll", "gradient", "convolve", "ediff1d"),
+}
 _SPELLINGS = {
     **{name: f"np.{name}()" for name in ("log", "exp", "sqrt", "log10", "log1p")},
     **dict.fromkeys(["factor", "i", "as_factor"], "C(g)"),
@@ -74,7 +90,10 @@ class _Rewriter(ast.NodeTransformer):
 
     def expand(self, terms: list[Any]) -> list[Any]:
         """Rewrite terms; one with a list of lags becomes several."""
-        choices = ([self.factors(factor.code) for factor in term.factors] for term in terms)
+        choices, count = [], 0
+        for term in terms:
+            choices.append([self.factors(factor.code) for factor in term.factors])
+            check_width(count := count + math.prod(map(len, choices[-1])), 0)
         return list(
             dict.fromkeys(patsy.Term(f) for each in choices for f in itertools.product(*each))
         )
@@ -110,6 +129,7 @@ class _Rewriter(ast.NodeTransformer):
                 and np.ndim(lags := self._constant(given[0]))
             ):
                 variants = []
+                check_width(len(lags), 0)
                 for lag in np.asarray(lags).tolist():
                     call.args[1:], call.keywords = [ast.Constant(lag)], []
                     variants.append(copy.deepcopy(tree))
@@ -176,11 +196,14 @@ class _Rewriter(ast.NodeTransformer):
         if dotted in self.labels and base not in self.labels and base not in self.scope:
             return self._column(self.labels[dotted])
         if isinstance(module := self.scope.get(base), ModuleType) and hasattr(module, node.attr):
+            if node.attr in _ACROSS_ROWS:
+                self.terms.crossing[self.label] = node.attr
             return ast.Attribute(self._function(base, module), node.attr, ast.Load())
         self._inside("in_label", node)
-        if node.attr in _SHIFTING_METHODS:
+        if node.attr in _ACROSS_ROWS:
             self._note_shift(node)
-            self.terms.crosses_entities |= "groupby" not in dotted
+            if "groupby" not in self.label:
+                self.terms.crossing[self.label] = node.attr
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:

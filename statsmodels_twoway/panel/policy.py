@@ -15,7 +15,11 @@ from .rows import Rows
 
 def read_treatment(rows: Rows, treatment: Any) -> Array:
     """Return 0, 1 or NaN for each row."""
-    series = rows.align_one(treatment, "treatment")
+    return as_dummy(rows.align_one(treatment, "treatment"))
+
+
+def as_dummy(series: pd.Series) -> Array:
+    """Return a treatment column as 0, 1 or NaN, and refuse any other value."""
     values = _as_numbers(series)
     odd = series.notna().to_numpy() & ~np.isin(values, [0, 1])
     if not odd.any():

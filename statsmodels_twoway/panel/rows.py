@@ -169,6 +169,18 @@ class Rows:
 
     def _match(self, table: Any, argument: str) -> Any:
         index, own, name = self.index, self.frame.index, table.index.name
+        theirs, ours = set(table.index.names), {index.entities.name, index.periods.name}
+        foreign = theirs - ours - set(own.names) - {None}
+        if len(theirs) > 1 and foreign and theirs <= {*self.frame.columns, *own.names}:
+            keys = [self.select(column(self.frame, level)) for level in table.index.names]
+            return self._looked_up(table, pd.MultiIndex.from_arrays(keys), argument)
+        is_named = self.index_columns is not None or None not in own.names
+        if foreign and is_named and name not in self.frame.columns and argument != "exog":
+            raise ValueError(
+                f"The index of {argument} has the levels {list(table.index.names)}, but the data "
+                f"has {[index.entities.name, index.periods.name]}. If they are the same, rename "
+                "them with .rename_axis(); if not, add those columns to the data."
+            )
         by_column = name is not None and name not in own.names and name in self.frame.columns
         if not by_column and table.index.equals(own):
             return self.select(table)
@@ -184,6 +196,9 @@ class Rows:
             wanted = pd.Index(self.select(column(self.frame, name)))
         else:
             wanted = self.labels
+        return self._looked_up(table, wanted, argument)
+
+    def _looked_up(self, table: Any, wanted: pd.Index, argument: str) -> Any:
         comparable = table.index.is_unique and table.index.nlevels == wanted.nlevels
         if not (comparable and wanted.isin(table.index).any()):
             raise ValueError(

@@ -34,6 +34,7 @@ class Sample:
     instruments: list[str] = field(default_factory=list)
     using_outcome: list[str] = field(default_factory=list)  # terms that read it in other periods
     traits: list[str] = field(default_factory=list)
+    treatment: str | None = None  # the name of its column
 
     @property
     def labels(self) -> pd.Index:
@@ -67,6 +68,7 @@ def describe(table: Table) -> Sample:
         instruments=[variable.name for variable in table.variables[len(regressors) :]],
         using_outcome=[variable.name for variable in table.variables if variable.uses_outcome],
         traits=table.traits,
+        treatment=table.treatment,
     )
 
 

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import math
 import re
 from typing import Any
 
 import patsy
 
+from .limits import check_width
+
 _STRING = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
 _PLAIN_SUM = re.compile(r"{0}~{0}(\+{0})*".format(r" *[A-Za-z_]\w* *"), re.ASCII)
 _TERMS_PER_GROUP = 50
+_REPEATS = 4  # allows for terms that a formula generates more than once
 FIXEST_BAR = (
     "A formula has no | part. Entity and period effects are always removed; name further ones "
     "with absorb=, write instruments as [d ~ z], and a logical or as I(a | b)."
@@ -44,10 +48,13 @@ def describe(formula: str) -> tuple[Any, list[Any], list[Any]]:
 
 def _parse(formula: str) -> Any:
     if _PLAIN_SUM.fullmatch(formula):  # patsy's parser would take a tenth of a small fit's time
+        check_width(formula.count("+") // _REPEATS, 0)
         outcome, *terms = (patsy.Term([patsy.EvalFactor(n)]) for n in re.findall(r"\w+", formula))
         return patsy.ModelDesc([outcome], [patsy.INTERCEPT, *dict.fromkeys(terms)])
     try:
-        return patsy.ModelDesc.from_formula(_grouped(formula))
+        grouped = _grouped(formula)
+        check_width(_most_terms(_outline(grouped).rpartition("~")[2]) // _REPEATS, 0)
+        return patsy.ModelDesc.from_formula(grouped)
     except patsy.PatsyError as error:
         hint = (
             FIXEST_BAR if "|" in formula else "Write interactions as a:b or a*b." * ("#" in formula)
@@ -67,6 +74,34 @@ def _outline(formula: str) -> str:
             text[at] = "_"
         previous = previous if character.isspace() else character
     return "".join(text)
+
+
+def _most_terms(outline: str) -> int:
+    """Count the terms that a formula's right side expands to, without building any."""
+    if (
+        re.search(r"\*\*\s*\d+\s*$", outline)
+        and len(_split(outline, r"\+|-|(?<!\*)\*(?!\*)|:")) == 1
+    ):
+        base, _, power = outline.rpartition("**")
+        count = _most_terms(base)
+        return sum(math.comb(count, order + 1) for order in range(min(int(power), count, 20)))
+    if len(parts := _split(outline, r"\+|-")) > 1:
+        return sum(map(_most_terms, parts))
+    if len(parts := _split(outline, r"(?<!\*)\*(?!\*)")) > 1:
+        return math.prod(1 + _most_terms(part) for part in parts) - 1
+    if len(parts := _split(outline, ":")) > 1:
+        return math.prod(map(_most_terms, parts))
+    inner = outline.strip()
+    return _most_terms(inner[1:-1]) if inner.startswith("(") and inner.endswith(")") else 1
+
+
+def _split(outline: str, operator: str) -> list[str]:
+    """Split a formula at an operator, wherever that stands outside all parentheses."""
+    depth, cuts = 0, [-1]
+    for match in re.finditer(rf"[()]|{operator}", outline):
+        depth += (match[0] == "(") - (match[0] == ")")
+        cuts += [match.start()] * (depth == 0 and match[0] not in "()")
+    return [outline[a + 1 : b] for a, b in zip(cuts, [*cuts[1:], len(outline)], strict=True)]
 
 
 def _check_powers(formula: str, outline: str) -> None:

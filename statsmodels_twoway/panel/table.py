@@ -91,6 +91,7 @@ class Table:
     n_missing: int = 0
     notes: list[str] = field(default_factory=list)
     traits: list[str] = field(default_factory=list)
+    treatment: str | None = None
 
     @property
     def policy_columns(self) -> list[str]:
@@ -176,6 +177,8 @@ def read_table(endog: Any, exog: Any, selection: Selection, keep_intercept: bool
         columns = found.stored
     if "treatment" in beside:
         beside["event time"] = policy.event_times(everything, rows, selection.treatment)
+        name = getattr(selection.treatment, "name", selection.treatment)
+        table.treatment = name if isinstance(name, str) else None
     table.beside = {name: values[usable] for name, values in beside.items()}
     table.absorbed, table.trend, table.notes = absorbed, selection.trend, said
     table.n_missing = int(incomplete.sum()) + everything.n_blank

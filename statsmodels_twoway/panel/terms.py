@@ -66,6 +66,8 @@ class Terms:
         For each factor's label, the columns inside each of its lags or ``.shift()`` calls.
     references : list of str
         The names that patsy gives to the columns of reference levels which the user chose.
+    crossing : dict
+        For each factor that runs from one entity into the next, the method that does so.
     """
 
     outcome: Any = None
@@ -80,7 +82,7 @@ class Terms:
     as_numbers: set[str] = field(default_factory=set)
     shifted: dict[str, list[set[str]]] = field(default_factory=dict)
     references: list[str] = field(default_factory=list)
-    crosses_entities: bool = False
+    crossing: dict[str, str] = field(default_factory=dict)
 
     def columns_of(self, names: Any) -> set[str]:
         """Return the columns behind some stand-in names."""
@@ -88,6 +90,18 @@ class Terms:
         for name in names:
             part = self.parts.get(name) or self.lags.get(name)
             found |= self.columns_of(part.names) if part else {name} & self.columns.keys()
+        return found
+
+    def current_columns(self, term: Any) -> set[str]:
+        """Return the columns whose value in the row's own period a term reads."""
+        found: set[str] = set()
+        for name in (name for factor in term.factors for name in names_in(factor.code)):
+            if (part := self.parts.get(name)) is None or ".shift(" in part.code:
+                continue
+            found |= part.names & self.columns.keys()
+            for lag in (self.lags[each] for each in part.names & self.lags.keys()):
+                if not lag.names & {f"{CALLED}lag", f"{CALLED}lead"}:  # a difference
+                    found |= lag.names & self.columns.keys()
         return found
 
 

@@ -10,6 +10,7 @@ from .plots import (
     plot_proxies,
     plot_sensitivity,
     plot_singular_values,
+    plot_spans,
 )
 
 __all__ = [
@@ -25,5 +26,6 @@ __all__ = [
     "plot_proxies",
     "plot_sensitivity",
     "plot_singular_values",
+    "plot_spans",
     "to_linearmodels",
 ]

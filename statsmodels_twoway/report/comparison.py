@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,7 @@ import pandas as pd
 from ..results.escaping import for_latex
 from ..results.tables import Printable, Summary, Table, number
 from .columns import Column, column_of
-from .layout import PRECISIONS, Layout
+from .layout import PRECISIONS, Layout, canonical
 
 _STARS = (0.1, 0.05, 0.01)
 
@@ -36,6 +37,7 @@ class Comparison(Printable):
         layout: Layout,
         failures: Sequence[str] = (),
     ) -> None:
+        columns = _on_shared_rows(columns)
         self.results, self._columns, self._layout = results, columns, layout
         self._terms = {
             name: column.terms.get(name, name)
@@ -133,7 +135,9 @@ class Comparison(Printable):
 
     def _blocks(self) -> list[list[list[str]]]:
         layout, columns = self._layout, self._columns.values()
-        params, pvalues, below = self.params, self.pvalues, getattr(self, layout.precision)
+        params, pvalues, below = _by_label(
+            [self.params, self.pvalues, getattr(self, layout.precision)], layout
+        )
         write = partial(number, digits=layout.digits)
         write_below = (
             partial(number, digits=4)
@@ -160,7 +164,7 @@ class Comparison(Printable):
 
     def _text_rows(self, entries: list[dict[str, str]]) -> list[list[str]]:
         def relabelled(text: str) -> str:
-            parts = [text] if text in self._layout.labels else text.split(", ")
+            parts = [text] if self._layout.label(text) != text else text.split(", ")
             return ", ".join(map(self._layout.label, parts))
 
         titles = dict.fromkeys(title for entry in entries for title in entry)
@@ -210,6 +214,33 @@ def compare(
     return Comparison(
         fits, columns, Layout(precision, stars, keep, drop, labels or {}, digits, notes)
     )
+
+
+def _on_shared_rows(columns: dict[str, Column]) -> dict[str, Column]:
+    """Give coefficients that differ only in spelling, such as x:z and z:x, the first one's name."""
+    first: dict[str, str] = {}
+    shared = {}
+    for title, column in columns.items():
+        names = {name: first.setdefault(canonical(name), name) for name in column.params.index}
+        if len(set(names.values())) < len(names):  # one fit tells them apart
+            names = {}
+        shared[title] = replace(
+            column,
+            params=column.params.rename(names),
+            std_errors=column.std_errors.rename(names),
+            pvalues=column.pvalues.rename(names),
+            terms={names.get(name, name): term for name, term in column.terms.items()},
+        )
+    return shared
+
+
+def _by_label(frames: list[pd.DataFrame], layout: Layout) -> list[pd.DataFrame]:
+    """Merge the rows that have one label, unless some fit has more than one of them."""
+    labels = frames[0].index.map(layout.label)
+    clashes = frames[0].notna().groupby(labels).transform("sum").max(axis=1) > 1
+    first = frames[0].index.to_series().groupby(labels).transform("first")
+    rows = first.where(~clashes, first.index).to_numpy()
+    return [frame.groupby(rows, sort=False).first() for frame in frames]
 
 
 def _sample_notes(columns: dict[str, Column]) -> list[str]:

@@ -40,16 +40,20 @@ class Layout:
         return [name for name in kept if name not in dropped]
 
     def label(self, name: str) -> str:
-        return str(self.labels.get(name, name))
+        """Return the text to show for a name; a key may be spaced, or its factors ordered, anyhow."""
+        alike = (
+            text for key, text in self.labels.items() if canonical(str(key)) == canonical(name)
+        )
+        return str(self.labels.get(name, next(alike, name)))
 
 
 def _matching(patterns: Any, terms: Mapping[str, str], argument: str) -> list[str]:
     """Read each pattern as a name, or else as a term, a part of a name or a regular expression."""
     found: list[str] = []
     for pattern in [patterns] if isinstance(patterns, str) else map(str, patterns):
-        matches = [name for name in terms if _compact(name) == _compact(pattern)]
+        matches = [name for name in terms if canonical(name) == canonical(pattern)]
         matches = matches or [
-            name for name, term in terms.items() if _compact(term) == _compact(pattern)
+            name for name, term in terms.items() if canonical(term) == canonical(pattern)
         ]
         matches = matches or [name for name in terms if pattern in name]
         with suppress(re.error):
@@ -63,5 +67,13 @@ def _matching(patterns: Any, terms: Mapping[str, str], argument: str) -> list[st
     return list(dict.fromkeys(found))
 
 
-def _compact(name: str) -> str:
-    return name.replace(" ", "")
+def canonical(name: str) -> str:
+    """Return a name without spaces or kinds of quote, and with an interaction's factors sorted."""
+    depth, factors = 0, [""]
+    for character in name.replace(" ", "").replace('"', "'"):
+        depth += (character in "([{") - (character in ")]}")
+        if character == ":" and depth == 0:
+            factors.append("")
+        else:
+            factors[-1] += character
+    return ":".join(sorted(factors))

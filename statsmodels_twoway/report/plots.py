@@ -14,7 +14,8 @@ from ..factors.leftover import noise_singular_value
 from ..linalg.grids import observed
 from ..linalg.projection import demean
 from ..linalg.svd import leading_svd
-from ..messages import check_choice
+from ..messages import check_alpha, check_choice
+from ..results.hypotheses import critical_value
 from .canvas import axes, label_ticks, text
 from .columns import interval
 from .comparison import Comparison, compare
@@ -194,6 +195,42 @@ def plot_sensitivity(grid: Any, regressor: str | None = None, *, ax: Any = None)
     ax.set(xlabel="Factors in the first step", ylabel=text(regressor))
     ax.grid(axis="y", alpha=0.3)
     ax.legend(title="Flexibility", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax.figure
+
+
+def plot_spans(
+    results: Any, regressor: str | None = None, *, alpha: float = 0.05, ax: Any = None
+) -> Any:
+    """Plot the slopes of ``results.by_span`` beside this estimate and two-way fixed effects.
+
+    The area of each dot is its span's share of the variation.
+
+    Parameters
+    ----------
+    results : results of TwoWayNonparametricPanel
+    regressor : str, optional
+        By default the first.
+    alpha : float, default 0.05
+        One minus the coverage of the band.
+    ax : matplotlib Axes, optional
+    """
+    check_alpha(alpha)
+    if not hasattr(results, "by_span"):
+        raise TypeError("This plot takes the results of twf.twoway(...).fit().")
+    table, parts = results.by_span(regressor), results.decomposition(regressor)
+    ax, margin = axes(ax), critical_value(alpha, None) * table["std_error"]
+    band = table["slope"] - margin, table["slope"] + margin
+    ax.fill_between(table.index, *band, alpha=0.15, label=f"{100 * (1 - alpha):g}% interval")
+    sizes = 4 + 60 * table["share"] / table["share"].max()
+    ax.scatter(table.index, table["slope"], sizes, label="Slope of differences")
+    ax.axhline((parts["share"] * parts["slope"]).sum(), color="C1", ls="--", label="Two-way FE")
+    ax.axhline(parts.loc["kept", "slope"], color="C2", label="This fit")
+    ax.set(
+        xlabel="Span of the differences, in periods",
+        ylabel=text(regressor or results.params.index[0]),
+    )
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     return ax.figure
 
 

@@ -14,6 +14,7 @@ import patsy
 from ..exceptions import TwoWayWarning
 from ..linalg.grids import Array
 from ..messages import check_choice, warn
+from ..panel.absorbed_levels import absorbed_changes
 from ..panel.index import as_frame
 from ..panel.panel import Panel
 from ..panel.prediction import Coder
@@ -212,7 +213,8 @@ class TwoWayResults(Inference):
             built without one. By default, the rows of the fit.
         effects : bool, default True
             Return Xβ̂ + ĝ, which is NaN for an entity or period that was not in the fit; or,
-            if False, Xβ̂.
+            if False, Xβ̂. New values in an absorbed column or in the treatment count; without that
+            column a row has the value that it had in the fit.
         """
         new = data if exog is None else exog
         if new is None:
@@ -225,9 +227,12 @@ class TwoWayResults(Inference):
             frame = as_named_frame(frame, "x")
         panel = None if self._record.cells is None else self._panel
         values = self._slopes @ coder.regressors(frame, panel)
+        cells = None
         if effects:
             cells = coder.locate(self._panel, frame)
-            values += np.where(cells >= 0, self._beyond_slopes.take(cells), np.nan)
+            values += np.where(cells >= 0, self._cells.effects.take(cells), np.nan)
+            values += absorbed_changes(self._panel, self._cells.effects, frame, cells)
+        values += self._policy_effect(frame, cells)
         return pd.Series(values, frame.index, name="predictions")
 
     @property
@@ -235,10 +240,9 @@ class TwoWayResults(Inference):
         """The coefficients of the panel's regressors."""
         return self._record.params
 
-    @property
-    def _beyond_slopes(self) -> Array:
-        """The rest of each cell's fitted value."""
-        return self._cells.effects
+    def _policy_effect(self, frame: pd.DataFrame, cells: Array | None) -> Array | float:
+        """Return what a treatment adds to new rows, given their cells if ĝ is wanted."""
+        return 0.0
 
     def _find_coder(self, scope: Any) -> Coder:
         if self._coder is not None:

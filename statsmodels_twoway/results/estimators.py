@@ -5,9 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from ..comparators.two_way import decompose, slopes_by_span
+from ..linalg.threads import threads_for
+from ..messages import check_choice, check_count
 from .base import TwoWayResults
+from .hypotheses import respelt
 from .saving import saveable
 from .specification import SpecificationTest
 
@@ -60,6 +65,73 @@ class NonparametricResults(TwoWayResults):
             support has NaN, with a warning.
         """
         return self._fitter.sensitivity(self, n_factors, flexibility, alpha, n_jobs, progress)
+
+    def decomposition(self, regressor: str | None = None) -> pd.DataFrame:
+        """Split the two-way fixed effects slope into the part that this fit keeps, and the rest.
+
+        Parameters
+        ----------
+        regressor : str, optional
+            By default the first. The other regressors are controlled for.
+
+        Returns
+        -------
+        DataFrame
+            The rows ``kept`` and ``removed``, with each part's ``share`` of the regressor's
+            variation, its ``slope``, and that slope's ``std_error``. The kept slope is this fit's
+            coefficient. The slopes, weighted by their shares, add up to the two-way estimate.
+        """
+        position, found = self._linear_position(regressor), self._outcome.parts
+        parts = decompose(
+            self._panel.without_seasons,
+            found.orthogonal,
+            self._record.params,
+            position,
+            self._cells.request,
+        )
+        table = pd.DataFrame(parts, ["kept", "removed"], ["share", "slope", "std_error"])
+        table.loc["kept", "std_error"] = self.bse.iloc[position]
+        return table
+
+    def by_span(
+        self, regressor: str | None = None, spans: Sequence[int] | None = None
+    ) -> pd.DataFrame:
+        """Return the slope of h-period differences, net of period effects, for each span h.
+
+        Two-way fixed effects average these slopes. This fit leans on the shortest spans.
+
+        Parameters
+        ----------
+        regressor : str, optional
+            By default the first. The other regressors are controlled for.
+        spans : sequence of int, optional
+            By default every span that the panel has.
+
+        Returns
+        -------
+        DataFrame
+            For each span the ``slope``, its ``std_error``, clustered by entity or by the fit's
+            groups of entities, and its ``share`` of the variation of all these spans.
+        """
+        position, problem = self._linear_position(regressor), self._panel.without_seasons
+        self._panel.rows.index.check_ordered("by_span")
+        for span in () if spans is None else np.ravel(spans).tolist():
+            check_count("Each span", span, 1)
+        with threads_for(self.nobs):
+            found = slopes_by_span(problem, position, spans, self._cells.request)
+        if not found:
+            raise ValueError(f"The panel has no such span. Choose from 1 to {problem.steps[-1]}.")
+        table = pd.DataFrame(
+            list(found.values()), pd.Index(found, name="span"), ["slope", "std_error", "share"]
+        )
+        return table.assign(share=table["share"] / table["share"].sum())
+
+    def _linear_position(self, regressor: str | None) -> int:
+        names = self.model._sample.regressors
+        check_choice(
+            "regressor", name := names[0] if regressor is None else respelt(regressor, names), names
+        )
+        return names.index(name)
 
     def specification_test(self, against: Any = "twfe") -> SpecificationTest:
         """Test whether a simpler model gives the same coefficients.

@@ -61,9 +61,9 @@ def restrictions(hypothesis: Any, names: Sequence[str], value: Any = None) -> tu
             value = value[hypothesis.index]
         hypothesis = by_name(hypothesis, names, "The restriction", fill=0.0)
     elif isinstance(hypothesis, str):
-        hypothesis = _respelt(hypothesis, names)
+        hypothesis = respelt(hypothesis, names)
     elif isinstance(hypothesis, list) and all(isinstance(item, str) for item in hypothesis):
-        hypothesis = [_respelt(item, names) for item in hypothesis]
+        hypothesis = [respelt(item, names) for item in hypothesis]
     if value is not None:
         hypothesis = (hypothesis, np.asarray(value, dtype=float).reshape(-1, 1))
     try:
@@ -73,7 +73,16 @@ def restrictions(hypothesis: Any, names: Sequence[str], value: Any = None) -> tu
             f"The restriction cannot be read: {error}\nWrite it with the names {list(names)}, "
             f"or give a matrix with {len(names)} columns."
         ) from error
-    return parsed.coefs, parsed.constants[:, 0]
+    matrix, values = parsed.coefs, parsed.constants[:, 0]
+    if not np.isfinite(matrix).all() or not np.isfinite(values).all():
+        raise ValueError("The restriction holds NaN or infinity. Give it finite numbers.")
+    empty = ~matrix.any(axis=1)
+    if empty.all() or values[empty].any():
+        raise ValueError(
+            "The restriction has a row that is all zero, so it says nothing of the coefficients. "
+            "Give some coefficient a weight other than zero."
+        )
+    return matrix, values
 
 
 def by_name(
@@ -82,13 +91,13 @@ def by_name(
     """Order a frame's columns as the coefficients; by position only if they have no names."""
     if not any(isinstance(label, str) for label in table.columns):
         return table.to_numpy(float)
-    table = table.rename(columns=lambda label: _respelt(str(label), names))
+    table = table.rename(columns=lambda label: respelt(str(label), names))
     if set(table.columns) - set(names) or (fill is None and len(table.columns) < len(names)):
         raise ValueError(f"{subject} has the labels {list(table.columns)}. Use {list(names)}.")
     return table.reindex(columns=names, fill_value=fill).to_numpy(float)
 
 
-def _respelt(text: str, names: Sequence[str]) -> str:
+def respelt(text: str, names: Sequence[str]) -> str:
     """Give each coefficient's name in the text the spacing and the quotes that patsy gave it."""
     compound = sorted((name for name in names if not name.isidentifier()), key=len, reverse=True)
     compound = [name for name in compound if name.replace(" ", "")[:2] in text.replace(" ", "")]
@@ -130,7 +139,7 @@ def wald_test(
     """
     precision, count = inverse(cov, 1e-12), count or len(gaps)
     rank = round(float(np.vdot(precision, cov)))
-    statistic = float(gaps @ precision @ gaps) if rank else np.inf  # a perfect fit has no noise
+    statistic = float(gaps @ precision @ gaps) if rank else np.inf if gaps.any() else 0.0
     supported = not 0 < rank < count and (count == 1 or sampling_df is None or count < sampling_df)
     if not supported:
         message = (

@@ -226,7 +226,7 @@ class Inference(LikelihoodModelResults):
         if np.size(value) not in (1, len(names)):
             raise ValueError(f"value needs one number for each of {names}.")
         null = np.broadcast_to(np.ravel(value).astype(float), len(names))
-        return anderson_rubin_of(form, self.params[names], self.bse[names].to_numpy(), null, alpha)
+        return anderson_rubin_of(form, self.params[names], null, alpha)
 
     def f_test(self, r_matrix: Any, cov_p: Any = None) -> Contrast:
         """Test linear restrictions jointly, with an F statistic."""
@@ -253,7 +253,7 @@ class Inference(LikelihoodModelResults):
             ["statistic", "pvalue", "df_constraint"],
         )
         if self.use_t:
-            table["df_denom"] = self.df_resid_inference
+            table["df_denom"] = [test.df_denom for test in tests]
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 from scipy.optimize import brentq
 
 from ..inference.instruments import ReducedForm
-from ..linalg.grids import Array
+from ..linalg.grids import Array, inverse
 from . import hypotheses
 from .tables import Printable, PrintableTest, Summary, Table, number
-
-_ANGLES = 801  # values at which the set is probed, from minus to plus infinity
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,12 +25,15 @@ class FirstStage(Printable):
         A row per excluded instrument, and a column per endogenous regressor.
     diagnostics : DataFrame
         A row per endogenous regressor: ``partial.rsquared``; ``f.stat`` and ``f.pval``, the F
-        test of the excluded instruments with the fit's covariance; and ``effective_f``.
+        test of the excluded instruments; and ``effective_f``.
+    cov_label : str
+        The covariance behind those. It is the fit's own, or clustered if the fit's was resampled.
     """
 
     params: pd.DataFrame
     std_errors: pd.DataFrame
     diagnostics: pd.DataFrame
+    cov_label: str = ""
 
     @property
     def effective_f(self) -> pd.Series:
@@ -51,7 +53,10 @@ class FirstStage(Printable):
             for title, key in zip(titles, self.diagnostics, strict=True)
         ]
         aligns = "l" + "r" * self.params.shape[1]
-        return Summary([Table(rows + foot, aligns, "First Stage", [1, len(rows)])])
+        return Summary(
+            [Table(rows + foot, aligns, "First Stage", [1, len(rows)])],
+            [f"Covariance: {self.cov_label}."] * bool(self.cov_label),
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -96,11 +101,11 @@ def first_stage_of(form: ReducedForm, endogenous: list[str], instruments: list[s
         "effective_f": form.effective_f(),
     }
     frames = (pd.DataFrame(v.T, instruments, endogenous) for v in (form.coefficients[1:], errors))
-    return FirstStage(*frames, pd.DataFrame(diagnostics, endogenous))  # type: ignore[call-arg]
+    return FirstStage(*frames, pd.DataFrame(diagnostics, endogenous), form.cov_label)  # type: ignore[call-arg]
 
 
 def anderson_rubin_of(
-    form: ReducedForm, estimates: pd.Series, errors: Array, value: Array, alpha: float
+    form: ReducedForm, estimates: pd.Series, value: Array, alpha: float
 ) -> AndersonRubin:
     """Test that the endogenous coefficients equal `value`, and invert the test."""
 
@@ -110,17 +115,39 @@ def anderson_rubin_of(
     found, conf_set = test(np.append(1.0, estimates.to_numpy() - value)), None
     if len(estimates) == 1 and np.isfinite(found.pval):
         critical = hypotheses.critical_f(alpha, found.df_num, found.df_denom)
-
-        def excess(angle: float) -> float:
-            gaps, cov = form.combined(np.array([np.cos(angle), -errors[0] * np.sin(angle)]))
-            return float(gaps @ np.linalg.solve(cov, gaps)) / len(gaps) - critical
-
-        angles = np.linspace(-np.pi / 2, np.pi / 2, _ANGLES)
-        inside = np.array([excess(angle) <= 0 for angle in angles])
-        cuts = [brentq(excess, *angles[at : at + 2]) for at in np.flatnonzero(np.diff(inside))]
-        ends = (estimates.iloc[0] + errors[0] * np.tan(cuts)).tolist()
-        ends = [-np.inf] * int(inside[0]) + ends + [np.inf] * int(inside[-1])
-        conf_set = list(zip(ends[::2], ends[1::2], strict=True))
+        conf_set = _accepted(form, critical, float(estimates.iloc[0]))
     return AndersonRubin(
         pd.Series(value, estimates.index), float(found.stat), float(found.pval), alpha, conf_set
     )
+
+
+def _accepted(form: ReducedForm, critical: float, estimate: float) -> list[tuple[float, float]]:
+    """Return the intervals of values at which the Anderson-Rubin F is at most `critical`.
+
+    With b = β̂ − β, the coefficients g on the L instruments are linear in b, and their covariance V
+    is quadratic. F equals the critical value c where det(cL·V − gg′) = 0. That is a quadratic
+    eigenvalue problem, so every end is found, however close two of them lie.
+    """
+    size, units = len(form.gram), np.sqrt(np.einsum("alal->al", form.cov)) + 1e-300
+    terms = critical * size * form.cov - np.multiply.outer(form.coefficients, form.coefficients)
+    scale = np.exp(np.log(units[0] / units[1]).mean())  # the natural unit of b
+    units = np.array([units[0], units[0] / scale])
+    terms = terms / np.multiply.outer(units, units)
+    zero, one = np.zeros((size, size)), np.eye(size)
+    pencil = np.block([[zero, one], [-terms[0, :, 0], -terms[0, :, 1] - terms[1, :, 0]]])
+    roots = linalg.eigvals(pencil, linalg.block_diag(one, terms[1, :, 1]))
+    roots = np.unique(np.append(estimate - scale * roots[np.isfinite(roots)].real, estimate))
+
+    def excess(value: float) -> float:
+        gaps, cov = form.combined(np.array([1.0, estimate - value]))
+        return float(gaps @ inverse(cov) @ gaps) / size - critical
+
+    far = scale + np.ptp(roots)
+    probes = np.concatenate([[roots[0] - far], (roots[1:] + roots[:-1]) / 2, [roots[-1] + far]])
+    inside = np.array([excess(value) <= 0 for value in probes])
+    ends = [
+        float(brentq(excess, *probes[at : at + 2], xtol=1e-13 * scale))
+        for at in np.flatnonzero(np.diff(inside))
+    ]
+    ends = [-np.inf] * int(inside[0]) + ends + [np.inf] * int(inside[-1])
+    return list(zip(ends[::2], ends[1::2], strict=True))

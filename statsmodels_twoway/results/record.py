@@ -52,6 +52,8 @@ class Record:
         For each score test, its p-value for each regressor.
     bias_bound : ndarray or None
         A bias that intervals and p-values allow for.
+    fixed_effects : ndarray or None
+        The two-way fixed effects estimate.
     """
 
     estimator: str
@@ -77,3 +79,4 @@ class Record:
     checks: dict[str, Array] = field(default_factory=dict)
     bias_bound: Array | None = None
     reduced_form: ReducedForm | None = None
+    fixed_effects: Array | None = None

@@ -13,6 +13,8 @@ import os
 import pickle
 import secrets
 import shutil
+from collections import namedtuple
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
@@ -104,14 +106,17 @@ def write(value: Any, target: Any) -> None:
 
 def read(source: Any) -> Any:
     """Unpickle from an open file or a path."""
+    with nullcontext(source) if hasattr(source, "read") else open(source, "rb") as file:
+        content = file.read()
     try:
-        if hasattr(source, "read"):
-            return pickle.load(source)
-        with open(source, "rb") as file:
-            return pickle.load(file)
+        # Text can be a valid pickle of an old protocol, which names a module to import.
+        if content[:1] != b"\x80" and not content.startswith(f"c{__name__}\n".encode()):
+            raise pickle.UnpicklingError("it is not a pickle")
+        return pickle.loads(content)
     except (pickle.UnpicklingError, EOFError) as error:
         raise ValueError(
-            f"{source} is not a file of saved results, or was cut short ({error}). Save it again."
+            f"{source} is not a file of saved results, or was cut short ({error}). load_results "
+            "opens what results.save wrote; read data with pandas."
         ) from error
 
 
@@ -138,6 +143,8 @@ def _encode(value: Any) -> Any:
         return [_encode(item) for item in value]
     if isinstance(value, dict):
         return {key: _encode(item) for key, item in value.items()}
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        return "named tuple", _encode(dict(zip(value._fields, value, strict=True)))
     if isinstance(value, tuple):
         return "tuple", _encode(list(value))
     if isinstance(value, pd.Index):
@@ -169,6 +176,8 @@ def _decode(value: Any) -> Any:
     kind, content = value
     if kind == "tuple":
         return tuple(_decode(content))
+    if kind == "named tuple":
+        return namedtuple("Saved", content, rename=True)(*_decode(content).values())
     if kind == "index":
         return decode_index(content)
     if kind == "frame":

@@ -175,4 +175,11 @@ def _coefficients(results: Any, xname: Sequence[str] | None, alpha: float) -> Ta
         *(map(number, bounds[side]) for side in (0, 1)),
         ("" if np.isnan(share) else f"{share:.1%}" for share in results.variation_left),
     ]
-    return Table([header, *zip(*columns, strict=True)], "l" + "r" * 7, "Parameter Estimates", [1])
+    if (fixed_effects := results._record.fixed_effects) is not None:
+        header, columns = [*header, "Two-way FE"], [*columns, map(number, fixed_effects)]
+    return Table(
+        [header, *zip(*columns, strict=True)],
+        "l" + "r" * (len(header) - 1),
+        "Parameter Estimates",
+        [1],
+    )

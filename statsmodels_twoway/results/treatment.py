@@ -20,6 +20,7 @@ from ..messages import (
     warn,
 )
 from ..panel.panel import to_grid
+from ..panel.policy import as_dummy
 from ..treatment import events, placebos
 from ..treatment.bounds import RelativeMagnitudes
 from ..treatment.means import Averager
@@ -253,7 +254,7 @@ class TreatmentResults(TwoWayResults):
     @property
     def fitted_values(self) -> pd.Series:
         """ATT × D + Xβ̂ on the user's rows."""
-        effect = self._record.params[0] * self._panel.problem.auxiliary[0]  # type: ignore[index]
+        effect = self._record.params[0] * self._treatment
         return super().fitted_values + self._panel.to_series(effect, "fitted_values")
 
     def remove_data(self) -> None:
@@ -265,9 +266,16 @@ class TreatmentResults(TwoWayResults):
     def _slopes(self) -> Array:
         return self._record.params[1:]
 
+    def _policy_effect(self, frame: pd.DataFrame, cells: Array | None) -> Array | float:
+        effect, name = self._record.params[0], self.model._sample.treatment
+        if name is not None and name in frame.columns:
+            return effect * as_dummy(frame[name])
+        return 0.0 if cells is None else effect * self._treatment.take(cells)
+
     @property
-    def _beyond_slopes(self) -> Array:
-        return self._cells.effects + self._record.params[0] * self._panel.auxiliary[0]  # type: ignore[index]
+    def _treatment(self) -> Array:
+        assert self._panel.auxiliary is not None
+        return self._panel.auxiliary[0]
 
     _kept_averager: Averager | None = None
 

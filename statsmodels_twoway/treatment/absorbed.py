@@ -33,7 +33,10 @@ class AbsorbedFit:
         traits = orthonormal(np.column_stack([np.ones(len(cells)), traits - traits.mean(axis=0)]))
         levels = [] if problem.absorbed is None else problem.absorbed.groups
         shared = [_dummies(grid.ravel().clip(0), np.ones(grid.size)) for grid in levels]
-        shared.sort(key=lambda block: -block.shape[1])  # so that the factorisation stays sparse
+        order = np.argsort([-block.shape[1] for block in shared])  # keeps the factorisation sparse
+        shared = [shared[term] for term in order]
+        starts = np.cumsum([0, *(block.shape[1] for block in shared)])
+        self.starts = starts[np.argsort(order)]  # of each absorbed term, among the shared effects
         shared += [_dummies(period, trait[entity]) for trait in traits.T]
         own = [_dummies(entity, term[period]) for term in free_terms(problem).T]
         self.design, self.n_own = sparse.hstack(own + shared, "csr"), len(own) * len(cells)
@@ -60,10 +63,18 @@ class AbsorbedFit:
         fitted = (self.design @ self._coefficients(grid)).reshape(grid.shape)
         return observed(grid - fitted, self.problem.data.mask)
 
+    def level_changes(self, grid: Array, term: int, old: Array, new: Array) -> Array:
+        """Return the effect of each `new` level of a term less that of the `old`; NaN if unknown."""
+        truth, first = self._arbitrary_coefficients(), self.n_own + self.starts[term]
+        mistakes = self._coefficients(self.made_up()) - truth
+        found, wrong = (
+            c[first + new] - c[first + old] for c in (self._coefficients(grid), mistakes)
+        )
+        return np.where(np.abs(wrong) < 1e-6, found, np.nan)
+
     def made_up(self) -> Array:
         """Return a grid that consists of effects alone, with arbitrary values."""
-        coefficients = np.random.default_rng(0).standard_normal(self.design.shape[1])
-        return (self.design @ coefficients).reshape(self.cells.shape)
+        return (self.design @ self._arbitrary_coefficients()).reshape(self.cells.shape)
 
     def identified(self) -> Array:
         """Flag the cells whose effects are identified: those in which made-up ones are recovered."""
@@ -78,6 +89,9 @@ class AbsorbedFit:
         grams = np.einsum("it,tr,ts->irs", seen, basis, basis, optimize=True)
         own = np.einsum("irs,is->ir", np.linalg.pinv(grams), mistakes * seen @ basis)
         return bool(np.abs((mistakes - own @ basis.T) * seen).max() < 1e-6)
+
+    def _arbitrary_coefficients(self) -> Array:
+        return np.random.default_rng(0).standard_normal(self.design.shape[1])
 
     def _coefficients(self, grid: Array) -> Array:
         coefficients = np.zeros(self.design.shape[1])

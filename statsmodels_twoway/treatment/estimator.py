@@ -17,6 +17,7 @@ from ..factors.least_squares import choose_rank
 from ..inference.allowances import Allowances
 from ..linalg.grids import Array, observed, residual
 from ..linalg.projection import demean
+from ..tuning import TUNING
 from .absorbed import AbsorbedFit
 from .cells import Cells, free_terms, least_untreated, linked, supported
 from .covariance import Candidates
@@ -89,6 +90,10 @@ def fit_treatment(
     covariates = allowances = None
     if rank is not None:
         covariates, baseline = fit_factors(controls, cells, rank)
+    elif (
+        params is None and len(values) > 1 and min(controls.data.shape) < TUNING.fewest_for_factors
+    ):
+        covariates = fit_factors(controls, cells, 0)[0]
     elif params is None and len(values) > 1:
         fit, described = fit_default(controls, DefaultOptions())
         covariates = fit.estimate
