@@ -17,6 +17,7 @@ Item = TypeVar("Item")
 
 _PACKAGE = __name__.partition(".")[0]
 _progress: ContextVar[bool] = ContextVar("progress", default=False)
+_speaker: ContextVar[str] = ContextVar("speaker", default="")
 _muted: ContextVar[tuple[tuple[type[Warning], list[type[Warning]]], ...]] = ContextVar(
     "muted", default=()
 )
@@ -40,6 +41,11 @@ def counted(labels: Collection[object], singular: str, plural: str) -> str:
     return f"{len(labels)} {singular if len(labels) == 1 else plural} ({some(labels)})"
 
 
+def share_text(share: float) -> str:
+    """Write a share as a percentage, with two digits however small it is."""
+    return f"{100 * max(share, 0):.2g}%" if share < 0.1 else f"{share:.0%}"
+
+
 def check_choice(argument: str, value: object, choices: Collection[Any]) -> None:
     """Refuse an option value that is not one of the choices."""
     if not isinstance(value, str | None) or value not in choices:
@@ -47,6 +53,12 @@ def check_choice(argument: str, value: object, choices: Collection[Any]) -> None
         raise ValueError(
             f"Unknown {argument} {value!r}.{suggestion(value, choices)} Choose from {listed}."
         )
+
+
+def check_flag(argument: str, value: object) -> None:
+    """Refuse anything but True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{argument} must be True or False, not {value!r}.")
 
 
 def check_count(argument: str, value: object, minimum: int) -> None:
@@ -98,6 +110,7 @@ def package_depth() -> int:
 
 def warn(message: str, category: type[Warning]) -> str:
     """Warn at the first line outside this package, and return the message as a summary note."""
+    message = _speaker.get() + message
     for silenced, caught in reversed(_muted.get()):
         if issubclass(category, silenced):
             caught.append(category)
@@ -119,6 +132,16 @@ def muted(category: type[Warning]) -> Iterator[list[type[Warning]]]:
         yield caught
     finally:
         _muted.reset(token)
+
+
+@contextmanager
+def speaking_for(estimator: str) -> Iterator[None]:
+    """Begin each warning inside the block with the name of the estimator that it concerns."""
+    token = _speaker.set(f"{estimator}: ")
+    try:
+        yield
+    finally:
+        _speaker.reset(token)
 
 
 @contextmanager

@@ -28,7 +28,10 @@ class Tuning:
     long_side: float = 2.0
     # A regressor counts as noisy only if this share of its cells moves from period to period.
     moving_share: float = 0.25
-    # On a large grid that is judged on at most so many periods ...
+    # A regressor that is common within groups keeps at least this fraction of its floor. At 1
+    # hardly any of it is left, and at 0.01 a faint factor still biases β.
+    group_floor: float = 0.1
+    # On a large grid a floor is judged on at most so many periods ...
     sampled_periods: int = 64
     # ... and about so many cells, which is enough for a quartile.
     sampled_cells: int = 20000
@@ -153,6 +156,8 @@ class Tuning:
     little_variation: float = 0.01
     # One cluster with this share of the information is like one of three treated entities.
     heavy_cluster: float = 0.3
+    # The default's errors allow for that, so it warns only once a cluster has this share.
+    dominant_cluster: float = 0.6
     # Montiel Olea and Pflueger's critical value for a bias of 10%.
     weak_instruments: float = 23.1
     # The least T · (1 − ρ) at which the correction for a lagged outcome was reliable ...
@@ -161,8 +166,10 @@ class Tuning:
     least_dynamic_periods: int = 30
     # A regressor is recognised as a lagged outcome up to this lag.
     longest_lag: int = 60
-    # With fewer periods, sums by period measure a variance too roughly to cluster by them.
+    # With fewer periods, sums by period measure a variance too roughly to cluster by them ...
     short_panel: int = 15
+    # ... unless a test at this level finds shocks that a period's entities share.
+    period_shock_level: float = 0.01
     # With fewer entities or periods, one factor would leave no noise to tell it from.
     fewest_for_factors: int = 4
     # A difference from two-way fixed effects of so many standard errors gets a note.
@@ -174,6 +181,14 @@ class Tuning:
     clear_factor: float = 1.5
     # Residuals are clipped at so many robust standard deviations before that is judged.
     outlier: float = 3.0
+
+    # Poisson regression.
+    # Its steps stop at this size, in standard errors, or give up after so many.
+    poisson_tolerance: float = 0.1
+    most_poisson_steps: int = 30
+    # A linear smoother can fit a negative mean, so a fitted mean is at least this share of the
+    # two-way fit's. This moves predictions only.
+    least_relative_mean: float = 0.05
 
     # The other estimators and smoothers.
     # A factor model that predicts this multiple of the largest value in a hole has no minimum ...
@@ -249,8 +264,6 @@ class PolicyTuning:
     least_donors: int = 4
     # Errors that are measured on fewer donors, or fewer clusters, get a warning.
     few_donors: int = 10
-    # A covariate with less of its variation left among the untreated cells gets a warning.
-    little_variation: float = 0.001
     # The fit warns when its pre-trend test rejects at this level.
     pretrend_level: float = 0.01
 

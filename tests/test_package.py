@@ -10,6 +10,7 @@ from statsmodels_twoway.tuning import POLICY, TUNING
 
 LAYERS = [
     *("simulation", "formula", "report", "datasets", "models", "results", "panel", "treatment"),
+    "counts",
     *("proxies", "smoothers", "default", "comparators", "inference", "estimation", "factors"),
     "linalg",
 ]

@@ -24,6 +24,16 @@ def two_way_slopes(problem: Problem, centred: Array | None = None) -> Array:
     return problem.data.solve(cross_products(_within(problem, centred), problem.weights))
 
 
+def two_way_estimate(problem: Problem) -> Estimate:
+    """Return the whole two-way fixed effects fit."""
+    within, data = _within(problem), problem.data
+    gram = cross_products(within, problem.weights)
+    slopes, regressors = data.solve(gram), combine(data.first_stage(gram).T, within)
+    resid, df = residual(within, slopes), EffectiveDF(1.0, 1.0, 0)
+    effects = data.residual(slopes) - resid
+    return Estimate(problem, slopes, regressors, resid, effects, df, within_cells=data.within_cells)
+
+
 def _within(problem: Problem, centred: Array | None = None) -> Array:
     data = problem.data
     if problem.weights is not None or problem.absorbed is not None:
@@ -40,11 +50,8 @@ def decompose(
     under the fit. The kept share is s = ‖x̌‖²/‖x̃‖², and its slope is the fit's β̂. The rest of x̃,
     used as an instrument, gives the slope (β̂_FE − s β̂)/(1 − s). The kept error is left as NaN.
     """
-    within, data = _within(problem), problem.data
-    gram = cross_products(within, problem.weights)
-    slopes, regressors = data.solve(gram), combine(data.first_stage(gram).T, within)
-    resid = residual(within, slopes)
-    plain = Estimate(problem, slopes, regressors, resid, resid, EffectiveDF(1.0, 1.0, 0))
+    plain = two_way_estimate(problem)
+    slopes = plain.params
     share = plain.bread[position, position] / fit.estimate.bread[position, position]
     if abs(1 - share) < 1e-7:
         return np.array([[1.0, params[position], np.nan], [0.0, np.nan, np.nan]])
@@ -56,8 +63,10 @@ def decompose(
         weights = weights / np.where(problem.weights > 0, problem.weights, 1.0)
     removed = weights / cross_products(weights, problem.weights)  # a regressor with those weights
     own = plain.bread[position] / plain.bread[position, position]
-    resid = residual(within, slopes + (slope - slopes[position]) * own)
-    part = replace(plain, params=np.array([slope]), regressors=removed, resid=resid)
+    resid = residual(_within(problem), slopes + (slope - slopes[position]) * own)
+    part = replace(
+        plain, params=np.array([slope]), regressors=removed, resid=resid, within_cells=None
+    )
     kind = "clustered" if request.kind in RESAMPLED else request.kind
     variance = covariance(part, replace(request, kind=kind, df_correction="directional")).matrix
     return np.array([[share, params[position], np.nan], [1 - share, slope, variance.item() ** 0.5]])
@@ -71,7 +80,7 @@ def slopes_by_span(
     For each span that identifies the slope, returns it, its clustered error, and the sum of
     squares behind it. A difference has the mean of its two cells' weights.
     """
-    data, steps = problem.net_of_absorbed, problem.steps
+    data, steps = replace(problem.net_of_absorbed, within_cells=None), problem.steps
     cells = observed(np.ones(data.shape), data.mask) if problem.weights is None else problem.weights
     sides = (whole_units(clusters, data.mask) for clusters in request.clusters)
     groups = next((side[1] for side in sides if side and side[0] == 0), None)
@@ -98,7 +107,7 @@ def slopes_by_span(
         sums = np.bincount(groups, scores.sum(axis=1))
         found[span] = (
             slopes[position],
-            (sums @ sums * count / (count - 1)) ** 0.5,
+            float(sums @ sums * count / (count - 1)) ** 0.5,
             1 / row[position],
         )
     return found

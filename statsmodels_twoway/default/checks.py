@@ -11,7 +11,6 @@ from ..factors.rank import generous_rank
 from ..linalg.grids import Array, flatten, period_pairs
 from ..linalg.products import grid_blocks, inner, row_blocks, tall_product
 from ..linalg.threads import parallel_map
-from ..tuning import TUNING
 from .regressors import Exogenous, Regressors, probed_rank
 
 SHIFTS = {"lead": -1, "lag": 1, "second lag": 2}
@@ -106,7 +105,7 @@ def _score_tests(
         clusters = np.apply_along_axis(partial(np.bincount, groups), 2, entities)
     sides = [s[:, 1:] - used[..., None] * s[:, :1] for s in (clusters, np.sum(by_period, axis=0))]
     total = sides[1].sum(axis=2)
-    variance = np.maximum(*(np.einsum("kpg,kpg->kp", s, s) - total**2 / s.shape[2] for s in sides))
+    variance = np.max([np.einsum("kpg,kpg->kp", s, s) - total**2 / s.shape[2] for s in sides], 0)
     # A probe that is a multiple of the regressor leaves only rounding error.
     rounding = 1e-16 * used**2 * (entities[:, :1] ** 2).sum(axis=2)
     return total / np.sqrt(np.maximum(variance, 0.0) + rounding + 1e-300)
@@ -118,18 +117,29 @@ def _shift(steps: Array, shift: int) -> tuple[Array | slice, Array | slice]:
     return (later, earlier) if shift > 0 else (earlier, later)
 
 
-def without_noise(described: Regressors) -> list[int]:
-    """Return the positions of the variables that lack a noise floor and are all structure.
+def factor_shares(described: Regressors) -> dict[int, float]:
+    """Return the share that R₁ factors explain of each variable that lacks a full noise floor.
 
-    That is, R₁ factors leave very little of them. They leave more of a rare event.
+    The keys count the regressors and then the instruments, from zero.
     """
     rank = generous_rank(described.centred.shape[1:])
-    return [
-        x.position
+    return {
+        x.position - 1: x.spectrum.squares[:rank].sum() / x.spectrum.total
         for x in described.exogenous
-        if x.floor < 1
-        and x.spectrum.squares[:rank].sum() > (1 - TUNING.little_variation) * x.spectrum.total
-    ]
+        if x.floor < 1 and x.spectrum.total
+    }
+
+
+def ends_event_dummies(grid: Array, regressors: Array, mask: Array | None) -> bool:
+    """Say whether another regressor is a dummy for the periods next to this one's switch."""
+    seen = np.ones(grid.shape, dtype=bool) if mask is None else mask
+    switches = (grid[:, 1:] != grid[:, :-1]) & seen[:, 1:] & seen[:, :-1]
+    return switches.any() and any(
+        np.isin(other[seen], [0, 1]).all()
+        and (other[:, 1:] != other[:, :-1])[switches].all()
+        and not switches_on_for_good(other, mask)
+        for other in regressors
+    )
 
 
 def switches_on_for_good(grid: Array, mask: Array | None) -> bool:

@@ -30,6 +30,9 @@ def first_step(data: PanelArrays, regressors: Regressors) -> Array:
     outcome, x, instruments = variables[0], variables[1:], _own_noise(data, regressors)
     lengths = np.sqrt(np.einsum("kit,kit->k", instruments, instruments))[:, None] + 1e-300
     moments = inner_products(instruments, variables)
+    if data.within_cells is not None:  # deviations within cells are free of g
+        within = np.asarray(data.within_gram)
+        moments, lengths = moments + within[1:], np.hypot(lengths, np.diag(within)[1:, None] ** 0.5)
     params, spectrum = _solve(moments / lengths), None
     fitted = combine(params[None], x)[0]
     all_noisy = all(each.floor == 1 for each in regressors.exogenous) and not data.outcome_lags

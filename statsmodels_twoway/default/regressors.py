@@ -70,12 +70,17 @@ class Regressors:
 def describe_regressors(data: PanelArrays, rank: int = 0, warm: WarmStart = COLD) -> Regressors:
     """Decompose each strictly exogenous variable, far enough for the steps and for the checks."""
     centred, depth = demean(data.stack), max(rank, probed_rank(data.shape)) + 1
+    # If the columns have no order, the outcome sets one, so that their labels play no part.
+    order = slice(None) if data.ordered else np.argsort((centred[0] ** 2).sum(axis=0))
 
     def describe(position: int) -> Exogenous:
         grid = centred[position]
         spectrum = signal_svd(grid, depth, warm.spectrum(position, data))
         original = None if data.before_absorbing is None else data.before_absorbing[position]
-        return Exogenous(position, grid, spectrum, noise_floor(grid, spectrum, data.mask, original))
+        seen, original = (None if z is None else z[:, order] for z in (data.mask, original))
+        return Exogenous(
+            position, grid, spectrum, noise_floor(grid[:, order], spectrum, seen, original)
+        )
 
     return Regressors(rank, centred, parallel_map(describe, data.strictly_exogenous))
 
@@ -108,8 +113,27 @@ def noise_floor(
         spectrum = leading_svd(demean(centred[:, ::step]), 0)
     count = min(spectrum.shape) - 1
     by_rank = count * spectrum.squares[count // 2] / (spectrum.total or 1.0) * sum(centred.shape)
+    if by_movement > 1e-12 >= by_rank and mask is None:
+        return _floor_among_groups(centred)
     share = float(min(by_movement, by_rank, 1.0))
     return share if share > 1e-12 else 0.0
+
+
+def _floor_among_groups(centred: Array) -> float:
+    """Return the floor of a variable that is common within groups of entities, such as regions.
+
+    It has low rank, yet may be noisy from group to group. But weights over entities can remove
+    all of it, noise included, so it gets only a fraction of its floor among the groups: one
+    over their size, but at least `group_floor`.
+    """
+    keys = centred @ np.cos(np.arange(centred.shape[1]) ** 2)  # equal only for equal rows
+    order = np.argsort(keys)
+    firsts = order[np.append(True, np.diff(keys[order]) > 1e-9 * np.ptp(keys))]
+    if not generous_rank(centred.shape) < len(firsts) < len(centred):
+        return 0.0
+    distinct = demean(centred[firsts])
+    fraction = max(len(firsts) / len(centred), TUNING.group_floor)
+    return fraction * noise_floor(distinct, leading_svd(distinct, 0), None, None)
 
 
 def _has_no_noise(grid: Array, mask: Array) -> bool:

@@ -1,7 +1,7 @@
 """A test for seasonal patterns that differ by entity. It is an extension, and rests on simulation.
 
 A monthly pattern is eleven factors, each too faint for the proxies to find. But the calendar knows
-them: such a pattern makes an entity's changes correlated at every multiple of twelve months.
+them: such a pattern makes an entity's values correlated at every multiple of twelve months.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft, special
 
 from ..estimation.data import PanelArrays
-from ..factors.rank import generous_rank
+from ..factors.rank import generous_rank, onatski
 from ..linalg.grids import Array, cross_products, observed, residual
 from ..linalg.projection import demean
 from ..linalg.svd import leading_svd
@@ -20,41 +20,48 @@ from ..tuning import TUNING
 def has_seasons(data: PanelArrays, steps: Array, cycle: int) -> bool:
     """Test Y − Xβ, each regressor, and all of them together, by Bonferroni's rule.
 
-    Each is tested whole, and again without its leading factors, whose chance correlations could
+    Each is tested whole, and again without its clear factors, whose chance correlations could
     hide a faint pattern.
     """
-    stack = demean(data.stack)
-    stack[0] = residual(stack, data.solve(cross_products(stack)))
-    statistics = []
-    for grid in stack:
-        spectrum = leading_svd(grid, rank := generous_rank(grid.shape))
-        rest = grid - spectrum.rebuild(np.sqrt(spectrum.squares[:rank]))
-        statistics.append([seasonal_statistic(z, data.mask, steps, cycle) for z in (grid, rest)])
-    found = np.vstack([statistics, np.sum(statistics, axis=0) / len(stack) ** 0.5])
+    whole, most = demean(data.stack), generous_rank(data.shape)
+    rest = whole.copy()
+    for grid in rest:
+        spectrum = leading_svd(grid, most + TUNING.edge_points)
+        grid -= spectrum.rebuild(np.sqrt(spectrum.squares[: onatski(spectrum, most)]))
+    for stack in (whole, rest):
+        stack[0] = residual(stack, data.solve(cross_products(stack)))
+    found = np.array(
+        [[seasonal_statistic(z, data.mask, steps, cycle) for z in stack] for stack in (whole, rest)]
+    )
+    found = np.column_stack([found, found.sum(axis=1) / len(whole) ** 0.5])
     df = max(len(steps) - len(steps) // cycle - 2, 1)
     return bool(special.stdtr(df, -found.max()) * found.size < TUNING.season_level)
 
 
 def seasonal_statistic(grid: Array, mask: Array | None, steps: Array, cycle: int) -> float:
-    """Return a t statistic for the autocovariances of a variable's changes at seasonal lags.
+    """Return a t statistic for the autocovariances of a variable at seasonal lags.
 
-    Their standard error comes from the other lags, once each entity's pattern is removed.
+    It is first whitened by its first autocorrelation. The standard error comes from the other lags, once each entity's pattern is removed.
     """
     seen, levels = np.zeros((2, len(grid), steps[-1] + 1))
     seen[:, steps], levels[:, steps] = observed(np.ones(grid.shape), mask), grid
     seen = seen[:, 1:] * seen[:, :-1]
-    changes = np.diff(levels, axis=1) * seen
+    now, before = levels[:, 1:] * seen, levels[:, :-1] * seen
+    changes = now - np.clip(np.vdot(now, before) / (np.vdot(before, before) or 1.0), 0, 1) * before
     members = np.eye(cycle)[np.arange(seen.shape[1]) % cycle]
     counts = seen @ members
     rest = changes - (changes @ members / np.maximum(counts, 1)) @ members.T * seen
 
     pairs = _lag_products(seen).round()
     lags = np.flatnonzero(pairs > 0)
-    whole, without = (_lag_products(z)[lags] / np.sqrt(pairs[lags]) for z in (changes, rest))
     seasonal, others = (lags % cycle == 0) & (lags > 0), (lags % cycle > 0) & (lags > 1)
     spare = 1 - np.count_nonzero(counts) / max(seen.sum(), 1)
     if not (seasonal.any() and others.any() and spare > 0):
         return 0.0
+    # Removing means and factors lowers every autocovariance, so the other lags set the zero.
+    products, pairs = np.array([_lag_products(changes), _lag_products(rest)])[:, lags], pairs[lags]
+    usual = products[:, others].sum(axis=1, keepdims=True) / pairs[others].sum()
+    whole, without = (products - usual * pairs) / np.sqrt(pairs)
     error = np.sqrt(seasonal.sum() * np.mean(without[others] ** 2) / spare)
     return float(whole[seasonal].sum() / (error + 1e-9 * whole[0] + 1e-300))
 

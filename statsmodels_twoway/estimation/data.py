@@ -31,6 +31,10 @@ class PanelArrays:
         For the position of each regressor that is a lag of the outcome, that lag.
     before_absorbing : ndarray, optional
         `stack` before trends or absorbed effects were removed; for the library's own use.
+    within_cells : ndarray of shape (1 + K, 1 + K, N, T), optional
+        With several rows in a cell, the cross products of their deviations from its means.
+    ordered : bool
+        Whether the columns are periods, in the order of time.
     """
 
     values: Array
@@ -41,6 +45,8 @@ class PanelArrays:
     endogenous: tuple[int, ...] = ()
     outcome_lags: dict[int, int] = field(default_factory=dict)
     before_absorbing: Array | None = field(default=None, repr=False)
+    within_cells: Array | None = field(default=None, repr=False)
+    ordered: bool = True
 
     @classmethod
     def of(cls, values: Array, mask: Array | None = None) -> PanelArrays:
@@ -84,6 +90,11 @@ class PanelArrays:
         """Those among them that are uncorrelated with earlier errors too."""
         return [at for at in self.predetermined if at - 1 not in self.outcome_lags]
 
+    @property
+    def within_gram(self) -> Array | float:
+        """The cross products within all cells, which every least-squares fit adds to its own."""
+        return 0.0 if self.within_cells is None else self.within_cells.sum(axis=(2, 3))
+
     def residual(self, params: Array) -> Array:
         """Return Y − Xβ."""
         return residual(self.values, params)
@@ -112,6 +123,9 @@ class PanelArrays:
             before_absorbing=None
             if self.before_absorbing is None
             else self.before_absorbing.take(positions, axis + 1),
+            within_cells=None
+            if self.within_cells is None
+            else self.within_cells.take(positions, axis + 2),
             entities=self.entities[positions] if axis == 0 else self.entities,
             periods=self.periods[positions] if axis == 1 else self.periods,
         )
@@ -132,5 +146,6 @@ class PanelArrays:
 
     def solve(self, gram: Array) -> Array:
         """Return β by least squares, in two stages if there are instruments."""
+        gram = gram + self.within_gram
         moments = self.first_stage(gram).T @ gram
         return inverse(moments[:, 1 : len(self.values)]) @ moments[:, 0]

@@ -45,6 +45,8 @@ class Estimate:
         The estimated g, in holes too.
     amplification : ndarray of shape (K, K), or None
         The derivative of a bias-corrected β̂ with respect to the uncorrected one.
+    within_cells : ndarray or None
+        As in `PanelArrays`, if the estimate rests on variation within cells too.
     """
 
     problem: Problem
@@ -55,6 +57,7 @@ class Estimate:
     effective_df: EffectiveDF
     converged: bool = True
     amplification: Array | None = None
+    within_cells: Array | None = None
 
     @property
     def mask(self) -> Array | None:
@@ -66,7 +69,10 @@ class Estimate:
 
     @cached_property
     def gram(self) -> Array:
-        return cross_products(self.regressors, self.weights)
+        gram = cross_products(self.regressors, self.weights)
+        return (
+            gram if self.within_cells is None else gram + self.within_cells[1:, 1:].sum(axis=(2, 3))
+        )
 
     @cached_property
     def bread(self) -> Array:
@@ -75,6 +81,11 @@ class Estimate:
     @cached_property
     def nobs(self) -> int:
         return self.resid.size if self.mask is None else int(self.mask.sum())
+
+    @property
+    def extra_rows(self) -> float:
+        """The rows beyond one in each cell, less the effects that are absorbed by row."""
+        return self.problem.extra_rows[0] - self.problem.extra_rows[1]
 
     @cached_property
     def outcome_weights(self) -> Array:

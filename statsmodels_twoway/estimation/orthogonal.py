@@ -130,7 +130,9 @@ def solve_moment(
     df = replace(transform.effective_df(data.density), n_factors=proxies[0].tuning.get("factors"))
     effects = _with_absorbed_effects(problem, residual(last.filled, params), params) - resid
     converged = last.converged and (last.settled or not must_settle)
-    estimate = Estimate(problem, params, regressors, resid, effects, df, converged, amplification)
+    estimate = Estimate(
+        problem, params, regressors, resid, effects, df, converged, amplification, data.within_cells
+    )
     tuning = _gather([found.tuning for found in proxies])
     tuning |= _gather([side.tuning for side in transform.sides])
     tuning |= {"refreshes": last.count - 1} if last.count else {}

@@ -27,8 +27,10 @@ class Problem:
         The regression weights, zero in holes.
     auxiliary : ndarray of shape (J, N, T), or None
         Further variables that one estimator reads, NaN where they are missing.
-    copies : ndarray of shape (N,), or None
-        In a bootstrap draw, how often each entity was drawn. The `weights` count that too.
+    copies : ndarray of shape (N, T), or None
+        In a bootstrap draw, how often each cell was drawn. The `weights` count that too.
+    extra_rows : (int, int)
+        The rows beyond one in each cell, and the effects that were absorbed by row.
     """
 
     data: PanelArrays
@@ -38,6 +40,7 @@ class Problem:
     auxiliary: Array | None = None
     effects: str = "twoway"
     copies: Array | None = None
+    extra_rows: tuple[int, int] = (0, 0)
 
     @classmethod
     def of(cls, data: PanelArrays) -> Problem:
@@ -92,7 +95,8 @@ def _sliced(problem: Problem, positions: Array, axis: int) -> Problem:
         problem.absorbed and problem.absorbed.take(positions, axis),
         None if problem.auxiliary is None else problem.auxiliary.take(positions, axis + 1),
         problem.effects,
-        problem.copies if axis or problem.copies is None else problem.copies[positions],
+        None if problem.copies is None else problem.copies.take(positions, axis),
+        problem.extra_rows,
     )
 
 

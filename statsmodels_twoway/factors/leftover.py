@@ -9,12 +9,17 @@ from ..linalg.svd import top_square
 from ..tuning import TUNING
 
 
-def leftover_strength(resid: Array, mask: Array | None, df: tuple[float, float]) -> float:
+def leftover_strength(
+    resid: Array, mask: Array | None, df: tuple[float, float], ordered: bool = True
+) -> float:
     """Return the largest singular value over that of noise, whatever else the noise is like.
 
     Persistence, outliers and unequal variances all look like factors, and so hide the real ones.
     They are taken out first.
     """
+    if not ordered:
+        shocks = evened(_clipped(resid, mask))
+        return float(np.sqrt(top_square(shocks))) / (noise_singular_value(shocks, df) or 1.0)
     both = None if mask is None else mask[:, 1:] & mask[:, :-1]
     now, before = observed(resid[:, 1:], both), observed(resid[:, :-1], both)
     tame = _clipped(before, both)

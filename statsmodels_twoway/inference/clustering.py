@@ -8,10 +8,11 @@ from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ..estimation.estimate import Estimate
 from ..linalg.absorbed import is_nested
-from ..linalg.grids import Array, cross_products, flatten
+from ..linalg.grids import Array, cross_products, flatten, inverse
 from ..linalg.threads import parallel_map
 from ..tuning import TUNING
 from .allowances import Allowances, with_shrunken_excess
@@ -19,6 +20,25 @@ from .corrections import Correction, residual_df, share_left_by_absorbed
 
 Clusters = Literal["entity", "time"] | Array  # an array holds a group number for each cell
 SIDES = ("entity", "time")
+
+
+def has_few_periods(shape: tuple[int, int]) -> bool:
+    """Say whether the periods are too few to cluster by, while the entities are more."""
+    return shape[1] < TUNING.short_panel and shape[1] < shape[0]
+
+
+def period_shocks_pvalue(estimate: Estimate) -> float:
+    """Test that the scores have mean zero in every period, with entities independent.
+
+    This is Hotelling's test for each coefficient, combined by Bonferroni's rule.
+    """
+    pvalues = []
+    for scores in estimate.outcome_weights * estimate.resid:
+        count, df = len(scores), scores.shape[1] - 1
+        totals, centred = scores.sum(axis=0), scores - scores.mean(axis=0)
+        statistic = totals @ inverse(centred.T @ centred) @ totals * (count - df) / count / df
+        pvalues.append(special.fdtrc(df, count - df, statistic))
+    return float(min(pvalues) * len(pvalues))
 
 
 def cluster_grid(clusters: Clusters, shape: tuple[int, ...]) -> Array:
@@ -106,9 +126,12 @@ class Clustering:
             for levels in absorbed.groups:
                 if not self._is_nested(levels, grids):
                     left -= len(np.unique(self._observed(levels))) - 1
-        left = max(left, 1.0)
+        left, count = (
+            max(left + estimate.extra_rows, 1.0),
+            estimate.nobs + estimate.problem.extra_rows[0],
+        )
         fewest = min(len(np.unique(self._observed(grid))) for grid in grids)
-        found, factor = plain.covariance(), _few(fewest) * (estimate.nobs - 1) / left
+        found, factor = plain.covariance(), _few(fewest) * (count - 1) / left
         return found._replace(matrix=factor * found.matrix, df=fewest - 1)
 
     def _is_nested(self, levels: Array, clusters: list[Array]) -> bool:

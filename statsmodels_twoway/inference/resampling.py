@@ -79,12 +79,14 @@ class Refitter:
         if not self.learns_neighbours:
             return self._fit(self.problem.take(np.repeat(np.arange(len(groups)), copies), axis))
         problem = self.problem.take(np.flatnonzero(copies), axis)
-        weights = observed(np.ones(problem.data.shape), problem.data.mask)
-        weights *= np.expand_dims(copies[copies > 0], 1 - axis)
-        own = 1.0 if problem.weights is None else problem.weights
-        return self._fit(
-            replace(problem, weights=weights * own, copies=None if axis else copies[copies > 0])
+        counts = np.broadcast_to(np.expand_dims(copies[copies > 0], 1 - axis), problem.data.shape)
+        weights = observed(
+            counts * (1.0 if problem.weights is None else problem.weights), problem.data.mask
         )
+        data = problem.data
+        if data.within_cells is not None:
+            data = replace(data, within_cells=data.within_cells * counts)
+        return self._fit(replace(problem, data=data, weights=weights, copies=counts))
 
     def _fit(self, problem: Problem, estimator: Estimator | None = None) -> Array:
         """Return the coefficients on a part of the panel; NaN if it does not identify them."""

@@ -30,8 +30,7 @@ from .fitter import Fitter
 class PanelModel(Model):
     """A linear regression on a panel, with heterogeneity by entity and period."""
 
-    _results_class: ClassVar[type[TwoWayResults]]
-    _fitter_class: ClassVar[type[Fitter]]
+    _takes_repeated_rows: ClassVar[bool] = False
 
     _panel: Panel
     _sample: Sample
@@ -55,6 +54,8 @@ class PanelModel(Model):
             raise TypeError("index= goes with a formula. Here, give endog and exog a MultiIndex.")
         if isinstance(endog, Panel):  # read once, for several models
             check_size(endog.rows.index, smallest)
+            if endog.within_cells is not None and not self._takes_repeated_rows:
+                raise ValueError("It does not support repeated=True.")
             return endog
         return read_panel(endog, exog, effects, smallest, selection)
 
@@ -155,11 +156,15 @@ class PanelModel(Model):
         options = (cov_kwds or {}) | cov_config
         use_t = options.pop("use_t", use_t)
         record, outcome = self._fitter.fit(None, cov_type, use_t, progress, options)
-        return TwoWayResultsWrapper(self._results_class(self, record, outcome))
+        return TwoWayResultsWrapper(self._classes()[1](self, record, outcome))
+
+    def _classes(self) -> tuple[type[Fitter], type[TwoWayResults]]:
+        """Return the class that fits this model, and that of its results."""
+        raise NotImplementedError
 
     @cached_property
     def _fitter(self) -> Any:
-        return self._fitter_class(self._panel, self._settings, self._sample)
+        return self._classes()[0](self._panel, self._settings, self._sample)
 
     def predict(self, params: Any, exog: Any = None) -> Any:
         """Return Xβ for regressors, by default the model's own; labels are matched by name."""

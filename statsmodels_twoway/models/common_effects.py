@@ -16,6 +16,7 @@ from ..inference.covariance import CovarianceRequest, covariance
 from ..messages import check_choice, check_count, counted, warn
 from ..panel.panel import Panel
 from ..panel.table import Selection
+from ..results.base import TwoWayResults
 from ..results.estimators import CommonEffectsResults
 from ..results.record import Labelled
 from ..results.saving import saveable
@@ -31,6 +32,10 @@ class CommonEffectsFitter(Fitter):
     """Fits `CommonCorrelatedEffects`."""
 
     remedy = "Use fewer regressors or more periods: each regressor adds a control to every entity."
+
+    @property
+    def name(self) -> str:
+        return "CCE"
 
     def default_request(self) -> CovarianceRequest:
         if self.sample.instruments:
@@ -116,12 +121,10 @@ class CommonCorrelatedEffects(PanelModel):
         outcome; ⌊T^(1/3)⌋ is usual. The periods that lack them are left out.
     weights : str, Series or array_like, optional
         Weights in the period means, in each regression, and in the mean of the coefficients.
-    absorb, trend, subset, missing, drop_absorbed
+    absorb, trend, ordered, subset, missing, drop_absorbed
         As in `TwoWayNonparametricPanel`.
     """
 
-    _results_class = CommonEffectsResults
-    _fitter_class = CommonEffectsFitter
     _settings: dict[str, Any]
 
     def __init__(
@@ -133,6 +136,7 @@ class CommonCorrelatedEffects(PanelModel):
         mean_lags: int = 0,
         absorb: Any = None,
         trend: int = 0,
+        ordered: bool = True,
         weights: Any = None,
         subset: Any = None,
         missing: str = "drop",
@@ -141,7 +145,9 @@ class CommonCorrelatedEffects(PanelModel):
     ) -> None:
         check_choice("estimator", estimator, ["pooled", "mean-group"])
         check_count("mean_lags", mean_lags, 0)
-        selection = Selection(weights, subset, missing, drop_absorbed, absorb, trend)
+        selection = Selection(
+            weights, subset, missing, drop_absorbed, absorb, trend, ordered=ordered
+        )
         panel = self._read(endog, exog, "twoway", _SMALLEST, selection, unknown)
         if estimator == "mean-group" and (panel.sample.instruments or panel.sample.absorbed):
             raise ValueError(
@@ -151,6 +157,9 @@ class CommonCorrelatedEffects(PanelModel):
         if mean_lags:
             panel = _with_lagged_means(panel, mean_lags)
         self._attach(panel, {"estimator": estimator, "mean_lags": mean_lags})
+
+    def _classes(self) -> tuple[type[Fitter], type[TwoWayResults]]:
+        return CommonEffectsFitter, CommonEffectsResults
 
 
 def _combine(kind: str, regressions: EntityRegressions) -> Estimate:

@@ -24,12 +24,12 @@ COV_TYPES = {
     **dict.fromkeys(["driscoll-kraay", "kernel", "hac-groupsum", "nw-groupsum"], "driscoll-kraay"),
     **{kind: kind for kind in ("cs-hac", *RESAMPLED)},
 }
-_CLUSTERS = ["clusters", "groups", "cluster_entity", "cluster_time"]
+CLUSTER_OPTIONS = ["clusters", "groups", "cluster_entity", "cluster_time"]
 _KEYWORDS = {
-    "clustered": _CLUSTERS,
-    "placebo": _CLUSTERS,
-    "bootstrap": [*_CLUSTERS, "reps", "random_state", "n_jobs"],
-    "jackknife": [*_CLUSTERS, "reps", "random_state", "n_jobs"],
+    "clustered": CLUSTER_OPTIONS,
+    "placebo": CLUSTER_OPTIONS,
+    "bootstrap": [*CLUSTER_OPTIONS, "reps", "random_state", "n_jobs"],
+    "jackknife": [*CLUSTER_OPTIONS, "reps", "random_state", "n_jobs"],
     "driscoll-kraay": ["kernel", "bandwidth", "maxlags", "time"],
     "cs-hac": ["kernel", "bandwidth", "maxlags"],
 }
@@ -48,7 +48,7 @@ def covariance_request(
         spelling = cov_type.lower().replace("_", "-") if isinstance(cov_type, str) else cov_type
         check_choice("cov_type", spelling, COV_TYPES)
         request = replace(request, kind=COV_TYPES[spelling])
-    elif cov_type is None and default.kind != "placebo" and options.keys() & set(_CLUSTERS):
+    elif cov_type is None and default.kind != "placebo" and options.keys() & set(CLUSTER_OPTIONS):
         request = replace(request, kind="clustered")
     for name in options:
         if name in every and name not in _KEYWORDS.get(request.kind, []):
@@ -101,7 +101,7 @@ def _with_resampling(
     request: CovarianceRequest, panel: Panel, options: dict[str, Any]
 ) -> CovarianceRequest:
     clusters: Sequence[Clusters] = ("entity",)
-    if options.keys() & set(_CLUSTERS):
+    if options.keys() & set(CLUSTER_OPTIONS):
         named = _with_clusters(replace(request, clusters=()), panel, options)
         clusters, request = named.clusters, replace(request, cluster_names=named.cluster_names)
     if len(clusters) != 1 or whole_units(clusters[0], panel.mask) is None:

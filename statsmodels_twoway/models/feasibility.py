@@ -13,11 +13,6 @@ from ..smoothers.catalogue import smoother_traits
 from ..tuning import TUNING
 
 
-def has_few_periods(shape: tuple[int, int]) -> bool:
-    """Say whether the periods are too few to cluster by, while the entities are more."""
-    return shape[1] < TUNING.short_panel and shape[1] < shape[0]
-
-
 def about_size(panel: Panel) -> list[str]:
     """Warn if the panel shows too little of which entities, and which periods, are alike."""
     periods, entities = panel.sample.entity_info["mean"], panel.sample.time_info["mean"]
@@ -46,6 +41,8 @@ def check_feasible(method: Method, panel: Panel) -> None:
     """Refuse at once the combinations that cannot work on this panel."""
     if method.split:
         panel.rows.index.check_ordered("A sample split")
+    if panel.within_cells is not None and (method.split or panel.instruments is not None):
+        raise ValueError("repeated=True takes no split and no instruments. Leave those out.")
     if method.split == "standard":
         check_dense(max(panel.shape), "split='standard'", STANDARD_LIMIT)
         if not smoother_traits(method.smoother).predicts_outside:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -10,9 +11,10 @@ from ..default.checks import (
     ROUGH,
     SHIFTS,
     SLOPE,
+    ends_event_dummies,
+    factor_shares,
     score_statistics,
     switches_on_for_good,
-    without_noise,
 )
 from ..default.regressors import Regressors, describe_regressors
 from ..estimation.dynamics import largest_root
@@ -22,7 +24,7 @@ from ..inference.clustering import Clusters, largest_leverage, whole_units
 from ..inference.covariance import RESAMPLED, CovarianceRequest
 from ..inference.instruments import ReducedForm
 from ..linalg.grids import Array, cross_products
-from ..messages import some, warn
+from ..messages import share_text, some, warn
 from ..panel.sample import Sample
 from ..results.hypotheses import two_sided
 from ..tuning import TUNING
@@ -30,27 +32,19 @@ from .outcome import Outcome
 
 _AFTER_A_CHECK = [
     (
-        list(SHIFTS),
-        "Leads or lags of {x} predict the residuals ({p}). Smoothing removes slow movements, so β "
-        "is at best an impact effect, not a long-run one; and if a lead matters, X may respond to "
-        "the outcome, which biases β. Add lag() terms, or an instrument as [x ~ z]. "
-        "results.diagnostics() shows each test.",
+        [list(SHIFTS)],
+        "Leads or lags of {x} predict the residuals ({p}). So β is at best an impact effect, and it "
+        "is biased if X responds to the outcome. See which of them matters in "
+        "results.diagnostics().",
     ),
     (
-        [SLOPE],
-        "The slope on {x} is not the same along its leading directions as along the others ({p}). "
-        "Either heterogeneity is left in the data and biases β, or the slope varies and β is a "
-        "weighted mean. See whether results.sensitivity() settles, and compare "
-        "cov_type='jackknife'.",
-    ),
-    (
-        [ROUGH],
-        "The slope on {x} differs in the cells where its structure changes fastest ({p}). Either g "
-        "is too rough there to be removed, as at a jump, which biases β; or the slope varies and β "
-        "is a weighted mean. See whether results.sensitivity() settles, and try "
-        "absorb='group:period' if known groups differ.",
+        [[SLOPE], [ROUGH]],
+        "The slope on {x} is not the same {where} as elsewhere ({p}). Either heterogeneity is left "
+        "in the data and biases β, or the slope varies and β is a weighted mean. See whether "
+        "results.sensitivity() settles.",
     ),
 ]
+_WHERE = {SLOPE: "along its leading directions", ROUGH: "where its structure changes fastest"}
 
 
 def _named(sample: Sample, flags: Array) -> str:
@@ -58,13 +52,12 @@ def _named(sample: Sample, flags: Array) -> str:
 
 
 def about_variation(sample: Sample, left: Array, remedy: str) -> list[str]:
+    """Warn of regressors that the estimated heterogeneity all but absorbs."""
     if not (thin := left < TUNING.little_variation).any():
         return []
     message = (
-        f"Almost none (under {TUNING.little_variation:.0%}) of the variation in {_named(sample, thin)} "
-        "survives the removal of the heterogeneity. Its coefficient describes short-run movements, "
-        "where measurement error matters most, and can hinge on the fit of the heterogeneity: "
-        f"compare cov_type='jackknife'. A model in diff() may say more. {remedy}"
+        f"Only {share_text(left[thin].max())} of the variation in {_named(sample, thin)} is left once "
+        f"the heterogeneity is removed, so the estimate hinges on how that is fitted. {remedy}"
     )
     return [warn(message, IdentificationWarning)]
 
@@ -101,9 +94,10 @@ def about_clusters(
         meaning = "assume that it is as noisy as the others" if borrows else "are too small"
         message = (
             f"One cluster holds {seen}, so the estimate rests on few of them, and the errors "
-            f"{meaning}. See results.leave_one_out(); for a policy, use twf.treatment_effects."
+            f"{meaning}. See results.leave_one_out()."
         )
-        notes.append(warn(message, IdentificationWarning))
+        is_mild = borrows and shares.max() < TUNING.dominant_cluster
+        notes.append(message if is_mild else warn(message, IdentificationWarning))
     return notes
 
 
@@ -128,6 +122,7 @@ def score_checks(
     count = len(estimate.resid) if groups is None else groups.max() + 1
     described = described or describe_regressors(problem.net_of_absorbed)
     found = score_statistics(described, *parts, groups, remove)
+    found = {name: t for name, t in found.items() if problem.data.ordered or name not in SHIFTS}
     return {name: two_sided(values, max(count - 1, 1)) for name, values in found.items()}
 
 
@@ -137,50 +132,88 @@ def rejected(checks: dict[str, Array], names: list[str]) -> tuple[Array, float]:
     return adjusted < TUNING.check_level, float(adjusted.min())
 
 
-def about_checks(sample: Sample, checks: dict[str, Array]) -> list[str]:
+def about_checks(sample: Sample, checks: dict[str, Array], warned: Array) -> list[str]:
+    """Warn once for each cause that the score tests point to.
+
+    If the regressors have all been `warned` of as having too little noise, it is only a note.
+    """
     notes = []
-    for names, message in _AFTER_A_CHECK if checks else ():
-        flags, pvalue = rejected(checks, names)
-        if flags.any():
-            text = message.format(x=_named(sample, flags), p=f"p = {pvalue:.1g}")
-            notes.append(warn(text, IdentificationWarning))
+    for families, message in _AFTER_A_CHECK:
+        if families[0][0] not in checks:
+            continue
+        flags, pvalues = zip(*(rejected(checks, names) for names in families), strict=True)
+        if np.any(flags):
+            where = _WHERE.get(families[int(np.argmin(pvalues))][0])
+            x, p = _named(sample, np.any(flags, axis=0)), f"p = {min(pvalues):.1g}"
+            text, is_new = (
+                message.format(x=x, p=p, where=where),
+                (np.any(flags, axis=0) & ~warned).any(),
+            )
+            notes.append(warn(text, IdentificationWarning) if is_new else text)
     return notes
 
 
 def about_policy_dummies(sample: Sample, estimate: Estimate) -> list[str]:
+    """Warn of a dummy that switches on for good, unless it is the last of some event dummies."""
     data = estimate.problem.data
-    if not (flags := np.array([switches_on_for_good(x, data.mask) for x in data.x])).any():
+    flags = [
+        switches_on_for_good(x, data.mask) and not ends_event_dummies(x, data.x, data.mask)
+        for x in data.x
+    ]
+    if not (data.ordered and any(flags)):
         return []
+    subject = "is a dummy that switches" if sum(flags) == 1 else "are dummies that switch"
     message = (
-        f"{_named(sample, flags)} is a dummy that switches on for good. An effect that builds up "
-        "is taken for heterogeneity, so β is an impact effect, near the date of the switch. For "
-        "the average effect on the treated, use twf.treatment_effects."
+        f"{_named(sample, np.array(flags))} {subject} on for good. An effect that builds up is "
+        "taken for heterogeneity, so β is an impact effect, near the date of the switch. For the "
+        "average effect on the treated, use twf.treatment_effects."
     )
     return [warn(message, IdentificationWarning)]
 
 
-def about_noise(
-    sample: Sample, estimate: Estimate, left: Array, described: Regressors
-) -> list[str]:
-    """Warn of regressors and instruments that are all structure, unless another warning has."""
-    data, names = estimate.problem.data, [*sample.regressors, *sample.instruments]
+def all_structure(estimate: Estimate, left: Array, described: Regressors) -> dict[int, float]:
+    """Find the variables with too little noise of their own to tell them from heterogeneity.
 
-    def is_warned_of(at: int) -> bool:
-        if at >= len(left):  # an instrument
-            return False
-        return left[at] < TUNING.little_variation or switches_on_for_good(data.x[at], data.mask)
+    Returns the share of each that is structure, by its place among the regressors and then the
+    instruments. With instruments only those count, since they alone identify β. Dummies that
+    switch on for good have a warning of their own.
+    """
+    data, thin = estimate.problem.data, left < TUNING.little_variation
+    shares = {
+        at: s for at, s in factor_shares(described).items() if s > 1 - TUNING.little_variation
+    }
+    if data.within_cells is not None:  # variation within cells is noise too
+        within = np.diag(data.within_gram)[1:] > 1e-10 * np.diag(estimate.gram)
+        shares, thin = {at: s for at, s in shares.items() if not within[at]}, thin & ~within
+    shares |= {
+        int(at): 1 - left[at] for at in np.flatnonzero(thin & (described.floors(len(left)) < 1))
+    }
+    return {
+        at: share
+        for at, share in sorted(shares.items())
+        if at >= len(left)
+        or not (data.endogenous or (data.ordered and switches_on_for_good(data.x[at], data.mask)))
+    }
 
-    positions = without_noise(described)
-    flagged = [names[position - 1] for position in positions if not is_warned_of(position - 1)]
-    if not flagged:
-        return []
-    message = (
-        f"A few factors explain over {1 - TUNING.little_variation:.0%} of {some(flagged)}, as they do a "
-        "share times a shock, or a dose times a date. Such a pattern cannot be told from "
-        "heterogeneity, so β is right only if g is unrelated to it. Argue for that as you would "
-        "under fixed effects, and see whether results.sensitivity() settles."
-    )
-    return [warn(message, IdentificationWarning)]
+
+def about_noise(sample: Sample, left: Array, suspects: dict[int, float]) -> list[str]:
+    """Warn of the variables that are `all_structure`, and note others that keep little variation."""
+    names, thin = [*sample.regressors, *sample.instruments], left < TUNING.little_variation
+    notes = []
+    if suspects:
+        message = (
+            f"A few factors explain over {math.floor(100 * min(*suspects.values(), 0.99))}% of "
+            f"{some(names[at] for at in suspects)}, as they do a share times a shock, or a smooth "
+            "trend. Such variation cannot be told from heterogeneity, so the coefficient is right "
+            "only if g is unrelated to it. See whether results.sensitivity() settles."
+        )
+        notes.append(warn(message, IdentificationWarning))
+    if (others := thin & ~np.isin(np.arange(len(left)), list(suspects))).any():
+        notes.append(
+            f"At most {share_text(left[others].max())} of the variation in {_named(sample, others)} "
+            "is used. It is short-run movement, in which measurement error matters most."
+        )
+    return notes
 
 
 def about_lagged_outcomes(
@@ -201,22 +234,26 @@ def about_lagged_outcomes(
     elif not lags:
         return []
     elif not corrected:
-        message = f"A lagged outcome is among the regressors, and {bias}. {remedy}"
+        message = (
+            f"A lagged outcome is among the regressors ({some(exact)}), with a persistence of "
+            f"{largest_root(lags, estimate.params):.2f} in this fit, and {bias}. {remedy}"
+        )
     else:
         problem, periods = estimate.problem, sample.entity_info["mean"]
         # Near a unit root the corrected estimate is too low, and that of fixed effects less so.
         plain = problem.data.solve(
             cross_products(problem.within(problem.data.stack), problem.cell_weights)
         )
-        root = max(largest_root(lags, params) for params in (estimate.params, plain))
+        roots = [largest_root(lags, params) for params in (estimate.params, plain)]
         solved = estimate.amplification is None or np.isfinite(estimate.amplification).all()
-        spans = periods * (1 - max(root, 0.9 * (periods < TUNING.least_dynamic_periods)))
+        spans = periods * (1 - max(*roots, 0.9 * (periods < TUNING.least_dynamic_periods)))
         if solved and spans >= TUNING.least_memory_spans:
             return []
         message = (
-            f"With a persistence of up to {root:.2f}, {periods:.0f} periods per entity are too few "
-            "to correct the bias from the lagged outcome: the estimate is not usable, least of all "
-            "for a long-run effect. Try the outcome in diff(), or a dynamic-panel GMM estimator."
+            f"The outcome's persistence is {roots[0]:.2f} in this fit, and {roots[1]:.2f} under fixed "
+            f"effects. Then {periods:.0f} periods per entity are too few to correct the bias from the "
+            f"lagged outcome ({some(exact)}): the estimate is not usable, least of all for a "
+            "long-run effect. Try the outcome in diff()."
         )
     return [warn(message, IdentificationWarning)]
 
@@ -228,11 +265,15 @@ def about_difference(sample: Sample, outcome: Outcome, errors: Array, left: Arra
     distances = np.abs(outcome.estimate.params - theirs) / (errors + 1e-300)
     if distances[at := int(distances.argmax())] < TUNING.notable_difference:
         return []
-    name = sample.regressors[at]
+    name, is_linear = sample.regressors[at], outcome.row_effects is None
+    where = (
+        f"results.decomposition({name!r}) and results.by_span({name!r})"
+        if is_linear
+        else "results.heterogeneity"
+    )
     return [
         f"Two-way fixed effects give {theirs[at]:.3g} for {name}, against {outcome.estimate.params[at]:.3g} "
-        f"here, which rests on {left[at]:.1%} of the variation that they use. See "
-        f"results.decomposition({name!r}) and results.by_span({name!r})."
+        f"here, which rests on {share_text(left[at])} of the variation that they use. See {where}."
     ]
 
 

@@ -14,12 +14,12 @@ from ..inference.instruments import reduced_form
 from ..inference.resampling import Refitter, resampled_covariance
 from ..linalg.grids import Array
 from ..linalg.threads import threads_for
-from ..messages import muted, showing_progress, warn
+from ..messages import muted, showing_progress, speaking_for, warn
 from ..panel.panel import Panel
 from ..panel.sample import Sample
 from ..results.record import Record
 from . import fit_warnings
-from .covariance_options import covariance_request
+from .covariance_options import CLUSTER_OPTIONS, covariance_request
 from .outcome import Inferred, Outcome, above_rounding, check_identified, to_record, variation_left
 
 
@@ -53,9 +53,11 @@ class Fitter:
         """Estimate, unless the `outcome` of that is given; then add the covariance."""
         panel, n_jobs = self.panel, options.get("n_jobs")
         request = covariance_request(panel, self.default_request(), cov_type, options)
-        with showing_progress(progress), self.threads():
+        with showing_progress(progress), self.threads(), speaking_for(self.name):
             outcome = outcome or self.estimate()
             check_identified(outcome.estimate, self.within, self.sample.regressors, self.remedy)
+            if cov_type is None and not options.keys() & set(CLUSTER_OPTIONS):
+                request = self.refined(request, outcome)
             if request.kind in RESAMPLED:
                 inferred = _resampled(self.refitter(outcome, n_jobs, progress), request, outcome)
             else:
@@ -67,6 +69,11 @@ class Fitter:
             use_t = request.debiased if use_t is None else bool(use_t)
             record = to_record(outcome, inferred, request, use_t, left)
         return record, outcome
+
+    @property
+    def name(self) -> str:
+        """The estimator's name, with which its warnings begin."""
+        raise NotImplementedError
 
     @property
     def within(self) -> Array:
@@ -81,6 +88,10 @@ class Fitter:
         """Return the covariance to use if the user names none."""
         return CovarianceRequest()
 
+    def refined(self, request: CovarianceRequest, outcome: Outcome) -> CovarianceRequest:
+        """Return the default covariance, in the light of the estimate."""
+        return request
+
     def estimate(self) -> Outcome:
         """Estimate the coefficients."""
         raise NotImplementedError
@@ -94,6 +105,7 @@ class Fitter:
         self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
     ) -> None:
         """Add the model's own checks and warnings; `left` is the regressors' variation left."""
+        inferred.notes += fit_warnings.about_variation(self.sample, left, self.remedy)
 
     def check_any_fit(
         self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
@@ -111,7 +123,6 @@ class Fitter:
             )
             inferred.notes.append(warn(message, CovarianceWarning))
         borrows = outcome.allowances is not None and request.df_correction == "adaptive"
-        inferred.notes += fit_warnings.about_variation(sample, left, self.remedy)
         inferred.notes += fit_warnings.about_clusters(
             sample, estimate, request, borrows and request.kind == "clustered"
         )

@@ -29,6 +29,7 @@ from ..messages import check_choice, check_count, seed_of, warn
 from ..panel.panel import Panel
 from ..panel.sample import Sample
 from ..panel.table import Selection
+from ..results.base import TwoWayResults
 from ..results.estimators import InteractiveResults
 from ..results.record import Labelled
 from ..results.saving import saveable
@@ -64,6 +65,10 @@ class InteractiveFitter(Fitter):
     """Fits `InteractiveFixedEffects`."""
 
     remedy = "Try fewer factors; for convergence, also a larger max_iter."
+
+    @property
+    def name(self) -> str:
+        return "Two-way FE" if self.settings.n_factors == 0 else "Interactive FE"
 
     def threads(self) -> AbstractContextManager[Any]:
         data = self.panel.problem.data
@@ -125,10 +130,13 @@ class InteractiveFitter(Fitter):
         self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
     ) -> None:
         """A rank rule needs a gap in the spectrum, which persistent noise or outliers can hide."""
+        super().check(outcome, request, inferred, left)
         if not isinstance(self.settings.n_factors, str):
             return
         estimate, df = outcome.estimate, outcome.estimate.effective_df
-        strength = leftover_strength(estimate.resid, estimate.mask, (df.entity, df.time))
+        strength = leftover_strength(
+            estimate.resid, estimate.mask, (df.entity, df.time), estimate.problem.data.ordered
+        )
         fit: FactorFit = outcome.parts
         remove = TwoWayResidual(projection(fit.loadings), projection(fit.factors)).of_product
         inferred.checks = fit_warnings.score_checks(estimate, request, remove, None)
@@ -139,7 +147,7 @@ class InteractiveFitter(Fitter):
             seen = "they are correlated with the regressors' leading directions"
         message = (
             f"The rank rule chose {df.n_factors} factors, but factors are left in the residuals: "
-            f"{seen}. β̂ is biased if X moves with them. Pass a larger n_factors, or use twf.twoway."
+            f"{seen}. β̂ is biased if X moves with them. Pass a larger n_factors."
         )
         inferred.notes.append(warn(message, IdentificationWarning))
 
@@ -175,14 +183,12 @@ class InteractiveFixedEffects(PanelModel):
         Steps from each start.
     weights : str, Series or array_like, optional
         Weights in the least-squares objective, so they shape the factors too.
-    absorb, trend, subset, missing, drop_absorbed
+    absorb, trend, ordered, subset, missing, drop_absorbed
         As in `TwoWayNonparametricPanel`.
     random_state : int, default 0
         Seeds the random starts.
     """
 
-    _results_class = InteractiveResults
-    _fitter_class = InteractiveFitter
     _settings: InteractiveSettings
 
     def __init__(
@@ -200,6 +206,7 @@ class InteractiveFixedEffects(PanelModel):
         max_iter: int = MAX_ITER,
         absorb: Any = None,
         trend: int = 0,
+        ordered: bool = True,
         weights: Any = None,
         subset: Any = None,
         missing: str = "drop",
@@ -222,7 +229,9 @@ class InteractiveFixedEffects(PanelModel):
             if value is not None and correction != owner:
                 raise ValueError(f"{name} belongs to bias_correction={owner!r}. Leave it out.")
             check_count(name, value or 0, 0)
-        selection = Selection(weights, subset, missing, drop_absorbed, absorb, trend)
+        selection = Selection(
+            weights, subset, missing, drop_absorbed, absorb, trend, ordered=ordered
+        )
         panel = self._read(
             endog, exog, effects, 4 if isinstance(n_factors, str) else 2, selection, unknown
         )
@@ -235,6 +244,9 @@ class InteractiveFixedEffects(PanelModel):
         if panel is not None and panel.effects != settings.effects:
             panel = replace(panel, effects=settings.effects)
         super()._attach(panel, settings, sample)
+
+    def _classes(self) -> tuple[type[Fitter], type[TwoWayResults]]:
+        return InteractiveFitter, InteractiveResults
 
 
 def _check_feasible(settings: InteractiveSettings, panel: Panel) -> None:

@@ -2,149 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
 from dataclasses import replace
-from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from ..comparators.two_way import two_way_slopes
-from ..default.restarts import one_step_refit
-from ..estimation.estimate import Estimate
-from ..estimation.geometry import Distances, Proxies
-from ..inference.contrast import contrast
-from ..inference.covariance import CovarianceRequest
-from ..linalg.grids import Array
-from ..linalg.threads import threads_for
-from ..messages import seed_of
+from ..messages import check_choice, seed_of
+from ..panel.count_sample import with_finite_solution
 from ..panel.table import Selection
 from ..proxies.catalogue import on_grid
+from ..results.base import TwoWayResults
 from ..results.estimators import NonparametricResults
-from ..results.record import Labelled
+from ..results.poisson import PoissonResults
 from ..results.saving import saveable
-from ..results.specification import SpecificationTest, specification_test_of
 from ..smoothers.catalogue import smoother_traits
-from . import fit_warnings
 from .base import PanelModel
-from .feasibility import about_size, check_feasible, has_few_periods
+from .feasibility import check_feasible
 from .fitter import Fitter
-from .interactive import simpler_model
-from .outcome import Inferred, Outcome
-from .plan import Plan, PlanFit
+from .poisson import PoissonFitter, check_poisson
 from .presets import Settings, resolve
+from .regression import NonparametricFitter
 from .seasons import with_seasons
-from .sensitivity import sensitivity_grid
-
-
-class NonparametricFitter(Fitter):
-    """Fits `TwoWayNonparametricPanel`."""
-
-    remedy = "Try a less flexible smoother, or fewer factors; results.sensitivity() shows both."
-    learns_neighbours = True
-    settings: Settings
-
-    @cached_property
-    def plan(self) -> Plan:
-        return Plan.of(self.settings.method, self.panel.problem.data)
-
-    @property
-    def settings_are_plain(self) -> bool:
-        """Whether the user asked for two-way fixed effects, whatever the panel's size."""
-        return smoother_traits(self.settings.method.smoother).is_plain
-
-    def default_request(self) -> CovarianceRequest:
-        request = self.settings.covariance
-        # With lags the moment's bias differs by period, which sums by period would take for noise.
-        if self.plan.corrects_lags or has_few_periods(self.panel.shape):
-            return replace(request, clusters=("entity",))
-        return request
-
-    def threads(self) -> AbstractContextManager[Any]:
-        return threads_for(self.panel.values[0].size, self.plan.has_thin_products)
-
-    def estimate(self) -> Outcome:
-        plan = self.plan
-        found = plan.fit(self.panel.problem)
-        names = ("Two-way FE", "") if plan.is_plain else ("Nonparametric", "nonparametric")
-        fit, outcome = found.orthogonal, Outcome(found.estimate, plan.refit, *names, parts=found)
-        outcome.details = {"Preset": self.settings.preset or "none"} | plan.describe()
-        outcome.tuning = fit.tuning | (
-            {"correction": fit.correction} if plan.method.bias_correction else {}
-        )
-        outcome.frames = {
-            f"{side}_proxies": _labelled(fit.proxies, axis)
-            for axis, side in enumerate(["entity", "time"])
-        }
-        if self.panel.seasons:
-            outcome.details["Seasons"] = f"{self.panel.seasons}, by entity"
-        if not plan.is_plain:
-            is_whole = found.described and self.panel.mask is None and not self.panel.seasons
-            centred = found.regressors.centred if is_whole else None
-            outcome.fixed_effects = two_way_slopes(self.panel.without_seasons, centred)
-        outcome.allowances = found.allowances
-        if self.settings.method.refresh is None and plan.default and found.described:
-            outcome.shortcut = partial(one_step_refit, plan.default, fit, found.described)
-        outcome.residuals = fit.residuals if self.panel.instruments is not None else None
-        outcome.notes = self._about_design(found.estimate)
-        return outcome
-
-    def _about_design(self, estimate: Estimate) -> list[str]:
-        sample, plan = self.sample, self.plan
-        notes = [] if self.settings_are_plain else about_size(self.panel)
-        bias = (
-            "smoothing over time biases its coefficient, by 0.2 to 1 in simulation: the estimate "
-            "is not usable"
-        )
-        if plan.is_plain:
-            bias = (
-                "fixed effects bias its coefficient by about −(1 + ρ)/T: unless T is large, the "
-                "estimate is not usable"
-            )
-        remedy = "The default proxy and smoother, without a split, correct for that."
-        notes += fit_warnings.about_lagged_outcomes(
-            sample, estimate, plan.corrects_lags, bias, remedy
-        )
-        return (
-            notes if plan.is_plain else notes + fit_warnings.about_policy_dummies(sample, estimate)
-        )
-
-    def analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
-        found = outcome.parts.covariance(request, outcome.estimate)
-        return Inferred(found, {"Df correction": request.df_correction})
-
-    def check(
-        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
-    ) -> None:
-        if self.plan.is_plain:
-            return
-        found: PlanFit = outcome.parts
-        estimate, remove = outcome.estimate, found.orthogonal.transform.of_product
-        inferred.notes += fit_warnings.about_noise(self.sample, estimate, left, found.regressors)
-        as_observed = found.regressors if estimate.mask is None else None
-        inferred.checks = fit_warnings.score_checks(estimate, request, remove, as_observed)
-        if self.panel.rows.index.steps is not None:
-            inferred.notes += fit_warnings.about_checks(self.sample, inferred.checks)
-        errors = np.sqrt(np.diag(inferred.covariance.matrix))
-        inferred.notes += fit_warnings.about_difference(self.sample, outcome, errors, left)
-
-    def sensitivity(self, results: NonparametricResults, *arguments: Any) -> pd.DataFrame:
-        """See `NonparametricResults.sensitivity`."""
-        return sensitivity_grid(results, self.plan, *arguments)
-
-    def specification_test(self, against: Any) -> SpecificationTest:
-        """See `NonparametricResults.specification_test`."""
-        panel, data = self.panel, self.panel.problem.data
-        if data.endogenous or data.outcome_lags or self.plan.method.n_splits > 1:
-            raise ValueError(
-                "The specification test is for a single fit without instruments or lagged "
-                "outcomes. Set the estimators side by side with compare_estimators."
-            )
-        name, simple = simpler_model(panel, against)
-        difference = contrast(self.plan.fit(panel.problem).orthogonal, simple)
-        return specification_test_of(name, panel.sample.regressors, *difference)
 
 
 @saveable
@@ -155,6 +31,14 @@ class TwoWayNonparametricPanel(PanelModel):
     ----------
     endog, exog : Series or DataFrame
         The outcome and the regressors, with an (entity, time) MultiIndex.
+    family : {"gaussian", "poisson"}
+        "poisson" fits E[Y] = exp(Xβ + g), for any outcome that is not negative. An extension.
+    offset, exposure : str, Series or array_like, optional
+        For "poisson": what is added to the log of the mean, and what multiplies the mean.
+    repeated : bool, default False
+        Allow several rows for an entity and a period, such as people within states and years.
+    ordered : bool, default True
+        False says that the second level of the index is not time, as with importers.
     proxy : {"eigenfunction", "pseudo-distance", "moments"} or a proxy, optional
         What says which entities, and which periods, are alike.
     smoother : str or a smoother, optional
@@ -202,8 +86,7 @@ class TwoWayNonparametricPanel(PanelModel):
     formula has instruments. Apart from lags of the outcome, X must be strictly exogenous.
     """
 
-    _results_class = NonparametricResults
-    _fitter_class = NonparametricFitter
+    _takes_repeated_rows = True
     _settings: Settings
 
     def __init__(
@@ -211,6 +94,11 @@ class TwoWayNonparametricPanel(PanelModel):
         endog: Any,
         exog: Any,
         *,
+        family: str = "gaussian",
+        offset: Any = None,
+        exposure: Any = None,
+        repeated: bool = False,
+        ordered: bool = True,
         proxy: Any = None,
         smoother: Any = None,
         split: str | None = None,
@@ -228,8 +116,19 @@ class TwoWayNonparametricPanel(PanelModel):
         random_state: Any = 0,
         **unknown: Any,
     ) -> None:
-        selection = Selection(weights, subset, missing, drop_absorbed, absorb, trend)
+        check_choice("family", family, ["gaussian", "poisson"])
+        is_poisson = family == "poisson"
+        if not is_poisson and not (offset is None and exposure is None):
+            raise ValueError("offset and exposure belong to family='poisson'. Pass that too.")
+        is_plain = (
+            smoother == "average"
+            if isinstance(smoother, str)
+            else smoother_traits(smoother).is_plain
+        )
+        layout = repeated, ordered, is_poisson, offset, exposure, is_plain
+        selection = Selection(weights, subset, missing, drop_absorbed, absorb, trend, None, *layout)
         panel = self._read(endog, exog, "twoway", 8 if split else 2, selection, unknown)
+        panel = with_finite_solution(panel) if is_poisson else panel
         settings = resolve(
             min(panel.shape),
             preset=preset,
@@ -242,15 +141,13 @@ class TwoWayNonparametricPanel(PanelModel):
             random_state=seed_of(random_state),
         )
         check_feasible(settings.method, panel)
-        self._attach(with_seasons(panel, settings.method, seasons), settings)
+        if is_poisson:
+            check_poisson(settings.method, panel, seasons)
+        else:
+            panel = with_seasons(panel, settings.method, seasons)
+        self._attach(panel, replace(settings, family=family))
 
-
-def _labelled(found: Sequence[Proxies], axis: int) -> list[Labelled]:
-    if len(found) > 1:  # a split learns the entities' proxies twice, then the periods' twice
-        found = found[2 * axis : 2 * axis + 2]
-    parts = []
-    for geometry in (proxies.time if axis else proxies.entity for proxies in found):
-        numbered = [f"proxy {number}" for number in range(1, geometry.values.shape[1] + 1)]
-        names = None if isinstance(geometry, Distances) else list(geometry.names or numbered)
-        parts.append(Labelled(geometry.values, axis, names))
-    return parts
+    def _classes(self) -> tuple[type[Fitter], type[TwoWayResults]]:
+        if self._settings.family == "poisson":
+            return PoissonFitter, PoissonResults
+        return NonparametricFitter, NonparametricResults

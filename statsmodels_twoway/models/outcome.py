@@ -33,6 +33,8 @@ class Outcome:
         The residualised outcome, regressors and instruments, if there are instruments.
     fixed_effects : ndarray, optional
         The two-way fixed effects estimate, to show beside this one.
+    row_effects, rsquared : optional
+        In a Poisson regression, ĝ on each row, and the share of the deviance that is explained.
     parts : object
         Whatever else the model needs for its covariance.
     """
@@ -50,6 +52,8 @@ class Outcome:
     bias_bound: Array | None = None
     shortcut: Shortcut | None = None
     fixed_effects: Array | None = None
+    row_effects: Array | None = None
+    rsquared: float | None = None
     parts: Any = None
 
 
@@ -72,6 +76,10 @@ def to_record(
     """Gather the numbers behind a results object; `left` is the regressors' variation left."""
     estimate, found = outcome.estimate, inferred.covariance
     explained = float(estimate.params @ estimate.gram @ estimate.params)
+    ssr = estimate.ssr
+    if estimate.within_cells is not None and outcome.row_effects is None:
+        weights = np.append(1.0, -estimate.params)
+        ssr += float(weights @ estimate.within_cells.sum(axis=(2, 3)) @ weights)
     effects, absorbed = estimate.effects, estimate.problem.absorbed
     if absorbed is not None and absorbed.groups and estimate.mask is not None:
         effects = np.where(estimate.mask, effects, np.nan)  # a hole has no absorbed level
@@ -85,16 +93,19 @@ def to_record(
         cov_label=found.label,
         use_t=use_t,
         df_inference=float(found.df),
-        df_resid=inferred.df_resid or residual_df(estimate) - len(estimate.params),
+        df_resid=inferred.df_resid
+        or residual_df(estimate) + estimate.extra_rows - len(estimate.params),
         effective_df=(float(estimate.effective_df.entity), float(estimate.effective_df.time)),
-        ssr=estimate.ssr,
-        rsquared=explained / (explained + estimate.ssr or 1.0),
+        ssr=ssr,
+        rsquared=explained / (explained + ssr or 1.0)
+        if outcome.rsquared is None
+        else outcome.rsquared,
         variation_left=left,
         converged=bool(estimate.converged),
         tuning=outcome.tuning,
         details=outcome.details | inferred.details,
         notes=outcome.notes + inferred.notes,
-        cells=Cells(estimate.resid, effects, outcome.frames, request),
+        cells=Cells(estimate.resid, effects, outcome.frames, request, outcome.row_effects),
         sampling_df=found.sampling_df,
         checks=inferred.checks,
         bias_bound=outcome.bias_bound,
@@ -107,7 +118,7 @@ def above_rounding(found: Covariance, estimate: Estimate) -> Covariance:
     """In an exact fit, raise the covariance so that rounding error is never significant."""
     outcome = estimate.problem.data.y
     rounding = 1e-26 * float(np.vdot(outcome, outcome))
-    if estimate.ssr > rounding:
+    if estimate.ssr > rounding or estimate.within_cells is not None:
         return found
     return replace(found, matrix=found.matrix + 100 * rounding * estimate.bread)
 
@@ -123,7 +134,7 @@ def variation_left(outcome: Outcome, within: Array) -> Array:
 
 def check_identified(estimate: Estimate, within: Array, names: list[str], remedy: str) -> None:
     """Refuse an estimate that rests on no observations, or on no variation."""
-    if residual_df(estimate) < len(estimate.params) + 1:
+    if residual_df(estimate) + estimate.extra_rows < len(estimate.params) + 1:
         raise ValueError(
             "The panel is too small, or the fit too flexible: heterogeneity and regressors use "
             f"all {estimate.nobs} observations. {remedy}"

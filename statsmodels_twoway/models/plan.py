@@ -18,7 +18,8 @@ from ..estimation.passes import completed
 from ..estimation.problem import Problem
 from ..estimation.splitting import fit_split
 from ..inference.allowances import Allowances
-from ..inference.covariance import Covariance, CovarianceRequest, covariance
+from ..inference.covariance import Covariance, CovarianceRequest
+from ..inference.rows import row_covariance
 from ..inference.split_medians import median_covariance, median_estimate
 from ..messages import track
 from ..proxies import MomentProxy
@@ -147,5 +148,5 @@ class PlanFit:
 
     def covariance(self, request: CovarianceRequest, estimate: Estimate) -> Covariance:
         """Return the covariance of `estimate`, which is this fit's own or a saved copy of it."""
-        found = [covariance(split, request, self.allowances) for split in self.splits]
+        found = [row_covariance(split, request, self.allowances) for split in self.splits]
         return median_covariance(estimate, self.splits, found) if self.splits[1:] else found[0]

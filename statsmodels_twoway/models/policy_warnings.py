@@ -6,11 +6,11 @@ import numpy as np
 
 from ..exceptions import ConvergenceWarning, CovarianceWarning, IdentificationWarning
 from ..linalg.grids import Array
-from ..messages import some, warn
+from ..messages import share_text, some, warn
 from ..treatment.estimator import TreatmentFit
 from ..treatment.factor_model import factor_sample
 from ..treatment.means import Averager, Means
-from ..tuning import POLICY
+from ..tuning import POLICY, TUNING
 
 
 def about_fit(fit: TreatmentFit, rank: int | None) -> list[str]:
@@ -29,14 +29,19 @@ def about_fit(fit: TreatmentFit, rank: int | None) -> list[str]:
     return notes
 
 
-def about_covariates(names: list[str], left: Array) -> list[str]:
-    """Warn of covariates that hardly vary among the untreated cells."""
-    if not (thin := left < POLICY.little_variation).any():
+def about_covariates(names: list[str], left: Array, averager: Averager) -> list[str]:
+    """Warn if covariates that hardly vary among the untreated cells make most of the ATT's error."""
+    if not (thin := left < TUNING.little_variation).any():
+        return []
+    effect = averager.overall()
+    if (effect.slopes @ averager.params_cov @ effect.slopes.T).item() < effect.spread.variances[
+        0
+    ] / 2:
         return []
     message = (
-        f"Only {left.min():.2%} of the variation in {some(np.array(names, dtype=object)[thin])} is "
-        "left among the untreated cells, once the heterogeneity is removed. An error in the "
-        "coefficient carries over to the effect. Compare a fit without it."
+        f"Only {share_text(left[thin].max())} of the variation in {some(np.array(names, dtype=object)[thin])} "
+        "is left among the untreated cells, once the heterogeneity is removed. The error in the "
+        "coefficients is most of that in the ATT. Compare a fit without those covariates."
     )
     return [warn(message, IdentificationWarning)]
 
@@ -48,7 +53,13 @@ def about_errors(averager: Averager, kind: str) -> list[str]:
     numbers = np.arange(len(treated)) if clusters is None else clusters
     # For each treated entity's first untreated period, and each period: the entities seen in both.
     spanning = (1.0 * untreated.T @ untreated)[untreated.argmax(axis=1)][treated].mean()
-    if fit.n_donors < POLICY.few_donors:
+    if averager.cell_variances is not None:
+        messages.append(
+            f"With {fit.n_donors:.0f} untreated in a treated cell's period, shocks that a cell's rows "
+            "share cannot be measured. The errors take the rows for independent, and so may be too "
+            "small. More untreated entities would mend that."
+        )
+    elif fit.n_donors < POLICY.few_donors:
         messages.append(
             f"A treated cell has only {fit.n_donors:.0f} untreated entities in its period, on "
             "average. The errors are measured on those, so they are rough at best."

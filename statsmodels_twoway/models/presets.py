@@ -30,6 +30,7 @@ class Settings:
     method: Method
     covariance: CovarianceRequest = _ADAPTIVE
     preset: str | None = None
+    family: str = "gaussian"
 
 
 def _default(n: int) -> Settings:

@@ -12,7 +12,8 @@ from ..estimation.estimate import Estimate
 from ..estimation.problem import Problem
 from ..factors.rank import RANK_RULES, check_room
 from ..inference.clustering import whole_units
-from ..inference.covariance import RESAMPLED, Covariance, CovarianceRequest, covariance
+from ..inference.covariance import RESAMPLED, Covariance, CovarianceRequest
+from ..inference.rows import row_covariance
 from ..linalg.grids import Array
 from ..linalg.threads import threads_for
 from ..messages import check_choice, check_count
@@ -20,6 +21,7 @@ from ..panel.panel import Panel
 from ..panel.policy_sample import SMALLEST, with_imputable_cells, with_usable_covariates
 from ..panel.sample import Sample
 from ..panel.table import Selection
+from ..results.base import TwoWayResults
 from ..results.cohorts import Cohorts
 from ..results.effect_tables import LEADS, mean_test
 from ..results.record import Record
@@ -29,6 +31,7 @@ from ..treatment.cells import Cells
 from ..treatment.estimator import TreatmentFit, TreatmentSettings, choose_factors, fit_treatment
 from ..treatment.events import pretrend
 from ..treatment.means import Averager
+from ..tuning import POLICY
 from . import policy_warnings
 from .base import PanelModel
 from .fitter import Fitter
@@ -45,6 +48,17 @@ class TreatmentFitter(Fitter):
     def within(self) -> Array:
         assert self.panel.auxiliary is not None
         return np.append(self.panel.auxiliary[0].sum(), self.panel.within)
+
+    @property
+    def name(self) -> str:
+        return {None: "Nonparametric", 0: "Additive"}.get(
+            self.settings.rank, "Factor"
+        ) + " imputation"
+
+    def check(
+        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
+    ) -> None:
+        """Its checks replace the shared ones, in `check_any_fit`."""
 
     def default_request(self) -> CovarianceRequest:
         return CovarianceRequest("placebo", clusters=("entity",))
@@ -88,8 +102,14 @@ class TreatmentFitter(Fitter):
                 labels = labels[fit.covariates.problem.data.entities]
             own = CovarianceRequest(clusters=(labels,), df_correction="adaptive")
             allowances = fit.allowances and fit.allowances()
-            params_cov = covariance(fit.covariates, own, allowances).matrix
-        return Averager.of(fit, clusters, params_cov, request.kind != "placebo")
+            params_cov = row_covariance(fit.covariates, own, allowances).matrix
+        averager, rows = (
+            Averager.of(fit, clusters, params_cov, request.kind != "placebo"),
+            self.panel.row_data,
+        )
+        if rows is None or fit.n_donors >= POLICY.least_donors:
+            return averager
+        return replace(averager, cell_variances=rows.sampling_variances(fit.estimate.params[1:]))
 
     def analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
         averager = self.averager(outcome.parts, request)
@@ -116,7 +136,7 @@ class TreatmentFitter(Fitter):
         )
         inferred.notes += [
             *policy_warnings.about_fit(fit, self.settings.rank),
-            *policy_warnings.about_covariates(self.panel.sample.regressors, left[1:]),
+            *policy_warnings.about_covariates(self.panel.sample.regressors, left[1:], averager),
             *policy_warnings.about_errors(averager, request.kind),
             *policy_warnings.about_pretrend(before, pvalue),
             *filter(None, [Cohorts.of(self.panel, fit.cells).note]),
@@ -152,7 +172,7 @@ class TwoWayTreatmentEffects(PanelModel):
         Give each entity a polynomial trend of this degree, fitted to its untreated periods.
     weights : str, Series or array_like, optional
         They weight the mean of the effects, and every least-squares fit.
-    subset, missing, drop_absorbed
+    repeated, subset, missing, drop_absorbed
         As in `TwoWayNonparametricPanel`. A covariate that does not change over time gets its own
         coefficient in each period, unless `drop_absorbed` drops it.
 
@@ -165,8 +185,7 @@ class TwoWayTreatmentEffects(PanelModel):
     need many treated clusters.
     """
 
-    _results_class = TreatmentResults
-    _fitter_class = TreatmentFitter
+    _takes_repeated_rows = True
     _settings: TreatmentSettings
 
     def __init__(
@@ -180,6 +199,7 @@ class TwoWayTreatmentEffects(PanelModel):
         anticipation: int = 0,
         absorb: Any = None,
         trend: int = 0,
+        repeated: bool = False,
         weights: Any = None,
         subset: Any = None,
         missing: str = "drop",
@@ -199,7 +219,9 @@ class TwoWayTreatmentEffects(PanelModel):
             check_choice("n_factors rule", rank, ["cv", *RANK_RULES])
         elif rank is not None:
             check_count("n_factors", rank, 0)
-        selection = Selection(weights, subset, missing, drop_absorbed, absorb, trend, treatment)
+        selection = Selection(
+            weights, subset, missing, drop_absorbed, absorb, trend, treatment, repeated
+        )
         panel = self._read(endog, exog, "twoway", SMALLEST, selection, unknown)
         _check_feasible(panel)
         with threads_for(panel.values[0].size):
@@ -223,10 +245,17 @@ class TwoWayTreatmentEffects(PanelModel):
             key: ["ATT", *getattr(panel.sample, key)] for key in ("regressors", "terms")
         }
         values = np.insert(panel.values, 1, panel.auxiliary[0], axis=0)
-        super()._attach(
-            replace(panel, sample=replace(panel.sample, **names), values=values), settings
-        )
+        rows = panel.row_data
+        if rows is not None:
+            rows = replace(
+                rows, values=np.insert(rows.values, 1, values[1].take(rows.cells), axis=0)
+            )
+        shown = replace(panel, sample=replace(panel.sample, **names), values=values, row_data=rows)
+        super()._attach(shown, settings)
         self._panel = panel
+
+    def _classes(self) -> tuple[type[Fitter], type[TwoWayResults]]:
+        return TreatmentFitter, TreatmentResults
 
 
 def _refit(settings: TreatmentSettings, problem: Problem) -> Estimate:
@@ -252,6 +281,11 @@ def _check_feasible(panel: Panel) -> None:
         raise ValueError(
             "A lagged outcome would carry treated outcomes into the counterfactual. Drop it: the "
             "forecast already uses each entity's untreated past."
+        )
+    if panel.row_data is not None and panel.row_data.absorbs_by_row:
+        raise ValueError(
+            "Treatment effects absorb only terms that are constant within each cell. Put the others "
+            "in the formula, with C()."
         )
     if "ATT" in panel.sample.regressors:
         raise ValueError("A covariate is named 'ATT', like the effect. Rename it.")

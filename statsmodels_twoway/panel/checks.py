@@ -7,20 +7,24 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..exceptions import DroppedDataWarning, PanelStructureWarning
-from ..linalg.grids import Array, cross_products
+from ..linalg.grids import Array
 from ..messages import counted, some, warn
 from ..tuning import TUNING
 from .index import PanelIndex
 from .table import Table
 
 SPARSEST = 0.05  # the least share of the grid that must be observed
+_MOST_SPARSE_CELLS = 50_000_000
 
 
-def check_density(index: PanelIndex) -> None:
-    """Refuse a grid that is almost all holes, before it is allocated."""
+def check_density(index: PanelIndex, may_be_sparse: bool) -> None:
+    """Refuse a grid that is almost all holes, before it is allocated.
+
+    Plain fixed effects learn nothing from the grid, so theirs `may_be_sparse` if it fits in memory.
+    """
     n_entities, n_periods = index.shape
-    share = len(index.entity) / (n_entities * n_periods)
-    if share < SPARSEST:
+    share = len(index.distinct_cells) / (n_entities * n_periods)
+    if share < SPARSEST and not (may_be_sparse and n_entities * n_periods <= _MOST_SPARSE_CELLS):
         raise ValueError(
             f"The grid of {n_entities:,} entities by {n_periods:,} periods is almost all holes: "
             f"{share:.2%} is observed and the limit is {SPARSEST:.0%}. Use coarser periods, or "
@@ -43,7 +47,7 @@ def drop_singletons(table: Table, sides: tuple[bool, bool]) -> None:
     keep = np.ones(len(index.entity), dtype=bool)
     codes = [side for side, on in zip((index.entity, index.period), sides, strict=True) if on]
     codes += [levels.astype(np.int64) for levels in table.levels]
-    while table.absorbed or len(keep) < index.shape[0] * index.shape[1]:
+    while table.absorbed or table.by_row or len(keep) < index.shape[0] * index.shape[1]:
         before = keep.sum()
         for side in codes:
             keep &= np.bincount(side, keep)[side] > 1
@@ -66,11 +70,15 @@ def drop_singletons(table: Table, sides: tuple[bool, bool]) -> None:
     table.notes.append(warn(message, DroppedDataWarning))
 
 
-def describe_holes(index: PanelIndex) -> list[str]:
-    """Report parts of the panel that share no period, and entities that are nearly empty."""
+def describe_holes(index: PanelIndex, said: list[str]) -> list[str]:
+    """Report parts of the panel that share no period, and entities that are nearly empty.
+
+    Nothing that has been `said` is said again, as when some rows have just been dropped.
+    """
     notes = []
     n_entities, size = index.shape[0], sum(index.shape)
-    edges = np.ones(len(index.entity), dtype=bool), (index.entity, n_entities + index.period)
+    entity, period = np.divmod(index.distinct_cells, index.shape[1])
+    edges = np.ones(len(entity), dtype=bool), (entity, n_entities + period)
     n_parts, parts = connected_components(sparse.csr_array(edges, (size, size)), directed=False)
     if n_parts > 1:
         smallest = index.entities[parts[:n_entities] == np.bincount(parts).argmin()]
@@ -79,25 +87,25 @@ def describe_holes(index: PanelIndex) -> list[str]:
             f"no period; the smallest holds {some(smallest)}. Effects cannot be compared across "
             "parts. Consider fitting them apart."
         )
-        notes.append(warn(message, PanelStructureWarning))
-    thin = index.entities[np.bincount(index.entity) < min(TUNING.nearly_empty, index.shape[1] / 2)]
+        notes += [] if message in said else [warn(message, PanelStructureWarning)]
+    thin = index.entities[np.bincount(entity) < min(TUNING.nearly_empty, index.shape[1] / 2)]
     if len(thin):
-        message = (
+        notes.append(
             f"The fit keeps {counted(thin, 'entity', 'entities')} with very few observations. Such "
             "nearly empty entities add little, so dropping them should change little."
         )
-        notes.append(warn(message, PanelStructureWarning))
-    return notes
+    return [note for note in notes if note not in said]
 
 
-def usable_variables(table: Table, within: Array, drop: bool, where: str = "") -> Array:
+def usable_variables(table: Table, gram: Array, drop: bool, where: str = "") -> Array:
     """Flag the variables that survive the effects and the variables before them.
 
-    Regressors are checked against each other, and instruments against the exogenous regressors.
+    `gram` holds their cross products net of the effects. Regressors are checked against each other,
+    and instruments against the exogenous regressors.
     A reference level's dummy comes last, so that it is the one to go. `where` ends
     each message, and says on which cells the variables were checked.
     """
-    gram, variables = cross_products(within), table.variables
+    variables = table.variables
     order = sorted(range(len(variables)), key=lambda at: variables[at].is_reference)
     faults = _faults(table, gram, [at for at in order if variables[at].role != "instrument"])
     if excluded := [at for at in order if variables[at].role == "instrument"]:

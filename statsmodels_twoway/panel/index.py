@@ -106,6 +106,8 @@ class PanelIndex:
         For each row, a position in `entities` and in `periods`.
     steps : ndarray of int, or None
         Each period's place in the calendar; None if the labels do not tell.
+    ordered : bool
+        False if the user says that the second level is not time.
     """
 
     entity: Array
@@ -114,10 +116,15 @@ class PanelIndex:
     periods: pd.Index
     steps: Array | None
     calendar: Calendar | None = None
+    ordered: bool = True
 
     @classmethod
     def of(
-        cls, frame: pd.DataFrame, names: Sequence[Hashable] | None, calendar: Calendar | None = None
+        cls,
+        frame: pd.DataFrame,
+        names: Sequence[Hashable] | None,
+        calendar: Calendar | None = None,
+        ordered: bool = True,
     ) -> PanelIndex:
         """Read the frame's MultiIndex, or the two columns in `names`.
 
@@ -128,12 +135,14 @@ class PanelIndex:
         (entity, entities), (period, periods) = _levels(frame, names)
         if calendar is None:
             check_spelling(entities, f"The labels of {entities.name!r}")
-            calendar = Calendar.of(periods)
-        if calendar is None and not looks_like_time(entities, entities.name):
+            calendar = Calendar.of(periods) if ordered else None
+        if not ordered:
+            check_spelling(periods, f"The labels of {periods.name!r}")
+        elif calendar is None and not looks_like_time(entities, entities.name):
             raise ValueError(
                 f"The order in time of the labels of {periods.name!r} ({some(periods)}) cannot be "
                 "told. Give the index as (entity, time), with time as numbers, dates in one "
-                "format, periods or an ordered categorical."
+                "format, periods or an ordered categorical. If it is not time, pass ordered=False."
             )
         steps = None if calendar is None else _apart_if_unknown(calendar.place(periods))
         by_label = _label_order(entities)
@@ -145,6 +154,7 @@ class PanelIndex:
             periods[by_time],
             None if steps is None else steps[by_time],
             calendar,
+            ordered,
         )
 
     def take(self, rows: Array) -> PanelIndex:
@@ -153,7 +163,7 @@ class PanelIndex:
         period, periods = _compact(self.period[rows], len(self.periods))
         steps = None if self.steps is None else self.steps[periods]
         labels = self.entities[entities], self.periods[periods]
-        return PanelIndex(entity, period, *labels, steps, self.calendar)
+        return PanelIndex(entity, period, *labels, steps, self.calendar, self.ordered)
 
     @property
     def own_steps(self) -> Array:
@@ -178,6 +188,15 @@ class PanelIndex:
         cells = self.cells
         return bool((cells[1:] > cells[:-1]).all())
 
+    @cached_property
+    def distinct_cells(self) -> Array:
+        """The cells that have any row."""
+        return self.cells if self.is_sorted else pd.unique(self.cells)
+
+    @property
+    def has_duplicates(self) -> bool:
+        return len(self.distinct_cells) < len(self.entity)
+
     def fills_grid_in_order(self) -> bool:
         """Say whether the rows are the cells of the grid, one by one."""
         return len(self.entity) == self.shape[0] * self.shape[1] and self.is_sorted
@@ -195,14 +214,18 @@ class PanelIndex:
         )
 
     def check_unique(self) -> None:
-        if self.is_sorted or not (repeated := pd.Index(self.cells).duplicated()).any():
+        if not self.has_duplicates:
             return
+        repeated = pd.Index(self.cells).duplicated()
         raise ValueError(
             f"The data has duplicate (entity, time) pairs, {repeated.sum()} in all: "
-            f"{self.describe(np.flatnonzero(repeated))}. Keep one row for each, or aggregate them."
+            f"{self.describe(np.flatnonzero(repeated))}. Keep one row for each; or, if they are people or "
+            "the like within a cell, pass repeated=True to twf.twoway or twf.treatment_effects."
         )
 
     def check_ordered(self, purpose: str) -> None:
+        if not self.ordered:
+            raise ValueError(f"{purpose} needs the order of time, but ordered=False. Drop one.")
         if self.steps is None:
             raise ValueError(
                 f"{purpose} needs the order of time, which the labels {some(self.periods)} do not "
@@ -216,7 +239,9 @@ class PanelIndex:
 
     def warn_if_swapped(self) -> list[str]:
         first, second = self.entities, self.periods
-        if not looks_like_time(first, first.name) or looks_like_time(second, second.name):
+        if not (self.ordered and looks_like_time(first, first.name)) or looks_like_time(
+            second, second.name
+        ):
             return []
         message = (
             f"The first index level ({first.name!r}) looks like time and the second "
@@ -226,7 +251,11 @@ class PanelIndex:
 
     def earlier(self, steps: int) -> Array:
         """Return the row of the same entity `steps` periods earlier, or −1 if there is none."""
-        self.check_unique()
+        if self.has_duplicates:
+            raise ValueError(
+                "A lag needs one row for each entity and period, but the data has duplicate pairs. "
+                "Drop them; or, with repeated=True, merge in the lag of a cell's value as a column."
+            )
         self.check_ordered("A lag")
         assert self.steps is not None
         source = pd.Index(self.steps).get_indexer(self.steps - steps)[self.period]

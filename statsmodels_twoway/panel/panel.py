@@ -10,17 +10,18 @@ import numpy as np
 import pandas as pd
 
 from ..estimation.data import PanelArrays
-from ..estimation.problem import Problem, additive_fill
+from ..estimation.problem import Problem
+from ..estimation.rows import RowData
 from ..linalg.absorbed import AbsorbedEffects
-from ..linalg.grids import Array, flatten, period_pairs
-from ..linalg.projection import EFFECTS, demean
+from ..linalg.grids import Array, flatten
+from ..linalg.projection import EFFECTS
 from ..messages import some
-from ..tuning import TUNING
 from . import checks
 from .columns import check_spelling, numbers
 from .formula import Formula
 from .index import PanelIndex
 from .lags import rows_reached
+from .layout import cell_constants, lay_out, outcome_lags
 from .rows import Rows
 from .sample import Sample, describe
 from .table import Table, Variable
@@ -44,6 +45,8 @@ class Panel:
         The excluded instruments, and what else one estimator reads; see `Problem`.
     seasons : int
         The length of the cycle on which each entity has its own effects; 0 if there is none.
+    row_data, within_cells
+        The rows themselves, if the model needs them; and see `PanelArrays`.
     """
 
     sample: Sample
@@ -58,48 +61,39 @@ class Panel:
     absorbed: AbsorbedEffects | None = None
     auxiliary: Array | None = None
     seasons: int = 0
+    row_data: RowData | None = None
+    within_cells: Array | None = None
 
     @classmethod
     def of(cls, table: Table, effects: str, drop_absorbed: bool, smallest: int) -> Panel:
         """Lay the table out; `smallest` is the fewest entities and periods the model needs."""
-        checks.check_density(table.rows.index)
+        checks.check_density(table.rows.index, table.may_be_sparse)
         checks.drop_singletons(table, EFFECTS[effects])
-        rows, index = table.rows, table.rows.index
-        checks.check_size(index, smallest)
-        stack, mask = to_grid(rows, table.values), None
-        if len(rows) < stack[0].size:
-            mask = to_grid(rows, np.ones(len(rows), dtype=bool))
-            table.notes += checks.describe_holes(index)
-            stack = additive_fill(stack, mask, effects)
-        absorbed = _known_effects(table, mask, effects)
-        plain = Problem(PanelArrays.of(stack, mask), index.own_steps, None, absorbed, None, effects)
-        # The fill's residual is zero, so the holes do not matter.
-        within = demean(stack[1:], effects) if absorbed is None else plain.net_of_absorbed.x
-
-        usable = checks.usable_variables(table, within, drop_absorbed)
+        checks.check_size(table.rows.index, smallest)
+        grids = lay_out(table, effects)
+        if grids.mask is not None:
+            table.notes += checks.describe_holes(table.rows.index, table.notes)
+        usable = checks.usable_variables(table, grids.gram, drop_absorbed)
         if not usable.all():
             table.keep_variables(usable)
-            stack, within = stack[np.append(True, usable)], within[usable]
+            grids = lay_out(table, effects)
         sample = describe(table)
-        count = len(sample.regressors)
-        weights, within = table.beside.get("weights"), within[:count]
-        if weights is not None:
-            weights = to_grid(rows, weights / weights.mean())
-            if count:
-                within = replace(plain, weights=weights).within(within) * np.sqrt(weights)
+        count, stack = len(sample.regressors), grids.stack
         policy = [table.beside[name] for name in table.policy_columns if name in table.beside]
         return cls(
             sample,
-            rows,
+            table.rows,
             stack[: 1 + count],
-            mask,
-            weights,
-            np.einsum("kit,kit->k", within, within),
+            grids.mask,
+            grids.weights,
+            grids.within[:count],
             table.formula,
             effects,
             stack[1 + count :] if sample.instruments else None,
-            absorbed,
-            to_grid(rows, np.array(policy)) if policy else None,
+            grids.absorbed,
+            cell_constants(table.rows, np.array(policy), "The treatment") if policy else None,
+            row_data=grids.row_data,
+            within_cells=grids.within_cells,
         )
 
     @cached_property
@@ -121,15 +115,28 @@ class Panel:
     @cached_property
     def without_seasons(self) -> Problem:
         """The problem as the user stated it."""
-        steps, sample = self.rows.index.own_steps, self.sample
+        steps, ordered, sample = self.rows.index.own_steps, self.rows.index.ordered, self.sample
         data = replace(
             PanelArrays.of(self.values, self.mask),
             instruments=self.instruments,
             endogenous=tuple(sample.regressors.index(name) for name in sample.endogenous),
-            outcome_lags=_outcome_lags(self.values, self.mask, steps),
+            outcome_lags=outcome_lags(self.values, self.mask, steps)
+            if ordered and self.within_cells is None
+            else {},
+            within_cells=self.within_cells,
+            ordered=ordered,
         )
         absorbed = self.absorbed and replace(self.absorbed, effects=self.effects)
-        return Problem(data, steps, self.weights, absorbed, self.auxiliary, self.effects)
+        return Problem(
+            data,
+            steps,
+            self.weights,
+            absorbed,
+            self.auxiliary,
+            self.effects,
+            None,
+            self._extra_rows(),
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -166,10 +173,29 @@ class Panel:
             traits=sample.traits,
             treatment=sample.treatment,
         )
+        if (own := self.row_data) is not None:
+            table.values, table.by_row, table.offsets = own.values, True, sample.offsets
+            table.beside = {f"absorb {at}": levels for at, levels in enumerate(own.levels)}
+            table.beside |= {"weights": own.weights} if sample.weighted else {}
+            table.beside |= {} if own.offset is None else {"offset": own.offset}
         if self.auxiliary is not None:
             rows = flatten(self.auxiliary).take(cells, axis=1)
             table.beside |= dict(zip(table.policy_columns, rows, strict=True))
         return table
+
+    def _extra_rows(self) -> tuple[int, int]:
+        rows = self.row_data
+        if rows is None:
+            return 0, 0
+        levels = sum(len(pd.unique(term)) - 1 for term in rows.levels) if rows.absorbs_by_row else 0
+        return len(rows.cells) - int(np.count_nonzero(rows.counts)), levels
+
+    def row_values(self) -> Array:
+        """Return the outcome and the regressors on the user's rows."""
+        if self.row_data is not None:
+            return self.row_data.values
+        rows, index = flatten(self.values), self.rows.index
+        return rows if index.fills_grid_in_order() else rows.take(index.cells, axis=1)
 
     def labels(self, axis: int) -> pd.Index:
         """Return the entities (axis 0) or the periods (axis 1)."""
@@ -181,10 +207,7 @@ class Panel:
 
     def to_frames(self) -> tuple[pd.Series, pd.DataFrame]:
         """Return the outcome and the regressors on the user's rows."""
-        rows = flatten(self.values)
-        if not self.rows.index.fills_grid_in_order():
-            rows = rows.take(self.rows.index.cells, axis=1)
-        labels, sample = self.rows.labels, self.sample
+        rows, labels, sample = self.row_values(), self.rows.labels, self.sample
         outcome = pd.Series(rows[0], labels, name=sample.outcome, copy=False)
         return outcome, pd.DataFrame(rows[1:].T, labels, sample.labels, copy=False)
 
@@ -202,7 +225,7 @@ class Panel:
             if len(distinct) < 2:
                 raise ValueError("Clustering needs at least two clusters. Use finer labels.")
             name = labels.name if isinstance(labels.name, str) else "own labels"
-            grids.append((name, to_grid(self.rows, codes)))
+            grids.append((name, cell_constants(self.rows, codes, "The cluster label")))
         return grids
 
     def per_label(self, value: Any, axis: int) -> Array:
@@ -267,62 +290,5 @@ class Panel:
         return groups.first()
 
 
-def to_grid(rows: Rows, values: Array) -> Array:
-    """Place values, with one entry per row in their last axis, on the grid; zero in holes."""
-    index, lead = rows.index, values.shape[:-1]
-    if index.fills_grid_in_order():
-        return np.ascontiguousarray(values).reshape(*lead, *index.shape)
-    grid = np.zeros((*lead, index.shape[0] * index.shape[1]), dtype=values.dtype)
-    grid[..., index.cells] = values
-    return grid.reshape(*lead, *index.shape)
-
-
 def _is_numbers(value: Any) -> bool:
     return np.ndim(value) > 0 and np.asarray(value).dtype.kind in "fiub"
-
-
-def _known_effects(table: Table, mask: Array | None, effects: str) -> AbsorbedEffects | None:
-    if not (table.absorbed or table.trend):
-        return None
-    index = table.rows.index
-    if table.trend:
-        index.check_ordered("A trend")
-        if table.trend > index.shape[1] - 3:
-            raise ValueError(
-                f"A trend of degree {table.trend} leaves too little of {index.shape[1]} periods. "
-                "Lower it."
-            )
-    steps = index.own_steps
-    trends = np.polynomial.legendre.legvander(2 * steps / max(steps[-1], 1) - 1, table.trend)
-    groups = [to_grid(table.rows, levels.astype(np.int64) + 1) - 1 for levels in table.levels]
-    return AbsorbedEffects(groups, trends[:, 1:], index.shape, mask, effects)
-
-
-def _outcome_lags(values: Array, mask: Array | None, steps: Array) -> dict[int, int]:
-    """Find the regressors that equal an earlier outcome, however they were computed."""
-    seen, found = np.ones(values.shape[1:], bool) if mask is None else mask, {}
-    # One cell rules out almost every pair of a regressor and a lag. It is the last of the longest
-    # row; among equally long ones, of that whose outcome changes most.
-    lengths = seen.sum(axis=1)
-    longest = np.flatnonzero(lengths == lengths.max())
-    row = longest[np.abs(values[0, longest, -1] - values[0, longest, 0]).argmax()]
-    last = int(np.flatnonzero(seen[row])[-1])
-    near = np.isclose(values[1:, row, [last]], values[0, row, :last], rtol=1e-6, atol=0)
-    for position, period in np.argwhere(near | ~seen[row, :last])[::-1].tolist():
-        lag = int(steps[last] - steps[period])
-        if position in found or lag > TUNING.longest_lag:
-            continue
-        later, earlier = period_pairs(steps, lag)
-        both, now, past = (
-            seen[:, later] & seen[:, earlier],
-            values[1 + position][:, later],
-            values[0][:, earlier],
-        )
-        # A few entities usually settle it; only a match is confirmed on them all.
-        agree = (
-            np.allclose(now[rows][both[rows]], past[rows][both[rows]], rtol=1e-6, atol=0)
-            for rows in (slice(50), slice(None))
-        )
-        if all(agree) and both.sum() > 5 and np.ptp(past[both]):
-            found[position] = lag
-    return dict(sorted(found.items()))

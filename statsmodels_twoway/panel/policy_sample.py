@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..exceptions import DroppedDataWarning
-from ..linalg.grids import Array
+from ..linalg.grids import Array, cross_products
 from ..messages import counted, warn
 from ..treatment.absorbed import AbsorbedFit
 from ..treatment.cells import Cells, least_untreated, supported
@@ -76,7 +76,12 @@ def with_usable_covariates(panel: Panel, anticipation: int, drop: bool) -> Panel
         return panel
     table, within = panel.to_table(), _within_untreated(panel, anticipation)
     where = ", as far as the untreated cells show (it must vary among the untreated)"
-    usable = checks.usable_variables(table, within, drop, where)
+    gram = cross_products(within)
+    if panel.within_cells is not None:
+        gram += (panel.within_cells[1:, 1:] * Cells.of(panel.problem, anticipation).untreated).sum(
+            axis=(2, 3)
+        )
+    usable = checks.usable_variables(table, gram, drop, where)
     if usable.all():
         return panel
     table.keep_variables(usable)

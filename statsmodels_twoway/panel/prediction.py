@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import PanelStructureWarning
-from ..linalg.grids import Array, flatten
+from ..linalg.grids import Array
 from ..messages import some, warn
 from .calendar import Calendar
 from .columns import numbers
@@ -118,6 +118,8 @@ class Coder:
     def _fitted_rows(self, panel: Panel, frame: pd.DataFrame) -> Array | None:
         if self._index_columns(frame) is None and frame.index.nlevels != 2:
             return None
+        if panel.rows.index.has_duplicates:  # a cell does not say which of its rows is meant
+            return None
         return pd.Index(panel.rows.index.cells).get_indexer(self.locate(panel, frame))
 
     def _unchanged(self, panel: Panel, frame: pd.DataFrame, rows: Array) -> Array:
@@ -153,13 +155,13 @@ class Coder:
 
 
 def _fitted_regressors(panel: Panel) -> Array:
-    return flatten(panel.values[1:]).take(panel.rows.index.cells, axis=1)
+    return panel.row_values()[1:]
 
 
 def _refit(panel: Panel, saved: Formula, scope: Any) -> Formula:
     """Rebuild a saved formula's coding, which patsy cannot save, with the caller's functions."""
     rows = panel.rows
-    index = PanelIndex.of(rows.frame, rows.index_columns, rows.index.calendar)
+    index = PanelIndex.of(rows.frame, rows.index_columns, rows.index.calendar, rows.index.ordered)
     everything = replace(
         rows, frame=rows.frame.copy(deep=False), positions=np.arange(len(rows.frame)), index=index
     )

@@ -38,13 +38,13 @@ class Rows:
     blank: Array | None = None
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, index_columns: Any = None) -> Rows:
+    def of(cls, frame: pd.DataFrame, index_columns: Any = None, ordered: bool = True) -> Rows:
         """Select every row that is not empty."""
         blank = raw_levels(frame, index_columns)[0][0] < 0
         if blank.any():
             blank[blank] = frame[blank].isna().all(axis=1).to_numpy()
             frame = frame[~blank].copy(deep=False)
-        index = PanelIndex.of(frame, index_columns)
+        index = PanelIndex.of(frame, index_columns, None, ordered)
         names = None if index_columns is None else tuple(index_columns)
         return cls(frame, names, np.arange(len(frame)), index, blank if blank.any() else None)
 

@@ -35,6 +35,7 @@ class Sample:
     using_outcome: list[str] = field(default_factory=list)  # terms that read it in other periods
     traits: list[str] = field(default_factory=list)
     treatment: str | None = None  # the name of its column
+    offsets: dict[str, str] = field(default_factory=dict)
 
     @property
     def labels(self) -> pd.Index:
@@ -48,6 +49,11 @@ class Sample:
 
 def describe(table: Table) -> Sample:
     index = table.rows.index
+    entity, period = (
+        np.divmod(index.distinct_cells, index.shape[1])
+        if table.by_row
+        else (index.entity, index.period)
+    )
     regressors = [variable for variable in table.variables if variable.role != "instrument"]
     return Sample(
         outcome=table.outcome,
@@ -58,8 +64,8 @@ def describe(table: Table) -> Sample:
         nobs=len(table.rows),
         n_missing=table.n_missing,
         weighted="weights" in table.beside,
-        entity_info=_counts(index.entity),
-        time_info=_counts(index.period),
+        entity_info=_counts(entity),
+        time_info=_counts(period),
         notes=table.notes,
         calendar="unordered" if index.calendar is None else index.calendar.describe(),
         absorbed=table.absorbed,
@@ -69,6 +75,7 @@ def describe(table: Table) -> Sample:
         using_outcome=[variable.name for variable in table.variables if variable.uses_outcome],
         traits=table.traits,
         treatment=table.treatment,
+        offsets=table.offsets,
     )
 
 

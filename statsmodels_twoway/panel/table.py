@@ -11,12 +11,13 @@ import pandas as pd
 
 from ..exceptions import DroppedDataWarning
 from ..linalg.grids import Array
-from ..messages import check_choice, some, warn
+from ..messages import check_choice, check_flag, some, warn
 from . import notes, policy
 from .columns import numbers
 from .formula import Coded, Formula
 from .index import as_frame
 from .limits import check_width
+from .offsets import read_offsets
 from .rows import Rows
 from .terms import names_in
 
@@ -33,7 +34,7 @@ class FormulaInput:
 
 @dataclass(frozen=True)
 class Selection:
-    """The keywords that all models have, and the column that a treatment model adds."""
+    """The keywords that say which rows and columns a model reads, and how."""
 
     weights: Any = None
     subset: Any = None
@@ -42,6 +43,12 @@ class Selection:
     absorb: Any = None
     trend: int = 0
     treatment: Any = None
+    repeated: bool = False
+    ordered: bool = True
+    is_poisson: bool = False
+    offset: Any = None
+    exposure: Any = None
+    may_be_sparse: bool = False
 
 
 @dataclass(frozen=True)
@@ -75,6 +82,10 @@ class Table:
         "treatment", "event time" and the `traits`.
     traits : list of str
         The covariates of a policy study that do not change over time.
+    by_row : bool
+        Whether the model needs the rows themselves, and not only a grid.
+    offsets : dict
+        The name of the "offset" and of the "exposure", whose logs add up to `beside["offset"]`.
     precision : float
         The relative rounding error of the least precise column.
     """
@@ -92,6 +103,9 @@ class Table:
     notes: list[str] = field(default_factory=list)
     traits: list[str] = field(default_factory=list)
     treatment: str | None = None
+    by_row: bool = False
+    offsets: dict[str, str] = field(default_factory=dict)
+    may_be_sparse: bool = False
 
     @property
     def policy_columns(self) -> list[str]:
@@ -121,14 +135,17 @@ class Table:
 
 def read_table(endog: Any, exog: Any, selection: Selection, keep_intercept: bool) -> Table:
     """Select the rows, evaluate the variables and check that they are finite."""
+    for name in ("repeated", "ordered"):
+        check_flag(name, getattr(selection, name))
     check_choice("missing", selection.missing, ["drop", "raise", "none"])
     if isinstance(endog, FormulaInput):
-        everything = Rows.of(as_frame(endog.data), endog.index)
+        everything = Rows.of(as_frame(endog.data), endog.index, selection.ordered)
     else:
-        everything, columns = _join(endog, exog)
+        everything, columns = _join(endog, exog, selection.ordered)
     said = everything.index.warn_if_swapped()
     rows = everything.subset(selection.subset)
-    rows.index.check_unique()
+    if not selection.repeated:
+        rows.index.check_unique()
     formula = None
     if isinstance(endog, FormulaInput):
         formula = Formula(endog.formula, endog.scope, force_intercept=not keep_intercept)
@@ -142,6 +159,8 @@ def read_table(endog: Any, exog: Any, selection: Selection, keep_intercept: bool
         incomplete = np.any([series.isna().to_numpy() for series in columns.values()], axis=0)
 
     absorbed, beside = _beside(rows, selection)
+    offsets, offset = read_offsets(rows, selection.offset, selection.exposure)
+    beside |= {"offset": offset} if offsets else {}
     if "treatment" in beside and selection.missing == "drop":
         said += policy.about_missing(rows, np.isnan(beside["treatment"]) & ~incomplete)
     for values in beside.values():
@@ -181,6 +200,8 @@ def read_table(endog: Any, exog: Any, selection: Selection, keep_intercept: bool
         table.treatment = name if isinstance(name, str) else None
     table.beside = {name: values[usable] for name, values in beside.items()}
     table.absorbed, table.trend, table.notes = absorbed, selection.trend, said
+    table.offsets, table.may_be_sparse = offsets, selection.may_be_sparse
+    table.by_row = selection.is_poisson or table.rows.index.has_duplicates
     table.n_missing = int(incomplete.sum()) + everything.n_blank
     if any(s.dtype.kind == "f" and s.dtype.itemsize <= 4 for s in columns.values()):
         table.precision = float(np.finfo(np.float32).eps)
@@ -211,7 +232,7 @@ def _variables(formula: Formula, coded: Coded) -> list[Variable]:
     return variables
 
 
-def _join(endog: Any, exog: Any) -> tuple[Rows, dict[str, pd.Series]]:
+def _join(endog: Any, exog: Any, ordered: bool) -> tuple[Rows, dict[str, pd.Series]]:
     """Line the regressors up with the outcome, by their labels."""
     if exog is None and isinstance(endog, pd.Series | pd.DataFrame):
         exog = pd.DataFrame(index=endog.index)
@@ -226,10 +247,10 @@ def _join(endog: Any, exog: Any) -> tuple[Rows, dict[str, pd.Series]]:
     names = [*outcome.columns, *regressors.columns]
     if len(set(names)) < len(names):
         raise ValueError(f"The variables need distinct names, but are {some(names, 8)}.")
-    rows = Rows.of(outcome)
+    rows = Rows.of(outcome, None, ordered)
     regressors = rows.with_our_level_order(regressors)
     if not regressors.index.equals(outcome.index):
-        Rows.of(regressors).index.check_unique()
+        Rows.of(regressors, None, ordered).index.check_unique()
         if len(regressors) != len(outcome) or not regressors.index.isin(outcome.index).all():
             raise ValueError(
                 "endog and exog have different (entity, time) pairs in their index. "

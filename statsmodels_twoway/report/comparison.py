@@ -260,5 +260,6 @@ def _fit_notes(columns: dict[str, Column]) -> list[str]:
     owners: dict[str, list[str]] = {}
     for name, column in columns.items():
         for note in column.notes:
+            note = note.removeprefix(f"{name}: ")
             owners.setdefault(note, []).append(name)
     return [f"Note ({', '.join(names)}): {note}" for note, names in owners.items()]

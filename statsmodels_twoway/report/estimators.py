@@ -10,14 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import ShortPanelWarning, TwoWayWarning
+from ..exceptions import TwoWayWarning
+from ..inference.clustering import has_few_periods
 from ..inference.covariance import CovarianceRequest
-from ..messages import check_choice, check_count, muted, warn
+from ..messages import check_choice, check_count, warn
 from ..models.base import caller_names, read_panel
 from ..models.common_effects import CommonCorrelatedEffects
+from ..models.covariance_options import CLUSTER_OPTIONS
 from ..models.interactive import InteractiveFixedEffects
 from ..models.nonparametric import TwoWayNonparametricPanel
 from ..models.presets import PRESETS
+from ..panel.count_sample import with_finite_solution
 from ..panel.panel import Panel
 from ..panel.policy_sample import with_imputable_cells, with_usable_covariates
 from ..panel.table import FormulaInput, Selection
@@ -47,6 +50,16 @@ _ESTIMATORS: dict[str, tuple[str, Fitter]] = {
 }
 
 
+def _on_rows(family: str) -> dict[str, tuple[str, Fitter]]:
+    """Return the estimators that take counts, or several rows in a cell."""
+    model = partial(TwoWayNonparametricPanel, family=family)
+    plain = "Two-way Poisson" if family == "poisson" else "TWFE"
+    return {
+        "twfe": (plain, partial(_own_model, partial(model, smoother="average"))),
+        "nonparametric": ("Nonparametric", partial(_own_model, model)),
+    }
+
+
 def compare_estimators(
     formula: str,
     data: Any,
@@ -54,6 +67,11 @@ def compare_estimators(
     *,
     treatment: Any = None,
     anticipation: int = 0,
+    family: str = "gaussian",
+    offset: Any = None,
+    exposure: Any = None,
+    repeated: bool = False,
+    ordered: bool = True,
     n_factors: int | str | None = None,
     index: Any = None,
     absorb: Any = None,
@@ -87,25 +105,49 @@ def compare_estimators(
         As in `TwoWayTreatmentEffects`. The estimators are then "twfe", the imputations "additive",
         "ife" and "nonparametric", and, if diff-diff is installed, its "sdid" (synthetic DID) and
         "cs" (Callaway and Sant'Anna), which keep their own errors. By default, all of them.
+    family, offset, exposure, repeated, ordered
+        As in `TwoWayNonparametricPanel`. With "poisson" or repeated rows the estimators are "twfe"
+        and "nonparametric".
     n_factors : int or str, optional
         For "ife".
     precision, stars, keep, drop, labels, digits, notes
         As in `compare`.
     **fit_options
         Passed to every ``fit``, such as ``cov_type``. By default each estimator uses its own
-        covariance: Pesaran's for CCE, two-way clustering for the other three.
+        covariance: Pesaran's for CCE, and for the other three clustering by entity and period,
+        or by entity alone if the periods are few.
     """
     known, usual = _ESTIMATORS, ["twfe", "ife", "cce", "nonparametric"]
     if treatment is not None:
         known, usual = POLICY_ESTIMATORS, usual_policy_estimators()
-    elif anticipation:
+    elif repeated or family != "gaussian":
+        known, usual = _on_rows(family), ["twfe", "nonparametric"]
+    check_choice("family", family, ["gaussian", "poisson"][: 1 if treatment is not None else 2])
+    if family != "poisson" and not (offset is None and exposure is None):
+        raise ValueError("offset and exposure belong to family='poisson'. Pass that too.")
+    if anticipation and treatment is None:
         raise ValueError("anticipation belongs to a policy study. Pass treatment= too.")
     check_count("anticipation", anticipation, 0)
     plan = _plan(usual if estimators is None else estimators, known, n_factors)
     layout = Layout(precision, stars, keep, drop, labels or {}, digits, notes)
-    selection = Selection(weights, subset, missing, drop_absorbed, absorb, trend, treatment)
+    selection = Selection(
+        weights,
+        subset,
+        missing,
+        drop_absorbed,
+        absorb,
+        trend,
+        treatment,
+        repeated,
+        ordered,
+        family == "poisson",
+        offset,
+        exposure,
+    )
     source = FormulaInput(formula, data, index, caller_names(0))
     panel, shared = read_panel(source, None, "twoway", 2, selection), {}
+    if family == "poisson":
+        panel = with_finite_solution(panel)
     if treatment is not None:  # every estimator gets the rows that additive effects can impute
         shared = {"anticipation": anticipation}
         panel = with_imputable_cells(panel, TreatmentSettings(0, anticipation))
@@ -159,8 +201,13 @@ def _two_way_fixed_effects(panel: Panel, fit_options: dict[str, Any]) -> tuple[A
     model: Any = partial(InteractiveFixedEffects, n_factors=0)
     if panel.sample.instruments:
         model = partial(TwoWayNonparametricPanel, smoother="average")
-    with muted(ShortPanelWarning):
-        own = model(panel, None).fit(**fit_options)
+    if has_few_periods(panel.shape) and not fit_options.keys() & {
+        "cov_type",
+        "cov_kwds",
+        *CLUSTER_OPTIONS,
+    }:
+        fit_options = fit_options | {"cluster_entity": True}
+    own = model(panel, None).fit(**fit_options)
     column, request = column_of("TWFE", own), own._cells.request
     spread, has_gaps = np.sqrt(panel.within), np.ptp(panel.problem.steps) >= panel.shape[1]
     kinds = ["unadjusted", "robust", "clustered", *["driscoll-kraay"] * (not has_gaps)]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 
 from ..exceptions import IdentificationWarning
 from ..messages import muted
-from ..models.interactive import InteractiveFixedEffects
+from ..models.nonparametric import TwoWayNonparametricPanel
 from ..models.treatment import TwoWayTreatmentEffects
 from ..panel.panel import Panel
 from ..panel.table import Variable
@@ -34,14 +33,14 @@ def _dummy_regression(
     table.values = np.insert(table.values, 1, treatment, axis=0)
     table.variables = [Variable("ATT", "ATT"), *table.variables]
     table.keep_rows(~((since < 0) & (since >= -options.get("anticipation", 0))))
-    model = InteractiveFixedEffects(Panel.of(table, "twoway", False, 2), None, n_factors=0)
+    model = TwoWayNonparametricPanel(Panel.of(table, "twoway", False, 2), None, smoother="average")
     chosen = dict(fit_options)
     if chosen.get("cov_type") == "placebo":
         del chosen["cov_type"]
     with muted(IdentificationWarning):  # which would point to the other columns of this table
         fit = model.fit(**(chosen or {"cluster_entity": True}))
     column = column_of("TWFE", fit)
-    return fit, replace(column, head=column.head | {"Estimator": "Two-way FE"})
+    return fit, column
 
 
 def _imputation(

@@ -88,8 +88,8 @@ def callaway_santanna(panel: Panel, anticipation: int) -> tuple[RivalFit, Column
 def _long_frame(panel: Panel) -> tuple[pd.DataFrame, list[str] | None]:
     """Return the rows with numbered labels, and the names of the covariates among the columns."""
     assert panel.auxiliary is not None
-    if panel.weights is not None or panel.absorbed is not None:
-        raise ValueError("It is not given weights, absorb or trend here.")
+    if panel.weights is not None or panel.absorbed is not None or panel.row_data is not None:
+        raise ValueError("It is not given weights, absorb, trend or repeated rows here.")
     cells, index, periods = Cells.of(panel.problem), panel.rows.index, 1 + panel.problem.steps
     start = np.where(cells.ever_treated, periods[cells.treated.argmax(axis=1)], 0)
     if (cells.untreated & (periods >= start[:, None]) & cells.ever_treated[:, None]).any():

@@ -4,6 +4,7 @@ from .base import TwoWayResults
 from .diagnostics import Diagnostics
 from .estimators import CommonEffectsResults, InteractiveResults, NonparametricResults
 from .instruments import AndersonRubin, FirstStage
+from .poisson import PoissonResults
 from .specification import SpecificationTest
 from .treatment import TreatmentResults
 
@@ -14,6 +15,7 @@ __all__ = [
     "FirstStage",
     "InteractiveResults",
     "NonparametricResults",
+    "PoissonResults",
     "SpecificationTest",
     "TreatmentResults",
     "TwoWayResults",

@@ -177,25 +177,32 @@ class TwoWayResults(Inference):
     @property
     def resid(self) -> pd.Series:
         """Y − Xβ̂ − ĝ on the user's rows; also ``resids`` and ``idiosyncratic``."""
-        return self._panel.to_series(self._cells.resid, "residual")
+        resid, rows = self._panel.to_series(self._cells.resid, "residual"), self._panel.row_data
+        return resid if rows is None else resid + np.append(1.0, -self._slopes) @ rows.split()[1]
 
     resids = idiosyncratic = resid
 
     @property
     def fittedvalues(self) -> pd.Series:
         """Xβ̂ + ĝ on the user's rows."""
-        return self._panel.to_series(self._panel.values[0] - self._cells.resid, "fittedvalues")
+        return (self._panel.row_values()[0] - self.resid).rename("fittedvalues")
 
     @property
     def fitted_values(self) -> pd.Series:
         """Xβ̂ alone on the user's rows, as in linearmodels."""
-        fitted = np.tensordot(self._slopes, self._panel.values[1:], 1)
-        return self._panel.to_series(fitted, "fitted_values")
+        fitted = self._slopes @ self._panel.row_values()[1:]
+        return pd.Series(fitted, self._panel.rows.labels, name="fitted_values")
 
     @property
     def estimated_effects(self) -> pd.Series:
         """ĝ on the user's rows."""
-        return self._panel.to_series(self._cells.effects, "estimated_effects")
+        effects, rows = (
+            self._panel.to_series(self._cells.effects, "estimated_effects"),
+            self._panel.row_data,
+        )
+        if rows is None or not rows.absorbs_by_row:
+            return effects
+        return effects + rows.dummies @ (np.append(1.0, -self._slopes) @ rows.level_effects)
 
     @property
     def heterogeneity(self) -> pd.DataFrame:
@@ -219,7 +226,21 @@ class TwoWayResults(Inference):
         new = data if exog is None else exog
         if new is None:
             return self.fittedvalues if effects else self.fitted_values
-        coder = self._find_coder(patsy.EvalEnvironment.capture(1).namespace)
+        frame, values, cells = self._slopes_on(
+            new, patsy.EvalEnvironment.capture(1).namespace, effects
+        )
+        if cells is not None:
+            values += np.where(cells >= 0, self._cells.effects.take(cells), np.nan)
+            values += absorbed_changes(self._panel, self._cells, self._slopes, frame, cells)
+        return pd.Series(
+            values + self._policy_effect(frame, cells), frame.index, name="predictions"
+        )
+
+    def _slopes_on(
+        self, new: Any, scope: Any, locate: bool
+    ) -> tuple[pd.DataFrame, Array, Array | None]:
+        """Return new rows as a frame, their Xβ̂, and, if asked to `locate` them, their cells."""
+        coder = self._find_coder(scope)
         if isinstance(new, np.ndarray | list) and coder.formula is None:
             new = pd.DataFrame(np.atleast_2d(new) if coder.names[1:] else new, columns=coder.names)
         frame = new if isinstance(new, pd.Series) else as_frame(new)
@@ -227,13 +248,7 @@ class TwoWayResults(Inference):
             frame = as_named_frame(frame, "x")
         panel = None if self._record.cells is None else self._panel
         values = self._slopes @ coder.regressors(frame, panel)
-        cells = None
-        if effects:
-            cells = coder.locate(self._panel, frame)
-            values += np.where(cells >= 0, self._cells.effects.take(cells), np.nan)
-            values += absorbed_changes(self._panel, self._cells.effects, frame, cells)
-        values += self._policy_effect(frame, cells)
-        return pd.Series(values, frame.index, name="predictions")
+        return frame, values, coder.locate(self._panel, frame) if locate else None
 
     @property
     def _slopes(self) -> Array:

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from ..linalg.grids import Array
-from ..messages import check_count
+from ..messages import check_count, check_flag
 from ..treatment.events import EventStudy, Window
 from ..treatment.means import Means
 from . import hypotheses
@@ -85,8 +85,7 @@ def plain_test(name: str, statistic: float, pvalue: float) -> Contrast:
 def read_window(leads: int, window: Any, bin: Any, balance: Any) -> Window:
     """Check the arguments of `TreatmentResults.event_study`."""
     check_count("leads", leads, 0)
-    if not isinstance(bin, bool | np.bool_):
-        raise ValueError(f"bin must be True or False, not {bin!r}.")
+    check_flag("bin", bin)
     is_pair = np.shape(window) == (2,) and np.asarray(window).dtype.kind in "iu"
     if window is not None and not (is_pair and window[0] <= window[1]):
         raise ValueError(

@@ -30,6 +30,7 @@ class Cells:
     effects: Array
     frames: dict[str, list[Labelled]]
     request: CovarianceRequest
+    row_effects: Array | None = None  # ĝ on each row of a Poisson regression
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ import pandas as pd
 
 from .. import proxies, smoothers
 from ..estimation.orthogonal import Method
+from ..estimation.rows import RowData
 from ..inference.covariance import CovarianceRequest
 from ..inference.instruments import ReducedForm
 from ..linalg.absorbed import AbsorbedEffects
@@ -54,6 +55,7 @@ _DATA = [
     PanelIndex,
     Record,
     ReducedForm,
+    RowData,
     Rows,
     Sample,
     TreatmentSettings,

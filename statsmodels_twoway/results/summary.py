@@ -73,6 +73,7 @@ def specification_rows(results: Any) -> dict[str, str]:
     trends = {0: "", 1: "linear", 2: "quadratic"}.get(sample.trend, f"degree {sample.trend}")
     return {
         "Absorbed": ", ".join(sample.absorbed),
+        **{kind.capitalize(): name or "yes" for kind, name in sample.offsets.items()},
         "Traits by period": ", ".join(sample.traits),
         "Entity trends": trends,
         "Instruments": ", ".join(sample.instruments),

@@ -19,7 +19,7 @@ from ..messages import (
     showing_progress,
     warn,
 )
-from ..panel.panel import to_grid
+from ..panel.layout import cell_constants
 from ..panel.policy import as_dummy
 from ..treatment import events, placebos
 from ..treatment.bounds import RelativeMagnitudes
@@ -84,7 +84,7 @@ class TreatmentResults(TwoWayResults):
                 raise ValueError(
                     f"by is missing in treated rows: {index.describe(lacking)}. Fill it in."
                 )
-        means = self._averager(to_grid(panel.rows, codes), chosen)
+        means = self._averager(cell_constants(panel.rows, codes, "by"), chosen)
         parts = means.values, means.spread.variances, means.counts
         return effect_tables.table(labels[means.labels], *parts, self._reference(means.df), alpha)
 

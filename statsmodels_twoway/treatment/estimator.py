@@ -90,14 +90,8 @@ def fit_treatment(
     covariates = allowances = None
     if rank is not None:
         covariates, baseline = fit_factors(controls, cells, rank)
-    elif (
-        params is None and len(values) > 1 and min(controls.data.shape) < TUNING.fewest_for_factors
-    ):
-        covariates = fit_factors(controls, cells, 0)[0]
     elif params is None and len(values) > 1:
-        fit, described = fit_default(controls, DefaultOptions())
-        covariates = fit.estimate
-        allowances = partial(allowances_for, fit, DefaultOptions(), described)
+        covariates, allowances = _fit_covariates(controls, cells)
     params = covariates.params if covariates else np.empty(0) if params is None else params
 
     # So does the imputation. For a factor model it serves only the errors and the weights.
@@ -161,10 +155,22 @@ def untreated_part(problem: Problem, values: Array, cells: Cells) -> Problem:
     """Return the regression on the untreated cells, with no trace of the values of the others."""
     mask, absorbed = cells.untreated, problem.absorbed
     data: PanelArrays = replace(problem.data, values=additive_fill(values * mask, mask), mask=mask)
+    if data.within_cells is not None:
+        data = replace(data, within_cells=data.within_cells * mask)
     trends = replace(absorbed, groups=[], mask=mask) if absorbed and absorbed.trends.size else None
     return Problem(
         data, problem.steps, None if problem.weights is None else problem.weights * mask, trends
     )
+
+
+def _fit_covariates(
+    controls: Problem, cells: Cells
+) -> tuple[Estimate, Callable[[], Allowances | None] | None]:
+    """Estimate β on the untreated cells, by the default estimator if the panel is large enough."""
+    if min(controls.data.shape) < TUNING.fewest_for_factors:
+        return fit_factors(controls, cells, 0)[0], None
+    fit, described = fit_default(controls, DefaultOptions())
+    return fit.estimate, partial(allowances_for, fit, DefaultOptions(), described)
 
 
 def _with_support(problem: Problem, settings: TreatmentSettings) -> Problem:
@@ -204,6 +210,8 @@ def _learn_donors(problem: Problem, grid: Array, cells: Cells, rank: int | None)
 def _entity_weights(problem: Problem, cells: Cells, rank: int | None) -> Array:
     """Return each entity's weight in the mean paths. Only least squares uses the user's weights."""
     if rank is None or problem.weights is None:
-        return np.ones(len(cells.treated)) if problem.copies is None else 1.0 * problem.copies
+        return (
+            np.ones(len(cells.treated)) if problem.copies is None else problem.copies.mean(axis=1)
+        )
     weights = (problem.weights * cells.untreated).sum(axis=1) / cells.untreated.sum(axis=1)
     return weights / weights.mean()

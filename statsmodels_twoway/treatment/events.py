@@ -72,7 +72,13 @@ def before_adoption(main: Averager, settings: TreatmentSettings, leads: float) -
         )
     except NothingToImputeError:
         return None
-    return Averager.of(pretended, main.placebos.clusters, main.params_cov, main.counts_spread)
+    averager = Averager.of(pretended, main.placebos.clusters, main.params_cov, main.counts_spread)
+    if main.cell_variances is None:
+        return averager
+    data = pretended.estimate.problem.data
+    return replace(
+        averager, cell_variances=main.cell_variances[np.ix_(data.entities, data.periods)]
+    )
 
 
 def pretrend(main: Averager, settings: TreatmentSettings, leads: int) -> Means | None:

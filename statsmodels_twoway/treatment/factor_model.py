@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..comparators.interactive import interactive_estimate
+from ..comparators.two_way import two_way_estimate
 from ..estimation.estimate import Estimate
 from ..estimation.problem import Problem
 from ..factors.least_squares import fit_factor_model
@@ -32,6 +33,11 @@ def fit_factors(controls: Problem, cells: Cells, rank: int) -> tuple[Estimate, A
     As in Xu (2017) the factors come from the entities that are never treated, if those suffice:
     least squares on a panel with a missing corner need not have a minimum.
     """
+    data = controls.data
+    if data.within_cells is not None and len(data.x):  # rows within cells tell β, additive or not
+        additive = two_way_estimate(controls)
+        net = replace(data, values=data.residual(additive.params)[None], within_cells=None)
+        return additive, fit_factors(replace(controls, data=net), cells, rank)[1]
     never = factor_sample(cells, rank) if rank else None
     sample = controls if never is None else controls.take(np.flatnonzero(never), 0)
     values, options = (

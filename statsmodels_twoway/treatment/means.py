@@ -46,6 +46,8 @@ class Averager:
         The covariance of the covariates' coefficients.
     counts_spread : bool
         Whether the treated entities' noise is measured by the spread of their own effects.
+    cell_variances : ndarray of shape (N, T), or None
+        The sampling variance of each cell's mean. If given, it replaces the donors' evidence.
     """
 
     fit: TreatmentFit
@@ -53,6 +55,7 @@ class Averager:
     placebos: Placebos
     params_cov: Array
     counts_spread: bool
+    cell_variances: Array | None = None
 
     @classmethod
     def of(
@@ -77,7 +80,17 @@ class Averager:
         shares = shares / np.bincount(numbers, shares)[numbers]
         weights = sparse.csr_array((shares, (numbers, cells)), (len(used), chosen.size))
         means = weights @ flatten(self.fit.gaps).T
-        if self.counts_spread:
+        if self.cell_variances is not None:
+            grids = (
+                self.fit.imputer.cell_weights(row.reshape(chosen.shape))
+                for row in weights.toarray()
+            )
+            root = flatten(np.array([grid * self.cell_variances**0.5 for grid in grids]))
+            spread, df = (
+                Spread(sparse.csr_array((len(used),) * 2), root, root),
+                float(max(problem.extra_rows[0], 1)),
+            )
+        elif self.counts_spread:
             spread, df = self.placebos.clustered(weights, self.fit.gaps[0])
         else:
             spread, df = self.placebos.covariance(weights)

@@ -1,0 +1,1 @@
+"""Poisson regression with an unknown g. An extension, supported by simulation only."""

@@ -1,0 +1,131 @@
+"""The fit of ``TwoWayNonparametricPanel(family="poisson")``."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, NoReturn
+
+import numpy as np
+
+from ..counts.poisson import PoissonFit, fit_additive, fit_poisson
+from ..estimation.estimate import Estimate, Slopes
+from ..estimation.orthogonal import Method
+from ..estimation.problem import Problem
+from ..estimation.rows import RowData
+from ..inference.covariance import CovarianceRequest
+from ..linalg.grids import Array, observed
+from ..panel.panel import Panel
+from ..proxies import MomentProxy
+from ..results.record import Record
+from ..smoothers import AverageSmoother
+from .outcome import Inferred, Outcome
+from .plan import Plan, PlanFit
+from .regression import NonparametricFitter
+
+
+def check_poisson(method: Method, panel: Panel, seasons: Any) -> None:
+    """Refuse, by name, what a Poisson regression does not support."""
+    sample = panel.sample
+    unsupported = {
+        "instruments": sample.instruments,
+        "a lagged outcome": sample.using_outcome or panel.problem.data.outcome_lags,
+        "trend": sample.trend,
+        "split": method.split,
+        "seasons (absorb them, as in absorb='firm:month')": seasons,
+    }
+    for name, is_used in unsupported.items():
+        if is_used:
+            raise ValueError(f"family='poisson' does not support {name}. Leave that out.")
+
+
+class PoissonFitter(NonparametricFitter):
+    """Fits a Poisson regression, by a few steps of the linear routine."""
+
+    @cached_property
+    def plan(self) -> Plan:
+        plan = Plan.of(self.settings.method, self.panel.problem.data)
+        plain = Method(MomentProxy(), AverageSmoother())  # whose proxies cost next to nothing
+        return Plan.of(plain, self.panel.problem.data) if plan.is_plain else plan
+
+    @property
+    def name(self) -> str:
+        return "Two-way Poisson" if self.plan.is_plain else "Nonparametric Poisson"
+
+    def estimate(self) -> Outcome:
+        rows, problem = self.panel.row_data, self.panel.problem
+        assert rows is not None
+        found = _fit(self.plan, rows, problem)
+        outcome = self.describe(found.linear)
+        outcome.parts, outcome.refit, outcome.shortcut = (
+            found,
+            partial(_refit, self.plan, rows),
+            None,
+        )
+        outcome.fixed_effects = None if self.plan.is_plain else found.two_way
+        outcome.tuning.pop("correction", None)
+        offset = 0.0 if rows.offset is None else rows.offset
+        outcome.row_effects = found.log_means - offset - found.params @ rows.values[1:]
+        effects, resid = rows.means(
+            np.array([outcome.row_effects, rows.values[0] - np.exp(found.log_means)])
+        )
+        outcome.estimate = replace(
+            outcome.estimate,
+            params=found.params,
+            resid=observed(resid, problem.data.mask),
+            effects=np.where(rows.counts > 0, effects, np.nan),
+            converged=found.converged,
+        )
+        outcome.rsquared = _deviance_rsquared(rows, found.log_means)
+        return outcome
+
+    def linear(self, outcome: Outcome) -> PlanFit:
+        return outcome.parts.linear
+
+    def analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
+        if request.kind == "unadjusted":
+            raise ValueError(
+                "family='poisson' does not support cov_type='unadjusted', which would take the "
+                "variance to follow the mean. Leave out cov_type, or use 'robust'."
+            )
+        found: PoissonFit[PlanFit] = outcome.parts
+        linear = found.linear.covariance(request, found.linear.estimate)
+        matrix = found.sensitivity @ linear.matrix @ found.sensitivity.T
+        return Inferred(replace(linear, matrix=matrix), {"Df correction": request.df_correction})
+
+    def estimate_again(self, record: Record) -> Outcome:
+        assert record.cells is not None
+        return replace(super().estimate_again(record), row_effects=record.cells.row_effects)
+
+    def sensitivity(self, *_: Any) -> NoReturn:
+        raise ValueError(
+            "family='poisson' does not support sensitivity(). Fit again with, for instance, "
+            "smoother=RidgeSmoother(flexibility=0.5)."
+        )
+
+    def specification_test(self, against: Any) -> NoReturn:
+        raise ValueError(
+            "family='poisson' does not support specification_test(). Set the fit beside two-way "
+            "Poisson with compare_estimators."
+        )
+
+
+def _fit(plan: Plan, rows: RowData, problem: Problem) -> PoissonFit[PlanFit]:
+    return (fit_additive if plan.is_plain else fit_poisson)(rows, problem, plan.fit)
+
+
+def _refit(plan: Plan, rows: RowData, problem: Problem) -> Slopes:
+    found = _fit(plan, rows.part(problem), problem)
+    if not found.converged:
+        raise ArithmeticError("The refit did not converge.")
+    estimate: Estimate = found.linear.estimate
+    return Slopes(found.params, estimate.gram)
+
+
+def _deviance_rsquared(rows: RowData, log_means: Array) -> float:
+    """Return the share of the deviance of a constant mean that the fit explains."""
+    y, weights = rows.values[0], rows.weights
+    saturated = weights @ (y * np.log(np.where(y > 0, y, 1.0)) - y)
+    constant = np.log(np.average(y, weights=weights))
+    fitted, null = (saturated - weights @ (y * v - np.exp(v)) for v in (log_means, constant))
+    return float(1 - fitted / (null or 1.0))

@@ -1,0 +1,146 @@
+"""From a table's rows to grids of entities by periods."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..estimation.data import PanelArrays
+from ..estimation.problem import Problem, additive_fill
+from ..estimation.rows import RowData
+from ..linalg.absorbed import AbsorbedEffects
+from ..linalg.grids import Array, cross_products, period_pairs
+from ..linalg.projection import demean
+from ..tuning import TUNING
+from .rows import Rows
+from .table import Table
+
+
+@dataclass(frozen=True)
+class Grids:
+    """A table on the grid; the attributes are those of `Panel`.
+
+    `gram` holds the cross products of the regressors and instruments, net of all known effects.
+    """
+
+    stack: Array
+    mask: Array | None
+    weights: Array | None
+    absorbed: AbsorbedEffects | None
+    gram: Array
+    within: Array
+    row_data: RowData | None
+    within_cells: Array | None
+
+
+def lay_out(table: Table, effects: str) -> Grids:
+    """Place the variables on the grid, with additive effects in its holes."""
+    rows, index, weights = table.rows, table.rows.index, table.beside.get("weights")
+    mask = row_data = within_cells = None
+    if len(index.distinct_cells) < index.shape[0] * index.shape[1]:
+        mask = to_grid(rows, np.ones(len(rows), dtype=bool))
+    if table.by_row:
+        levels = [term.astype(np.int64) for term in table.levels]
+        own = np.ones(len(rows)) if weights is None else weights
+        row_data = RowData(
+            index.shape, index.cells, table.values, own, levels, table.beside.get("offset")
+        )
+        stack, weights, within_cells = row_data.on_grid()
+    else:
+        stack = to_grid(rows, table.values)
+        stack = stack if mask is None else additive_fill(stack, mask, effects)
+        weights = None if weights is None else to_grid(rows, weights / weights.mean())
+
+    absorbed = _absorbed_effects(table, mask, effects, bool(row_data and row_data.absorbs_by_row))
+    plain = Problem(PanelArrays.of(stack, mask), index.own_steps, None, absorbed, None, effects)
+    # The fill's residual is zero, so the holes do not matter.
+    within = demean(stack[1:], effects) if absorbed is None else plain.net_of_absorbed.x
+    in_cells = 0.0 if within_cells is None else within_cells[1:, 1:].sum(axis=(2, 3))
+    gram = weighted = cross_products(within) + in_cells
+    if weights is not None and len(within):
+        weighted = (
+            cross_products(replace(plain, weights=weights).within(within), weights) + in_cells
+        )
+    if within_cells is not None:  # on the scale of the rows, against whose sizes it is judged
+        gram = weighted * len(rows) / len(index.distinct_cells)
+    return Grids(stack, mask, weights, absorbed, gram, np.diag(weighted), row_data, within_cells)
+
+
+def cell_constants(rows: Rows, values: Array, subject: str) -> Array:
+    """Place values on the grid, and refuse them if they differ between the rows of a cell."""
+    grid, index = to_grid(rows, values), rows.index
+    if index.has_duplicates:
+        again = grid.reshape(*values.shape[:-1], -1).take(index.cells, axis=-1)
+        differs = np.atleast_2d((again != values) & (values == values)).any(axis=0)
+        if differs.any():
+            raise ValueError(
+                f"{subject} differs between the rows of a cell, as in "
+                f"{index.describe(np.flatnonzero(differs)[:1])}. With repeated=True it must have "
+                "one value for each entity and period; choose finer entities."
+            )
+    return grid
+
+
+def to_grid(rows: Rows, values: Array) -> Array:
+    """Place values, with one entry per row in their last axis, on the grid; zero in holes."""
+    index, lead = rows.index, values.shape[:-1]
+    if index.fills_grid_in_order():
+        return np.ascontiguousarray(values).reshape(*lead, *index.shape)
+    grid = np.zeros((*lead, index.shape[0] * index.shape[1]), dtype=values.dtype)
+    grid[..., index.cells] = values
+    return grid.reshape(*lead, *index.shape)
+
+
+def _absorbed_effects(
+    table: Table, mask: Array | None, effects: str, by_row: bool
+) -> AbsorbedEffects | None:
+    """Return the absorbed terms and the trends; None if there are none, or the rows lost them."""
+    if by_row and table.trend:
+        raise ValueError(
+            "trend does not go with an absorbed term that varies within cells. Drop one."
+        )
+    if by_row or not (table.absorbed or table.trend):
+        return None
+    index = table.rows.index
+    if table.trend:
+        index.check_ordered("A trend")
+        if table.trend > index.shape[1] - 3:
+            raise ValueError(
+                f"A trend of degree {table.trend} leaves too little of {index.shape[1]} periods. "
+                "Lower it."
+            )
+    steps = index.own_steps
+    trends = np.polynomial.legendre.legvander(2 * steps / max(steps[-1], 1) - 1, table.trend)
+    groups = [to_grid(table.rows, levels.astype(np.int64) + 1) - 1 for levels in table.levels]
+    return AbsorbedEffects(groups, trends[:, 1:], index.shape, mask, effects)
+
+
+def outcome_lags(values: Array, mask: Array | None, steps: Array) -> dict[int, int]:
+    """Find the regressors that equal an earlier outcome, however they were computed."""
+    seen, found = np.ones(values.shape[1:], bool) if mask is None else mask, {}
+    # One cell rules out almost every pair of a regressor and a lag. It is the last of the longest
+    # row; among equally long ones, of that whose outcome changes most.
+    lengths = seen.sum(axis=1)
+    longest = np.flatnonzero(lengths == lengths.max())
+    row = longest[np.abs(values[0, longest, -1] - values[0, longest, 0]).argmax()]
+    last = int(np.flatnonzero(seen[row])[-1])
+    near = np.isclose(values[1:, row, [last]], values[0, row, :last], rtol=1e-6, atol=0)
+    for position, period in np.argwhere(near | ~seen[row, :last])[::-1].tolist():
+        lag = int(steps[last] - steps[period])
+        if position in found or lag > TUNING.longest_lag:
+            continue
+        later, earlier = period_pairs(steps, lag)
+        both, now, past = (
+            seen[:, later] & seen[:, earlier],
+            values[1 + position][:, later],
+            values[0][:, earlier],
+        )
+        # A few entities usually settle it; only a match is confirmed on them all.
+        agree = (
+            np.allclose(now[rows][both[rows]], past[rows][both[rows]], rtol=1e-6, atol=0)
+            for rows in (slice(50), slice(None))
+        )
+        if all(agree) and both.sum() > 5 and np.ptp(past[both]):
+            found[position] = lag
+    return dict(sorted(found.items()))
