@@ -1,4 +1,4 @@
-"""Resampling, splits, absorbed effects, instruments and lagged outcomes. Writes docs/scorecard.md."""
+"""Resampling, splits, absorbed effects, instruments and lags. Writes docs/scorecard.md."""
 
 from __future__ import annotations
 

@@ -63,7 +63,7 @@ def refreshed_slopes(data: PanelArrays, regressors: Regressors, params: Array) -
 
 
 def _own_noise(data: PanelArrays, regressors: Regressors) -> Array:
-    """Return each exogenous variable with its strong factors faded out, then any lagged outcomes."""
+    """Return each exogenous variable with its strong factors faded out, then lagged outcomes."""
     rank, exogenous = regressors.rank, regressors.exogenous
     instruments = regressors.centred[
         [x.position for x in exogenous] + [1 + k for k in data.outcome_lags]

@@ -41,7 +41,8 @@ def has_seasons(data: PanelArrays, steps: Array, cycle: int) -> bool:
 def seasonal_statistic(grid: Array, mask: Array | None, steps: Array, cycle: int) -> float:
     """Return a t statistic for the autocovariances of a variable at seasonal lags.
 
-    It is first whitened by its first autocorrelation. The standard error comes from the other lags, once each entity's pattern is removed.
+    It is first whitened by its first autocorrelation. The standard error comes from the other
+    lags, once each entity's pattern is removed.
     """
     seen, levels = np.zeros((2, len(grid), steps[-1] + 1))
     seen[:, steps], levels[:, steps] = observed(np.ones(grid.shape), mask), grid

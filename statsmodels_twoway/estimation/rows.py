@@ -136,7 +136,7 @@ class RowData:
         return squares / (self.masses**2 + 1e-300) * self.counts / np.maximum(self.counts - 1, 1)
 
     def problem(self, like: Problem) -> Problem:
-        """Return the regression on these rows, with the grid and the absorbed effects of another."""
+        """Return the regression on these rows, with the grid and absorbed effects of another."""
         means, weights, within_cells = self.on_grid()
         data = replace(like.data, values=means, within_cells=within_cells)
         return replace(like, data=data, weights=weights)

@@ -28,13 +28,12 @@ from ..messages import share_text, some, warn
 from ..panel.sample import Sample
 from ..results.hypotheses import two_sided
 from ..tuning import TUNING
-from .outcome import Outcome
 
 _AFTER_A_CHECK = [
     (
         [list(SHIFTS)],
-        "Leads or lags of {x} predict the residuals ({p}). So β is at best an impact effect, and it "
-        "is biased if X responds to the outcome. See which of them matters in "
+        "Leads or lags of {x} predict the residuals ({p}). So β is at best an impact effect, and "
+        "it is biased if X responds to the outcome. See which of them matters in "
         "results.diagnostics().",
     ),
     (
@@ -56,8 +55,9 @@ def about_variation(sample: Sample, left: Array, remedy: str) -> list[str]:
     if not (thin := left < TUNING.little_variation).any():
         return []
     message = (
-        f"Only {share_text(left[thin].max())} of the variation in {_named(sample, thin)} is left once "
-        f"the heterogeneity is removed, so the estimate hinges on how that is fitted. {remedy}"
+        f"Only {share_text(left[thin].max())} of the variation in {_named(sample, thin)} is left "
+        "once the heterogeneity is removed, so the estimate hinges on how that is fitted. "
+        f"{remedy}"
     )
     return [warn(message, IdentificationWarning)]
 
@@ -197,7 +197,7 @@ def all_structure(estimate: Estimate, left: Array, described: Regressors) -> dic
 
 
 def about_noise(sample: Sample, left: Array, suspects: dict[int, float]) -> list[str]:
-    """Warn of the variables that are `all_structure`, and note others that keep little variation."""
+    """Warn of the variables that are `all_structure`, and note others with little variation."""
     names, thin = [*sample.regressors, *sample.instruments], left < TUNING.little_variation
     notes = []
     if suspects:
@@ -210,8 +210,9 @@ def about_noise(sample: Sample, left: Array, suspects: dict[int, float]) -> list
         notes.append(warn(message, IdentificationWarning))
     if (others := thin & ~np.isin(np.arange(len(left)), list(suspects))).any():
         notes.append(
-            f"At most {share_text(left[others].max())} of the variation in {_named(sample, others)} "
-            "is used. It is short-run movement, in which measurement error matters most."
+            f"At most {share_text(left[others].max())} of the variation in "
+            f"{_named(sample, others)} is used. It is short-run movement, in which measurement "
+            "error matters most."
         )
     return notes
 
@@ -250,31 +251,12 @@ def about_lagged_outcomes(
         if solved and spans >= TUNING.least_memory_spans:
             return []
         message = (
-            f"The outcome's persistence is {roots[0]:.2f} in this fit, and {roots[1]:.2f} under fixed "
-            f"effects. Then {periods:.0f} periods per entity are too few to correct the bias from the "
-            f"lagged outcome ({some(exact)}): the estimate is not usable, least of all for a "
-            "long-run effect. Try the outcome in diff()."
+            f"The outcome's persistence is {roots[0]:.2f} in this fit, and {roots[1]:.2f} under "
+            f"fixed effects. Then {periods:.0f} periods per entity are too few to correct the "
+            f"bias from the lagged outcome ({some(exact)}): the estimate is not usable, least of "
+            "all for a long-run effect. Try the outcome in diff()."
         )
     return [warn(message, IdentificationWarning)]
-
-
-def about_difference(sample: Sample, outcome: Outcome, errors: Array, left: Array) -> list[str]:
-    """Note the coefficient that is furthest from two-way fixed effects, if that is far."""
-    if (theirs := outcome.fixed_effects) is None:
-        return []
-    distances = np.abs(outcome.estimate.params - theirs) / (errors + 1e-300)
-    if distances[at := int(distances.argmax())] < TUNING.notable_difference:
-        return []
-    name, is_linear = sample.regressors[at], outcome.row_effects is None
-    where = (
-        f"results.decomposition({name!r}) and results.by_span({name!r})"
-        if is_linear
-        else "results.heterogeneity"
-    )
-    return [
-        f"Two-way fixed effects give {theirs[at]:.3g} for {name}, against {outcome.estimate.params[at]:.3g} "
-        f"here, which rests on {share_text(left[at])} of the variation that they use. See {where}."
-    ]
 
 
 def about_instruments(sample: Sample, form: ReducedForm) -> list[str]:
@@ -283,7 +265,8 @@ def about_instruments(sample: Sample, form: ReducedForm) -> list[str]:
         return []
     message = (
         f"The instruments for {some(np.array(sample.endogenous, dtype=object)[weak])} are weak: "
-        f"the effective F is {np.nanmin(statistics):.1f}, under {TUNING.weak_instruments}. β̂ may be "
-        "biased and its interval too short. Report results.anderson_rubin(), which stays valid."
+        f"the effective F is {np.nanmin(statistics):.1f}, under {TUNING.weak_instruments}. β̂ may "
+        "be biased and its interval too short. Report results.anderson_rubin(), which stays "
+        "valid."
     )
     return [warn(message, IdentificationWarning)]

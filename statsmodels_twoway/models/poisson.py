@@ -52,6 +52,14 @@ class PoissonFitter(NonparametricFitter):
     def name(self) -> str:
         return "Two-way Poisson" if self.plan.is_plain else "Nonparametric Poisson"
 
+    def refined(self, request: CovarianceRequest, outcome: Outcome) -> CovarianceRequest:
+        """Cluster by period even if they are few, unless the fit is two-way Poisson.
+
+        Counts are noisy proxies. What a short panel leaves of g is shared within periods, and
+        errors by entity alone then cover only 80% to 85% of the time.
+        """
+        return super().refined(request, outcome) if self.plan.is_plain else request
+
     def estimate(self) -> Outcome:
         rows, problem = self.panel.row_data, self.panel.problem
         assert rows is not None

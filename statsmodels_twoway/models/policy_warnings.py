@@ -30,7 +30,7 @@ def about_fit(fit: TreatmentFit, rank: int | None) -> list[str]:
 
 
 def about_covariates(names: list[str], left: Array, averager: Averager) -> list[str]:
-    """Warn if covariates that hardly vary among the untreated cells make most of the ATT's error."""
+    """Warn if covariates that hardly vary among the untreated cells make most of the error."""
     if not (thin := left < TUNING.little_variation).any():
         return []
     effect = averager.overall()
@@ -39,9 +39,10 @@ def about_covariates(names: list[str], left: Array, averager: Averager) -> list[
     ] / 2:
         return []
     message = (
-        f"Only {share_text(left[thin].max())} of the variation in {some(np.array(names, dtype=object)[thin])} "
-        "is left among the untreated cells, once the heterogeneity is removed. The error in the "
-        "coefficients is most of that in the ATT. Compare a fit without those covariates."
+        f"Only {share_text(left[thin].max())} of the variation in "
+        f"{some(np.array(names, dtype=object)[thin])} is left among the untreated cells, once the "
+        "heterogeneity is removed. The error in the coefficients is most of that in the ATT. "
+        "Compare a fit without those covariates."
     )
     return [warn(message, IdentificationWarning)]
 
@@ -55,9 +56,9 @@ def about_errors(averager: Averager, kind: str) -> list[str]:
     spanning = (1.0 * untreated.T @ untreated)[untreated.argmax(axis=1)][treated].mean()
     if averager.cell_variances is not None:
         messages.append(
-            f"With {fit.n_donors:.0f} untreated in a treated cell's period, shocks that a cell's rows "
-            "share cannot be measured. The errors take the rows for independent, and so may be too "
-            "small. More untreated entities would mend that."
+            f"With {fit.n_donors:.0f} untreated in a treated cell's period, shocks that a cell's "
+            "rows share cannot be measured. The errors take the rows for independent, and so may "
+            "be too small. More untreated entities would mend that."
         )
     elif fit.n_donors < POLICY.few_donors:
         messages.append(

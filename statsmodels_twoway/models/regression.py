@@ -146,8 +146,6 @@ class NonparametricFitter(Fitter):
         if self.panel.rows.index.steps is not None or not self.panel.rows.index.ordered:
             warned = np.isin(np.arange(len(left)), list(suspects))
             inferred.notes += fit_warnings.about_checks(self.sample, inferred.checks, warned)
-        errors = np.sqrt(np.diag(inferred.covariance.matrix))
-        inferred.notes += fit_warnings.about_difference(self.sample, outcome, errors, left)
 
     def sensitivity(self, results: NonparametricResults, *arguments: Any) -> pd.DataFrame:
         """See `NonparametricResults.sensitivity`."""
@@ -164,7 +162,8 @@ class NonparametricFitter(Fitter):
         ):
             raise ValueError(
                 "The specification test is for a single fit without instruments, lagged "
-                "outcomes or repeated rows. Set the estimators side by side with compare_estimators."
+                "outcomes or repeated rows. Set the estimators side by side with "
+                "compare_estimators."
             )
         name, simple = simpler_model(panel, against)
         difference = contrast(self.plan.fit(panel.problem).orthogonal, simple)

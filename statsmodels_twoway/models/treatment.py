@@ -284,8 +284,8 @@ def _check_feasible(panel: Panel) -> None:
         )
     if panel.row_data is not None and panel.row_data.absorbs_by_row:
         raise ValueError(
-            "Treatment effects absorb only terms that are constant within each cell. Put the others "
-            "in the formula, with C()."
+            "Treatment effects absorb only terms that are constant within each cell. Put the "
+            "others in the formula, with C()."
         )
     if "ATT" in panel.sample.regressors:
         raise ValueError("A covariate is named 'ATT', like the effect. Rename it.")

@@ -219,8 +219,9 @@ class PanelIndex:
         repeated = pd.Index(self.cells).duplicated()
         raise ValueError(
             f"The data has duplicate (entity, time) pairs, {repeated.sum()} in all: "
-            f"{self.describe(np.flatnonzero(repeated))}. Keep one row for each; or, if they are people or "
-            "the like within a cell, pass repeated=True to twf.twoway or twf.treatment_effects."
+            f"{self.describe(np.flatnonzero(repeated))}. Keep one row for each; or, if they are "
+            "people or the like within a cell, pass repeated=True to twf.twoway or "
+            "twf.treatment_effects."
         )
 
     def check_ordered(self, purpose: str) -> None:

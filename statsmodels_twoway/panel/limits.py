@@ -7,7 +7,7 @@ MOST_VALUES = 500_000_000  # regressors times rows: 4 GB, of which a fit holds s
 
 
 def check_width(n_regressors: int, n_rows: int) -> None:
-    """Refuse a design matrix past the limits, before it is built; 0 rows if they are not yet known."""
+    """Refuse a design matrix past the limits, before it is built; 0 rows if not yet known."""
     if n_regressors - 1 > MOST_REGRESSORS or n_regressors * n_rows > MOST_VALUES:  # an intercept
         rows = f" on {n_rows:,} rows" if n_rows else ""
         raise ValueError(

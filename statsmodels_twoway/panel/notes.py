@@ -21,10 +21,11 @@ def about_formula(
     said = _about_instruments(formula.terms)
     if crossing := formula.terms.crossing:
         method, entity = next(iter(crossing.values())), everything.index.entities.name
-        fix = f"Make it a column within each entity, as in data.groupby({entity!r}).x.transform(lambda x: x.{method}(...))."
+        grouped = f"data.groupby({entity!r}).x.transform(lambda x: x.{method}(...))"
+        fix = f"Make it a column within each entity, as in {grouped}."
         message = (
-            f"{some(crossing)} reads neighbouring rows, and so crosses from one entity to the next. "
-            + ("Write lag(x) or diff(x) instead." if method in ("shift", "diff") else fix)
+            f"{some(crossing)} reads neighbouring rows, and so crosses from one entity to the "
+            "next. " + ("Write lag(x) or diff(x) instead." if method in ("shift", "diff") else fix)
         )
         said.append(warn(message, PanelStructureWarning))
     for name, part in formula.terms.parts.items():
@@ -62,8 +63,9 @@ def _about_instruments(terms: Terms) -> list[str]:
     if not faults:
         return []
     message = (
-        f"{some(faults.values())}, yet is taken for exogenous, which biases every coefficient. Keep "
-        "it out of the instruments, and instrument an interaction too, as in [d + d:x ~ z + z:x]."
+        f"{some(faults.values())}, yet is taken for exogenous, which biases every coefficient. "
+        "Keep it out of the instruments, and instrument an interaction too, as in [d + d:x ~ z + "
+        "z:x]."
     )
     return [warn(message, IdentificationWarning)]
 

@@ -32,7 +32,8 @@ def as_dummy(series: pd.Series) -> Array:
             "twf.twoway."
         )
     raise ValueError(
-        f"The treatment {series.name!r} must be 0 or 1, but holds {some(series[odd].unique())}. {fix}"
+        f"The treatment {series.name!r} must be 0 or 1, but holds {some(series[odd].unique())}. "
+        f"{fix}"
     )
 
 

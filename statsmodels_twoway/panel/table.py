@@ -78,8 +78,8 @@ class Table:
     Attributes
     ----------
     beside : dict
-        Further values for each row: "weights", the numbers of absorbed levels, and in a policy study
-        "treatment", "event time" and the `traits`.
+        Further values for each row: "weights", the numbers of absorbed levels, and in a policy
+        study "treatment", "event time" and the `traits`.
     traits : list of str
         The covariates of a policy study that do not change over time.
     by_row : bool

@@ -40,7 +40,7 @@ class Layout:
         return [name for name in kept if name not in dropped]
 
     def label(self, name: str) -> str:
-        """Return the text to show for a name; a key may be spaced, or its factors ordered, anyhow."""
+        """Return the text to show for a name; a key's spacing and order of factors are free."""
         alike = (
             text for key, text in self.labels.items() if canonical(str(key)) == canonical(name)
         )

@@ -1,4 +1,4 @@
-"""Synthetic difference-in-differences and Callaway-Sant'Anna, as the package diff-diff fits them."""
+"""Synthetic difference-in-differences and Callaway-Sant'Anna, as diff-diff fits them."""
 
 from __future__ import annotations
 

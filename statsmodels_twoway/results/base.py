@@ -51,7 +51,7 @@ class TwoWayResults(Inference):
     tuning : dict
         What was chosen from the data. A tuple holds one value per side, or per block of a split.
     notes : list of str
-        The warnings of this fit.
+        The warnings of this fit, and its remarks on the data.
     """
 
     _legend: tuple[str, ...] = ()  # what the summary says of this estimator's own lines

@@ -21,6 +21,9 @@ from .specification import SpecificationTest
 class NonparametricResults(TwoWayResults):
     """The results of `TwoWayNonparametricPanel`."""
 
+    # Where the summary sends a user whose estimate is far from two-way fixed effects.
+    _explanation = "results.decomposition({name!r}) and results.by_span({name!r})"
+
     @property
     def entity_proxies(self) -> pd.DataFrame:
         """The entities' proxies, or their distances; under a split, one set per training half."""

@@ -24,8 +24,10 @@ class PoissonResults(NonparametricResults):
     share of the deviance that is explained.
     """
 
+    _explanation = "results.heterogeneity for what was removed"
+
     def rate_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return exp(β̂), the factor by which one more unit multiplies the mean, and its interval."""
+        """Return exp(β̂), the factor by which a unit more multiplies the mean, with its interval."""
         bounds = self.conf_int(alpha)
         logs = {"rate_ratio": self.params, "lower": bounds[0], "upper": bounds[1]}
         return np.exp(pd.DataFrame(logs)).assign(pvalue=self.pvalues)

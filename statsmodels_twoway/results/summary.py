@@ -11,7 +11,8 @@ import pandas as pd
 from statsmodels.iolib import summary2
 
 from ..exceptions import TwoWayWarning
-from ..messages import muted
+from ..messages import muted, share_text
+from ..tuning import TUNING
 from .tables import Summary, Table, number
 
 _LEFT = (
@@ -39,7 +40,7 @@ class ResultsSummary(Summary):
             legend.append(
                 f"Intervals and p-values allow for a bias from weak factors of up to {bounds}."
             )
-        super().__init__(tables, [*legend, *(f"Note: {note}" for note in results.notes)])
+        super().__init__(tables, [*legend, *_notes(results)])
 
     def __call__(
         self,
@@ -123,9 +124,28 @@ def second_summary(
     )
     index = results.params.index if xname is None else xname
     second.add_df(pd.DataFrame(np.column_stack(columns), index, names), float_format=float_format)
-    for note in results.notes:
-        second.add_text(f"Note: {note}")
+    for note in _notes(results):
+        second.add_text(note)
     return second
+
+
+def _notes(results: Any) -> list[str]:
+    return [f"Note: {note}" for note in (*results.notes, *_about_difference(results))]
+
+
+def _about_difference(results: Any) -> list[str]:
+    """Point out the coefficient that is furthest from two-way fixed effects, if that is far."""
+    if (theirs := results._record.fixed_effects) is None:
+        return []
+    distances = np.abs(results.params - theirs) / (results.bse + 1e-300)
+    if distances.iloc[at := distances.argmax()] < TUNING.notable_difference:
+        return []
+    name, share = results.params.index[at], share_text(results.variation_left.iloc[at])
+    return [
+        f"Two-way fixed effects give {theirs[at]:.3g} for {name}, against "
+        f"{results.params.iloc[at]:.3g} here, which rests on {share} of the variation that they "
+        f"use. See {results._explanation.format(name=name)}."
+    ]
 
 
 def _overview(results: Any, yname: str | None, title: str) -> Table:

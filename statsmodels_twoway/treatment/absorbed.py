@@ -64,7 +64,7 @@ class AbsorbedFit:
         return observed(grid - fitted, self.problem.data.mask)
 
     def level_changes(self, grid: Array, term: int, old: Array, new: Array) -> Array:
-        """Return the effect of each `new` level of a term less that of the `old`; NaN if unknown."""
+        """Return the effect of each `new` level less that of the `old`; NaN if unknown."""
         truth, first = self._arbitrary_coefficients(), self.n_own + self.starts[term]
         mistakes = self._coefficients(self.made_up()) - truth
         found, wrong = (
@@ -77,7 +77,7 @@ class AbsorbedFit:
         return (self.design @ self._arbitrary_coefficients()).reshape(self.cells.shape)
 
     def identified(self) -> Array:
-        """Flag the cells whose effects are identified: those in which made-up ones are recovered."""
+        """Flag the cells whose effects are identified: where made-up ones are recovered."""
         return np.abs(self.residuals(self.made_up())) < 1e-7
 
     def serves(self, other: AbsorbedFit) -> bool:

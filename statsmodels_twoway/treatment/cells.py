@@ -22,7 +22,7 @@ class Cells:
     untreated, treated : ndarray of bool
         An observed cell that is neither lies just before adoption, and may anticipate it.
     event_time : ndarray
-        The periods since the entity's first treatment; NaN if there is none, or its date is unknown.
+        The periods since the entity's first treatment; NaN if there is none, or it is undated.
     """
 
     untreated: Array
@@ -47,7 +47,7 @@ class Cells:
         return (self.event_time < 0) & ~self.untreated & ~self.treated
 
     def groups(self) -> Array:
-        """Number the treated entities from 1, in a few groups that are first treated close together."""
+        """Number the treated entities from 1, in a few groups that adopt close together."""
         groups, ever = np.zeros(len(self.treated), dtype=int), self.ever_treated
         starts, cohorts = np.unique(self.treated[ever].argmax(axis=1), return_inverse=True)
         groups[ever] = 1 + cohorts * min(len(starts), POLICY.most_groups) // len(starts)

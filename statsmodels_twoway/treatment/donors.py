@@ -116,7 +116,7 @@ def deal(sizes: Array, clusters: Array | None) -> Array:
 
 
 def choose_donors(untreated: Array, never_treated: Array) -> Array:
-    """Return the never-treated entities if they are enough in every pair of periods, or else all."""
+    """Return the never-treated entities if every pair of periods has enough, or else all."""
     own, everyone = (1.0 * seen.T @ seen for seen in (untreated[never_treated], untreated))
     enough = own >= np.clip(everyone / 2, POLICY.least_donors, POLICY.enough_donors)
     return np.flatnonzero(never_treated | ~enough.all())

@@ -180,7 +180,7 @@ class Placebos:
         return total, max(min(1 / float(inverse), noise_df), 1.0)
 
     def _noise_df(self) -> float:
-        """Return the df of the donors' variance, fewer if its tails are heavy, and of the scales."""
+        """Return the df of the donors' variance, fewer with heavy tails, and of the scales."""
         sums = (
             self.errors if self.clusters is None else np.bincount(self._own_clusters, self.errors)
         )
@@ -220,7 +220,7 @@ class Placebos:
 
 
 def _scales(imputer: Imputer, ratios: Array) -> Array:
-    """Give the treated their typical ratio, shared out half equally and half by their own ratios."""
+    """Give the treated their typical ratio, shared half equally and half by their own ratios."""
     treated, scales = imputer.groups > 0, np.ones(len(ratios))
     own = ratios[treated]
     known = own[np.isfinite(own)]

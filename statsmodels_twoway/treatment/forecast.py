@@ -50,7 +50,7 @@ class Forecast:
         return np.bincount(groups, weights)[:, None, None] * precision - unseen
 
     def invert(self, information: Array) -> Array:
-        """Invert a sum of the Pᵢ on the contrasts. One that no entity shows gets a huge variance."""
+        """Invert a sum of the Pᵢ on the contrasts. One that no entity shows gets a vast error."""
         contrasts = self.covariance.contrasts
         information = contrasts.T @ (information + 1e-9 * self.covariance.precision) @ contrasts
         return contrasts @ np.linalg.inv(information) @ contrasts.T

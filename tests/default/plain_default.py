@@ -108,7 +108,7 @@ def ridge(points, other_side):
 
 
 def prune(variables, floors, own, other):
-    """Step 4, for the rows: keep the smooth directions in which a variable stands above its noise."""
+    """Step 4, for the rows: keep the smooth directions in which a variable stands out."""
     (u, a), (v, b), (n, t) = own, other, variables[0].shape
     rows, columns = demean(np.eye(n)) - u * a @ u.T, demean(np.eye(t)) - v * b @ v.T
     ratio = 0

@@ -31,10 +31,10 @@ def troubled(kind):
 @pytest.mark.parametrize(
     ("kind", "words"),
     [
-        ("lead", "impact effect.*instrument"),
-        ("lag", "impact effect.*lag\\(\\)"),
+        ("lead", "impact effect.*diagnostics"),
+        ("lag", "impact effect.*diagnostics"),
         ("equal slopes", "heterogeneity is left.*sensitivity"),
-        ("slope where rough", "too rough.*jump.*sensitivity"),
+        ("slope where rough", "changes fastest.*sensitivity"),
         ("policy", "for good.*impact effect.*treatment_effects"),
     ],
 )
@@ -98,12 +98,12 @@ def test_rare_events_and_plain_averaging_do_not():
 
 
 @quiet
-@pytest.mark.parametrize(("strength", "fewest", "most"), [(0, 0, 2), (0.15, 14, 20)])
-def test_a_faint_factor_shows_in_a_regressor_that_varies_by_region(strength, fewest, most):
-    def rejects(rng):
+@pytest.mark.parametrize("strength", [0, 0.15])
+def test_a_faint_factor_does_not_bias_a_regressor_that_varies_by_region(strength):
+    def error(rng):
         factor, region = rng.normal(size=(12, 1)) * rng.normal(size=40), np.arange(120) % 12
         y = strength * factor[region] + rng.normal(size=(120, 40))
         data = as_panel(y=y, x=(factor + rng.normal(size=(12, 40)))[region])
-        return any("leading directions" in note for note in twf.twoway("y ~ x", data).fit().notes)
+        return twf.twoway("y ~ x", data).fit().tvalues["x"]
 
-    assert fewest <= sum(rejects(np.random.default_rng(seed)) for seed in range(20)) <= most
+    assert sum(abs(error(np.random.default_rng(seed))) > 2 for seed in range(20)) <= 3

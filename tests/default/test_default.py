@@ -179,7 +179,7 @@ def test_a_subclass_of_the_default_proxy_may_return_less(data):
 def test_more_refreshes_do_not_drift_on_a_sparse_panel():
     data, rng = simulate("factor", 600, 40).data, np.random.default_rng(0)
     since = data.index.codes[1] - rng.integers(0, 30, 600)[data.index.codes[0]]
-    with pytest.warns(UserWarning, match="short"):
+    with pytest.warns(UserWarning, match="cells are observed"):
         fits = [
             twf.twoway("y ~ x", data[(since >= 0) & (since < 11)], refresh=r).fit() for r in (1, 5)
         ]

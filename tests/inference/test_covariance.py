@@ -83,8 +83,7 @@ class Naive:
 
     def fit(self, **options):
         model = twf.twoway(FORMULA, self.data, proxy="moments", smoother=KernelSmoother(1.5))
-        with pytest.warns(UserWarning, match="short"):
-            return model.fit(debiased=False, **options)
+        return model.fit(debiased=False, **options)
 
 
 @pytest.fixture(scope="module")

@@ -16,7 +16,7 @@ from statsmodels_twoway import (
     RidgeSmoother,
     TwoWayNonparametricPanel,
 )
-from statsmodels_twoway.exceptions import PanelStructureWarning, ShortPanelWarning
+from statsmodels_twoway.exceptions import PanelStructureWarning
 from statsmodels_twoway.models.presets import PRESETS, PROXIES, SMOOTHERS
 from statsmodels_twoway.simulation import simulate
 
@@ -149,11 +149,6 @@ def test_rank_zero_works(data):
     fit = twf.twoway(FORMULA, data, proxy=EigenfunctionProxy(0)).fit()
     assert list(fit.entity_proxies) == ["mean"]
     assert np.isfinite(fit.bse).all()
-
-
-def test_a_short_panel_is_warned_about():
-    with pytest.warns(ShortPanelWarning):
-        assert "short" in str(twf.twoway(FORMULA, make_panel(80, 6)).fit().summary)
 
 
 @pytest.mark.parametrize("options", [{}, {"preset": "paper"}])

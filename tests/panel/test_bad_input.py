@@ -97,7 +97,7 @@ WARNINGS = {
         "Identification",
         "lagged outcome",
     ),
-    "shift": ("y ~ x1.shift()", None, "PanelStructure", "cross from one entity"),
+    "shift": ("y ~ x1.shift()", None, "PanelStructure", "from one entity to the next"),
     "swapped": (FORMULA, lambda d: d.swaplevel(), "PanelStructure", "swaplevel"),
     "swapped text": (
         FORMULA,
@@ -106,7 +106,6 @@ WARNINGS = {
         "swaplevel",
     ),
     "singleton": (FORMULA, lambda d: d.iloc[21:], "DroppedData", r"1 entity \(0\)"),
-    "nearly empty": (FORMULA, lambda d: d.iloc[19:], "PanelStructure", "nearly empty"),
     "disconnected": (FORMULA, disconnected, "PanelStructure", "2 parts"),
     "negative log": ("y ~ np.log(w)", lambda d: with_value(d, "w", -1), "DroppedData", "NaN in 1"),
 }
@@ -124,6 +123,11 @@ def test_warnings_are_named_and_noted(model, data, case):
     assert "statsmodels_twoway" not in matching[0].filename.rsplit("tests", 1)[-1]
 
 
+def test_a_nearly_empty_entity_is_only_a_note(model, data, recwarn):
+    assert "nearly empty" in str(model(FORMULA, data.iloc[19:]).fit().summary)
+    assert not recwarn.list
+
+
 def test_a_clean_frame_gives_no_warning(model, recwarn):
     model("y ~ x1 + x2 + lag(x2 / w) + kind", make_panel(60, 50, holes=0.1)).fit()
     assert not recwarn.list
@@ -132,7 +136,7 @@ def test_a_clean_frame_gives_no_warning(model, recwarn):
 def test_a_regressor_that_the_smoothing_nearly_absorbs():
     data = make_panel(60, 50)
     data["x3"] = data.alpha * data.gamma + 1e-3 * data.w
-    with pytest.warns(exceptions.IdentificationWarning, match="Almost none.*x3"):
+    with pytest.warns(exceptions.IdentificationWarning, match="over 99% of x3"):
         twf.twoway(FORMULA + " + x3", data).fit()
 
 

@@ -234,7 +234,7 @@ def test_csv_has_cells_and_no_formulas(data):
     regressors = data[["x1", "x2"]].set_axis(["lag(x, 2)", "=1+1"], axis=1)
     text = TwoWayNonparametricPanel(data.y, regressors).fit().summary().as_csv()
     rows = {row[0]: row for row in csv.reader(io.StringIO(text)) if row}
-    assert len(rows["lag(x, 2)"]) == 8
+    assert len(rows["lag(x, 2)"]) == 9
     assert float(rows["'=1+1"][1]) < 0
 
 

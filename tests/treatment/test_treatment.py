@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import pyfixest
 import pytest
 import statsmodels.formula.api as smf
 from helpers import as_panel, assert_same_fit, cigarettes
@@ -29,7 +30,6 @@ def test_additive_equals_two_stage_did(holes, weights):
 
 
 def test_additive_equals_pyfixest():
-    pyfixest = pytest.importorskip("pyfixest")
     flat = staggered().reset_index()
     theirs = pyfixest.did2s(flat, "y", "~ 0 | firm + year", "~ law", "law", "firm")
     found = fit(flat, "y ~ 1", heterogeneity="additive", index=("firm", "year"))
