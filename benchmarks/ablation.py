@@ -1,4 +1,4 @@
-"""The default without each of its ingredients in turn. Writes docs/default.md."""
+"""The default without each of its ingredients in turn. Writes docs/scorecard.md."""
 
 from __future__ import annotations
 
@@ -33,14 +33,14 @@ REMOVALS: dict[str, Any] = {
     "Merging the proxies": ("default.proxies._principal_axes", lambda columns, rank: columns),
     "The noise floor": ("default.regressors.noise_floor", lambda *given: 1.0),
     "Pruning": {"smoother": RidgeSmoother(prune=False)},
-    "X's say in pruning": (
+    "The regressors' part in pruning": (
         "default.fit.pruned_weights",
         lambda bases, data, regressors, *rest: pruned_weights(
             bases, data, replace(regressors, exogenous=[]), *rest
         ),
     ),
-    "The long side's gain": ("default.pruning._side_gains", lambda shape: (1.0, 1.0)),
-    "The boost for holes": ("default.pruning._boost_for_holes", lambda *given: 1.0),
+    "Keeping more on the long side": ("default.pruning._side_gains", lambda shape: (1.0, 1.0)),
+    "Keeping more with holes": ("default.pruning._boost_for_holes", lambda *given: 1.0),
     "The refresh": {"refresh": 0},
     "Holding low-rank coefficients in it": (
         "default.fit.refreshed_slopes",
@@ -86,8 +86,8 @@ def removals_table(run: Callable[..., pd.DataFrame]) -> str:
 
 
 def worst(values: pd.Series, neutral: float) -> str:
-    return f"{values.max():.2f} ({values.idxmax()})" if values.max() > neutral + 0.005 else ""
+    return f"{values.max():.2f}" if values.max() > neutral + 0.005 else ""
 
 
 if __name__ == "__main__":
-    publish_tables(__doc__, "default.md", {"removals": removals_table}, SEED)
+    publish_tables(__doc__, "scorecard.md", {"removals": removals_table}, SEED)

@@ -100,19 +100,19 @@ def samples(source: str, shape: Any, settings: dict[str, Any], draws: int) -> li
 
 
 def main() -> None:
-    args, rows = options(__doc__), []
+    args = options(__doc__)
     tasks = [(partial(shift, case[0], case[4]), *case[:4]) for case in CASES]
     tasks += [
         (partial(refit_shift, kind), f"One-step {kind}, its error", *case, {})
         for kind, case in product(["jackknife", "bootstrap"], REFITS)
     ]
+    found: dict[str, list[float]] = {}
     for task, name, source, shape, settings in tasks:
         frames = samples(source, shape, settings, args.draws or 10)
         shifts = Parallel(args.jobs)(delayed(task)(data) for data in frames)
-        size = "{:,} × {}".format(*frames[0]["y"].unstack().shape)
-        size = "various" if source == "small panels" else size
-        rows.append([name, source, size, f"{np.mean(shifts):.3f}", f"{np.max(shifts):.3f}"])
-    table = markdown(["Approximation", "Design or panel", "N × T", "Mean", "Largest"], rows, 3)
+        found.setdefault(name, []).append(max(shifts))
+    rows = [[name, str(len(largest)), f"{max(largest):.3f}"] for name, largest in found.items()]
+    table = markdown(["Approximation", "Designs and panels", "Largest change"], rows)
     publish("speed.md", "approximations", table, write=not args.draws)
 
 

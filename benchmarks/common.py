@@ -78,11 +78,6 @@ def infeasible(draw: Draw) -> Any:
     return sm.OLS(draw.noise["y"], draw.noise.drop(columns="y").assign(Intercept=1.0)).fit()
 
 
-def mark(value: float, digits: int, met: bool) -> str:
-    """Format a figure, in bold if it misses its target."""
-    return f"{value:.{digits}f}" if met else f"**{value:.{digits}f}**"
-
-
 def figures(row: Any) -> list[str]:
     """Return the bias, the RMSE, the coverage and SE / SD of a row of `monte_carlo`."""
     return [

@@ -1,4 +1,4 @@
-"""Every design of the scorecard, with the kind of target that it is held to."""
+"""Every design of the scorecard."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import real_panels as real
 from numpy.random import Generator
-from paper_values import TABLES, Table
+from paper_values import TABLES
 from real_panels import as_draw
 from scipy.signal import lfilter
 
@@ -20,15 +20,14 @@ from statsmodels_twoway.simulation import Draw, simulate
 
 @dataclass(frozen=True)
 class Design:
-    """`kind` is "sound" (must cover, and seldom warn), "covers" (may warn), "hard" (must cover or
-    warn), "few" (must cover; too few are treated to judge the width) or "open" (no remedy is
-    known). `table` is the paper's, if it has this design.
+    """`kind` says what the default does there: "sound" (it covers, and seldom warns), "covers"
+    (it may warn), "hard" (it covers or warns), "few" (it covers, with too few treated to judge the
+    width) or "open" (no remedy is known).
     """
 
     name: str
     kind: str
     draw: Callable[..., Draw]
-    table: Table | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -36,7 +35,7 @@ class Design:
 
     @property
     def label(self) -> list[str]:
-        return [self.name, "{} × {}".format(*self.shape)]
+        return [self.name, "{}×{}".format(*self.shape)]
 
 
 def default(draw: Draw, fit: dict[str, Any] | None = None, **options: Any) -> Any:
@@ -154,11 +153,11 @@ def built_in(
     return Design(name, kind, partial(simulate, design, *shape, **options))
 
 
-_PAPER = [(table.name, table.design, table.settings, table) for table in TABLES.values()]
-_PAPER.insert(1, ("main, θ = 1/8", "main", {"theta": 1 / 8}, None))
+_PAPER = [(table.name, table.design, table.settings) for table in TABLES.values()]
+_PAPER.insert(1, ("main, θ = 1/8", "main", {"theta": 1 / 8}))
 PAPER = [
-    replace(built_in(name, design, (n, n), **settings), table=table)
-    for name, design, settings, table in _PAPER
+    built_in(name, design, (n, n), **settings)
+    for name, design, settings in _PAPER
     for n in (50, 100, 200)
 ]
 SIMULATED = [

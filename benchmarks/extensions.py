@@ -11,7 +11,7 @@ import designs
 import numpy as np
 import pandas as pd
 import real_panels as real
-from common import UNSEEN_SEED, figures, interactive, mark, markdown, publish_tables
+from common import UNSEEN_SEED, figures, interactive, markdown, publish_tables
 from designs import Design, autoregressive, built_in, default, own, radial
 from numpy.random import Generator
 from real_panels import as_draw
@@ -40,8 +40,7 @@ def beside(run: Run, group: list[Design], estimators: dict[str, Any], draws: int
             .head(1)
         )
         cells = [
-            f"{r.bias:.3f} / {r.coverage:.2f} / {r.mean_se / r.sd:.2f}"
-            for r in results.itertuples()
+            f"{r.bias:.3f}/{r.coverage:.2f}/{r.mean_se / r.sd:.2f}" for r in results.itertuples()
         ]
         rows.append([*design.label, *cells])
     return markdown(["Design", "N × T", *estimators], rows, 2)
@@ -66,7 +65,7 @@ def populations_table(run: Run) -> str:
             sample = partial(real.some_entities, panel, number)
             truth = run((panel, pair), own(partial(sample, 0.0)), {"Mean": {}}, 1000).bias.item()
             results = run((panel, pair), own(partial(sample, truth)), ERRORS, 200)
-            cells = [f"{r.coverage:.2f} / {r.mean_se / r.sd:.2f}" for r in results.itertuples()]
+            cells = [f"{r.coverage:.2f}/{r.mean_se / r.sd:.2f}" for r in results.itertuples()]
             rows.append([panel, "`{} ~ {}`".format(*pair), *cells])
     return markdown(["Panel", "Regression", *ERRORS], rows, 2)
 
@@ -156,15 +155,13 @@ def common_effects(draw: Draw) -> Any:
 
 def dynamics_table(run: Run) -> str:
     rows, kinds = [], ("no factor", "one factor", "the paper's g")
-    for n_periods in (15, 30, 50, 100):
+    for n_periods in (15, 30, 50):
         for rho in (0.3, 0.6, 0.9):
-            cells, judged, draws = [], n_periods >= 50, 200 if n_periods >= 50 else 100
+            cells, draws = [], 200 if n_periods >= 50 else 100
             for kind in kinds:
                 draw = own(with_lag, rho, kind, n_periods)
                 row = run((kind, rho, n_periods), draw, {"Default": {}}, draws).iloc[0]
-                bias = mark(row.bias, 3, abs(row.bias) < 0.02 or not judged)
-                coverage = mark(row.coverage, 2, row.coverage >= 0.9 or not judged)
-                cells.append(f"{bias} / {coverage} / {row.warned:.2f}")
+                cells.append(f"{row.bias:.3f}/{row.coverage:.2f}/{row.warned:.2f}")
             rows.append([str(n_periods), f"{rho:g}", *cells])
     return markdown(["T", "ρ", *(kind.capitalize() for kind in kinds)], rows, 2)
 

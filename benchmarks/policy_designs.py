@@ -107,3 +107,23 @@ OTHERS = {
     "cigarettes, staggered": partial(staggered, "cigarettes"),
     "the paper's g, 200 of 500 treated": partial(selected, 200, n_entities=500),
 }
+
+
+def differing(level: float, slope: float, rng: Generator, stay: int = 14) -> Panel:
+    """Forty of 160 entities adopt from period 8 on; they are higher, and may trend more steeply.
+
+    Each of the others is seen for `stay` periods in a row.
+    """
+    first, time = np.arange(160)[:, None] < 40, np.arange(14)
+    shifts = rng.standard_normal((2, 160, 1)) + first
+    y = level * shifts[0] + slope * shifts[1] * time + rng.standard_normal((160, 14))
+    since = time - rng.integers(2 - stay, 13, (160, 1)) * (stay < 14)
+    y[~first & ((since < 0) | (since >= stay))] = np.nan
+    return y, first & (time >= 8 + rng.integers(3, size=(160, 1)))
+
+
+ADOPTION = {
+    "levels differ": partial(differing, 2.0, 0.0),
+    "trends differ": partial(differing, 2.0, 0.4),
+    "controls stay six periods": partial(differing, 2.0, 0.0, stay=6),
+}

@@ -19,7 +19,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import SEED, mark, markdown, publish
+from common import SEED, markdown, publish
+from everyday import counts
 from threadpoolctl import threadpool_info
 
 import statsmodels_twoway.formula.api as twf
@@ -34,8 +35,7 @@ SHAPES = [
     ((3000, 200), 10),
     ((100_000, 20), 3),
 ]
-# Resampling is timed on these too, where it is furthest from its targets.
-FURTHER_SHAPES = [((50, 30), 1), ((3000, 30), 1), ((300, 300), 1)]
+RESAMPLED_SHAPES = [((50, 30), 1), ((100, 100), 1), ((600, 600), 1), ((3000, 30), 20)]
 
 
 def panel(
@@ -105,7 +105,7 @@ def peers_table() -> str:
             [name, str(count), shown(own), shown(theirs[0]), *(f"{r:.2f}" for r in ratios[-1])]
         )
     means = np.exp(np.log(ratios[:-1]).mean(axis=0))
-    rows.insert(-1, ["Geometric mean of these", "", "", "", *(f"**{mean:.2f}**" for mean in means)])
+    rows.insert(-1, ["Geometric mean of these", "", "", "", *(f"{mean:.2f}" for mean in means)])
     header = ["N × T", "Regressors", "Default, s", "pyfixest, s", "Ratio", "Ratio, two-way peer"]
     return markdown(header, rows)
 
@@ -164,8 +164,36 @@ def options_table() -> str:
     return markdown(["Option", "N × T", "Time / the default's"], rows, 2)
 
 
+def poisson_table() -> str:
+    import pyfixest
+
+    rows = []
+    for shape in ((600, 600), (20_000, 20), (200_000, 20)):
+        data = counts(np.random.default_rng(SEED), shape).data
+        tasks = [
+            partial(ours, "y ~ x1", data, family="poisson"),
+            partial(
+                pyfixest.fepois, "y ~ x1 | entity + time", data.reset_index(), {"CRV1": "entity"}
+            ),
+        ]
+        rows.append(["Poisson, {:,} × {:,}".format(*shape), *map(shown, seconds(*tasks))])
+    rng, size = np.random.default_rng(SEED), 5_000_000
+    flat = pd.DataFrame(
+        {"entity": rng.integers(50, size=size), "time": rng.integers(30, size=size)}
+    )
+    flat["x1"], flat["x2"] = (
+        rng.normal(size=size),
+        rng.normal(size=(50, 30))[flat.entity, flat.time],
+    )
+    flat["y"], formula = flat.x1 + flat.x2 + rng.normal(size=size), "y ~ x1 + x2"
+    own = partial(ours, formula, flat, index=("entity", "time"), repeated=True)
+    times = seconds(own, partial(fixest, formula, flat, "entity"))
+    rows.append(["Five million rows in 50 × 30 cells", *map(shown, times)])
+    return markdown(["Fit", "Default, s", "pyfixest, s"], rows)
+
+
 def refit_figures(formula: str, data: pd.DataFrame, kind: str) -> list[str]:
-    """Return a refit's time over a fit's, also with `n_jobs=1`, and the gain from two workers."""
+    """Return a refit's time over a fit's, and the gain from two workers."""
     model, rounds = twf.twoway(formula, data), []
     model.fit("bootstrap", reps=4, n_jobs=2)  # starting the workers is not timed
     usual = 499 if kind == "bootstrap" else len(data.index.unique(0))
@@ -178,17 +206,16 @@ def refit_figures(formula: str, data: pd.DataFrame, kind: str) -> list[str]:
             model.fit(kind, reps=reps, n_jobs=jobs)
             rounds[-1].append([whole, time.perf_counter() - start])
     wholes, (plain, one, two) = np.median(rounds, axis=0).T
-    share, alone = (np.array([plain, one]) / wholes.mean() - 1) / reps
-    return [f"{mark(share, 2, share <= 0.5)} ({alone:.2f})", mark(one / two, 2, one >= 1.7 * two)]
+    share = (plain / wholes.mean() - 1) / reps
+    return [f"{share:.2f}", f"{one / two:.2f}"]
 
 
 def resampling_table() -> str:
     cases = [
         ("{:,} × {:,}".format(*shape), count, partial(panel, shape, count))
-        for shape, count in SHAPES + FURTHER_SHAPES
+        for shape, count in RESAMPLED_SHAPES
     ]
     cases.append(("100 × 100, a quarter missing", 1, partial(panel, (100, 100), 1, "random")))
-    cases.append(("20,000 × 50, spells", 1, partial(spells, 20_000)))
     rows = []
     for name, count, make in cases:
         jackknife, bootstrap = (refit_figures(*make(), kind) for kind in ("jackknife", "bootstrap"))
@@ -215,6 +242,7 @@ def main() -> None:
     formula, data = panel((30, 30), 1)
     ours(formula, data), fixest(formula, data.reset_index(), "entity")  # imports are not timed
     tables = {"peers": peers_table, "long": long_table, "options": options_table}
+    tables["counts"] = poisson_table
     for name, table in (tables | {"resampling": resampling_table, "hardware": hardware}).items():
         if name in sys.argv[1:] or not sys.argv[1:]:
             publish("speed.md", name, table())

@@ -1,4 +1,4 @@
-"""Treatment effects beside synthetic DID and others. Writes docs/treatment.md."""
+"""Treatment effects beside synthetic DID and others. Writes docs/scorecard.md and docs/speed.md."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import pandas as pd
 from common import UNSEEN_SEED, markdown, options, publish
 from joblib import Memory, Parallel, delayed, parallel_config
 from numpy.random import Generator
-from policy_designs import BLOCKS, OTHERS, Panel
+from policy_designs import ADOPTION, BLOCKS, OTHERS, Panel
 from real_panels import as_draw
 from speed import seconds
 
@@ -28,7 +28,7 @@ def as_frame(panel: Panel) -> pd.DataFrame:
 def ours(panel: Panel, rng: Generator, **settings: Any) -> list[float]:
     """Add effects that grow and vary; return the error, coverage, and the pre-trend rejection."""
     y, treated = panel
-    effects = y.std() * rng.uniform(0, 0.2, (len(y), 1)) * treated.cumsum(axis=1)
+    effects = np.nanstd(y) * rng.uniform(0, 0.2, (len(y), 1)) * treated.cumsum(axis=1)
     fit = twf.treatment_effects(
         "y ~ 1", as_frame((y + effects, treated)), treatment="law", **settings
     ).fit()
@@ -138,6 +138,43 @@ def power_table(run: Callable[..., np.ndarray]) -> str:
     return markdown(["Drift per period", *map(str, slopes)], rows)
 
 
+def adoption_table(run: Callable[..., np.ndarray]) -> str:
+    rows = []
+    for name, design in ADOPTION.items():
+        errors, covers, _ = run(name, design, ours, DRAWS).T
+        additive = partial(ours, heterogeneity="additive")
+        ratio = rmse(errors) / rmse(run((name, "additive"), design, additive, DRAWS)[:, 0])
+        rows.append([name, f"{errors.mean():.3f}", f"{ratio:.2f}", f"{covers.mean():.3f}"])
+    return markdown(["Design", "Bias", "RMSE / additive imputation's", "Coverage"], rows)
+
+
+def bounds_cover(magnitude: float, panel: Panel, rng: Generator) -> list[bool]:
+    """Say whether the usual interval, and the honest one, hold a true effect of zero.
+
+    The treated drift by a typical change in each of the three periods before adoption, and by
+    `magnitude` times that in each period after it: the most that the bound allows.
+    """
+    y, treated = panel
+    since = np.arange(y.shape[1]) - treated.any(axis=0).argmax()
+    steps = np.where(since >= 0, magnitude, 1.0 * (since >= -3))
+    drift = np.diff(y - y.mean(axis=0), axis=1).std() * steps.cumsum()
+    data = as_frame((y + np.outer(treated.any(axis=1), drift), treated))
+    fit = twf.treatment_effects("y ~ 1", data, treatment="law").fit()
+    intervals = fit.conf_int().iloc[0], fit.honest_bounds(magnitude).iloc[0]
+    return [low <= 0 <= high for low, high in intervals]
+
+
+def bounds_table(run: Callable[..., np.ndarray]) -> str:
+    rows, designs = [], ADOPTION | BLOCKS
+    for name in ("levels differ", "violent crime, 10 treated"):
+        shares = (
+            run((name, "bounds", m), designs[name], partial(bounds_cover, m), 300).mean(axis=0)
+            for m in (0.5, 1.0, 2.0)
+        )
+        rows.append([name, *("{:.2f}/{:.2f}".format(*pair) for pair in shares)])
+    return markdown(["Design", "M = 0.5", "M = 1", "M = 2"], rows)
+
+
 def staggered_panel(n_entities: int, n_periods: int, n_cohorts: int) -> pd.DataFrame:
     """Two factors, with three entities in ten never treated."""
     rng = np.random.default_rng(UNSEEN_SEED)
@@ -176,10 +213,17 @@ def main() -> None:
         "accuracy": accuracy_table,
         "selection": selection_table,
         "power": power_table,
-        "speed": speed_table,
+        "adoption": adoption_table,
+        "bounds": bounds_table,
+        "policy-speed": speed_table,
     }
     for name in args.tables or tables:
-        publish("treatment.md", name, tables[name](run), write=not args.draws)
+        publish(
+            "speed.md" if name == "policy-speed" else "scorecard.md",
+            name,
+            tables[name](run),
+            write=not args.draws,
+        )
 
 
 if __name__ == "__main__":

@@ -24,6 +24,7 @@ from ..panel.table import FormulaInput, Selection, read_table
 from ..results import saving
 from ..results.base import TwoWayResults
 from ..results.wrapper import TwoWayResultsWrapper
+from .covariance_options import CLUSTER_OPTIONS
 from .fitter import Fitter
 
 
@@ -46,6 +47,8 @@ class PanelModel(Model):
         unknown: dict[str, Any],
     ) -> Panel:
         """Check the keywords and the data."""
+        if misplaced := unknown.keys() & {"cov_type", *CLUSTER_OPTIONS}:
+            raise TypeError(f"{min(misplaced)}= chooses the standard errors. Pass it to fit().")
         if unknown:
             keywords = inspect.signature(type(self).__init__).parameters
             check_keywords(

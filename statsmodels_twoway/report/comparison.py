@@ -260,6 +260,6 @@ def _fit_notes(columns: dict[str, Column]) -> list[str]:
     owners: dict[str, list[str]] = {}
     for name, column in columns.items():
         for note in column.notes:
-            note = note.removeprefix(f"{name}: ")
-            owners.setdefault(note, []).append(name)
+            without_estimator = re.sub(r"^(\S+ ){0,2}\S+: ", "", note)  # the column names it
+            owners.setdefault(without_estimator, []).append(name)
     return [f"Note ({', '.join(names)}): {note}" for note, names in owners.items()]

@@ -222,7 +222,7 @@ def plot_spans(
     band = table["slope"] - margin, table["slope"] + margin
     ax.fill_between(table.index, *band, alpha=0.15, label=f"{100 * (1 - alpha):g}% interval")
     sizes = 4 + 60 * table["share"] / table["share"].max()
-    ax.scatter(table.index, table["slope"], sizes, label="Slope of differences")
+    ax.scatter(table.index, table["slope"], sizes, "C0", label="Slope of differences")
     ax.axhline((parts["share"] * parts["slope"]).sum(), color="C1", ls="--", label="Two-way FE")
     ax.axhline(parts.loc["kept", "slope"], color="C2", label="This fit")
     ax.set(

@@ -62,8 +62,7 @@ class TreatmentResults(TwoWayResults):
         ----------
         by : {"cohort", "time", "entity"}, the name of a column, or a Series
             A cohort is named by the period in which it is first treated, or "unknown". If the data
-            has a column
-            of one of these names, that column is used.
+            has a column of one of these names, that column is used.
         alpha : float, default 0.05
             One minus the coverage of the intervals.
         """
