@@ -17,7 +17,7 @@ from .smoothers import (
     SeriesSmoother,
 )
 
-__version__ = "0.3.5"
+__version__ = "0.4.0"
 
 __all__ = [
     "AdditiveSmoother",

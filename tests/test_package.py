@@ -72,7 +72,8 @@ def test_importing_loads_nothing_optional(tmp_path):
 def test_the_example_prints_a_summary_and_a_comparison(tmp_path):
     run = python("-m", "statsmodels_twoway", cwd=tmp_path)
     assert run.stdout.index("Estimation Summary") < run.stdout.index("Model Comparison")
-    assert "Note" not in run.stdout
+    readme = (Path(__file__).parent.parent / "README.md").read_text("utf-8")
+    assert readme.split("```text\n")[1].split("```")[0] in run.stdout
     assert not run.stderr
 
 

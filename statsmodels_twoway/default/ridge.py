@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from ..estimation.data import PanelArrays
 from ..estimation.geometry import Proxies
@@ -19,7 +19,7 @@ class RidgeOptions:
 
     flexibility: float = 1.0
     df: float | tuple[float, float] | None = None
-    length_scale: float = field(default_factory=lambda: TUNING.length_scale)
+    length_scale: float = TUNING.length_scale
     prune: bool = True
 
 

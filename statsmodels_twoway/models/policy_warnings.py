@@ -56,9 +56,9 @@ def about_errors(averager: Averager, kind: str) -> list[str]:
     spanning = (1.0 * untreated.T @ untreated)[untreated.argmax(axis=1)][treated].mean()
     if averager.cell_variances is not None:
         messages.append(
-            f"With {fit.n_donors:.0f} untreated in a treated cell's period, shocks that a cell's "
-            "rows share cannot be measured. The errors take the rows for independent, and so may "
-            "be too small. More untreated entities would mend that."
+            f"Too few entities are untreated ({fit.n_donors:.0f} in a treated cell's period) to "
+            "measure the shocks that a cell's rows share. The errors take the rows for "
+            "independent, and so may be too small. More untreated entities would mend that."
         )
     elif fit.n_donors < POLICY.few_donors:
         messages.append(
