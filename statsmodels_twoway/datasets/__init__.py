@@ -31,6 +31,12 @@ def load_pwt(balanced: bool = True) -> pd.DataFrame:
     -----
     Feenstra, Inklaar and Timmer (2015), "The Next Generation of the Penn World Table", American
     Economic Review 105(10), 3150-3182. Licensed under CC BY 4.0.
+
+    Examples
+    --------
+    >>> from statsmodels_twoway import datasets
+    >>> datasets.load_pwt().index.levshape
+    (104, 48)
     """
     with resources.files(__name__).joinpath("pwt91.csv").open(encoding="utf-8") as file:
         data = pd.read_csv(file)

@@ -103,6 +103,15 @@ class PanelModel(Model):
             Where to look up names: 0 is the caller, 1 the caller's caller, −1 nowhere.
         **options
             The keywords of the class.
+
+        Examples
+        --------
+        >>> import statsmodels_twoway.formula.api as twf
+        >>> from statsmodels_twoway.simulation import simulate
+        >>> flat = simulate("main", 60, 40).data.reset_index()
+        >>> model = twf.twoway("y ~ x + lag(x)", flat, index=("entity", "time"))
+        >>> model.exog_names
+        ['x', 'lag(x)']
         """
         source = FormulaInput(formula, data, index, caller_names(eval_env))
         return cls(source, None, subset=subset, **options)
@@ -153,6 +162,14 @@ class PanelModel(Model):
             "rank" are the paper's.
         debiased : bool, default True
             Count the coefficients among those degrees of freedom.
+
+        Examples
+        --------
+        >>> import statsmodels_twoway.formula.api as twf
+        >>> from statsmodels_twoway.simulation import simulate
+        >>> model = twf.twoway("y ~ x", simulate("main", 60, 40).data)
+        >>> print(model.fit(cluster_entity=True).bse.round(3).to_dict())
+        {'x': 0.033}
         """
         if not hasattr(self, "_panel"):
             raise ValueError("This model's data was removed by remove_data(). Build it anew.")

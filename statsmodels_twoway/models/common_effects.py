@@ -123,6 +123,14 @@ class CommonCorrelatedEffects(PanelModel):
         Weights in the period means, in each regression, and in the mean of the coefficients.
     absorb, trend, ordered, subset, missing, drop_absorbed
         As in `TwoWayNonparametricPanel`.
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> model = twf.cce("y ~ x", simulate("additive", 60, 40).data, estimator="mean-group")
+    >>> print(model.fit().params.round(2).to_dict())
+    {'x': 2.02}
     """
 
     _settings: dict[str, Any]

@@ -59,6 +59,14 @@ class InteractiveFixedEffects(PanelModel):
         As in `TwoWayNonparametricPanel`.
     random_state : int, default 0
         Seeds the random starts.
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> results = twf.interactive_fe("y ~ x", simulate("factor", 60, 40).data).fit()
+    >>> print(results.n_factors, results.params.round(2).to_dict())
+    2 {'x': 2.01}
     """
 
     _settings: InteractiveSettings

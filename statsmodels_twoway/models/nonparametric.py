@@ -84,6 +84,15 @@ class TwoWayNonparametricPanel(PanelModel):
     With weights W₁ over entities and W₂ over periods, each variable Z becomes
     Ž = (I − W₁) Z (I − W₂)′, and β̂ = (Σ X̌ X̌′)⁻¹ Σ X̌ Y̌, or two-stage least squares if the
     formula has instruments. Apart from lags of the outcome, X must be strictly exogenous.
+
+    Examples
+    --------
+    >>> from statsmodels_twoway import TwoWayNonparametricPanel
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> data = simulate("main", 60, 40).data  # the true coefficient is 2
+    >>> model = TwoWayNonparametricPanel(data["y"], data[["x"]])
+    >>> print(model.fit().params.round(2).to_dict())
+    {'x': 2.03}
     """
 
     _takes_repeated_rows = True

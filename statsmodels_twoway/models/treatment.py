@@ -183,6 +183,18 @@ class TwoWayTreatmentEffects(PanelModel):
     effect on these treated cells. With ``clusters=`` it leaves out whole clusters of them.
     ``"clustered"``, ``"jackknife"`` and ``"bootstrap"`` also count the spread of the effects, and
     need many treated clusters.
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> data = simulate("factor", 60, 20).data
+    >>> entity, time = data.index.codes
+    >>> data["law"] = (entity < 12) & (time >= 14 + entity % 2)
+    >>> data["y"] += data["law"]  # a true effect of 1
+    >>> effects = twf.treatment_effects("y ~ x", data, treatment="law").fit()
+    >>> print(effects.params.round(2).to_dict())
+    {'ATT': 0.98, 'x': 2.0}
     """
 
     _takes_repeated_rows = True

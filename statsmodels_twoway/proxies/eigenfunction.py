@@ -40,6 +40,13 @@ class EigenfunctionProxy:
         "joint" takes proxies from the regressors too, which guards against heterogeneity that is
         strong in X and faint in Y. It is the default unless `n_proxies` is given. "residual"
         takes them from Y − Xβ alone, as the paper does.
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway import EigenfunctionProxy
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> model = twf.twoway("y ~ x", simulate().data, proxy=EigenfunctionProxy("onatski"))
     """
 
     n_factors: int | str | None = None

@@ -22,6 +22,13 @@ class MomentProxy:
     standardize : bool, default True
         Make the means unit-free. If False they keep the variables' own units, as in the code
         of Beyhum and Mugnier, and results then depend on those units.
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway import MomentProxy
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> model = twf.twoway("y ~ x", simulate().data, proxy=MomentProxy())
     """
 
     standardize: bool = True

@@ -22,6 +22,15 @@ class ObservedProxy:
         Names of columns of the data that are constant within entity (period); or a pandas object
         indexed by the entity (period) labels or by the data's own rows; or an array with one row
         per entity (period) in sorted order.
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway import ObservedProxy
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> draw = simulate()
+    >>> proxy = ObservedProxy(draw.entity_effects, draw.time_effects)
+    >>> model = twf.twoway("y ~ x", draw.data, proxy=proxy)
     """
 
     entity: Any

@@ -22,6 +22,13 @@ class PseudoDistanceProxy:
     Each variable Z is centred, its distances are divided by their standard deviation, and the
     result is their root mean square over the variables.
     The work grows with the cube of N and of T, so each is limited to 1,500.
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway import PseudoDistanceProxy
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> model = twf.twoway("y ~ x", simulate().data, proxy=PseudoDistanceProxy())
     """
 
     def fit(self, data: PanelArrays, params: Array | None = None) -> Proxies:

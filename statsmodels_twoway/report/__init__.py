@@ -1,4 +1,17 @@
-"""Tables that set estimators side by side, plots, and the adapter for linearmodels."""
+"""Tables that set estimators side by side, plots, and the adapter for linearmodels.
+
+Examples
+--------
+>>> import statsmodels_twoway.formula.api as twf
+>>> from statsmodels_twoway import report
+>>> from statsmodels_twoway.simulation import simulate
+>>> data = simulate("factor", 60, 20).data
+>>> entity, time = data.index.codes
+>>> data["law"] = (entity < 12) & (time >= 14 + entity % 2)
+>>> data["y"] += data["law"]  # a true effect of 1
+>>> effects = twf.treatment_effects("y ~ x", data, treatment="law").fit()
+>>> results = twf.twoway("y ~ x", data[~data["law"]]).fit()
+"""
 
 from .adapters import to_linearmodels
 from .comparison import Comparison, compare

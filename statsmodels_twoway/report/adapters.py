@@ -17,6 +17,16 @@ def to_linearmodels(results: TwoWayResultsWrapper) -> Any:
 
     It is meant for that table alone. The within, between and overall R², which this library does
     not define, are left blank.
+
+    Examples
+    --------
+    >>> import linearmodels.panel
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway import report
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> data = simulate("main", 60, 40).data
+    >>> results = twf.twoway("y ~ x", data).fit()
+    >>> table = linearmodels.panel.compare({"Default": report.to_linearmodels(results)})
     """
     if not isinstance(results, TwoWayResultsWrapper):
         raise TypeError(

@@ -28,6 +28,15 @@ class Comparison(Printable):
         The fits, by name.
     notes : list of str
         What stands under the table.
+
+    Examples
+    --------
+    >>> from statsmodels_twoway import compare_estimators
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> table = compare_estimators("y ~ x", simulate("factor", 60, 40).data)
+    >>> list(table.results)
+    ['TWFE', 'IFE', 'CCE', 'Nonparametric']
+    >>> latex = table.as_latex(caption="Four estimators")
     """
 
     def __init__(
@@ -204,6 +213,17 @@ def compare(
         The number of decimals.
     notes : bool, str or list of str, default True
         Print the fits' warnings under the table, or nothing, or these notes in their place.
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway import compare
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> data = simulate("main", 60, 40).data
+    >>> fits = {"Default": twf.twoway("y ~ x", data).fit(), "CCE": twf.cce("y ~ x", data).fit()}
+    >>> compare(fits).params.round(2)
+       Default   CCE
+    x     2.03  2.69
     """
     if isinstance(results, list | tuple):
         results = {f"Model {at}": fit for at, fit in enumerate(results)}

@@ -31,6 +31,10 @@ def plot_event_study(
     leads, alpha, **options
         As in ``event_study``.
     ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> figure = report.plot_event_study(effects, window=(-4, 4))
     """
 
     def table_of(fit: Any) -> pd.DataFrame:
@@ -95,6 +99,10 @@ def plot_counterfactual(
         The first and the last event time. By default, the one that shows the most cells on both
         sides of adoption.
     ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> figure = report.plot_counterfactual(effects)
     """
     panel, cells = _checked(effects)._panel, effects._outcome.parts.cells
     shown = cells.ever_treated
@@ -169,6 +177,10 @@ def plot_placebos(effects: Any, cohort: Any = None, *, ax: Any = None) -> Any:
     cohort : label, optional
         By default, the one with the most treated cells.
     ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> figure = report.plot_placebos(effects, cohort=14)
     """
     averager, cohorts = _checked(effects)._averager, effects._cohorts
     fit, imputer = averager.fit, averager.fit.imputer
@@ -208,6 +220,10 @@ def plot_honest_bounds(effects: Any, *, ax: Any = None, **options: Any) -> Any:
     ax : matplotlib Axes, optional
     **options
         As in ``honest_bounds``.
+
+    Examples
+    --------
+    >>> figure = report.plot_honest_bounds(effects, m=[0, 0.25, 0.5])
     """
     is_table = isinstance(effects, pd.DataFrame)
     table = effects if is_table else _checked(effects).honest_bounds(**options)

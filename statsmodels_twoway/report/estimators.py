@@ -116,6 +116,14 @@ def compare_estimators(
         Passed to every ``fit``, such as ``cov_type``. By default each estimator uses its own
         covariance: Pesaran's for CCE, and for the other three clustering by entity and period,
         or by entity alone if the periods are few.
+
+    Examples
+    --------
+    >>> from statsmodels_twoway import compare_estimators
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> compare_estimators("y ~ x", simulate("factor", 60, 40).data).params.round(2)
+       TWFE   IFE   CCE  Nonparametric
+    x  2.64  2.01  2.64           2.01
     """
     known, usual = _ESTIMATORS, ["twfe", "ife", "cce", "nonparametric"]
     if treatment is not None:

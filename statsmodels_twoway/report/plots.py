@@ -44,6 +44,10 @@ def plot_coefficients(
     alpha : float, default 0.05
         One minus the coverage of the intervals.
     ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> figure = report.plot_coefficients(results)
     """
     is_single = not isinstance(results, Comparison | Mapping | list | tuple)
     table = (
@@ -87,6 +91,10 @@ def plot_singular_values(results: Any, *, count: int = 25, ax: Any = None) -> An
 
     "Before" is net of additive effects. The edge is the largest singular value that independent
     noise of the residuals' size would have.
+
+    Examples
+    --------
+    >>> figure = report.plot_singular_values(results, count=10)
     """
     cells, panel = results._cells, results._panel
     cell_weights = None if panel.mask is None else panel.mask.astype(float)
@@ -117,6 +125,10 @@ def plot_heterogeneity(results: Any, *, additive: bool = False, ax: Any = None) 
     additive : bool, default False
         Keep the additive effects in the picture. They often hide the rest.
     ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> figure = report.plot_heterogeneity(results)
     """
     frame = results.heterogeneity
     rows, columns = (_seriate(_points(results, side)) for side in ("entity", "time"))
@@ -147,6 +159,10 @@ def plot_proxies(results: Any, side: str = "entity", *, ax: Any = None) -> Any:
     """Plot the two proxies that vary most, for the entities or (``side="time"``) the periods.
 
     The colour is the mean of ĝ. The extreme points are named.
+
+    Examples
+    --------
+    >>> figure = report.plot_proxies(results, "time")
     """
     check_choice("side", side, ["entity", "time"])
     points = _points(results, side)
@@ -177,6 +193,10 @@ def plot_sensitivity(grid: Any, regressor: str | None = None, *, ax: Any = None)
     regressor : str, optional
         By default the first.
     ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> figure = report.plot_sensitivity(results.sensitivity([2, 4], [0.5, 1]))
     """
     grid = grid if isinstance(grid, pd.DataFrame) else grid.sensitivity()
     regressor = grid["regressor"].iloc[0] if regressor is None else regressor
@@ -213,6 +233,10 @@ def plot_spans(
     alpha : float, default 0.05
         One minus the coverage of the band.
     ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> figure = report.plot_spans(results, "x")
     """
     check_alpha(alpha)
     if not hasattr(results, "by_span"):

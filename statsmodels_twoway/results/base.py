@@ -52,6 +52,15 @@ class TwoWayResults(Inference):
         What was chosen from the data. A tuple holds one value per side, or per block of a split.
     notes : list of str
         The warnings of this fit, and its remarks on the data.
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> data = simulate("three-regressors", 60, 40).data
+    >>> results = twf.twoway("y ~ x1 + x2 + x3", data).fit()
+    >>> print(results.params.round(2).to_dict())
+    {'x1': 2.09, 'x2': -1.01, 'x3': 0.46}
     """
 
     _legend: tuple[str, ...] = ()  # what the summary says of this estimator's own lines
@@ -103,7 +112,12 @@ class TwoWayResults(Inference):
 
     @property
     def summary(self) -> ResultsSummary:
-        """The summary; ``summary()`` takes ``alpha``, ``title``, ``yname`` and ``xname``."""
+        """The summary; ``summary()`` takes ``alpha``, ``title``, ``yname`` and ``xname``.
+
+        Examples
+        --------
+        >>> latex = results.summary(alpha=0.1, title="Main fit").as_latex()
+        """
         return ResultsSummary(self)
 
     def summary2(
@@ -114,7 +128,13 @@ class TwoWayResults(Inference):
         alpha: float = 0.05,
         float_format: str = "%.4f",
     ) -> Any:
-        """Return the summary in statsmodels' second style, whose ``tables`` are frames."""
+        """Return the summary in statsmodels' second style, whose ``tables`` are frames.
+
+        Examples
+        --------
+        >>> results.summary2().tables[1].shape
+        (3, 6)
+        """
         return second_summary(self, yname, xname, title, alpha, float_format)
 
     def get_robustcov_results(
@@ -123,6 +143,11 @@ class TwoWayResults(Inference):
         """Return these estimates with another covariance, without estimating them again.
 
         It takes the keywords of ``fit``.
+
+        Examples
+        --------
+        >>> results.get_robustcov_results("hac-groupsum", maxlags=4).cov_type
+        'driscoll-kraay'
         """
         progress = cov_config.pop("progress", False)
         options = (cov_config.pop("cov_kwds", None) or {}) | cov_config
@@ -147,6 +172,13 @@ class TwoWayResults(Inference):
         DataFrame
             The coefficients, a row for each entity or period left out; NaN, with a warning,
             where the rest does not identify them.
+
+        Examples
+        --------
+        >>> results.leave_one_out("time").agg(["min", "max"]).round(2)
+               x1    x2    x3
+        min  2.07 -1.04  0.45
+        max  2.10 -1.00  0.48
         """
         check_choice("by", by, ["entity", "time"])
         axis = int(by == "time")
@@ -222,6 +254,12 @@ class TwoWayResults(Inference):
             Return Xβ̂ + ĝ, which is NaN for an entity or period that was not in the fit; or,
             if False, Xβ̂. New values in an absorbed column or in the treatment count; without that
             column a row has the value that it had in the fit.
+
+        Examples
+        --------
+        >>> change = results.predict(data.eval("x1 = x1 + 1")) - results.predict(data)
+        >>> print(round(change.mean(), 2))
+        2.09
         """
         new = data if exog is None else exog
         if new is None:
@@ -274,7 +312,16 @@ class TwoWayResults(Inference):
         return coder
 
     def diagnostics(self) -> Diagnostics:
-        """Show the tests behind the warnings, and what structure is left in the residuals."""
+        """Show the tests behind the warnings, and what structure is left in the residuals.
+
+        Examples
+        --------
+        >>> results.diagnostics().checks.round(2)
+            lead   lag  second lag  equal slopes  slope where rough
+        x1  0.25  0.51        0.56          0.14               0.12
+        x2  0.54  0.49        0.25          0.65               0.59
+        x3  0.23  0.99        0.26          0.66               0.86
+        """
         return diagnose(
             self._cells.resid, self.effective_df, self.variation_left, self._record.checks
         )
@@ -283,6 +330,13 @@ class TwoWayResults(Inference):
         """Drop everything that grows with the panel.
 
         The summary, the tests and ``predict(..., effects=False)`` still work.
+
+        Examples
+        --------
+        >>> small = results.model.fit()
+        >>> small.remove_data()
+        >>> small.params.equals(results.params)
+        True
         """
         if self._record.cells is not None:
             with suppress(ValueError):  # a loaded formula's functions may be gone
@@ -317,6 +371,10 @@ class TwoWayResults(Inference):
             If writing fails, a file already there is left as it was.
         remove_data : bool, default False
             Leave the data out of the file. This object keeps it.
+
+        Examples
+        --------
+        >>> results.save("fit.pickle")
         """
         state = self.saved_state()
         if remove_data:

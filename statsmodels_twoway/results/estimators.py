@@ -19,7 +19,17 @@ from .specification import SpecificationTest
 
 @saveable
 class NonparametricResults(TwoWayResults):
-    """The results of `TwoWayNonparametricPanel`."""
+    """The results of `TwoWayNonparametricPanel`.
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> data = simulate("main", 60, 40).data
+    >>> results = twf.twoway("y ~ x", data).fit()
+    >>> results.heterogeneity.shape
+    (60, 40)
+    """
 
     # Where the summary sends a user whose estimate is far from two-way fixed effects.
     _explanation = "results.decomposition({name!r}) and results.by_span({name!r})"
@@ -66,6 +76,14 @@ class NonparametricResults(TwoWayResults):
             ``estimate``, ``std_error``, ``lower``, ``upper`` and ``converged``. The covariance is
             that of this fit, or clustered if that was resampled. A setting that the panel cannot
             support has NaN, with a warning.
+
+        Examples
+        --------
+        >>> grid = results.sensitivity(n_factors=[3, 6], flexibility=[1])
+        >>> grid[["n_factors", "estimate"]].round(2)
+           n_factors  estimate
+        0          3      2.01
+        1          6      2.02
         """
         return self._fitter.sensitivity(self, n_factors, flexibility, alpha, n_jobs, progress)
 
@@ -83,6 +101,13 @@ class NonparametricResults(TwoWayResults):
             The rows ``kept`` and ``removed``, with each part's ``share`` of the regressor's
             variation, its ``slope``, and that slope's ``std_error``. The kept slope is this fit's
             coefficient. The slopes, weighted by their shares, add up to the two-way estimate.
+
+        Examples
+        --------
+        >>> results.decomposition("x").round(2)
+                 share  slope  std_error
+        kept       0.1   2.03       0.03
+        removed    0.9   2.87       0.02
         """
         position, found = self._linear_position(regressor), self._outcome.parts
         parts = decompose(
@@ -115,6 +140,14 @@ class NonparametricResults(TwoWayResults):
         DataFrame
             For each span the ``slope``, its ``std_error``, clustered by entity or by the fit's
             groups of entities, and its ``share`` of the variation of all these spans.
+
+        Examples
+        --------
+        >>> results.by_span("x", spans=[1, 10]).round(2)
+              slope  std_error  share
+        span
+        1      2.81       0.01    0.6
+        10     2.81       0.02    0.4
         """
         position, problem = self._linear_position(regressor), self._panel.without_seasons
         self._panel.rows.index.check_ordered("by_span")
@@ -146,13 +179,27 @@ class NonparametricResults(TwoWayResults):
         against : {"twfe", "ife"} or results of InteractiveFixedEffects, default "twfe"
             Two-way fixed effects, interactive fixed effects with their default rank rule, or a
             fit of your own on the same rows and regressors.
+
+        Examples
+        --------
+        >>> print(round(results.specification_test("twfe").pvalue, 3))
+        0.0
         """
         return self._fitter.specification_test(against)
 
 
 @saveable
 class InteractiveResults(TwoWayResults):
-    """The results of `InteractiveFixedEffects`."""
+    """The results of `InteractiveFixedEffects`.
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> model = twf.interactive_fe("y ~ x", simulate("factor", 60, 40).data, n_factors=2)
+    >>> model.fit().factors.shape
+    (40, 2)
+    """
 
     @property
     def n_factors(self) -> int:
@@ -172,7 +219,15 @@ class InteractiveResults(TwoWayResults):
 
 @saveable
 class CommonEffectsResults(TwoWayResults):
-    """The results of `CommonCorrelatedEffects`."""
+    """The results of `CommonCorrelatedEffects`.
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> twf.cce("y ~ x", simulate("additive", 60, 40).data).fit().entity_params.shape
+    (60, 1)
+    """
 
     @property
     def entity_params(self) -> pd.DataFrame:

@@ -86,7 +86,13 @@ class Inference(LikelihoodModelResults):
         return pd.DataFrame(self._record.cov, names, names, copy=True)
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
-        """Return the covariance of the coefficients, with the options of statsmodels."""
+        """Return the covariance of the coefficients, with the options of statsmodels.
+
+        Examples
+        --------
+        >>> results.cov_params().shape
+        (3, 3)
+        """
         return super().cov_params(*args, **kwargs) if args or kwargs else self.cov
 
     def conf_int(self, alpha: float = 0.05, *, level: float | None = None) -> pd.DataFrame:
@@ -98,6 +104,14 @@ class Inference(LikelihoodModelResults):
             One minus the coverage, as in statsmodels.
         level : float, optional
             The coverage, as in linearmodels.
+
+        Examples
+        --------
+        >>> results.conf_int(level=0.9).round(2)
+               0     1
+        x1  2.02  2.15
+        x2 -1.08 -0.95
+        x3  0.40  0.52
         """
         if level is not None and alpha != 0.05:
             raise ValueError("Give alpha or level, not both.")
@@ -114,7 +128,13 @@ class Inference(LikelihoodModelResults):
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Contrast:
-        """Test linear restrictions one by one, given as text, a matrix or a tuple (R, q)."""
+        """Test linear restrictions one by one, given as text, a matrix or a tuple (R, q).
+
+        Examples
+        --------
+        >>> print(results.t_test("x1 = 2").pvalue.round(2))
+        0.03
+        """
         matrix, values = hypotheses.restrictions(r_matrix, self.model._sample.regressors)
         cov = self._cov_for_test(cov_p)
         return hypotheses.t_test(self._record.params, cov, matrix, values, self._df(use_t))
@@ -144,6 +164,11 @@ class Inference(LikelihoodModelResults):
             Report F, the default when the fit uses t; or, if False, chi-squared.
         scalar : bool
             Accepted for statsmodels' sake; the statistic is always a scalar.
+
+        Examples
+        --------
+        >>> print(results.wald_test("x1 = 2, x2 = -1").pvalue.round(2))
+        0.06
         """
         given = [item for item in (r_matrix, formula, restriction) if item is not None]
         if len(given) != 1:
@@ -168,6 +193,11 @@ class Inference(LikelihoodModelResults):
         -------
         ContrastResults
             As from `t_test`, with ``effect``, ``sd``, ``pvalue`` and ``conf_int()``.
+
+        Examples
+        --------
+        >>> print(results.delta_method(lambda b: b["x1"] / b["x2"]).conf_int().round(2))
+        [[-2.2  -1.91]]
         """
 
         def values(params: Array) -> Array:
@@ -218,6 +248,13 @@ class Inference(LikelihoodModelResults):
             The coefficients under the null.
         alpha : float, default 0.05
             One minus the coverage of the set of values that the test does not reject.
+
+        Examples
+        --------
+        >>> data["z"] = data["x1"] + data["x2"].to_numpy()[::-1]  # x1, measured with error
+        >>> test = twf.twoway("y ~ x2 + x3 + [x1 ~ z]", data).fit().anderson_rubin(2.0)
+        >>> print(round(test.pvalue, 2))
+        0.25
         """
         check_alpha(alpha)
         form, names = self._reduced_form, self.model._sample.endogenous
@@ -229,7 +266,13 @@ class Inference(LikelihoodModelResults):
         return anderson_rubin_of(form, self.params[names], null, alpha)
 
     def f_test(self, r_matrix: Any, cov_p: Any = None) -> Contrast:
-        """Test linear restrictions jointly, with an F statistic."""
+        """Test linear restrictions jointly, with an F statistic.
+
+        Examples
+        --------
+        >>> print(results.f_test("x2 = x3").pvalue.round(2))
+        0.0
+        """
         return self.wald_test(r_matrix, cov_p=cov_p, use_f=True)
 
     def wald_test_terms(
@@ -239,7 +282,13 @@ class Inference(LikelihoodModelResults):
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
-        """Test each term of the formula, with all its columns, as statsmodels does."""
+        """Test each term of the formula, with all its columns, as statsmodels does.
+
+        Examples
+        --------
+        >>> list(results.wald_test_terms().table.index)
+        ['x1', 'x2', 'x3']
+        """
         terms = self.model._sample.terms
         groups = {term: [other == term for other in terms] for term in terms}
         groups = {term: at for term, at in groups.items() if sum(at) > skip_single}

@@ -22,12 +22,30 @@ class PoissonResults(NonparametricResults):
     The coefficients and ĝ are on the scale of the log mean, and ``fitted_values`` is Xβ̂.
     ``fittedvalues``, ``resid`` and `predict` are on the scale of the outcome. ``rsquared`` is the
     share of the deviance that is explained.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> data = simulate("factor", 60, 40).data
+    >>> data["cases"] = np.random.RandomState(0).poisson(np.exp(1 + 0.2 * data["x"]))
+    >>> results = twf.twoway("cases ~ x", data, family="poisson").fit()
+    >>> print(results.params.round(2).to_dict())
+    {'x': 0.23}
     """
 
     _explanation = "results.heterogeneity for what was removed"
 
     def rate_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return exp(β̂), the factor by which a unit more multiplies the mean, with its interval."""
+        """Return exp(β̂), the factor by which a unit more multiplies the mean, with its interval.
+
+        Examples
+        --------
+        >>> results.rate_ratios().round(2)
+           rate_ratio  lower  upper  pvalue
+        x        1.25   1.21    1.3     0.0
+        """
         bounds = self.conf_int(alpha)
         logs = {"rate_ratio": self.params, "lower": bounds[0], "upper": bounds[1]}
         return np.exp(pd.DataFrame(logs)).assign(pvalue=self.pvalues)
@@ -75,6 +93,12 @@ class PoissonResults(NonparametricResults):
             False, exp(offset + Xβ̂).
         offset, exposure : array_like, optional
             Those of the new rows, if they are not in the column that the fit read.
+
+        Examples
+        --------
+        >>> ratio = results.predict(data.eval("x = x + 1")) / results.predict(data)
+        >>> print(round(ratio.mean(), 2))
+        1.25
         """
         new = data if exog is None else exog
         if new is None:

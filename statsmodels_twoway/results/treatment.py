@@ -37,6 +37,20 @@ class TreatmentResults(TwoWayResults):
 
     Tables of effects have the columns ``estimate``, ``std_error``, ``pvalue``, ``lower``,
     ``upper`` and ``n_cells``. After a jackknife or a bootstrap their errors are clustered.
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> data = simulate("factor", 60, 20).data
+    >>> entity, time = data.index.codes
+    >>> data["law"] = (entity < 12) & (time >= 14 + entity % 2)
+    >>> data["y"] += data["law"]  # a true effect of 1
+    >>> effects = twf.treatment_effects("y ~ x", data, treatment="law").fit()
+    >>> effects.conf_int().round(2)
+            0     1
+    ATT  0.57  1.39
+    x    1.93  2.07
     """
 
     _legend = (
@@ -65,6 +79,14 @@ class TreatmentResults(TwoWayResults):
             has a column of one of these names, that column is used.
         alpha : float, default 0.05
             One minus the coverage of the intervals.
+
+        Examples
+        --------
+        >>> effects.aggregate("cohort")[["estimate", "std_error"]].round(2)
+                estimate  std_error
+        cohort
+        14          0.93       0.27
+        15          1.05       0.28
         """
         check_alpha(alpha)
         panel, index = self._panel, self._panel.rows.index
@@ -114,6 +136,11 @@ class TreatmentResults(TwoWayResults):
         alpha : float, default 0.05
             One minus the coverage: of each interval, and of the band from ``band_lower`` to
             ``band_upper``, which holds for all rows at once.
+
+        Examples
+        --------
+        >>> print(effects.event_study(window=(-2, 1), bin=True)["estimate"].round(1).to_dict())
+        {-2: -0.1, -1: 0.3, 0: 1.0, 1: 1.0}
         """
         check_alpha(alpha)
         study = self._event_study(leads, window, bin, balance)
@@ -127,7 +154,13 @@ class TreatmentResults(TwoWayResults):
         bin: bool = False,
         balance: int | bool | None = None,
     ) -> pd.DataFrame:
-        """Return the covariance of the estimates of `event_study`, which has the same arguments."""
+        """Return the covariance of the estimates of `event_study`, which has the same arguments.
+
+        Examples
+        --------
+        >>> effects.event_covariance(window=(-2, 1)).shape
+        (4, 4)
+        """
         study = self._event_study(leads, window, bin, balance)
         labels = pd.Index(study.times, name="event_time")
         return pd.DataFrame(study.cov, labels, labels)
@@ -148,6 +181,11 @@ class TreatmentResults(TwoWayResults):
         margin : float, optional
             In units of the outcome. By default 0.36 times the standard deviation of the untreated
             cells net of additive effects (Hartman and Hidalgo 2018).
+
+        Examples
+        --------
+        >>> print(effects.pretrend_test(kind="joint").pvalue.round(2))
+        0.67
         """
         check_count("leads", leads, 1)
         check_choice("kind", kind, ["mean", "joint", "equivalence"])
@@ -191,6 +229,14 @@ class TreatmentResults(TwoWayResults):
         DataFrame
             ``lower`` and ``upper`` for each m. Its ``attrs["breakdown"]`` is the least m at which
             the interval holds zero.
+
+        Examples
+        --------
+        >>> effects.honest_bounds(m=[0, 0.5]).round(1)
+             lower  upper
+        m
+        0.0    0.6    1.4
+        0.5   -2.0    4.0
         """
         check_alpha(alpha)
         check_count("leads", leads, 1)
@@ -210,6 +256,11 @@ class TreatmentResults(TwoWayResults):
         A donor's weight is the sum of those that the cohort's mean counterfactual puts on its
         untreated outcomes in the cohort's treated periods. Each column sums to one, and a weight
         may be negative.
+
+        Examples
+        --------
+        >>> effects.donor_weights().sum().round(6).tolist()
+        [1.0, 1.0]
         """
         with showing_progress(progress):
             return self._cohorts.weights(self._averager.fit, axis=0)
@@ -219,6 +270,11 @@ class TreatmentResults(TwoWayResults):
 
         A period's weight is that of the cohort's own untreated outcomes in it. Each column sums to
         one, and a weight may be negative.
+
+        Examples
+        --------
+        >>> effects.period_weights().sum().round(6).tolist()
+        [1.0, 1.0]
         """
         with showing_progress(progress):
             return self._cohorts.weights(self._averager.fit, axis=1)
@@ -237,6 +293,11 @@ class TreatmentResults(TwoWayResults):
             Also give each earlier period's error, when it is forecast from the rest of the history.
         progress : bool, default False
             Show a progress bar.
+
+        Examples
+        --------
+        >>> effects.placebos(cohort=14).unstack().shape
+        (48, 6)
         """
         with showing_progress(progress):
             return self._cohorts.placebos(self._averager, cohort, history)
@@ -246,6 +307,11 @@ class TreatmentResults(TwoWayResults):
 
         This permutation test assumes that adoption was as good as random, so that the treated
         would have erred like the donors. It gives every entity equal weight, and ignores clusters.
+
+        Examples
+        --------
+        >>> print(effects.placebo_test().pvalue.round(2))
+        0.0
         """
         with showing_progress(progress):
             found = placebos.permutation_pvalue(self._averager, self._cohorts.members)

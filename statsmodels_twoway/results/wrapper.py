@@ -110,6 +110,15 @@ def load_results(fname: Any) -> TwoWayResultsWrapper:
     ----------
     fname : str, path or file
         A path, or a file open for binary reading.
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway import load_results
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> twf.twoway("y ~ x", simulate("main", 60, 40).data).fit().save("fit.pickle")
+    >>> load_results("fit.pickle").nobs
+    2400
     """
     loaded = saving.read(fname)
     if not isinstance(loaded, TwoWayResultsWrapper):

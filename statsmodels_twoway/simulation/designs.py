@@ -94,6 +94,13 @@ def simulate(
         Seeds the draw.
     **options
         The design's own, such as ``theta``, ``dimension`` or ``rho``.
+
+    Examples
+    --------
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> draw = simulate("radial", 50, 30, dimension=2)
+    >>> draw.formula, draw.data.shape
+    ('y ~ x', (1500, 2))
     """
     check_choice("design", design, _RECIPES)
     check_choice("holes", holes, [None, "random", "late-entry", "latent"])

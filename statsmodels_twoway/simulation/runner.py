@@ -63,6 +63,15 @@ def monte_carlo(
         `IdentificationWarning`, and ``silent_misses``, the share that neither cover nor warn; and
         the counts ``n_draws``, ``n_failed`` (raised an error, or gave no finite interval; left out
         of the figures) and ``n_unconverged`` (kept in).
+
+    Examples
+    --------
+    >>> from statsmodels_twoway.simulation import monte_carlo
+    >>> table = monte_carlo("main", n_entities=40, n_draws=20, progress=False)
+    >>> table[["bias", "coverage"]].round(2)
+                         bias  coverage
+    estimator regressor
+    default   x           0.0       1.0
     """
     check_count("n_draws", n_draws, 1)
     estimators = {"default": {}} if estimators is None else dict(estimators)

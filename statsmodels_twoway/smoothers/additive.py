@@ -42,6 +42,13 @@ class AdditiveSmoother(BandwidthSmoother):
     start : {None, "factors", "multi-index"}, KernelSmoother or MultiIndexSmoother
         What to remove before the first sweep (the paper's section 4.4): the first-step factors,
         the multi-index fit at the same bandwidth, or the fit of a smoother with its own tuning.
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway import AdditiveSmoother
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> model = twf.twoway("y ~ x", simulate().data, smoother=AdditiveSmoother(sweeps=2))
     """
 
     sweeps: int = 1

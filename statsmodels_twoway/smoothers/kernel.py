@@ -32,6 +32,13 @@ class KernelSmoother(BandwidthSmoother):
         exp(−u²/2) or max(1 − u², 0), with u the difference over the bandwidth.
     flexibility : float, default 1.0
         Divides the bandwidth.
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway import KernelSmoother
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> model = twf.twoway("y ~ x", simulate().data, smoother=KernelSmoother(bandwidth="cv"))
     """
 
     def side_weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Operator:

@@ -30,6 +30,13 @@ class KMeansSmoother(SideBySide):
         Random starts of Lloyd's algorithm, beside one from Ward's hierarchy.
     random_state : int, default 0
         Seeds the starts.
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway import KMeansSmoother
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> model = twf.twoway("y ~ x", simulate().data, smoother=KMeansSmoother())
     """
 
     n_groups: int | tuple[int, int] | None = None

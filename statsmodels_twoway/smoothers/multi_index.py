@@ -41,6 +41,13 @@ class MultiIndexSmoother(BandwidthSmoother):
     A minimises the error of predicting each entity's data from the other entities, summed over
     the standardised variables; B likewise. The paper's in-sample criterion is not used, since it
     is smallest at a bandwidth of zero.
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway import MultiIndexSmoother
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> model = twf.twoway("y ~ x", simulate().data, smoother=MultiIndexSmoother())
     """
 
     n_indices: int = 2

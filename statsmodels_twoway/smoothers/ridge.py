@@ -45,6 +45,13 @@ class RidgeSmoother(RidgeOptions):
     longer side, times the squared ratio of the sides; with a share p of the cells observed, times
     up to 1/p². The pruned weights are K(K + I)⁻¹ and a constant. A regressor counts only as far as
     it has noise, so a policy dummy is not removed.
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway import RidgeSmoother
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> model = twf.twoway("y ~ x", simulate().data, smoother=RidgeSmoother(flexibility=0.5))
     """
 
     def __post_init__(self) -> None:

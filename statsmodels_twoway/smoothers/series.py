@@ -27,6 +27,13 @@ class SeriesSmoother(SideBySide):
         Use every monomial up to this total degree; 1 is the linear projection of a factor
         model. By default, min(2.5 √n, n/2.5, 200) monomials on n points, preferring low
         degrees and strong proxies. With holes, a fit above degree 1 is shrunk by a thousandth.
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway import SeriesSmoother
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> model = twf.twoway("y ~ x", simulate().data, smoother=SeriesSmoother())
     """
 
     degree: int | None = None
