@@ -26,6 +26,7 @@ def draws(number: int, n: int, name: str) -> int:
 def simulate_column(run: Run, number: int, name: str) -> pd.DataFrame:
     """Return one estimator's Monte Carlo results, a row for each size."""
     table, estimators = TABLES[number], {name: (MAIN if number == 1 else APPENDIX)[name]}
+    sizes = table.sizes if number == 1 else table.sizes[::2]
     rows = [
         run(
             (number, n),
@@ -35,15 +36,15 @@ def simulate_column(run: Run, number: int, name: str) -> pd.DataFrame:
             n_entities=n,
             **table.settings,
         )
-        for n in table.sizes
+        for n in sizes
     ]
     if any(row.n_failed.any() for row in rows):
         raise SystemExit(f"{name} failed on some draws of Table {number}.")
-    return pd.concat(rows).set_axis(table.sizes)
+    return pd.concat(rows).set_axis(sizes)
 
 
 def beside(
-    columns: dict[str, pd.DataFrame], figure: str, paper: Any, digits: int
+    columns: dict[str, pd.DataFrame], sizes: list[int], figure: str, paper: Any, digits: int
 ) -> list[list[str]]:
     return [
         [figure.upper() if figure == "rmse" else figure, str(n)]
@@ -51,16 +52,19 @@ def beside(
             f"{ours.loc[n, figure]:.{digits}f} ({paper[name][at]:.{digits}f})"
             for name, ours in columns.items()
         ]
-        for at, n in enumerate(columns["WW"].index)
+        for at, n in enumerate(sizes)
+        if n in columns["WW"].index
     ]
 
 
 def paper_table(number: int, run: Run) -> str:
     table = TABLES[number]
     columns = {name: simulate_column(run, number, name) for name in table.bias}
-    rows = beside(columns, "bias", table.bias, 4)
-    rows += beside(columns, "rmse", RMSE, 3) if number == 1 else []
-    return markdown(["", "n", *columns], rows + beside(columns, "coverage", table.coverage, 2))
+    rows = beside(columns, table.sizes, "bias", table.bias, 4)
+    rows += beside(columns, table.sizes, "rmse", RMSE, 3) if number == 1 else []
+    return markdown(
+        ["", "n", *columns], rows + beside(columns, table.sizes, "coverage", table.coverage, 2)
+    )
 
 
 if __name__ == "__main__":

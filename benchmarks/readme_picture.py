@@ -14,6 +14,7 @@ def main() -> None:
     report.plot_heterogeneity(table.results["Nonparametric"], ax=left)
     report.plot_coefficients(table, ax=right)
     right.axvline(2, color="0.3", linestyle=":")
+    right.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     left.set_title("The estimated g")
     right.set_title("Estimates of a true coefficient of 2")
     figure.savefig(DOCS / "images" / "readme.png", dpi=100)

@@ -36,4 +36,4 @@ class PanelStructureWarning(TwoWayWarning):
 
 
 class ShortPanelWarning(TwoWayWarning):
-    """The panel has few entities or periods, while the theory needs many of both."""
+    """The panel has under four entities or periods, so only additive effects were fitted."""

@@ -132,8 +132,9 @@ class PanelModel(Model):
         cov_type : str, optional
             "clustered", "robust", "unadjusted", "driscoll-kraay" or "cs-hac"; or "jackknife" or
             "bootstrap", which learn the heterogeneity anew without some entities or `clusters`.
-            By default clustered by entity and period, unless the model or its preset has a
-            covariance of its own. The spellings of statsmodels and linearmodels work too.
+            By default clustered by entity and period, or by entity alone if the periods are few,
+            unless the model or its preset has a covariance of its own. The spellings of
+            statsmodels and linearmodels work too.
         cov_kwds : dict, optional
             The options below, as statsmodels passes them.
         use_t : bool, optional

@@ -157,7 +157,7 @@ class TwoWayResults(Inference):
     def leave_one_out(
         self, by: str = "entity", *, n_jobs: int | None = None, progress: bool = False
     ) -> pd.DataFrame:
-        """Fit everything again without each entity, or each period.
+        """Fit the model again without each entity, or each period.
 
         Parameters
         ----------
