@@ -41,10 +41,15 @@ def monthly(rng: Generator, size: float) -> Draw:
 
 
 def counts(
-    rng: Generator, shape: Shape, kind: str = "curved", mean: float = 5, spread: bool = False
+    rng: Generator,
+    shape: Shape,
+    kind: str = "curved",
+    mean: float = 5,
+    spread: bool = False,
+    sizes: float = 0.6,
 ) -> Draw:
     """The log mean is 0.3 X + g/2 plus an entity's size; `spread` makes it negative binomial."""
-    g, size = heterogeneity(rng, shape, kind) / 2, 0.6 * rng.standard_normal((shape[0], 1))
+    g, size = heterogeneity(rng, shape, kind) / 2, sizes * rng.standard_normal((shape[0], 1))
     x = g + size / 2 + 0.5 * autoregressive(rng, shape, 0.3)
     means = mean * np.exp(0.3 * x + g + size) * (rng.gamma(2, 0.5, shape) if spread else 1)
     return as_draw(rng.poisson(means), x, truth=0.3)
@@ -76,6 +81,7 @@ COUNTS = {
     "additive, 100×50": own(counts, (100, 50), "additive"),
     "curved, 100×50": own(counts, (100, 50)),
     "curved, mean 0.4": own(counts, (100, 50), "curved", 0.4),
+    "curved, very unequal sizes": own(counts, (300, 25), "curved", 2, False, 2.0),
     "one factor, overdispersed": own(counts, (100, 50), "one factor", 10, True),
     "curved, overdispersed, 400×12": own(counts, (400, 12), "curved", 5, True),
     "curved, overdispersed, 400×6": own(counts, (400, 6), "curved", 5, True),

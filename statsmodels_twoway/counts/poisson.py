@@ -99,6 +99,22 @@ def fit_poisson(
     )
 
 
+def noise_sizes(estimate: Estimate) -> Array:
+    """Return the relative size of the noise in each cell of Z, which is larger where m is small.
+
+    Its variance is taken to be a power of m, between the −1 of Poisson counts and the 0 of purely
+    multiplicative errors. The power comes from the entities' residuals.
+    """
+    assert estimate.weights is not None
+    means, seen = estimate.weights, estimate.weights > 0
+    levels, squares = (
+        np.log(grid.sum(axis=1) / seen.sum(axis=1) + 1e-300) for grid in (means, estimate.resid**2)
+    )
+    levels = levels - levels.mean()
+    power = np.clip(levels @ squares / (levels @ levels + 1e-12), -1, 0)
+    return np.where(seen, means, 1.0) ** (power / 2)
+
+
 def _slopes_of(variables: Array, rows: RowData, fit: OrthogonalFit) -> Array:
     """Return the slopes on X that the fit's weights give other variables, a column for each."""
     estimate, means = fit.estimate, rows.means(variables)

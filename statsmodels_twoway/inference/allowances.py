@@ -25,11 +25,14 @@ class Allowances:
         From the `design_effect` on each side to the share of `default.feedback`.
     drift : ndarray or None
         How far β̂ moves when the fit starts from it.
+    noise_sizes : ndarray of shape (N, T), or None
+        The relative size of each cell's noise, if the model says that it differs.
     """
 
     roots: tuple[Array | None, Array | None] = (None, None)
     feedback: Callable[[Sequence[float]], float] = lambda alike: 0.0
     drift: Array | None = None
+    noise_sizes: Array | None = None
 
     def cell_matrix(self, weights: Array, resid: Array) -> Array:
         """Return the sum of the cells' squared scores, each raised by its relative leverage."""
@@ -55,6 +58,9 @@ class Allowances:
         own = sums * np.sqrt(1 - leverage)
         matrix = own @ own.T
         if leverage.any():
+            if self.noise_sizes is not None:  # residuals are borrowed in units of their own noise
+                sizes = self.noise_sizes.T if axis else self.noise_sizes
+                weights, resid = weights * sizes, resid / sizes
             scaled = resid / np.sqrt(kept.mean(axis=0))[:, None] if groups is None else resid
             matrix += _from_typical_clusters(weights, scaled, np.sqrt(leverage), groups)
             # Effects that differ between those few show only in their own residuals. So the

@@ -8,12 +8,13 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ..counts.poisson import PoissonFit, fit_additive, fit_poisson
+from ..counts.poisson import PoissonFit, fit_additive, fit_poisson, noise_sizes
 from ..estimation.estimate import Estimate, Slopes
 from ..estimation.orthogonal import Method
 from ..estimation.problem import Problem
 from ..estimation.rows import RowData
 from ..inference.covariance import CovarianceRequest
+from ..inference.rows import row_covariance
 from ..linalg.grids import Array, observed
 from ..panel.panel import Panel
 from ..proxies import MomentProxy
@@ -97,7 +98,9 @@ class PoissonFitter(NonparametricFitter):
                 "variance to follow the mean. Leave out cov_type, or use 'robust'."
             )
         found: PoissonFit[PlanFit] = outcome.parts
-        linear = found.linear.covariance(request, found.linear.estimate)
+        estimate, allowances = found.linear.estimate, found.linear.allowances
+        allowances = allowances and replace(allowances, noise_sizes=noise_sizes(estimate))
+        linear = row_covariance(estimate, request, allowances)
         matrix = found.sensitivity @ linear.matrix @ found.sensitivity.T
         return Inferred(replace(linear, matrix=matrix), {"Df correction": request.df_correction})
 

@@ -6,7 +6,7 @@ import pyfixest
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from helpers import assert_same_fit, make_counts
+from helpers import as_panel, assert_same_fit, make_counts
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import compare_estimators, exceptions, load_results
@@ -67,6 +67,16 @@ def test_it_removes_the_bias_of_additive_effects(holes):
     assert plain.params["x"] - 0.3 > 0.1
     assert abs(np.mean([fit.params["x"] for fit in fits]) - 0.3) < 0.02
     assert sum(abs(fit.params["x"] - 0.3) > 2 * fit.bse["x"] for fit in fits) <= 1
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.TwoWayWarning")
+def test_large_entities_do_not_borrow_the_noise_of_small_ones():
+    def fit(rng):
+        x, sizes = rng.normal(size=(150, 20)), np.exp(2 * rng.normal(size=(150, 1)))
+        return poisson(as_panel(y=rng.poisson(sizes * np.exp(0.3 * x)), x=x)).fit()
+
+    fits = [fit(np.random.default_rng(seed)) for seed in range(30)]
+    assert 0.6 < np.std([(fit.params["x"] - 0.3) / fit.bse["x"] for fit in fits]) < 1.3
 
 
 def test_units_and_origins_do_not_matter():
