@@ -1,5 +1,7 @@
 """One draw of the paper's main design, for the README. Writes docs/images/readme.png."""
 
+import warnings
+
 import matplotlib.pyplot as plt
 from common import DOCS, SEED
 
@@ -8,6 +10,7 @@ from statsmodels_twoway.simulation import simulate
 
 
 def main() -> None:
+    warnings.simplefilter("ignore")  # interactive fixed effects warn of the bias that is drawn
     draw = simulate("main", 200, random_state=SEED)
     table = compare_estimators(draw.formula, draw.data)
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.4), layout="constrained")

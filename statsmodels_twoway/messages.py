@@ -36,6 +36,11 @@ def some(items: Iterable[object], count: int = 3) -> str:
     return ", ".join(shown[:count]) + (", ..." if len(shown) > count else "")
 
 
+def number_of(count: float, noun: str) -> str:
+    """Return, say, "1 row" or "2 rows"."""
+    return f"{count:.0f} {noun}{'s' * (round(count) != 1)}"
+
+
 def counted(labels: Collection[object], singular: str, plural: str) -> str:
     """Return, say, "2 entities (a, b)"."""
     return f"{len(labels)} {singular if len(labels) == 1 else plural} ({some(labels)})"

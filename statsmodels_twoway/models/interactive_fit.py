@@ -22,7 +22,7 @@ from ..inference.hac import default_lags
 from ..linalg.grids import Array
 from ..linalg.projection import EFFECTS
 from ..linalg.threads import threads_for
-from ..messages import warn
+from ..messages import number_of, warn
 from ..results.record import Labelled
 from ..results.saving import saveable
 from ..tuning import TUNING
@@ -94,9 +94,10 @@ class InteractiveFitter(Fitter):
             outcome.tuning["weak factors"], outcome.bias_bound = weak, weak * bound
         if fit.anchored:
             message = (
-                f"With {rank} factors, least squares has no minimum on this unbalanced panel: the "
-                "values it implies for the holes grow without bound. The holes were given "
-                f"{TUNING.anchor:g} of a cell's weight to hold them. Fewer factors may avoid this."
+                f"With {number_of(rank, 'factor')}, least squares has no minimum on this "
+                "unbalanced panel: the values it implies for the holes grow without bound. The "
+                f"holes were given {TUNING.anchor:g} of a cell's weight to hold them. Fewer "
+                "factors may avoid this."
             )
             outcome.notes.append(warn(message, IdentificationWarning))
         bias = (
@@ -137,8 +138,9 @@ class InteractiveFitter(Fitter):
                 return
             seen = "they are correlated with the regressors' leading directions"
         message = (
-            f"The rank rule chose {df.n_factors} factors, but factors are left in the residuals: "
-            f"{seen}. β̂ is biased if X moves with them. Pass a larger n_factors."
+            f"The rank rule chose {number_of(df.n_factors or 0, 'factor')}, but factors are left "
+            f"in the residuals: {seen}. β̂ is biased if X moves with them. Pass a larger "
+            "n_factors."
         )
         inferred.notes.append(warn(message, IdentificationWarning))
 

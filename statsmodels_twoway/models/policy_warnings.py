@@ -6,7 +6,7 @@ import numpy as np
 
 from ..exceptions import ConvergenceWarning, CovarianceWarning, IdentificationWarning
 from ..linalg.grids import Array
-from ..messages import share_text, some, warn
+from ..messages import number_of, share_text, some, warn
 from ..treatment.estimator import TreatmentFit
 from ..treatment.factor_model import factor_sample
 from ..treatment.means import Averager, Means
@@ -74,14 +74,14 @@ def about_errors(averager: Averager, kind: str) -> list[str]:
         )
     elif (count := len(np.unique(numbers[fit.donors.rows]))) < POLICY.few_donors:
         messages.append(
-            f"The donors lie in only {count} clusters. The errors are measured on those, so they "
-            "are rough at best."
+            f"The donors lie in only {number_of(count, 'cluster')}. The errors are measured on "
+            "those, so they are rough at best."
         )
     count = len(np.unique(numbers[fit.cells.ever_treated]))
     if kind != "placebo" and count < POLICY.few_donors:
         messages.append(
-            f"Only {count} clusters are treated, too few for cov_type={kind!r}: the error may be "
-            "far too small. Leave out cov_type; the default takes clusters= too."
+            f"The treated lie in {number_of(count, 'cluster')}, too few for cov_type={kind!r}: "
+            "the error may be far too small. Leave out cov_type; the default takes clusters= too."
         )
     return [warn(message, CovarianceWarning) for message in messages]
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..exceptions import PanelStructureWarning
 from ..linalg.grids import Array, observed
-from ..messages import warn
+from ..messages import number_of, warn
 from ..treatment.absorbed import AbsorbedFit
 from .index import column
 from .panel import Panel
@@ -41,9 +41,9 @@ def absorbed_changes(
         changes[moved] += np.where(new[moved] >= 0, found, np.nan)
         if unknown := int(np.isnan(changes[moved]).sum()):
             message = (
-                f"{unknown} rows are in a level of the absorbed {term} that the fit cannot compare "
-                "with their own, so their predictions are NaN. Leave that column out to keep the "
-                "fitted levels."
+                f"In {number_of(unknown, 'row')}, the absorbed {term} has a level that the fit "
+                "cannot compare with their own, so their predictions are NaN. Leave that column "
+                "out to keep the fitted levels."
             )
             warn(message, PanelStructureWarning)
     return changes

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..exceptions import DroppedDataWarning, PanelStructureWarning
 from ..linalg.grids import Array
-from ..messages import counted, some, warn
+from ..messages import counted, number_of, some, warn
 from ..tuning import TUNING
 from .index import PanelIndex
 from .table import Table
@@ -65,7 +65,7 @@ def drop_singletons(table: Table, sides: tuple[bool, bool]) -> None:
     ]
     listed = " and ".join(counted(*side) for side in gone if len(side[0]))
     if table.absorbed:
-        listed = f"{(~keep).sum()} rows in absorbed levels, entities or periods"
+        listed = f"{number_of((~keep).sum(), 'row')} of absorbed levels, entities or periods"
     message = f"Dropped {listed} with too few observations: a single one is fitted exactly."
     table.notes.append(warn(message, DroppedDataWarning))
 

@@ -9,7 +9,7 @@ from ..estimation.rows import RowData
 from ..exceptions import DroppedDataWarning
 from ..linalg.grids import Array
 from ..linalg.threads import threads_for
-from ..messages import counted, warn
+from ..messages import counted, number_of, warn
 from ..treatment.cells import linked
 from .panel import Panel
 
@@ -20,7 +20,7 @@ def with_finite_solution(panel: Panel) -> Panel:
     y, whole = panel.row_data.values[0], panel
     if (negative := np.flatnonzero(y < 0)).size:
         raise ValueError(
-            f"The outcome {panel.sample.outcome} is negative in {negative.size} rows: "
+            f"The outcome {panel.sample.outcome} is negative in {number_of(negative.size, 'row')}: "
             f"{panel.rows.index.describe(negative)}. family='poisson' needs an outcome of at least "
             "zero; correct those rows, or leave out family."
         )
@@ -66,8 +66,9 @@ def _describe(before: Panel, after: Panel, counts: Array) -> str:
     ]
     gone = " and ".join(counted(*side) for side in sides if len(side[0])) or "absorbed levels"
     causes = [
-        f"{counts[0]} rows of {gone} in which the outcome is always zero",
-        f"{counts[1]} separated rows, whose zeros the regressors and effects predict exactly",
+        f"{number_of(counts[0], 'row')} of {gone} in which the outcome is always zero",
+        f"{number_of(counts[1], 'separated row')}, whose zeros the regressors and effects predict "
+        "exactly",
     ]
     listed = ", and ".join(cause for cause, count in zip(causes, counts, strict=True) if count)
     return f"Dropped {listed}. They say nothing about the coefficients of a Poisson regression."

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..exceptions import PanelStructureWarning
 from ..linalg.grids import Array
-from ..messages import some, suggestion, warn
+from ..messages import number_of, some, suggestion, warn
 from .calendar import Calendar
 from .columns import check_spelling
 from .periods import looks_like_time
@@ -289,8 +289,9 @@ def _levels(frame: pd.DataFrame, names: Sequence[Hashable] | None) -> list[tuple
         is_nan = np.append(labels.isna(), True)
         if (codes.min() < 0 or is_nan[:-1].any()) and (missing := is_nan[codes]).any():
             raise ValueError(
-                f"The {role} index {labels.name!r} is missing (NaN) in {missing.sum()} rows, at "
-                f"positions {some(np.flatnonzero(missing))}. Drop those rows or fill in the labels."
+                f"The {role} index {labels.name!r} is missing (NaN) in "
+                f"{number_of(missing.sum(), 'row')}, at positions "
+                f"{some(np.flatnonzero(missing))}. Drop those rows or fill in the labels."
             )
         codes, used = _compact(codes, len(labels))
         levels.append((codes, labels[used].rename(labels.name or role)))

@@ -7,7 +7,7 @@ import patsy
 
 from ..exceptions import DroppedDataWarning, IdentificationWarning, PanelStructureWarning
 from ..linalg.grids import Array
-from ..messages import some, warn
+from ..messages import number_of, some, warn
 from .formula import Evaluated, Formula
 from .lags import lost_to_gaps
 from .rows import Rows
@@ -35,9 +35,9 @@ def about_formula(
             said.append(warn(undefined(part.label, rows, lost), DroppedDataWarning))
         if (kept := found.overlooks_missing(name) & usable).any():
             message = (
-                f"{part.label} has a value in {kept.sum()} rows where its data is missing, since a "
-                "comparison with NaN is False. As in statsmodels, they were kept. Say so with "
-                ".fillna(), or drop them with subset=."
+                f"{part.label} has a value in {number_of(kept.sum(), 'row')} where its data is "
+                "missing, since a comparison with NaN is False. As in statsmodels, they were "
+                "kept. Say so with .fillna(), or drop them with subset=."
             )
             said.append(warn(message, PanelStructureWarning))
     if formula.shifts:
@@ -73,8 +73,9 @@ def _about_instruments(terms: Terms) -> list[str]:
 def undefined(name: str, rows: Rows, flags: Array) -> str:
     """Report rows in which a term has no value although its data has."""
     return (
-        f"{name} is NaN in {flags.sum()} rows whose data is complete, as the log of a negative "
-        f"number would be: {rows.index.describe(np.flatnonzero(flags))}. They were dropped."
+        f"{name} is NaN in {number_of(flags.sum(), 'row')} whose data is complete, as the log of "
+        f"a negative number would be: {rows.index.describe(np.flatnonzero(flags))}. They were "
+        "dropped."
     )
 
 
@@ -91,7 +92,7 @@ def _about_gaps(shifts: list[int], everything: Rows, rows: Rows, usable: Array) 
         return []
     if not (count := int(lost_to_gaps(index, rows.positions[~usable], shifts).sum())):
         return []
-    message = f"{count} rows were dropped because a lag or lead falls in a gap."
+    message = f"Dropped {number_of(count, 'row')} because a lag or lead falls in a gap."
     if not calendar.n_missing:
         return [message]
     message += (

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..linalg.grids import Array
+from ..messages import number_of
 from .columns import numbers
 from .rows import Rows
 
@@ -25,8 +26,8 @@ def read_offsets(rows: Rows, offset: Any, exposure: Any) -> tuple[dict[str, str]
         if (bad := np.flatnonzero(np.isinf(values) | ((values <= 0) & (kind == "exposure")))).size:
             raise ValueError(
                 f"The {kind} must be finite{' and positive' * (kind == 'exposure')}, but is not in "
-                f"{bad.size} rows: {rows.index.describe(bad)}. Correct them, or leave them out "
-                "with subset=."
+                f"{number_of(bad.size, 'row')}: {rows.index.describe(bad)}. Correct them, or "
+                "leave them out with subset=."
             )
         total += np.log(values) if kind == "exposure" else values
     return names, total

@@ -15,7 +15,7 @@ from ..estimation.rows import RowData
 from ..linalg.absorbed import AbsorbedEffects
 from ..linalg.grids import Array, flatten
 from ..linalg.projection import EFFECTS
-from ..messages import some
+from ..messages import number_of, some
 from . import checks
 from .columns import check_spelling, numbers
 from .formula import Formula
@@ -218,7 +218,7 @@ class Panel:
             codes, distinct = pd.factorize(labels)
             if (bad := np.flatnonzero(codes < 0)).size:
                 raise ValueError(
-                    f"The cluster labels are missing in {bad.size} rows: "
+                    f"The cluster labels are missing in {number_of(bad.size, 'row')}: "
                     f"{self.rows.index.describe(bad)}. Fill them in, or drop those rows."
                 )
             check_spelling(distinct, "The cluster labels")
@@ -238,7 +238,7 @@ class Panel:
             columns = [series for _, series in pd.DataFrame(np.asarray(value)).items()]
         elif not is_pandas and _is_numbers(value) and len(value) != len(self.rows.frame):
             raise ValueError(
-                f"The {role} has {len(value)} rows, but the panel has {len(labels)}. "
+                f"The {role} has {number_of(len(value), 'row')}, but the panel has {len(labels)}. "
                 "Pass a Series or DataFrame indexed by their labels."
             )
         else:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..exceptions import DroppedDataWarning
 from ..linalg.grids import Array
-from ..messages import some, warn
+from ..messages import number_of, some, warn
 from .rows import Rows
 
 
@@ -42,7 +42,7 @@ def about_missing(rows: Rows, flags: Array) -> list[str]:
     if not flags.any():
         return []
     message = (
-        f"The treatment is missing in {flags.sum()} rows, which were dropped: "
+        f"The treatment is missing in {number_of(flags.sum(), 'row')}, now dropped: "
         f"{rows.index.describe(np.flatnonzero(flags))}. If they are untreated, use .fillna(0)."
     )
     return [warn(message, DroppedDataWarning)]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..exceptions import DroppedDataWarning
 from ..linalg.grids import Array, cross_products
-from ..messages import counted, warn
+from ..messages import counted, number_of, warn
 from ..treatment.absorbed import AbsorbedFit
 from ..treatment.cells import Cells, least_untreated, supported
 from ..treatment.estimator import TreatmentSettings, identified, untreated_part
@@ -44,7 +44,7 @@ def with_imputable_cells(panel: Panel, settings: TreatmentSettings) -> Panel:
             + ", so nothing tells the effect from what the untreated would have done."
         )
         lost = np.flatnonzero(~kept.take(panel.rows.index.cells))
-        dropped = f"{len(lost)} treated cells: {panel.rows.index.describe(lost)}"
+        dropped = f"{number_of(len(lost), 'treated cell')}: {panel.rows.index.describe(lost)}"
     else:
         kept = np.outer(entities, periods)
         cause = f"An entity needs at least {least[0]}, and a period at least {least[1]}."
@@ -54,7 +54,8 @@ def with_imputable_cells(panel: Panel, settings: TreatmentSettings) -> Panel:
         ]
         dropped = " and ".join(counted(*side) for side in sides if len(side[0]))
         dropped += (
-            f", holding {(cells.treated & ~kept).sum()} treated cells, with too few untreated"
+            f", holding {number_of((cells.treated & ~kept).sum(), 'treated cell')}, with too few "
+            "untreated"
         )
         dropped += " cells"
     if not (cells.treated & kept).any():

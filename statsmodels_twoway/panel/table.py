@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..exceptions import DroppedDataWarning
 from ..linalg.grids import Array
-from ..messages import check_choice, check_flag, some, warn
+from ..messages import check_choice, check_flag, number_of, some, warn
 from . import notes, policy
 from .columns import numbers
 from .formula import Coded, Formula
@@ -170,7 +170,7 @@ def read_table(endog: Any, exog: Any, selection: Selection, keep_intercept: bool
     usable = ~incomplete
     if "weights" in beside:
         if n_zero := int((beside["weights"][usable] == 0).sum()):
-            said.append(f"{n_zero} rows of weight zero were dropped.")
+            said.append(f"Dropped {number_of(n_zero, 'row')} of weight zero.")
         usable &= beside["weights"] > 0
     _check_any_left(int(usable.sum()), columns)
 
@@ -275,7 +275,7 @@ def _beside(rows: Rows, selection: Selection) -> tuple[list[str], dict[str, Arra
         values = beside["weights"] = numbers(rows.align_one(selection.weights, "weights"), "weight")
         if (bad := np.flatnonzero((values < 0) | np.isinf(values))).size:
             raise ValueError(
-                f"The weights are negative or infinite in {bad.size} rows: "
+                f"The weights are negative or infinite in {number_of(bad.size, 'row')}: "
                 f"{rows.index.describe(bad)}. Make them finite and at least zero."
             )
     if selection.treatment is not None:
@@ -290,7 +290,7 @@ def _beside(rows: Rows, selection: Selection) -> tuple[list[str], dict[str, Arra
 
 def _refuse_missing(rows: Rows, flags: Array, subject: str) -> None:
     raise ValueError(
-        f"{subject} {flags.sum()} rows: {rows.index.describe(np.flatnonzero(flags))}. "
+        f"{subject} {number_of(flags.sum(), 'row')}: {rows.index.describe(np.flatnonzero(flags))}. "
         "Fill them in, or pass missing='drop'."
     )
 
@@ -311,7 +311,7 @@ def _is_intercept(table: Table) -> Array:
 def _refuse_infinite(rows: Rows, name: str, values: Array) -> None:
     if (bad := np.flatnonzero(np.isinf(values))).size:
         raise ValueError(
-            f"{name} is infinite (inf, or the log of zero) in {bad.size} rows: "
+            f"{name} is infinite (inf, or the log of zero) in {number_of(bad.size, 'row')}: "
             f"{rows.index.describe(bad)}. Only finite values can be used: drop those rows, or "
             "change the transformation."
         )

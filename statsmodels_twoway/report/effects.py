@@ -14,6 +14,7 @@ from ..results.effect_tables import read_window
 from ..treatment.placebos import forecast_errors, placebo_errors
 from .canvas import axes, label_ticks, text
 from .comparison import Comparison
+from .rivals import RivalFit
 
 _MOST_PATHS = 200
 
@@ -40,6 +41,8 @@ def plot_event_study(
     def table_of(fit: Any) -> pd.DataFrame:
         if isinstance(fit, pd.DataFrame):
             return fit
+        if isinstance(fit, RivalFit):  # another package's, which has no bins and no balance
+            return _checked(fit).event_study(leads, alpha=alpha, window=options.get("window"))
         return _checked(fit).event_study(leads, alpha=alpha, **options)
 
     if isinstance(effects, Comparison):
@@ -54,7 +57,9 @@ def plot_event_study(
     for at, (name, each) in enumerate(tables.items()):
         places = each.index + (at - (len(tables) - 1) / 2) * 0.6 / len(tables)
         margin = each["upper"] - each["estimate"]
-        ax.errorbar(places, each["estimate"], margin, fmt="o", markersize=3, label=text(name))
+        differs = isinstance(effects[name], RivalFit) and options.keys() - {"window"}
+        label = text(name) + " (no bins or balance)" * bool(differs)
+        ax.errorbar(places, each["estimate"], margin, fmt="o", markersize=3, label=label)
     if table is not None:
         is_fit = table is not effects
         _draw_event_study(ax, table, f"{100 * (1 - alpha):g}% " * is_fit)

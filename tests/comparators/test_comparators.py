@@ -66,6 +66,7 @@ def test_whole_weights_repeat_entities(data):
         )
 
 
+@pytest.mark.filterwarnings("ignore:Dropped 1 entity")
 def test_holes_are_anchored_when_least_squares_has_no_minimum():
     formula = "np.log(rgdpna) ~ np.log(rnna) + np.log(emp)"
     with pytest.warns(IdentificationWarning, match="no minimum"):

@@ -179,7 +179,7 @@ def test_a_negative_two_way_variance_is_repaired(formula):
         ({"cov_type": "kernel", "bandwidth": 22}, ValueError, "0 to 21"),
         ({"clusters": np.ones(660)}, ValueError, "two clusters"),
         ({"clusters": np.ones(7)}, ValueError, "660 rows"),
-        ({"clusters": np.append(np.nan, np.arange(659))}, ValueError, "missing in 1 rows"),
+        ({"clusters": np.append(np.nan, np.arange(659))}, ValueError, "missing in 1 row"),
         ({"clusters": ["kind", "firm", "year"]}, ValueError, "two-way"),
     ],
 )

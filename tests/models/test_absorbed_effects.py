@@ -68,6 +68,7 @@ def test_interactive_effects_absorb_as_dummies_would():
     np.testing.assert_allclose(absorbed.params, dummies.params[["x1", "x2"]], atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:Dropped")
 def test_many_small_levels_do_not_pass_g_on_as_a_bias():
     gaps = []
     for seed in range(8):
@@ -81,7 +82,7 @@ def test_many_small_levels_do_not_pass_g_on_as_a_bias():
 def test_singletons_missing_levels_and_absorbed_regressors(model):
     data = panel()
     data.iloc[:2, data.columns.get_loc("kind")] = ["alone", None]
-    with pytest.warns(DroppedDataWarning, match="1 rows in absorbed levels"):
+    with pytest.warns(DroppedDataWarning, match="1 row in absorbed levels"):
         assert model(FORMULA, data, absorb="kind").fit().nobs == len(data) - 2
     with pytest.raises(ValueError, match="absorbed effects and trends"):
         model("y ~ x1 + I(alpha * t)", data, trend=1)

@@ -28,6 +28,7 @@ def test_interactive_fixed_effect_models_jl(cigar, effects, expected):
     assert fit.params["price"] == pytest.approx(expected, abs=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:.*One period holds")
 def test_interactive_fixed_effect_models_jl_with_an_intercept(cigar):
     fit = twf.interactive_fe("sales ~ price", cigar, n_factors=2, effects="none").fit()
     assert fit.params.to_dict() == pytest.approx(

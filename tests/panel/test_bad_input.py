@@ -59,7 +59,7 @@ ERRORS = {
         FORMULA,
         lambda d: with_value(d, "y", np.nan),
         {"missing": "raise"},
-        "1 rows",
+        "1 row",
     ),
     "mostly holes": (FORMULA, scattered, {}, "almost all holes"),
 }

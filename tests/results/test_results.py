@@ -106,6 +106,7 @@ def test_terms_are_tested_with_all_their_columns(data):
 
 
 @pytest.mark.parametrize("formula", [FORMULA, "y ~ center(x1) + kind * x2"])
+@pytest.mark.filterwarnings("ignore:.*Own coefficients")
 def test_predict_gives_one_value_per_row(model, data, formula):
     fit = model(formula, data).fit()
     pd.testing.assert_series_equal(fit.predict(), fit.fittedvalues)

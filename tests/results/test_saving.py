@@ -176,6 +176,7 @@ def test_a_newer_format_asks_for_an_upgrade():
 
 
 @pytest.mark.parametrize("version", range(1, saving.FORMAT_VERSION + 1))
+@pytest.mark.filterwarnings("ignore:.*too few clusters", "ignore:This test ignores the bias")
 def test_files_of_every_format_version_open(version):
     expected = json.loads((STORED / f"v{version}" / "expected.json").read_text())
     assert len(expected) >= 4

@@ -59,6 +59,7 @@ def test_results_of_other_libraries_are_scored():
     np.testing.assert_allclose(table.iloc[0], table.iloc[1])
 
 
+@pytest.mark.filterwarnings("ignore:never failed")
 def test_failed_draws_are_counted():
     def fragile(draw):
         if draw.data.y.iloc[0] > draw.data.y.iloc[1]:

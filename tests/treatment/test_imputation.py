@@ -26,6 +26,7 @@ def test_entity_and_period_constants_change_nothing(options, seed, holes, ends):
     assert after.df_resid_inference == pytest.approx(before.df_resid_inference, rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*has only 6 untreated")
 def test_the_mean_paths_are_generalised_least_squares_averaged_over_selection():
     data = block(9, 8, 3, 5, slope=0.8).drop([(0, 2), (5, 1), (6, 7)])
     found = fit(data, "y ~ 1")._outcome.parts
@@ -54,6 +55,7 @@ def test_the_mean_paths_are_generalised_least_squares_averaged_over_selection():
 
 
 @pytest.mark.parametrize("options", KINDS[:2], ids=str)
+@pytest.mark.filterwarnings("ignore:.*has only 6 untreated")
 def test_the_noise_term_is_the_sandwich_of_the_cell_weights(options):
     results = fit(block(9, 8, 3, 5, slope=0.8).drop([(0, 2), (5, 1)]), "y ~ 1", **options)
     averager = results._averager
@@ -113,6 +115,7 @@ def test_few_treated_states_of_many_counties_are_covered():
 
 
 @pytest.mark.parametrize("options", KINDS, ids=str)
+@pytest.mark.filterwarnings("ignore:The panel is disconnected")
 def test_cells_that_nothing_links_are_dropped_and_counted(options):
     data = block(40, 20, 20, 10, noise=0.1)
     firm, year = data.index.codes

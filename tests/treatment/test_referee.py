@@ -182,6 +182,8 @@ def test_one_table_and_one_plot_hold_every_estimator():
     assert table.params["TWFE"].item() == pytest.approx(table.params["Additive"].item())
     legend = report.plot_event_study(table).axes[0].get_legend().get_texts()
     assert {"Additive", "Nonparametric"} <= {text.get_text() for text in legend}
+    binned = report.plot_event_study(table, window=(-2, 2), bin=True).axes[0].get_legend()
+    assert "Callaway-Sant'Anna (no bins or balance)" in [text.get_text() for text in binned.texts]
 
 
 def test_the_plots_draw_what_the_tables_hold(saved):

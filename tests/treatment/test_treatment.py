@@ -48,6 +48,7 @@ def test_no_treated_outcome_reaches_the_fit(options, seed, holes, ends):
 
 
 @pytest.mark.parametrize(("holes", "ends"), [(0.0, 99), (0.1, 99), (0.0, 3)])
+@pytest.mark.filterwarnings("ignore:The date of adoption")
 def test_the_default_recovers_effects_that_grow(holes, ends):
     data = staggered(holes, ends=ends)
     found = fit(data)
@@ -117,6 +118,7 @@ def test_it_is_a_result_like_the_others():
         assert "Adoption" in [text.get_text() for text in axes.get_legend().get_texts()]
 
 
+@pytest.mark.filterwarnings("ignore:.*The donors lie")
 def test_other_covariances_count_the_spread_of_the_effects():
     data = staggered()
     model = twf.treatment_effects(
@@ -124,7 +126,7 @@ def test_other_covariances_count_the_spread_of_the_effects():
     )
     clustered, jackknife = (model.fit(kind).bse["ATT"] for kind in ("clustered", "jackknife"))
     assert clustered == pytest.approx(jackknife, rel=0.4)
-    with pytest.warns(CovarianceWarning, match="Only 3 clusters"):
+    with pytest.warns(CovarianceWarning, match="treated lie in 3 clusters"):
         model.fit("clustered", clusters="state")
 
 

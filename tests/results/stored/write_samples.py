@@ -28,6 +28,13 @@ fits = {
     ).fit(cluster_entity=True),
     "interactive-weak": twf.interactive_fe("y ~ x", data, bias_correction="weak-factors").fit(),
     "treatment": twf.treatment_effects("y ~ x", data, treatment="law").fit(),
+    "nonparametric-poisson": twf.twoway(
+        "np.abs(y) ~ w", data, family="poisson", exposure="w"
+    ).fit(),
+    "nonparametric-repeated": twf.twoway(
+        "y ~ x + w", pd.concat([data, data.eval("w = 2 * w")]), repeated=True, ordered=False
+    ).fit(),
+    "nonparametric-seasons": twf.twoway("y ~ x", labelled, seasons=4).fit(),
     "cce": twf.cce("y ~ x", data.reset_index(), index=("entity", "time")).fit(),
 }
 
