@@ -65,7 +65,7 @@ def drop_singletons(table: Table, sides: tuple[bool, bool]) -> None:
     ]
     listed = " and ".join(counted(*side) for side in gone if len(side[0]))
     if table.absorbed:
-        listed = f"{number_of((~keep).sum(), 'row')} of absorbed levels, entities or periods"
+        listed = f"{number_of((~keep).sum(), 'row')} in absorbed levels, entities or periods"
     message = f"Dropped {listed} with too few observations: a single one is fitted exactly."
     table.notes.append(warn(message, DroppedDataWarning))
 

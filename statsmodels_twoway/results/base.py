@@ -44,8 +44,10 @@ class TwoWayResults(Inference):
         The degrees of freedom spent across entities and across periods, tr W₁ and tr W₂.
     rsquared : float
         The share of the residualised outcome that the residualised regressors explain.
-    ssr, scale : float
-        The weighted sum of squared residuals, and the error variance `ssr` / `df_resid`.
+    ssr : float
+        The weighted sum of squared residuals.
+    scale : float
+        The error variance, `ssr` / `df_resid`.
     converged : bool
         Whether every iteration settled.
     tuning : dict
