@@ -13,13 +13,16 @@ from ..estimation.estimate import Estimate, Slopes
 from ..estimation.orthogonal import Method
 from ..estimation.problem import Problem
 from ..estimation.rows import RowData
+from ..exceptions import IdentificationWarning
 from ..inference.covariance import CovarianceRequest
 from ..inference.rows import row_covariance
 from ..linalg.grids import Array, observed
+from ..messages import share_text, some, warn
 from ..panel.panel import Panel
 from ..proxies import MomentProxy
 from ..results.record import Record
 from ..smoothers import AverageSmoother
+from ..tuning import TUNING
 from .outcome import Inferred, Outcome
 from .plan import Plan, PlanFit
 from .regression import NonparametricFitter
@@ -103,6 +106,25 @@ class PoissonFitter(NonparametricFitter):
         linear = row_covariance(estimate, request, allowances)
         matrix = found.sensitivity @ linear.matrix @ found.sensitivity.T
         return Inferred(replace(linear, matrix=matrix), {"Df correction": request.df_correction})
+
+    def check(
+        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
+    ) -> None:
+        """Also warn if the moment's derivative is so noisy that β is weakly identified."""
+        super().check(outcome, request, inferred, left)
+        if self.plan.is_plain:
+            return
+        derivative = np.linalg.pinv(outcome.parts.sensitivity)
+        variances = np.diag(derivative @ inferred.covariance.matrix @ derivative.T)
+        errors = np.sqrt(variances * self.within / outcome.estimate.nobs)
+        if (weak := errors > TUNING.most_derivative_error).any():
+            message = (
+                f"The coefficient of {some(np.array(self.sample.regressors, dtype=object)[weak])} "
+                f"is weakly identified: {share_text(left[weak].max())} of the variation is left, "
+                "which is too little for these noisy outcomes. Neither the estimate nor its error "
+                "can be trusted. Report two-way Poisson, with smoother='average'."
+            )
+            inferred.notes.append(warn(message, IdentificationWarning))
 
     def estimate_again(self, record: Record) -> Outcome:
         assert record.cells is not None

@@ -161,11 +161,12 @@ class _Rewriter(ast.NodeTransformer):
         return self._column(name) if _is_variable(value, len(self.frame)) else node
 
     def _look_up(self, name: str, as_function: bool = False) -> Any:
-        for known in (self.scope, vars(patsy.builtins), vars(builtins)):
-            if name in known and (not as_function or callable(known[name])):
-                if known is vars(builtins) and not as_function and name == self.label:
-                    break  # a term such as id or max means a column
-                return known[name]
+        is_term = not as_function and name == self.label  # then id or max means a column
+        modules = [patsy.builtins] if is_term else [patsy.builtins, builtins]
+        found = [self.scope[name]] if name in self.scope else []
+        for value in found + [getattr(each, name) for each in modules if hasattr(each, name)]:
+            if callable(value) or not as_function:
+                return value
         hint = f" Write {_SPELLINGS[name]}." if name in _SPELLINGS and name != self.label else ""
         raise ValueError(
             f"The formula uses {name!r}, which is neither a column of the data nor a name defined "

@@ -79,6 +79,15 @@ def test_large_entities_do_not_borrow_the_noise_of_small_ones():
     assert 0.6 < np.std([(fit.params["x"] - 0.3) / fit.bse["x"] for fit in fits]) < 1.3
 
 
+def test_a_regressor_that_g_nearly_absorbs_is_warned_of():
+    rng = np.random.default_rng(0)
+    places = rng.normal(size=(50, 2))
+    distance = np.log(np.linalg.norm(places[:, None] - places, axis=2) + 0.05)
+    data = as_panel(y=np.exp(0.3 * distance + 1.5 * rng.normal(size=(50, 50))), x=distance)
+    with pytest.warns(exceptions.IdentificationWarning, match="weakly identified"):
+        poisson(data[data.x > -2.99], ordered=False).fit()
+
+
 def test_units_and_origins_do_not_matter():
     data = make_counts()
     fit = poisson(data).fit()
