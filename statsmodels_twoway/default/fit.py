@@ -68,9 +68,11 @@ def fit_default(
             bases = ridge_bases(proxies, data, options.ridge, warm)
             # Step 4: keep the smooth directions along which some variable stands out.
             weights = pruned_weights(bases, data, regressors, params, options.ridge.prune)
+            del bases  # on a long panel these, and the weights, outweigh the data
         else:
             weights = find_weights(options.smoother, proxies, data)
         done = residualize(problem, weights, done)
+        del weights
         if done.count == n_passes:
             break
 

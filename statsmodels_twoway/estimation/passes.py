@@ -98,14 +98,14 @@ def update_slopes(problem: Problem, done: Pass, corrects_lags: bool) -> Pass:
     if corrects_lags:
         root = done.transform.sides[1].square_root()
         params = correct_for_lags(problem, done.residuals, gram, root)[0]
-    if done.params is None:
-        return replace(done, params=params)
-    change, among = params - done.params, slice(1, 1 + len(params))
-    variance = np.mean(residual(done.residuals, params) ** 2)
-    allowed = TUNING.refresh_tolerance**2 * variance + 1e-22 * gram[0, 0]
-    return replace(
-        done, params=params, settled=bool(change @ gram[among, among] @ change <= allowed)
-    )
+    if done.params is not None:
+        change, among = params - done.params, slice(1, 1 + len(params))
+        variance = np.mean(residual(done.residuals, params) ** 2)
+        allowed = TUNING.refresh_tolerance**2 * variance + 1e-22 * gram[0, 0]
+        if change @ gram[among, among] @ change <= allowed:
+            return replace(done, params=params, settled=True)
+    # Another pass follows, so this one's weights and residuals can be freed.
+    return replace(done, params=params, settled=False, transform=None, residuals=done.filled)
 
 
 def _fill_net_of_slopes(

@@ -109,17 +109,22 @@ class RowData:
 
     def split(self) -> tuple[Array, Array]:
         """Return the variables' cell means, and the rows' deviations from them."""
-        values = self.values
-        if self.absorbs_by_row:
-            values = values - (self.dummies @ self.level_effects.T).T
+        values = self._net_of_levels()
         means = self.means(values)
         return means, values - means.reshape(len(means), -1).take(self.cells, axis=1)
 
+    def _net_of_levels(self) -> Array:
+        if not self.absorbs_by_row:
+            return self.values
+        return self.values - (self.dummies @ self.level_effects.T).T
+
     def on_grid(self) -> tuple[Array, Array, Array | None]:
         """Return the cell means, the cells' weights, and the deviations' cross products by cell."""
-        means, deviations = self.split()
         scale, within_cells = self.masses[self.counts > 0].mean(), None
-        if self.counts.max() > 1:
+        if self.counts.max() == 1:
+            means = self.means(self._net_of_levels())
+        else:
+            means, deviations = self.split()
             within_cells = np.empty((len(means), *means.shape))
             for at, row in enumerate(deviations):
                 within_cells[at, at:] = within_cells[at:, at] = (
