@@ -26,7 +26,7 @@ def draws(number: int, n: int, name: str) -> int:
 def simulate_column(run: Run, number: int, name: str) -> pd.DataFrame:
     """Return one estimator's Monte Carlo results, a row for each size."""
     table, estimators = TABLES[number], {name: (MAIN if number == 1 else APPENDIX)[name]}
-    sizes = table.sizes if number == 1 else table.sizes[::2]
+    sizes = table.sizes[::2]
     rows = [
         run(
             (number, n),

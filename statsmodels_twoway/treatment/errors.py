@@ -1,6 +1,6 @@
 """The covariance of mean effects, judged by how the donors err when they are left out.
 
-The error of a mean effect has three parts, which docs/treatment.md derives:
+The error of a mean effect has three parts, as in docs/treatment.md:
 
 1. the noise of every entity, through the weights that the estimate puts on its cells;
 2. what shrinking the cohorts' shifts towards zero leaves out;
