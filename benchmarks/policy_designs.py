@@ -75,10 +75,8 @@ def staggered(outcome: str, rng: Generator) -> Panel:
 
 def selected(count: int, rng: Generator, n_entities: int = 100) -> Panel:
     """The paper's g, with a γ that drifts over time and adoption that depends on α."""
-    alpha, gamma = (
-        rng.uniform(-1, 1, n_entities),
-        np.linspace(-0.7, 0.7, 50) + rng.uniform(-0.3, 0.3, 50),
-    )
+    alpha = rng.uniform(-1, 1, n_entities)
+    gamma = np.linspace(-0.7, 0.7, 50) + rng.uniform(-0.3, 0.3, 50)
     g = np.exp(-4 * (alpha[:, None] - gamma) ** 2)
     chosen = np.argsort(alpha + 0.7 * rng.standard_normal(n_entities))[-count:]
     return 2 * g / g.std() + rng.standard_normal(g.shape), block(g.shape, chosen)

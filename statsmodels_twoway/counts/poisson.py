@@ -17,7 +17,7 @@ from ..estimation.estimate import Estimate
 from ..estimation.orthogonal import OrthogonalFit
 from ..estimation.problem import Problem
 from ..estimation.rows import RowData
-from ..linalg.grids import Array, flatten, inner_products, inverse, observed
+from ..linalg.grids import Array, flatten, inner_products, observed
 from ..tuning import TUNING
 from .two_way import fit_two_way, with_effects
 
@@ -132,9 +132,7 @@ def _in_standard_errors(estimate: Estimate) -> float:
     scores = estimate.outcome_weights * estimate.resid
     if estimate.within_cells is not None:
         scores = scores + np.tensordot(estimate.bread, estimate.within_cells[0, 1:], 1)
-    errors = np.linalg.norm(flatten(scores), axis=1) + 1e-9 * np.sqrt(
-        np.diag(inverse(estimate.gram))
-    )
+    errors = np.linalg.norm(flatten(scores), axis=1) + 1e-9 * np.sqrt(np.diag(estimate.bread))
     return float(np.abs(estimate.params / errors).max())
 
 

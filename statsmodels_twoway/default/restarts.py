@@ -66,10 +66,8 @@ def one_step_refit(
     derivative = np.linalg.solve(errors, (up - down).T) / 2  # J, in units of those errors
     if not np.isfinite(derivative).all():
         return None
-    largest, least = (
-        np.linalg.norm(derivative, 2),
-        np.linalg.eigvalsh(derivative + derivative.T)[0] / 2,
-    )
+    largest = np.linalg.norm(derivative, 2)
+    least = np.linalg.eigvalsh(derivative + derivative.T)[0] / 2
     if largest >= TUNING.most_one_step_pull or least < TUNING.least_one_step_pull:
         return None
     return partial(step, params, errors @ np.linalg.inv(errors - errors @ derivative))

@@ -42,10 +42,8 @@ def zero_residual(
         ceiling = TUNING.most_fill_growth * np.linalg.norm(left) + rounding
         for _ in range(_MOST_ROUNDS):  # a better fill shrinks the residual, and so the goal
             # What is left in the holes overstates the error of the other residuals.
-            goal, gaps = (
-                2.5 * TUNING.fill_tolerance * np.linalg.norm(left) + rounding,
-                left.take(holes),
-            )
+            goal = 2.5 * TUNING.fill_tolerance * np.linalg.norm(left) + rounding
+            gaps = left.take(holes)
             if np.linalg.norm(gaps) <= 2 * goal:
                 break
             grid.reshape(-1)[holes] -= solve(system, gaps, rtol=0.0, atol=goal)[0]

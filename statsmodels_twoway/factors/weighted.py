@@ -140,10 +140,8 @@ class WeightedProfile:
         return self._fit_rows(grid, factors, np.zeros(grid.shape[1]))
 
     def _fit_rows(self, grid: Array, factors: Array, by_period: Array) -> _RowFit:
-        count, basis = (
-            self._row_basis.shape[1],
-            np.linalg.qr(np.hstack([self._row_basis, factors]))[0],
-        )
+        count = self._row_basis.shape[1]
+        basis = np.linalg.qr(np.hstack([self._row_basis, factors]))[0]
         regression = RowRegression(basis, self.weights, patterns=self._patterns)
         coefficients, resid = regression.fit(grid - by_period)
         ssr = float(cross_products(resid[None], self.weights)[0, 0])

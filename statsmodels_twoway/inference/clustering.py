@@ -126,10 +126,8 @@ class Clustering:
             for levels in absorbed.groups:
                 if not self._is_nested(levels, grids):
                     left -= len(np.unique(self._observed(levels))) - 1
-        left, count = (
-            max(left + estimate.extra_rows, 1.0),
-            estimate.nobs + estimate.problem.extra_rows[0],
-        )
+        left = max(left + estimate.extra_rows, 1.0)
+        count = estimate.nobs + estimate.problem.extra_rows[0]
         fewest = min(len(np.unique(self._observed(grid))) for grid in grids)
         found, factor = plain.covariance(), _few(fewest) * (count - 1) / left
         return found._replace(matrix=factor * found.matrix, df=fewest - 1)

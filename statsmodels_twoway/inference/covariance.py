@@ -118,10 +118,8 @@ def sum_of_squares(
     lags = default_lags(n_periods) if request.bandwidth is None else request.bandwidth
     pooled = factors.time * long_run(scores.sum(axis=1, keepdims=True), steps, request.kernel, lags)
     if request.kind == "driscoll-kraay":
-        label, worth = (
-            f"Driscoll-Kraay ({lags:g} lags)",
-            equivalent_df(n_periods, request.kernel, lags),
-        )
+        label = f"Driscoll-Kraay ({lags:g} lags)"
+        worth = equivalent_df(n_periods, request.kernel, lags)
         return Covariance(pooled, n_periods - 1, label, sampling_df=worth)
     # Bai and Ng sum over one subset of entities. Averaging over all subsets of that size, in
     # closed form, frees the result from the order of the entities.

@@ -93,10 +93,8 @@ def reduced_form(
         moved = np.tensordot(allowances.drift, residuals[1 : len(data.values)], 1)
         drift = np.tensordot(stage.outcome_weights, moved, 2)
     blocks = [block(errors[0], drift), *map(block, errors[1:])]
-    gram, coefficients = (
-        inverse(stage.bread[-n_instruments:, -n_instruments:]),
-        coefficients[:, -n_instruments:],
-    )
+    gram = inverse(stage.bread[-n_instruments:, -n_instruments:])
+    coefficients = coefficients[:, -n_instruments:]
     explained = np.einsum("al,lm,am->a", coefficients, gram, coefficients)
     rsquared = explained / (explained + np.diag(cross_products(errors, weights)) + 1e-300)
     cov = _joined([each.matrix for each in blocks], _joint(stage, errors, n_instruments, request))

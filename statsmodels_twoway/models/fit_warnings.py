@@ -145,10 +145,8 @@ def about_checks(sample: Sample, checks: dict[str, Array], warned: Array) -> lis
         if np.any(flags):
             where = _WHERE.get(families[int(np.argmin(pvalues))][0])
             x, p = _named(sample, np.any(flags, axis=0)), f"p = {min(pvalues):.1g}"
-            text, is_new = (
-                message.format(x=x, p=p, where=where),
-                (np.any(flags, axis=0) & ~warned).any(),
-            )
+            text = message.format(x=x, p=p, where=where)
+            is_new = (np.any(flags, axis=0) & ~warned).any()
             notes.append(warn(text, IdentificationWarning) if is_new else text)
     return notes
 

@@ -69,11 +69,9 @@ class PoissonFitter(NonparametricFitter):
         assert rows is not None
         found = _fit(self.plan, rows, problem)
         outcome = self.describe(found.linear)
-        outcome.parts, outcome.refit, outcome.shortcut = (
-            found,
-            partial(_refit, self.plan, rows),
-            None,
-        )
+        outcome.parts = found
+        outcome.refit = partial(_refit, self.plan, rows)
+        outcome.shortcut = None
         outcome.fixed_effects = None if self.plan.is_plain else found.two_way
         outcome.tuning.pop("correction", None)
         offset = 0.0 if rows.offset is None else rows.offset

@@ -34,9 +34,8 @@ def about_covariates(names: list[str], left: Array, averager: Averager) -> list[
     if not (thin := left < TUNING.little_variation).any():
         return []
     effect = averager.overall()
-    if (effect.slopes @ averager.params_cov @ effect.slopes.T).item() < effect.spread.variances[
-        0
-    ] / 2:
+    from_covariates = (effect.slopes @ averager.params_cov @ effect.slopes.T).item()
+    if from_covariates < effect.spread.variances[0] / 2:
         return []
     message = (
         f"Only {share_text(left[thin].max())} of the variation in "

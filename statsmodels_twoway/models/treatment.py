@@ -51,9 +51,8 @@ class TreatmentFitter(Fitter):
 
     @property
     def name(self) -> str:
-        return {None: "Nonparametric", 0: "Additive"}.get(
-            self.settings.rank, "Factor"
-        ) + " imputation"
+        kind = {None: "Nonparametric", 0: "Additive"}.get(self.settings.rank, "Factor")
+        return f"{kind} imputation"
 
     def check(
         self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
@@ -103,10 +102,8 @@ class TreatmentFitter(Fitter):
             own = CovarianceRequest(clusters=(labels,), df_correction="adaptive")
             allowances = fit.allowances and fit.allowances()
             params_cov = row_covariance(fit.covariates, own, allowances).matrix
-        averager, rows = (
-            Averager.of(fit, clusters, params_cov, request.kind != "placebo"),
-            self.panel.row_data,
-        )
+        averager = Averager.of(fit, clusters, params_cov, request.kind != "placebo")
+        rows = self.panel.row_data
         if rows is None or fit.n_donors >= POLICY.least_donors:
             return averager
         return replace(averager, cell_variances=rows.sampling_variances(fit.estimate.params[1:]))

@@ -131,11 +131,9 @@ def outcome_lags(values: Array, mask: Array | None, steps: Array) -> dict[int, i
         if position in found or lag > TUNING.longest_lag:
             continue
         later, earlier = period_pairs(steps, lag)
-        both, now, past = (
-            seen[:, later] & seen[:, earlier],
-            values[1 + position][:, later],
-            values[0][:, earlier],
-        )
+        both = seen[:, later] & seen[:, earlier]
+        now = values[1 + position][:, later]
+        past = values[0][:, earlier]
         # A few entities usually settle it; only a match is confirmed on them all.
         agree = (
             np.allclose(now[rows][both[rows]], past[rows][both[rows]], rtol=1e-6, atol=0)

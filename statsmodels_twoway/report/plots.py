@@ -206,9 +206,8 @@ def plot_sensitivity(grid: Any, regressor: str | None = None, *, ax: Any = None)
     groups = grid.groupby("flexibility")
     ax = axes(ax)
     for at, (flexibility, rows) in enumerate(groups):
-        spots = ranks.get_indexer(rows["n_factors"]) + (at - (len(groups) - 1) / 2) * 0.6 / len(
-            groups
-        )
+        shift = (at - (len(groups) - 1) / 2) * 0.6 / len(groups)
+        spots = ranks.get_indexer(rows["n_factors"]) + shift
         margin = rows["upper"] - rows["estimate"]
         ax.errorbar(spots, rows["estimate"], margin, fmt="o", capsize=3, label=f"{flexibility:g}")
     ax.set_xticks(range(len(ranks)), ["" if pd.isna(rank) else str(rank) for rank in ranks])

@@ -39,8 +39,7 @@ def _dummy_regression(
         del chosen["cov_type"]
     with muted(IdentificationWarning):  # which would point to the other columns of this table
         fit = model.fit(**(chosen or {"cluster_entity": True}))
-    column = column_of("TWFE", fit)
-    return fit, column
+    return fit, column_of("TWFE", fit)
 
 
 def _imputation(

@@ -230,10 +230,8 @@ class TwoWayResults(Inference):
     @property
     def estimated_effects(self) -> pd.Series:
         """ĝ on the user's rows."""
-        effects, rows = (
-            self._panel.to_series(self._cells.effects, "estimated_effects"),
-            self._panel.row_data,
-        )
+        effects = self._panel.to_series(self._cells.effects, "estimated_effects")
+        rows = self._panel.row_data
         if rows is None or not rows.absorbs_by_row:
             return effects
         return effects + rows.dummies @ (np.append(1.0, -self._slopes) @ rows.level_effects)

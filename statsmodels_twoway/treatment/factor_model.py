@@ -40,10 +40,8 @@ def fit_factors(controls: Problem, cells: Cells, rank: int) -> tuple[Estimate, A
         return additive, fit_factors(replace(controls, data=net), cells, rank)[1]
     never = factor_sample(cells, rank) if rank else None
     sample = controls if never is None else controls.take(np.flatnonzero(never), 0)
-    values, options = (
-        sample.data.values,
-        {"weights": sample.cell_weights, "absorbed": sample.absorbed},
-    )
+    values = sample.data.values
+    options = {"weights": sample.cell_weights, "absorbed": sample.absorbed}
     if len(values) > 1:
         fit = fit_factor_model(values, rank, **options)  # type: ignore[arg-type]
     else:  # the search needs a regressor; one that is zero changes nothing

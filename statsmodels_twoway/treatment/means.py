@@ -86,10 +86,8 @@ class Averager:
                 for row in weights.toarray()
             )
             root = flatten(np.array([grid * self.cell_variances**0.5 for grid in grids]))
-            spread, df = (
-                Spread(sparse.csr_array((len(used),) * 2), root, root),
-                float(max(problem.extra_rows[0], 1)),
-            )
+            spread = Spread(sparse.csr_array((len(used),) * 2), root, root)
+            df = float(max(problem.extra_rows[0], 1))
         elif self.counts_spread:
             spread, df = self.placebos.clustered(weights, self.fit.gaps[0])
         else:
@@ -109,10 +107,8 @@ class Averager:
 def _absorbed_errors(fit: TreatmentFit, clusters: Array | None) -> Array:
     """Return how the residuals of each fold of entities move the gaps, through absorbed effects."""
     assert fit.absorbed is not None
-    residuals, count = (
-        fit.absorbed.residuals(fit.grid) * fit.absorbed.cells,
-        fit.absorbed.cells.sum(),
-    )
+    residuals = fit.absorbed.residuals(fit.grid) * fit.absorbed.cells
+    count = fit.absorbed.cells.sum()
     used = np.flatnonzero(fit.absorbed.cells.any(axis=1))
     folds = np.full(len(residuals), -1)
     folds[used] = deal(
