@@ -36,6 +36,8 @@ class Donors:
         Under the Σ that fits them best.
     rank : int or None
         The number of factors, if the estimator is least squares; see `working_covariance`.
+    copies : ndarray of shape (n,)
+        How often a bootstrap drew each, scaled to a mean of one; otherwise all ones.
     """
 
     rows: Array
@@ -43,20 +45,27 @@ class Donors:
     forecast: Forecast
     candidates: Candidates
     rank: int | None
+    copies: Array
 
     @classmethod
     def learn(
-        cls, grid: Array, seen: Array, rows: Array, candidates: Candidates, rank: int | None
+        cls,
+        grid: Array,
+        seen: Array,
+        rows: Array,
+        candidates: Candidates,
+        rank: int | None,
+        copies: Array,
     ) -> Donors:
         """Estimate Σ from the seen cells of these rows, by the EM algorithm if some are unseen."""
         grid, patterns = grid[rows] * seen[rows], Patterns(seen[rows])
-        ones, one_group = np.ones(len(rows)), np.zeros(len(rows), dtype=int)
+        copies, one_group = copies[rows] / copies[rows].mean(), np.zeros(len(rows), dtype=int)
         covariance = candidates.white()
         for number in range(POLICY.most_em_rounds):
             forecast = Forecast.of(covariance, patterns)
-            (information,) = forecast.information(ones, one_group)
-            mean = forecast.invert(information) @ forecast.scores(grid).sum(axis=0)
-            donors = cls(rows, forecast.filled(grid - mean), forecast, candidates, rank)
+            (information,) = forecast.information(copies, one_group)
+            mean = forecast.invert(information) @ (copies @ forecast.scores(grid))
+            donors = cls(rows, forecast.filled(grid - mean), forecast, candidates, rank, copies)
             if number and patterns.seen.all():
                 break
             previous, covariance = covariance, candidates.fit(donors.moments(), donors.count)
@@ -97,9 +106,10 @@ class Donors:
 
     def _sums(self, groups: Array) -> Array:
         """Return the expected sum of rr′ in each group: a forecast counts with its own variance."""
-        parts = (self.residuals[groups == number] for number in range(groups.max() + 1))
+        scaled = self.residuals * np.sqrt(self.copies)[:, None]
+        parts = (scaled[groups == number] for number in range(groups.max() + 1))
         seen = np.array([part.T @ part for part in parts]) * (1 + 1 / self.count)
-        return seen + self.forecast.error_covariances.totals(np.ones(len(groups)), groups)
+        return seen + self.forecast.error_covariances.totals(self.copies, groups)
 
 
 def deal(sizes: Array, clusters: Array | None) -> Array:

@@ -204,14 +204,17 @@ def _absorbed_fit(problem: Problem, cells: Cells, rank: int | None) -> AbsorbedF
 def _learn_donors(problem: Problem, grid: Array, cells: Cells, rank: int | None) -> Donors:
     rows = choose_donors(cells.untreated, ~cells.ever_treated)
     candidates = Candidates.on(problem.steps, free_terms(problem))
-    return Donors.learn(grid, cells.untreated, rows, candidates, rank)
+    return Donors.learn(grid, cells.untreated, rows, candidates, rank, _copies(problem))
+
+
+def _copies(problem: Problem) -> Array:
+    """Return how often a bootstrap drew each entity; ones outside a bootstrap."""
+    return np.ones(problem.data.shape[0]) if problem.copies is None else problem.copies.mean(axis=1)
 
 
 def _entity_weights(problem: Problem, cells: Cells, rank: int | None) -> Array:
     """Return each entity's weight in the mean paths. Only least squares uses the user's weights."""
     if rank is None or problem.weights is None:
-        return (
-            np.ones(len(cells.treated)) if problem.copies is None else problem.copies.mean(axis=1)
-        )
+        return _copies(problem)
     weights = (problem.weights * cells.untreated).sum(axis=1) / cells.untreated.sum(axis=1)
     return weights / weights.mean()

@@ -122,7 +122,7 @@ def fit_imputer(grid: Array, cells: Cells, weights: Array, donors: Donors) -> Im
     # Step 3: the neighbours.
     mean_path = (grid - imputer.residuals(grid))[groups.argmin()]
     residuals = forecast.filled(grid - mean_path)
-    neighbours = find_neighbours(forecast, residuals, cells.treated, groups)
+    neighbours = find_neighbours(forecast, residuals, cells.treated, groups, weights)
     return replace(imputer, neighbours=neighbours)
 
 

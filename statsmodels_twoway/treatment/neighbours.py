@@ -68,17 +68,19 @@ class Neighbours:
 
 
 def find_neighbours(
-    forecast: Forecast, residuals: Array, treated: Array, groups: Array
+    forecast: Forecast, residuals: Array, treated: Array, groups: Array, weights: Array
 ) -> dict[int, Neighbours]:
     """Return them for each group whose history tells entities apart.
 
     `residuals` are the paths less the mean path, with forecasts in their unseen cells. The ridge
     penalties are averaged by how well they predict each donor's error from the other donors.
+    The donors' `weights` are one, unless a bootstrap drew some of them several times.
     """
     covariance, seen = forecast.covariance, forecast.error_covariances.patterns.seen
     donors = np.flatnonzero((groups == 0) & (seen.mean(axis=1) >= POLICY.neighbour_coverage))
     if len(donors) < POLICY.fewest_neighbours or not covariance.factors.size:
         return {}
+    weights = weights[donors] / weights[donors].mean()
     error_weights, trials = forecast.error_weights(1.0 * treated), {}
     for group in range(1, groups.max() + 1):
         members = np.flatnonzero(groups == group)
@@ -86,7 +88,7 @@ def find_neighbours(
         if history.sum() >= 2 + len(history) - covariance.contrasts.shape[1]:
             loadings = _loadings(covariance, residuals[np.append(donors, members)], history)
             over_time = error_weights[members].sum(axis=0)
-            trials[group] = _Trial(members, donors, loadings, residuals[donors], over_time)
+            trials[group] = _Trial(members, donors, loadings, residuals[donors], over_time, weights)
     if not trials:
         return {}
     sizes = [treated[trial.members].sum() for trial in trials.values()]
@@ -116,14 +118,20 @@ class _Trial:
     """
 
     def __init__(
-        self, members: Array, donors: Array, loadings: Array, residuals: Array, over_time: Array
+        self,
+        members: Array,
+        donors: Array,
+        loadings: Array,
+        residuals: Array,
+        over_time: Array,
+        weights: Array,
     ) -> None:
         self.members, self.donors, self.over_time, count = members, donors, over_time, len(donors)
         df = min(len(loadings) / 2, POLICY.neighbour_df)
         basis = ridge_basis(Coordinates(loadings, weighted=True), df, TUNING.length_scale)
         features = basis.vectors * np.sqrt(basis.weights / np.maximum(1 - basis.weights, 1e-6))
-        features -= features[:count].mean(axis=0)
-        squares, axes = np.linalg.eigh(features[:count].T @ features[:count])
+        features -= weights @ features[:count] / count
+        squares, axes = np.linalg.eigh(features[:count].T * weights @ features[:count])
         kept = squares > 1e-10 * squares.max(initial=0.0)
         self.scores = features @ (axes[:, kept] / np.sqrt(squares[kept]))
 
@@ -131,9 +139,11 @@ class _Trial:
         self.shares = 1 - (penalties / (squares[kept] + penalties)) ** 2
         affordable = max(int((self.shares.sum(axis=1) <= count / 2).sum()), 1)
         self.shares[affordable:] = self.shares[affordable - 1]
-        errors, scores = (residuals - residuals.mean(axis=0)) @ over_time, self.scores[:count]
-        fitted = self.shares * (errors @ scores) @ scores.T
-        self.left_out = (errors - fitted) / _slack(scores, self.shares, count)
+        errors, scores = (residuals - weights @ residuals / count) @ over_time, self.scores[:count]
+        fitted = self.shares * (weights * errors @ scores) @ scores.T
+        slack = _slack(scores * np.sqrt(weights)[:, None], self.shares, count)
+        self.left_out = (errors - fitted) / slack
+        self.scores[:count] *= weights[:, None]
 
     def averaged(self, odds: Array, factors: Array) -> Neighbours:
         before, after = np.mean(self.left_out[0] ** 2), np.mean((odds @ self.left_out) ** 2)

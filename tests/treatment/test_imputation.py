@@ -10,7 +10,8 @@ from policies import KINDS, block, fit, staggered
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway.exceptions import DroppedDataWarning, IdentificationWarning
-from statsmodels_twoway.treatment.covariance import factor_strengths, variogram
+from statsmodels_twoway.treatment.covariance import Candidates, factor_strengths, variogram
+from statsmodels_twoway.treatment.donors import Donors
 from statsmodels_twoway.tuning import POLICY
 
 
@@ -176,3 +177,15 @@ def test_event_time_runs_on_when_treatment_switches_off_and_on():
     data = as_panel(y=np.random.default_rng(0).normal(size=law.shape), law=law)
     counts = fit(data, "y ~ 1").event_study(0).n_cells
     pd.testing.assert_index_equal(counts.index, pd.Index([0, 1, 3], name="event_time"))
+
+
+def test_a_bootstraps_copies_count_in_the_covariance():
+    rng = np.random.default_rng(0)
+    grid, copies = rng.normal(size=(50, 8)), rng.integers(1, 4, 50)
+    candidates = Candidates.on(np.arange(8), np.ones((8, 1)))
+    donors = Donors.learn(grid, np.ones(grid.shape, bool), np.arange(50), candidates, None, copies)
+    expected = np.cov(np.repeat(grid, copies, axis=0).T, bias=True) * 50 / 49
+    contrasts = candidates.contrasts
+    np.testing.assert_allclose(
+        contrasts.T @ (donors.moments() - expected) @ contrasts, 0, atol=1e-9
+    )
