@@ -245,6 +245,9 @@ class PolicyTuning:
     selections: tuple[float, ...] = (0.0, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
     # Cohorts that adopt close together share one shift of their loadings, in this many groups.
     most_groups: int = 5
+    # At most this share of the information on a shift is put down to sampling error in the
+    # factors, so that the correction for it at most doubles the shift.
+    most_spurious: float = 0.5
 
     # Step 3, the neighbours.
     # The ridge penalties, relative to the kernel's largest eigenvalue. The first turns it off.

@@ -85,7 +85,7 @@ class TreatmentResults(TwoWayResults):
         >>> effects.aggregate("cohort")[["estimate", "std_error"]].round(2)
                 estimate  std_error
         cohort
-        14          0.93       0.27
+        14          0.92       0.27
         15          1.05       0.28
         """
         check_alpha(alpha)

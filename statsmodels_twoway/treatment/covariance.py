@@ -39,12 +39,15 @@ class TimeCovariance:
         Σ and FF′ in that basis.
     odds : ndarray or None
         The weight that each of the candidate kinds of noise was given.
+    count : float
+        The degrees of freedom n of the sample covariance from which it was learnt.
     """
 
     contrasts: Array
     total: Array
     common: Array
     odds: Array | None = None
+    count: float = np.inf
 
     @cached_property
     def precision(self) -> Array:
@@ -68,6 +71,17 @@ class TimeCovariance:
         shares, vectors = linalg.eigh(self.common, self.total, check_finite=False)
         kept = np.flatnonzero(shares > POLICY.faintest_factor)[-POLICY.most_factors :]
         return self.contrasts @ (self.total @ vectors[:, kept] * np.sqrt(shares[kept]))
+
+    @cached_property
+    def factor_errors(self) -> Array:
+        """The covariance of each factor's sampling error, as a multiple of Ω.
+
+        It is 1/(n + p/s), where s is the factor's share of the variance in its own direction. That
+        joins the two limits of `factor_strengths`: a strong factor has the error Ω/(n + p), and a
+        faint one is all error.
+        """
+        shares = np.einsum("tj,tj->j", self.factors, self.precision @ self.factors)
+        return 1 / (self.count + self.contrasts.shape[1] / shares)
 
 
 @dataclass(frozen=True)
@@ -125,7 +139,9 @@ class Candidates:
         factors = np.hstack(list(self.roots @ vectors[:, :, :most] * np.sqrt(strengths)[:, None]))
         noises = np.hstack(list(self.roots * np.sqrt((odds * noise).sum(axis=1))[:, None, None]))
         common = factors @ factors.T
-        return TimeCovariance(self.contrasts, common + noises @ noises.T, common, odds.sum(axis=1))
+        return TimeCovariance(
+            self.contrasts, common + noises @ noises.T, common, odds.sum(axis=1), count
+        )
 
     def least_squares(self, moments: Array, rank: int) -> TimeCovariance:
         """Return the Σ under which the forecast is least squares on `rank` principal components."""

@@ -40,7 +40,8 @@ class Imputer:
     def fit(cls, grid: Array, forecast: Forecast, groups: Array, weights: Array) -> Imputer:
         """Fit the mean paths of a grid, by generalised least squares on its seen cells."""
         scores = _by_group(forecast.scores(grid), groups, weights)
-        paths = MeanPaths.fit(forecast, forecast.information(weights, groups), scores)
+        information, sizes = forecast.information(weights, groups), np.bincount(groups, weights)
+        paths = MeanPaths.fit(forecast, information, scores, sizes)
         return cls(forecast, groups, weights, paths)
 
     def under(self, covariance: TimeCovariance, grid: Array) -> Imputer:

@@ -3,6 +3,9 @@
 Group g has the path μ + Fδ_g. The shift δ_g of its mean loadings is what selection into treatment
 leaves behind. It has the prior variance κ, half its own and half shared by all treated groups.
 Given κ, generalised least squares gives μ and δ; the result is averaged over κ by its posterior.
+
+F is itself an estimate, and a regression on it would understate δ. So the information that F's
+sampling error only seems to give is taken out, as in errors-in-variables regression (Fuller 1987).
 """
 
 from __future__ import annotations
@@ -42,10 +45,10 @@ class MeanPaths:
     doubts: Array
 
     @classmethod
-    def fit(cls, forecast: Forecast, information: Array, scores: Array) -> MeanPaths:
-        """Fit them, given each group's Σ wᵢPᵢ and score. Group 0 is the never treated."""
-        inverse, factors = forecast.invert(information.sum(axis=0)), forecast.covariance.factors
-        count = len(scores) - 1
+    def fit(cls, forecast: Forecast, information: Array, scores: Array, sizes: Array) -> MeanPaths:
+        """Fit them, given each group's Σ wᵢPᵢ, score and Σ wᵢ. Group 0 is the never treated."""
+        covariance, count = forecast.covariance, len(scores) - 1
+        inverse, factors = forecast.invert(information.sum(axis=0)), covariance.factors
         prior_root = np.linalg.cholesky((np.eye(count) + 1) / 2)
         shifts = np.kron(np.vstack([np.zeros(count), prior_root]), factors)
         shifts = shifts.reshape(count + 1, len(factors), -1)
@@ -53,12 +56,19 @@ class MeanPaths:
         precisions, axes = np.linalg.eigh(np.tensordot(shifts, information @ shifts, ((0, 1),) * 2))
         directions, precisions = shifts @ axes, precisions.clip(0)
         evidence = np.tensordot(scores, directions, 2)
+        posterior = _posterior_of_kappa(evidence, precisions)
 
-        # Each array below has a row for each value of κ.
+        # Take out the information that comes from the sampling error in F.
+        from_noise = _noise_information(information[1:], sizes[1:], inverse, covariance.noise)
+        from_errors = np.kron(
+            prior_root.T @ from_noise @ prior_root, np.diag(covariance.factor_errors)
+        )
+        spurious = np.diag(axes.T @ from_errors @ axes)
+        precisions = precisions - np.minimum(spurious, POLICY.most_spurious * precisions)
+
+        # The gains have a row for each value of κ.
         kappas = np.array(POLICY.selections)[:, None]
         gains = kappas / (1 + kappas * precisions)
-        likelihood = (gains * evidence**2 - np.log1p(kappas * precisions)).sum(axis=1) / 2
-        posterior = softmax(likelihood + np.log(np.where(kappas[:, 0] > 0, 1, len(kappas) - 1)))
         gain = posterior @ gains
         within = np.diag(np.sqrt((gain - gain**2 * precisions).clip(0)))
         between = ((gains - gain) * evidence * np.sqrt(posterior)[:, None]).T
@@ -77,3 +87,25 @@ class MeanPaths:
     def exposure(self, weights: Array, trust: Array) -> Array:
         """Return how much each component of δ moves such weighted sums of the paths."""
         return np.tensordot(weights * trust[:, None], self.directions, 2)
+
+
+def _posterior_of_kappa(evidence: Array, precisions: Array) -> Array:
+    """Return the probability of each κ, given the components' scores and their information."""
+    kappas = np.array(POLICY.selections)
+    signals = kappas[:, None] * precisions
+    likelihood = (kappas[:, None] * evidence**2 / (1 + signals) - np.log1p(signals)).sum(axis=1) / 2
+    return softmax(likelihood + np.log(np.where(kappas > 0, 1, len(kappas) - 1)))
+
+
+def _noise_information(information: Array, sizes: Array, inverse: Array, noise: Array) -> Array:
+    """Return the information on the groups' shifts from a factor that is only a draw of the noise.
+
+    With I_g = Σ wᵢPᵢ, its mean is tr(I_g Ω) for each group, less what fitting μ takes up. Two of
+    each entity's degrees of freedom are not counted, since a regression on k noisy values is
+    attenuated in proportion to k − 2. A very short history therefore gets no correction.
+    """
+    on_noise = information @ noise
+    traces = np.einsum("gtt->g", on_noise)
+    through_mean = np.einsum("gts,hst->gh", information @ inverse, on_noise)
+    counted = np.sqrt(1 - 2 * sizes / np.maximum(traces, 2 * sizes + 1e-300))
+    return (np.diag(traces) - through_mean) * np.outer(counted, counted)

@@ -1,5 +1,7 @@
 """The three steps against their equations, and what the estimate must not depend on."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,11 +29,16 @@ def test_entity_and_period_constants_change_nothing(options, seed, holes, ends):
     assert after.df_resid_inference == pytest.approx(before.df_resid_inference, rel=1e-5)
 
 
+def as_if_factors_were_known(found):
+    """Return a fit's imputer without the correction for sampling error in the factors."""
+    return found.imputer.under(replace(found.imputer.forecast.covariance, count=np.inf), found.grid)
+
+
 @pytest.mark.filterwarnings("ignore:.*has only 6 untreated")
 def test_the_mean_paths_are_generalised_least_squares_averaged_over_selection():
     data = block(9, 8, 3, 5, slope=0.8).drop([(0, 2), (5, 1), (6, 7)])
     found = fit(data, "y ~ 1")._outcome.parts
-    imputer, seen = found.imputer, found.cells.untreated.ravel()
+    imputer, seen = as_if_factors_were_known(found), found.cells.untreated.ravel()
     assert not imputer.neighbours
     covariance = imputer.forecast.covariance
     assert covariance.factors.size
@@ -52,7 +59,34 @@ def test_the_mean_paths_are_generalised_least_squares_averaged_over_selection():
         )
     expected = y - np.average(forecasts, axis=0, weights=np.exp(scores - np.max(scores)))
     treated = found.cells.treated
-    np.testing.assert_allclose(found.gaps[0][treated], expected[treated.ravel()], atol=1e-4)
+    gaps = imputer.gaps(data.y.unstack().fillna(0).to_numpy())
+    np.testing.assert_allclose(gaps[treated], expected[treated.ravel()], atol=1e-4)
+
+
+def test_a_factors_sampling_error_has_the_size_that_is_assumed():
+    rng, candidates = np.random.default_rng(0), Candidates.on(np.arange(21), np.ones((21, 1)))
+    factor, others = candidates.contrasts[:, 0], candidates.contrasts[:, 1:]
+    actual, assumed = [], []
+    for _ in range(40):
+        paths = 4 * np.outer(rng.normal(size=80), factor) + rng.normal(size=(80, 21))
+        covariance = candidates.fit(np.cov(paths.T), 79)
+        actual.append(np.mean((covariance.factors[:, -1] @ others) ** 2))
+        assumed.append(covariance.factor_errors[-1])
+    assert np.mean(assumed) == pytest.approx(np.mean(actual), rel=0.15)
+
+
+def test_sampling_error_in_the_factors_does_not_attenuate_the_shift():
+    corrected, plain = [], []
+    law = np.outer(np.arange(100) < 50, np.arange(24) >= 18)
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        loadings = rng.normal(size=100) + 2 * law.any(axis=1)
+        y = np.outer(loadings, np.linspace(-1, 1, 24)) + rng.normal(size=law.shape)
+        found = fit(as_panel(y=y, law=law), "y ~ 1")._outcome.parts
+        corrected.append(found.imputer.gaps(y)[law].mean())
+        plain.append(as_if_factors_were_known(found).gaps(y)[law].mean())
+    assert np.mean(plain) > 0.15
+    assert abs(np.mean(corrected)) < 0.6 * np.mean(plain)
 
 
 @pytest.mark.parametrize("options", KINDS[:2], ids=str)
