@@ -76,8 +76,9 @@ class Donors:
 
     @property
     def count(self) -> float:
-        """The degrees of freedom of their sample covariance."""
-        return _count(self.forecast.error_covariances.patterns.seen)
+        """The degrees of freedom of their sample covariance; unequal `copies` lower them."""
+        per_period = self.forecast.error_covariances.patterns.seen.sum(axis=0).mean()
+        return max(float(per_period / np.mean(self.copies**2)) - 1, 1.0)
 
     def moments(self) -> Array:
         """Return their T × T sample covariance."""
@@ -130,7 +131,3 @@ def choose_donors(untreated: Array, never_treated: Array) -> Array:
     own, everyone = (1.0 * seen.T @ seen for seen in (untreated[never_treated], untreated))
     enough = own >= np.clip(everyone / 2, POLICY.least_donors, POLICY.enough_donors)
     return np.flatnonzero(never_treated | ~enough.all())
-
-
-def _count(seen: Array) -> float:
-    return max(float(seen.sum(axis=0).mean()) - 1, 1.0)

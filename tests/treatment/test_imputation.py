@@ -218,7 +218,7 @@ def test_a_bootstraps_copies_count_in_the_covariance():
     grid, copies = rng.normal(size=(50, 8)), rng.integers(1, 4, 50)
     candidates = Candidates.on(np.arange(8), np.ones((8, 1)))
     donors = Donors.learn(grid, np.ones(grid.shape, bool), np.arange(50), candidates, None, copies)
-    expected = np.cov(np.repeat(grid, copies, axis=0).T, bias=True) * 50 / 49
+    expected = np.cov(grid.T, aweights=copies)
     contrasts = candidates.contrasts
     np.testing.assert_allclose(
         contrasts.T @ (donors.moments() - expected) @ contrasts, 0, atol=1e-9
