@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -59,6 +59,7 @@ class Donors:
     ) -> Donors:
         """Estimate Σ from the seen cells of these rows, by the EM algorithm if some are unseen."""
         grid, patterns = grid[rows] * seen[rows], Patterns(seen[rows])
+        drawn = max(float((copies[rows] @ seen[rows]).mean()) - 1, 1.0)
         copies, one_group = copies[rows] / copies[rows].mean(), np.zeros(len(rows), dtype=int)
         covariance = candidates.white()
         for number in range(POLICY.most_em_rounds):
@@ -69,6 +70,8 @@ class Donors:
             if number and patterns.seen.all():
                 break
             previous, covariance = covariance, candidates.fit(donors.moments(), donors.count)
+            # A bootstrap corrects for the sampling error in F as the estimate itself did.
+            covariance = replace(covariance, count=drawn)
             change = np.linalg.solve(covariance.total, covariance.total - previous.total)
             if number and np.vdot(change, change.T) < POLICY.em_tolerance**2 * len(change):
                 break

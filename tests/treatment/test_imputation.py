@@ -223,3 +223,4 @@ def test_a_bootstraps_copies_count_in_the_covariance():
     np.testing.assert_allclose(
         contrasts.T @ (donors.moments() - expected) @ contrasts, 0, atol=1e-9
     )
+    assert donors.forecast.covariance.count == copies.sum() - 1
