@@ -232,7 +232,6 @@ HOLES = [
         for name, design, options in [
             ("main", "main", {}),
             ("radial, d = 2", "radial", {}),
-            ("simple, d = 2", "simple", {"dimension": 2}),
         ]
         for holes in ("random", "late-entry", "latent")
     ),

@@ -91,7 +91,7 @@ TABLES = {
     "simulated": partial(table_of, designs.SIMULATED, MANY_DRAWS),
     "stressed": partial(table_of, designs.STRESSED, DRAWS, silent=True),
     "placebos": partial(table_of, designs.PLACEBOS, 2 * MANY_DRAWS),
-    "holes": partial(table_of, designs.HOLES[:6], DRAWS),
+    "holes": partial(table_of, designs.HOLES, DRAWS),
     "sparse": partial(table_of, designs.SPARSE, SLOW_DRAWS),
     "large": large_table,
     "weak": weak_table,

@@ -36,6 +36,11 @@ def some(items: Iterable[object], count: int = 3) -> str:
     return ", ".join(shown[:count]) + (", ..." if len(shown) > count else "")
 
 
+def some_flagged(names: Iterable[object], flags: Iterable[object]) -> str:
+    """List the first few names whose flag is set."""
+    return some(name for name, flag in zip(names, flags, strict=True) if flag)
+
+
 def number_of(count: float, noun: str) -> str:
     """Return, say, "1 row" or "2 rows"."""
     return f"{count:.0f} {noun}{'s' * (round(count) != 1)}"

@@ -24,7 +24,7 @@ from ..inference.clustering import Clusters, largest_leverage, whole_units
 from ..inference.covariance import RESAMPLED, CovarianceRequest
 from ..inference.instruments import ReducedForm
 from ..linalg.grids import Array, cross_products
-from ..messages import share_text, some, warn
+from ..messages import share_text, some, some_flagged, warn
 from ..panel.sample import Sample
 from ..results.hypotheses import two_sided
 from ..tuning import TUNING
@@ -47,7 +47,7 @@ _WHERE = {SLOPE: "along its leading directions", ROUGH: "where its structure cha
 
 
 def _named(sample: Sample, flags: Array) -> str:
-    return some(np.array(sample.regressors, dtype=object)[flags])
+    return some_flagged(sample.regressors, flags)
 
 
 def about_variation(sample: Sample, left: Array, remedy: str) -> list[str]:
@@ -262,7 +262,7 @@ def about_instruments(sample: Sample, form: ReducedForm) -> list[str]:
     if not (weak := statistics < TUNING.weak_instruments).any():
         return []
     message = (
-        f"The instruments for {some(np.array(sample.endogenous, dtype=object)[weak])} are weak: "
+        f"The instruments for {some_flagged(sample.endogenous, weak)} are weak: "
         f"the effective F is {np.nanmin(statistics):.1f}, under {TUNING.weak_instruments}. β̂ may "
         "be biased and its interval too short. Report results.anderson_rubin(), which stays "
         "valid."

@@ -76,7 +76,7 @@ class InteractiveFitter(Fitter):
         rank = fit.factors.shape[1]
         refit = partial(_refit, replace(settings, n_factors=rank))
         outcome = Outcome(
-            estimate, refit, "Interactive FE", f"{rank} factor{'s' * (rank > 1)}" if rank else ""
+            estimate, refit, "Interactive FE", number_of(rank, "factor") if rank else ""
         )
         outcome.details = {
             "Additive effects": settings.effects,

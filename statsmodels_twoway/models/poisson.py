@@ -17,7 +17,7 @@ from ..exceptions import IdentificationWarning
 from ..inference.covariance import CovarianceRequest
 from ..inference.rows import row_covariance
 from ..linalg.grids import Array, observed
-from ..messages import share_text, some, warn
+from ..messages import share_text, some_flagged, warn
 from ..panel.panel import Panel
 from ..proxies import MomentProxy
 from ..results.record import Record
@@ -117,7 +117,7 @@ class PoissonFitter(NonparametricFitter):
         errors = np.sqrt(variances * self.within / outcome.estimate.nobs)
         if (weak := errors > TUNING.most_derivative_error).any():
             message = (
-                f"The coefficient of {some(np.array(self.sample.regressors, dtype=object)[weak])} "
+                f"The coefficient of {some_flagged(self.sample.regressors, weak)} "
                 f"is weakly identified: {share_text(left[weak].max())} of the variation is left, "
                 "which is too little for these noisy outcomes. Neither the estimate nor its error "
                 "can be trusted. Report two-way Poisson, with smoother='average'."

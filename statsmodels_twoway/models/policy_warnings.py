@@ -6,7 +6,7 @@ import numpy as np
 
 from ..exceptions import ConvergenceWarning, CovarianceWarning, IdentificationWarning
 from ..linalg.grids import Array
-from ..messages import number_of, share_text, some, warn
+from ..messages import number_of, share_text, some_flagged, warn
 from ..treatment.estimator import TreatmentFit
 from ..treatment.factor_model import factor_sample
 from ..treatment.means import Averager, Means
@@ -39,7 +39,7 @@ def about_covariates(names: list[str], left: Array, averager: Averager) -> list[
         return []
     message = (
         f"Only {share_text(left[thin].max())} of the variation in "
-        f"{some(np.array(names, dtype=object)[thin])} is left among the untreated cells, once the "
+        f"{some_flagged(names, thin)} is left among the untreated cells, once the "
         "heterogeneity is removed. The error in the coefficients is most of that in the ATT. "
         "Compare a fit without those covariates."
     )

@@ -11,7 +11,7 @@ from ..default.seasons import has_seasons
 from ..estimation.orthogonal import Method
 from ..linalg.grids import cross_products
 from ..linalg.threads import threads_for
-from ..messages import check_count, some
+from ..messages import check_count, some_flagged
 from ..panel.panel import Panel
 from ..tuning import TUNING
 from .plan import Plan
@@ -50,7 +50,7 @@ def _if_found(panel: Panel, method: Method, cycle: int) -> Panel:
         return seasonal
     note = (
         "Seasonal patterns differ by entity. They were not removed, since nothing would be left of "
-        f"{some(np.array(panel.sample.regressors, dtype=object)[lost])}."
+        f"{some_flagged(panel.sample.regressors, lost)}."
     )
     return replace(panel, sample=replace(panel.sample, notes=[*panel.sample.notes, note]))
 

@@ -16,7 +16,7 @@ from ..inference.covariance import RESAMPLED, Covariance, CovarianceRequest
 from ..inference.rows import row_covariance
 from ..linalg.grids import Array
 from ..linalg.threads import threads_for
-from ..messages import check_choice, check_count
+from ..messages import check_choice, check_count, number_of
 from ..panel.panel import Panel
 from ..panel.policy_sample import SMALLEST, with_imputable_cells, with_usable_covariates
 from ..panel.sample import Sample
@@ -67,9 +67,7 @@ class TreatmentFitter(Fitter):
         fit, rank = fit_treatment(panel.problem, settings), settings.rank
         if fit.covariates is not None:
             check_identified(fit.covariates, panel.within, panel.sample.regressors, self.remedy)
-        name = (
-            "nonparametric" if rank is None else f"{rank} factor{'s' * (rank > 1)}" if rank else ""
-        )
+        name = "nonparametric" if rank is None else number_of(rank, "factor") if rank else ""
         outcome = Outcome(fit.estimate, partial(_refit, settings), "Imputation", name, parts=fit)
         outcome.details = {
             "Heterogeneity": name or "additive",

@@ -55,9 +55,8 @@ def with_imputable_cells(panel: Panel, settings: TreatmentSettings) -> Panel:
         dropped = " and ".join(counted(*side) for side in sides if len(side[0]))
         dropped += (
             f", holding {number_of((cells.treated & ~kept).sum(), 'treated cell')}, with too few "
-            "untreated"
+            "untreated cells"
         )
-        dropped += " cells"
     if not (cells.treated & kept).any():
         raise ValueError(
             f"Too few untreated cells to impute any treated one. {cause} Add entities that are "

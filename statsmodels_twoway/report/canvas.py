@@ -32,6 +32,11 @@ def text(label: Any) -> str:
     return " " * shown.startswith("_") + shown.replace("$", r"\$")
 
 
+def side_by_side(count: int) -> Array:
+    """Return the offsets that set so many series next to each other around a tick."""
+    return (np.arange(count) - (count - 1) / 2) * 0.6 / count
+
+
 def label_ticks(axis: Any, labels: Any, places: Array | None = None, shorten: bool = True) -> None:
     """Label as many evenly spread places as the axis has room for; by default 0, 1, 2, ..."""
     is_vertical, box = axis.axis_name == "y", axis.axes.get_window_extent()

@@ -12,7 +12,7 @@ from ..linalg.grids import Array
 from ..panel.panel import Panel
 from ..results.effect_tables import read_window
 from ..treatment.placebos import forecast_errors, placebo_errors
-from .canvas import axes, label_ticks, text
+from .canvas import axes, label_ticks, side_by_side, text
 from .comparison import Comparison
 from .rivals import RivalFit
 
@@ -54,8 +54,8 @@ def plot_event_study(
     if several and not tables:
         raise ValueError("None of these fits has an event study. Compare them with treatment=.")
     table, ax = None if several else table_of(effects), axes(ax)
-    for at, (name, each) in enumerate(tables.items()):
-        places = each.index + (at - (len(tables) - 1) / 2) * 0.6 / len(tables)
+    for offset, (name, each) in zip(side_by_side(len(tables)), tables.items(), strict=True):
+        places = each.index + offset
         margin = each["upper"] - each["estimate"]
         differs = isinstance(effects[name], RivalFit) and options.keys() - {"window"}
         label = text(name) + " (no bins or balance)" * bool(differs)

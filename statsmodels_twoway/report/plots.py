@@ -16,7 +16,7 @@ from ..linalg.projection import demean
 from ..linalg.svd import leading_svd
 from ..messages import check_alpha, check_choice
 from ..results.hypotheses import critical_value
-from .canvas import axes, label_ticks, text
+from .canvas import axes, label_ticks, side_by_side, text
 from .columns import interval
 from .comparison import Comparison, compare
 
@@ -65,8 +65,7 @@ def plot_coefficients(
 
     count = len(table.results)
     ax = axes(ax, height=1 + len(names) * (0.14 + 0.07 * count))
-    offsets = (np.arange(count) - (count - 1) / 2) * 0.6 / count
-    for offset, (title, fit) in zip(offsets, table.results.items(), strict=True):
+    for offset, (title, fit) in zip(side_by_side(count), table.results.items(), strict=True):
         params = table._columns[title].params
         margins = pd.Series(np.ptp(np.asarray(interval(fit, alpha)), axis=1) / 2, params.index)
         estimates, heights = params.reindex(names), np.arange(len(names)) + offset
@@ -205,9 +204,8 @@ def plot_sensitivity(grid: Any, regressor: str | None = None, *, ax: Any = None)
     ranks = pd.Index(grid["n_factors"].unique())
     groups = grid.groupby("flexibility")
     ax = axes(ax)
-    for at, (flexibility, rows) in enumerate(groups):
-        shift = (at - (len(groups) - 1) / 2) * 0.6 / len(groups)
-        spots = ranks.get_indexer(rows["n_factors"]) + shift
+    for offset, (flexibility, rows) in zip(side_by_side(len(groups)), groups, strict=True):
+        spots = ranks.get_indexer(rows["n_factors"]) + offset
         margin = rows["upper"] - rows["estimate"]
         ax.errorbar(spots, rows["estimate"], margin, fmt="o", capsize=3, label=f"{flexibility:g}")
     ax.set_xticks(range(len(ranks)), ["" if pd.isna(rank) else str(rank) for rank in ranks])
