@@ -100,10 +100,10 @@ def fit_poisson(
 
 
 def noise_sizes(estimate: Estimate) -> Array:
-    """Return the relative size of the noise in each cell of Z, which is larger where m is small.
+    """Return the relative standard deviation of the noise in each cell of the outcome Z.
 
-    Its variance is taken to be a power of m, between the −1 of Poisson counts and the 0 of purely
-    multiplicative errors. The power comes from the entities' residuals.
+    Its variance is taken to be a power of the mean m, between the −1 of Poisson counts and the 0 of
+    purely multiplicative errors. The power comes from the entities' residuals.
     """
     assert estimate.weights is not None
     means, seen = estimate.weights, estimate.weights > 0

@@ -53,7 +53,7 @@ def _add_calendar(rows: dict[str, Any]) -> None:
 
 
 def _from_2(state: Any) -> Any:
-    """Rename the absorbed effects, and date each adoption by its first treated row, as then."""
+    """Rename the absorbed effects, and date each adoption by its first treated row."""
     if isinstance(state, dict):
         return {key: _from_2(item) for key, item in state.items()}
     if not isinstance(state, tuple) or state[0] in ("index", "frame", "foreign"):

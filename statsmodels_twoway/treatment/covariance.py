@@ -40,7 +40,7 @@ class TimeCovariance:
     odds : ndarray or None
         The weight that each of the candidate kinds of noise was given.
     count : float
-        The degrees of freedom n of the sample covariance from which it was learnt.
+        The number n of donors behind it, less one. It sets the sampling error of the factors.
     """
 
     contrasts: Array

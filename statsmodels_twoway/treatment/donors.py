@@ -57,7 +57,11 @@ class Donors:
         rank: int | None,
         copies: Array,
     ) -> Donors:
-        """Estimate Σ from the seen cells of these rows, by the EM algorithm if some are unseen."""
+        """Estimate Σ from the seen cells of these rows, by the EM algorithm if some are unseen.
+
+        `copies` says how often a bootstrap drew each entity. Unequal copies are worth fewer donors
+        when Σ is chosen, but F is corrected for the number drawn, as the estimate itself was.
+        """
         grid, patterns = grid[rows] * seen[rows], Patterns(seen[rows])
         drawn = max(float((copies[rows] @ seen[rows]).mean()) - 1, 1.0)
         copies, one_group = copies[rows] / copies[rows].mean(), np.zeros(len(rows), dtype=int)
@@ -70,7 +74,6 @@ class Donors:
             if number and patterns.seen.all():
                 break
             previous, covariance = covariance, candidates.fit(donors.moments(), donors.count)
-            # A bootstrap corrects for the sampling error in F as the estimate itself did.
             covariance = replace(covariance, count=drawn)
             change = np.linalg.solve(covariance.total, covariance.total - previous.total)
             if number and np.vdot(change, change.T) < POLICY.em_tolerance**2 * len(change):

@@ -180,7 +180,11 @@ class Placebos:
         return total, max(min(1 / float(inverse), noise_df), 1.0)
 
     def _noise_df(self) -> float:
-        """Return the df of the donors' variance, fewer with heavy tails, and of the scales."""
+        """Return the degrees of freedom with which the noise's variance is estimated.
+
+        They combine those of the donors' variance, which are fewer if its tails are heavy, with
+        those of the treated entities' variances relative to it.
+        """
         sums = (
             self.errors if self.clusters is None else np.bincount(self._own_clusters, self.errors)
         )
@@ -220,7 +224,10 @@ class Placebos:
 
 
 def _scales(imputer: Imputer, ratios: Array) -> Array:
-    """Give the treated their typical ratio, shared half equally and half by their own ratios."""
+    """Return each entity's noise variance relative to a donor's.
+
+    A treated entity's own ratio is noisy, so it is shrunk halfway to the mean of the treated.
+    """
     treated, scales = imputer.groups > 0, np.ones(len(ratios))
     own = ratios[treated]
     known = own[np.isfinite(own)]

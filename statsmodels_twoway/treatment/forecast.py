@@ -50,7 +50,10 @@ class Forecast:
         return np.bincount(groups, weights)[:, None, None] * precision - unseen
 
     def invert(self, information: Array) -> Array:
-        """Invert a sum of the Pᵢ on the contrasts. One that no entity shows gets a vast error."""
+        """Invert a sum of the Pᵢ on the contrasts.
+
+        A contrast that is seen in no entity gets a huge variance.
+        """
         contrasts = self.covariance.contrasts
         information = contrasts.T @ (information + 1e-9 * self.covariance.precision) @ contrasts
         return contrasts @ np.linalg.inv(information) @ contrasts.T

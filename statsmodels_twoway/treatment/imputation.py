@@ -90,10 +90,10 @@ class Imputer:
         return (noise - noise.sum(axis=1, keepdims=True) / seen.sum(axis=1, keepdims=True)) * seen
 
     def noise_sizes(self, grid: Array, spread: Array) -> Array:
-        """Return the size of each entity's estimated noise ΩPᵢrᵢ, and the usual for its periods.
+        """Return the size of each entity's estimated noise ΩPᵢrᵢ, and the usual size beside it.
 
-        The usual size is the mean among donors whose Qr has the covariance `spread`. It is NaN for
-        an entity that shows nothing beyond its level.
+        The usual size is the mean among donors that are seen in the same periods, and whose Qr has
+        the covariance `spread`. It is NaN for an entity that shows nothing beyond its level.
         """
         forecast, covariance = self.forecast, self.forecast.covariance
         noise, precision, unit = covariance.noise, covariance.precision, forecast.error_covariances

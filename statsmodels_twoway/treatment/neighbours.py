@@ -70,7 +70,7 @@ class Neighbours:
 def find_neighbours(
     forecast: Forecast, residuals: Array, treated: Array, groups: Array, weights: Array
 ) -> dict[int, Neighbours]:
-    """Return them for each group whose history tells entities apart.
+    """Return each group's kernel weights on the donors, if its history tells entities apart.
 
     `residuals` are the paths less the mean path, with forecasts in their unseen cells. The ridge
     penalties are averaged by how well they predict each donor's error from the other donors.

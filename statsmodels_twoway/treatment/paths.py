@@ -46,7 +46,11 @@ class MeanPaths:
 
     @classmethod
     def fit(cls, forecast: Forecast, information: Array, scores: Array, sizes: Array) -> MeanPaths:
-        """Fit them, given each group's Σ wᵢPᵢ, score and Σ wᵢ. Group 0 is the never treated."""
+        """Estimate μ and the shifts δ by generalised least squares, averaged over κ.
+
+        Each group has its `information` Σ wᵢPᵢ, its score Σ wᵢPᵢzᵢ and its size Σ wᵢ. Group 0 is
+        the never treated.
+        """
         covariance, count = forecast.covariance, len(scores) - 1
         inverse, factors = forecast.invert(information.sum(axis=0)), covariance.factors
         prior_root = np.linalg.cholesky((np.eye(count) + 1) / 2)

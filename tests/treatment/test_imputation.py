@@ -14,6 +14,7 @@ import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway.exceptions import DroppedDataWarning, IdentificationWarning
 from statsmodels_twoway.treatment.covariance import Candidates, factor_strengths, variogram
 from statsmodels_twoway.treatment.donors import Donors
+from statsmodels_twoway.treatment.paths import _noise_information
 from statsmodels_twoway.tuning import POLICY
 
 
@@ -73,6 +74,23 @@ def test_a_factors_sampling_error_has_the_size_that_is_assumed():
         actual.append(np.mean((covariance.factors[:, -1] @ others) ** 2))
         assumed.append(covariance.factor_errors[-1])
     assert np.mean(assumed) == pytest.approx(np.mean(actual), rel=0.15)
+
+
+def test_the_information_from_noise_is_that_of_a_regression_on_noise():
+    imputer = fit(staggered(0.1), "y ~ 1")._outcome.parts.imputer
+    forecast, groups, weights = imputer.forecast, imputer.groups, imputer.weights
+    noise, information = forecast.covariance.noise, forecast.information(weights, groups)
+    inverse, sizes = forecast.invert(information.sum(axis=0)), np.bincount(groups, weights)
+    values, vectors = np.linalg.eigh(noise)
+    expected = 0.0
+    for column in (vectors * np.sqrt(values.clip(0))).T:  # their outer products add up to Ω
+        shifts = np.eye(len(sizes))[1:, :, None] * column
+        shifts -= (np.einsum("gts,ags->at", information, shifts) @ inverse)[:, None]
+        expected += np.einsum("agt,gts,bgs->ab", shifts, information, shifts)
+    df = np.einsum("gts,st->g", information, noise)[1:] / sizes[1:]
+    expected *= np.sqrt(np.outer(1 - 2 / df, 1 - 2 / df))
+    found = _noise_information(information[1:], sizes[1:], inverse, noise)
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
 def test_sampling_error_in_the_factors_does_not_attenuate_the_shift():
