@@ -26,6 +26,8 @@ class Tuning:
     # A side over this many times the other takes shared loadings from Y − Xβ alone. Pooling them
     # with X's leaves a bias of order √(N/T) standard errors.
     long_side: float = 2.0
+    # At this skewness of its noise, what Y − Xβ shows beyond its clear factors counts half.
+    tolerated_skewness: float = 1.0
     # A regressor counts as noisy only if this share of its cells moves from period to period.
     moving_share: float = 0.25
     # A regressor that is common within groups keeps at least this fraction of its floor. At 1

@@ -16,6 +16,7 @@ from ..linalg.grids import (
     inverse,
     observed,
     orthonormal,
+    whitener,
     with_constant,
 )
 from ..linalg.regressions import RowRegression
@@ -34,6 +35,8 @@ class EntityRegressions:
         Each entity's weighted cross products of the variables.
     slopes : ndarray of shape (N, K)
         Each entity's own coefficients; NaN if its regressors do not identify them.
+    informative : ndarray of bool of shape (N,)
+        Whether the controls leave anything of an entity's regressors.
     """
 
     problem: Problem
@@ -41,6 +44,7 @@ class EntityRegressions:
     grams: Array
     slopes: Array
     n_controls: int
+    informative: Array
 
     @classmethod
     def of(cls, problem: Problem) -> EntityRegressions:
@@ -67,13 +71,16 @@ class EntityRegressions:
         variables = residuals[: len(data.values)]
         grams = (variables * cells).transpose(1, 0, 2) @ variables.transpose(1, 2, 0)
 
-        # Judged against the regressors' typical size, so that rounding error never passes.
+        # Each entity needs a cell for every coefficient. What the controls leave of its regressors
+        # is judged against the typical entity's, so that rounding error never passes.
+        spare = (cells > 0).sum(axis=1) - controls.shape[1]
         own = grams[:, 1:, 1:] / cells.sum(axis=1)[:, None, None]
-        size = np.sqrt(np.diag(own.mean(axis=0))) + 1e-300
-        identified = np.linalg.eigvalsh(own / size[:, None] / size)[:, 0] > 1e-10
+        whiten = whitener(own.mean(axis=0))
+        ranks = np.minimum((np.linalg.eigvalsh(whiten @ own @ whiten.T) > 1e-9).sum(axis=1), spare)
+        identified = ranks == len(data.x)
         slopes = np.einsum("ikl,il->ik", inverse(grams[:, 1:, 1:]), grams[:, 1:, 0])
         slopes[~identified] = np.nan
-        return cls(problem, residuals, grams, slopes, controls.shape[1])
+        return cls(problem, residuals, grams, slopes, controls.shape[1], ranks > 0)
 
     @property
     def identified(self) -> Array:
@@ -91,10 +98,11 @@ class EntityRegressions:
 
     def pooled_covariance(self, estimate: Estimate) -> Covariance:
         """Return Pesaran's nonparametric covariance, from the spread of the entities' slopes."""
-        (count, n_periods), mask = estimate.resid.shape, estimate.mask
-        periods = np.full(count, n_periods) if mask is None else mask.sum(axis=1)
-        gaps = self.slopes - self.slopes.mean(axis=0)
-        scores = np.einsum("ikl,il->ik", self.grams[:, 1:, 1:], gaps)
+        used, mask = self.informative, estimate.mask
+        count = int(used.sum())
+        periods = np.ones(count) if mask is None else mask[used].sum(axis=1)
+        gaps = self.slopes[used] - self.slopes[used].mean(axis=0)
+        scores = np.einsum("ikl,il->ik", self.grams[used, 1:, 1:], gaps)
         influence = scores * (periods.mean() / periods)[:, None] @ estimate.bread
         matrix = influence.T @ influence * count / (count - 1)
         return Covariance(matrix, count - 1, "Pesaran", sampling_df=count - 1)

@@ -16,12 +16,9 @@ from ..linalg.grids import Array, combine, cross_products, inverse, observed, pe
 from ..linalg.projection import demean
 
 
-def two_way_slopes(problem: Problem, centred: Array | None = None) -> Array:
-    """Return the two-way fixed effects estimate, by two-stage least squares if instrumented.
-
-    `centred` is the balanced stack net of additive effects, if that is at hand.
-    """
-    return problem.data.solve(cross_products(_within(problem, centred), problem.weights))
+def two_way_slopes(problem: Problem) -> Array:
+    """Return the two-way fixed effects estimate, by two-stage least squares if instrumented."""
+    return problem.data.solve(cross_products(_within(problem), problem.weights))
 
 
 def two_way_estimate(problem: Problem) -> Estimate:
@@ -34,11 +31,11 @@ def two_way_estimate(problem: Problem) -> Estimate:
     return Estimate(problem, slopes, regressors, resid, effects, df, within_cells=data.within_cells)
 
 
-def _within(problem: Problem, centred: Array | None = None) -> Array:
+def _within(problem: Problem) -> Array:
     data = problem.data
     if problem.weights is not None or problem.absorbed is not None:
         return observed(problem.within(data.stack), data.mask)
-    return demean(data.stack) if centred is None else centred  # holes hold the additive fit
+    return demean(data.stack)  # holes hold the additive fit
 
 
 def decompose(

@@ -1,8 +1,12 @@
 """Poisson regression with an unknown g, by the paper's orthogonal moment.
 
-If E[Y] = exp(Xβ + g(α, γ)), then Z = Y · exp(−Xβ)/m has a mean that is just another unknown
-function of α and γ. Here m is a product of an entity's and a period's effect, which only steadies
-the scale. So β solves Σ m X̌ Ž = 0: the linear routine must find no slope of Z on X.
+If E[Y] = exp(Xβ + g(α, γ)), then Z = Y/μ, with μ = m · exp(Xβ), has a mean that is just another
+unknown function of α and γ. Here m is a product of an entity's and a period's effect, which only
+steadies the scale. So β solves Σ m Q̌ Ž = 0: the linear routine must find no slope of Z on Q.
+
+Any function Q of X would do. Q = exp(Xβ) · X̃, where X̃ is X net of the heterogeneity, weights each
+cell by its mean, as the Poisson score does. With Q = X, the few cells in which exp(Xβ) is tiny
+would dominate the moment.
 """
 
 from __future__ import annotations
@@ -14,10 +18,10 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 
 from ..estimation.estimate import Estimate
-from ..estimation.orthogonal import OrthogonalFit
+from ..estimation.orthogonal import OrthogonalFit, with_same_weights
 from ..estimation.problem import Problem
 from ..estimation.rows import RowData
-from ..linalg.grids import Array, flatten, inner_products, observed
+from ..linalg.grids import Array, cross_products, flatten, inner_products, inverse, observed
 from ..tuning import TUNING
 from .two_way import fit_two_way, with_effects
 
@@ -36,8 +40,12 @@ class PoissonFit(Generic[Linear]):
 
     Attributes
     ----------
+    moment : Estimate
+        The regression of Z on Q, under that fit's weights.
+    rates : ndarray of shape (N, T), or 1
+        Each cell's mean of exp(Xβ), by which Q differs from X.
     sensitivity : ndarray of shape (K, K)
-        The derivative of β̂ with respect to that fit's slopes. It turns their covariance into β̂'s.
+        The derivative of β̂ with respect to the moment's slopes.
     log_means : ndarray of shape (n,)
         The log of each row's fitted mean.
     two_way : ndarray
@@ -46,6 +54,8 @@ class PoissonFit(Generic[Linear]):
 
     params: Array
     linear: Linear
+    moment: Estimate
+    rates: Array | float
     sensitivity: Array
     log_means: Array
     two_way: Array
@@ -60,9 +70,8 @@ def fit_additive(
     means = np.exp(found.log_means)
     working = replace(rows, values=np.vstack([y / means - 1, x]), weights=rows.weights * means)
     linear, identity = fit(working.problem(like)), np.eye(len(x))
-    return PoissonFit(
-        found.params, linear, identity, found.log_means, found.params, found.converged
-    )
+    parts = linear.orthogonal.estimate, 1.0, identity, found.log_means
+    return PoissonFit(found.params, linear, *parts, found.params, found.converged)
 
 
 def fit_poisson(
@@ -77,12 +86,15 @@ def fit_poisson(
     for _ in range(TUNING.most_poisson_steps):
         log_means = with_effects(rows, offset + params @ centred)
         scale = np.exp(log_means - params @ centred)  # m, times the exposure
-        z = y / np.exp(log_means)
+        means = np.exp(log_means)
+        z = y / means
         working = replace(rows, values=np.vstack([z, x]), weights=rows.weights * scale)
         linear = fit(working.problem(like))
-        estimate = linear.orthogonal.estimate
-
-        sensitivity = np.linalg.pinv(_slopes_of(z * centred, working, linear.orthogonal))
+        net = rows.within(_residualized(working, linear.orthogonal), rows.weights * means, 1e-6)
+        working = replace(working, values=np.vstack([z, means / scale * net]))
+        moment = with_same_weights(linear.orthogonal, working.problem(like))
+        estimate = moment.estimate
+        sensitivity = np.linalg.inv(_slopes_of(z * centred, working, moment))
         previous, change = change, sensitivity @ estimate.params
         size = _in_standard_errors(estimate)
         # The weights are learnt anew in each step, which can make the steps go back and forth.
@@ -91,12 +103,18 @@ def fit_poisson(
         params = params + change
         if settled := damping * size < TUNING.poisson_tolerance:
             break
-
     smooth = np.maximum(_smooth_part(estimate), TUNING.least_relative_mean)
     log_means = log_means + change @ centred + np.log(smooth).take(rows.cells)
-    return PoissonFit(
-        params, linear, sensitivity, log_means, start.params, settled and estimate.converged
-    )
+    converged = settled and linear.orthogonal.estimate.converged
+    (rates,) = working.means((means / scale)[None])
+    parts = estimate, rates, sensitivity, log_means
+    return PoissonFit(params, linear, *parts, start.params, converged)
+
+
+def _residualized(rows: RowData, fit: OrthogonalFit) -> Array:
+    """Return X̌ on each row: that of its cell, plus the row's deviation from the cell's mean."""
+    cells = flatten(fit.estimate.regressors).take(rows.cells, axis=1)
+    return cells if fit.estimate.within_cells is None else cells + rows.split()[1][1:]
 
 
 def noise_sizes(estimate: Estimate) -> Array:
@@ -128,12 +146,12 @@ def _slopes_of(variables: Array, rows: RowData, fit: OrthogonalFit) -> Array:
 
 
 def _in_standard_errors(estimate: Estimate) -> float:
-    """Return the largest of the linear slopes, each over its error with cells independent."""
+    """Return the length of the linear slopes, in their errors with cells independent."""
     scores = estimate.outcome_weights * estimate.resid
     if estimate.within_cells is not None:
         scores = scores + np.tensordot(estimate.bread, estimate.within_cells[0, 1:], 1)
-    errors = np.linalg.norm(flatten(scores), axis=1) + 1e-9 * np.sqrt(np.diag(estimate.bread))
-    return float(np.abs(estimate.params / errors).max())
+    precision = inverse(cross_products(scores) + 1e-18 * estimate.bread)
+    return float(estimate.params @ precision @ estimate.params / len(scores)) ** 0.5
 
 
 def _smooth_part(estimate: Estimate) -> Array:

@@ -29,5 +29,5 @@ def allowances_for(
     if options is None or described is None:
         return Allowances(roots, share)
     if estimate.mask is not None:  # a provisional fill can make a regressor look noisy
-        described = describe_regressors(estimate.problem.net_of_absorbed)
+        described = describe_regressors(estimate.problem.net_of_absorbed, basis=described.basis)
     return Allowances(roots, share, drift(options, estimate, described))

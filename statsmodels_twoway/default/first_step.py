@@ -26,27 +26,29 @@ def first_step(data: PanelArrays, regressors: Regressors) -> Array:
     L and R start at zero. They then shrink the leading directions of Y − Xβ to the size of the
     noise, but never remove one.
     """
-    rank, variables = regressors.rank, regressors.centred[: len(data.values)]
-    outcome, x, instruments = variables[0], variables[1:], _own_noise(data, regressors)
-    lengths = np.sqrt(np.einsum("kit,kit->k", instruments, instruments))[:, None] + 1e-300
-    moments = inner_products(instruments, variables)
-    if data.within_cells is not None:  # deviations within cells are free of g
-        within = np.asarray(data.within_gram)
-        moments, lengths = moments + within[1:], np.hypot(lengths, np.diag(within)[1:, None] ** 0.5)
-    params, spectrum = _solve(moments / lengths), None
-    fitted = combine(params[None], x)[0]
-    all_noisy = all(each.floor == 1 for each in regressors.exogenous) and not data.outcome_lags
-    may_stop_early = all_noisy and rank >= generous_rank(data.shape)
+    rank, basis, centred = regressors.rank, regressors.basis, regressors.centred
+    positions, instruments = _own_noise(data, regressors)
+    moments = inner_products(instruments, centred)
+    # Deviations within cells are free of g, so they are their own instruments.
+    within = (basis.mix @ data.within_gram @ basis.mix.T)[positions]
+    squares = np.einsum("kit,kit->k", instruments, instruments) + np.diag(within[:, positions])
+    lengths, moments = np.sqrt(squares)[:, None] + 1e-300, moments + within
+    variables = basis.coordinates(np.eye(len(centred))[: len(data.values)]).T
+
+    params, spectrum = _solve(moments @ variables / lengths), None
+    residual = regressors.residual(params)
+    may_stop_early = (
+        regressors.all_noisy and not data.outcome_lags and rank >= generous_rank(data.shape)
+    )
     for _ in range(TUNING.first_step_rounds):
-        spectrum = signal_svd(outcome - fitted, rank + 1, spectrum)
+        spectrum = signal_svd(residual, rank + 1, spectrum)
         shrinkage = np.sqrt(1 - np.sqrt(_noise_share(spectrum, rank)))
         left, right = (side[:, :rank] * shrinkage for side in (spectrum.left, spectrum.right))
-        params = _solve(
-            moments_net_of_factors(instruments, variables, moments, left, right) / lengths
-        )
-        previous, fitted = fitted, combine(params[None], x)[0]
+        net = moments_net_of_factors(instruments, centred, moments, left, right)
+        params = _solve(net @ variables / lengths)
+        previous, residual = residual, regressors.residual(params)
         # Past the factors lies noise, and a change smaller than that cannot turn them.
-        if may_stop_early and np.linalg.norm(fitted - previous) ** 2 < spectrum.squares[rank]:
+        if may_stop_early and np.linalg.norm(residual - previous) ** 2 < spectrum.squares[rank]:
             break
     return params
 
@@ -56,18 +58,22 @@ def refreshed_slopes(data: PanelArrays, regressors: Regressors, params: Array) -
 
     An error in that coefficient looks like a factor, whose removal would make the error grow.
     """
-    floors = regressors.floors(len(params))
-    if floors.min() == 1:
+    if regressors.all_noisy:
         return params
-    return floors * params + (1 - floors) * first_step(data, regressors)
+    start = first_step(data, regressors)
+    return start + regressors.noisy_part(data, params - start)
 
 
-def _own_noise(data: PanelArrays, regressors: Regressors) -> Array:
-    """Return each exogenous variable with its strong factors faded out, then lagged outcomes."""
+def _own_noise(data: PanelArrays, regressors: Regressors) -> tuple[list[int], Array]:
+    """Return each exogenous variable with its strong factors faded out, then lagged outcomes.
+
+    Their places in the stack of variables come first.
+    """
     rank, exogenous = regressors.rank, regressors.exogenous
-    instruments = regressors.centred[
-        [x.position for x in exogenous] + [1 + k for k in data.outcome_lags]
-    ]
+    positions = [x.position for x in exogenous] + [1 + k for k in data.outcome_lags]
+    instruments = regressors.centred[positions]
+    lags = regressors.basis.coordinates(np.eye(len(data.stack))[positions[len(exogenous) :]])
+    instruments[len(exogenous) :] = combine(lags, regressors.centred)
 
     def fade(number: int) -> None:
         spectrum, floor = exogenous[number].spectrum, exogenous[number].floor
@@ -77,7 +83,7 @@ def _own_noise(data: PanelArrays, regressors: Regressors) -> Array:
         )
 
     parallel_map(fade, range(len(exogenous)))
-    return instruments
+    return positions, instruments
 
 
 def _noise_share(spectrum: Spectrum, rank: int) -> Array:

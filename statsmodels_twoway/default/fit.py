@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 
+from ..estimation.data import PanelArrays
 from ..estimation.orthogonal import OrthogonalFit, find_weights, solve_moment
 from ..estimation.passes import Pass, Refresh, count_passes, residualize, update_slopes
 from ..estimation.problem import Problem
@@ -11,6 +12,7 @@ from ..estimation.weights import Smoother
 from ..linalg.grids import Array
 from ..messages import track
 from ..tuning import TUNING
+from .basis import Basis
 from .first_step import first_step, refreshed_slopes
 from .proxies import weighted_proxies
 from .pruning import pruned_weights
@@ -50,24 +52,30 @@ def fit_default(
 
     A `start` is a β from which to build the proxies, in place of steps 1 and 5.
     """
-    done, n_passes = Pass.before_any(problem), count_passes(problem, options.refresh)
+    warm = options.warm
+    basis = warm.basis or Basis.of(problem.net_of_absorbed)
+    done, n_passes = Pass.before_any(problem, basis.mix), count_passes(problem, options.refresh)
     if start is not None and problem.data.density < TUNING.sparse_below:
         done, n_passes = replace(done, params=start), 1  # a second pass would see the same data
-    data, warm = done.data, options.warm
-    regressors = described = describe_regressors(
-        data, choose_proxy_rank(data, options.n_factors), warm
-    )
+
+    def describe(data: PanelArrays) -> Regressors:
+        rank = choose_proxy_rank(data, options.n_factors, basis)
+        return describe_regressors(data, rank, basis, warm)
+
+    data = done.data
+    regressors = described = describe(data)
 
     # Step 1: a first β, from each regressor's own noise.
     params = first_step(data, regressors) if start is None else start
     for _ in track(range(n_passes), "passes"):
         # Step 2: proxies, from the leading directions of Y − Xβ and of the regressors.
-        proxies = weighted_proxies(data, regressors, params, options.joint, done.count == 0, warm)
+        is_first = done.count == 0
+        proxies, outcome = weighted_proxies(data, regressors, params, options.joint, is_first, warm)
         if options.smoother is None:
             # Step 3: kernel ridge regression on the proxies, on each side of the panel.
             bases = ridge_bases(proxies, data, options.ridge, warm)
             # Step 4: keep the smooth directions along which some variable stands out.
-            weights = pruned_weights(bases, data, regressors, params, options.ridge.prune)
+            weights = pruned_weights(bases, data, regressors, params, outcome, options.ridge.prune)
             del bases  # on a long panel these, and the weights, outweigh the data
         else:
             weights = find_weights(options.smoother, proxies, data)
@@ -81,8 +89,7 @@ def fit_default(
         if options.refresh is True and done.settled:
             break
         if done.data is not data:  # the weights have refilled its holes
-            data = done.data
-            regressors = describe_regressors(data, choose_proxy_rank(data, options.n_factors), warm)
+            data, regressors = done.data, describe(done.data)
         if start is None and done.params is not None:
             params = refreshed_slopes(data, regressors, done.params)
 

@@ -13,10 +13,10 @@ from ..factors.completion import complete
 from ..factors.rank import noise_edge
 from ..linalg.grids import Array
 from ..linalg.products import inner
-from ..linalg.projection import demean
 from ..linalg.svd import Spectrum, leading_svd
 from ..linalg.threads import parallel_map
 from ..tuning import TUNING
+from .outcome import OutcomeFactors, outcome_factors
 from .regressors import Regressors
 from .warm_start import COLD, WarmStart
 
@@ -28,27 +28,29 @@ def weighted_proxies(
     joint: bool,
     is_first_pass: bool,
     warm: WarmStart = COLD,
-) -> Proxies:
+) -> tuple[Proxies, OutcomeFactors]:
     """Return R₁ proxies for each side, whose spreads say how much each matters.
 
-    They are the principal axes of the `weighted_directions` of Y − Xβ. With `joint`, those of the
-    exogenous variables join them. Together these get as much weight as Y − Xβ, each in proportion
-    to its noise floor. On a long side they count only with their `_new_loadings`.
+    They are the principal axes of the `weighted_directions` of Y − Xβ, each as far as the
+    `OutcomeFactors`, which are returned too, trust it. With `joint`, those of the exogenous
+    variables join them, and together get as much weight. On a long side they count only with their
+    `_new_loadings`.
     """
     grid, rank = data.residual(params), regressors.rank
     if data.mask is not None and (is_first_pass or data.density < TUNING.sparse_below):
         grid = complete(grid, data.mask, TUNING.refill_rounds)  # the smoother has not filled it
-    spectrum = leading_svd(demean(grid), rank + 1, warm.spectrum(0, data))
+    outcome = outcome_factors(grid, data.mask, rank, warm.spectrum(0, data))
+    spectrum, means = outcome.spectrum, outcome.means
     own = _above_noise(spectrum, rank) if data.outcome_lags else spectrum
-    share = max(len(regressors.exogenous), 1) ** -0.5
+    shares = _shares(regressors) if joint and rank else []
 
     def side(axis: int) -> Coordinates:
         is_long = data.shape[axis] > TUNING.long_side * data.shape[1 - axis]
-        rows = [weighted_directions(grid, own, rank, axis).T]
-        for x in regressors.noisy if joint and rank else ():
-            directions = weighted_directions(data.stack[x.position], x.spectrum, rank, axis)
+        rows = [(weighted_directions(means[axis], own, rank, axis) * outcome.weights(axis)).T]
+        for x, share in zip(regressors.noisy, shares, strict=False):
+            directions = weighted_directions(x.means[axis], x.spectrum, rank, axis)
             mix = _new_loadings(x.spectrum, own, rank, axis) if is_long else np.eye(1 + rank)
-            rows.append((share * x.floor * mix.T) @ directions.T)
+            rows.append((share * mix.T) @ directions.T)
         points = _principal_axes(np.vstack(rows).T, rank) if rank else rows[0].T
         names = [f"factor {number}" for number in range(1, rank + 1)] or ["mean"]
         factors = (spectrum.left, spectrum.right)[axis][:, :rank]
@@ -56,7 +58,18 @@ def weighted_proxies(
 
     entity, time = parallel_map(side, (0, 1))
     tuning = {"factors": rank, "proxies": max(rank, 1)}
-    return Proxies(entity, time, params, tuning, spectrum=spectrum)
+    return Proxies(entity, time, params, tuning, spectrum=spectrum), outcome
+
+
+def _shares(regressors: Regressors) -> list[float]:
+    """Return each noisy variable's weight: its floor, times the root of its share of structure."""
+    rank, noisy = regressors.rank, regressors.noisy
+    strengths = [_strengths(x.spectrum.squares[:rank], x.spectrum.squares[rank]) for x in noisy]
+    sizes = [
+        x.floor**2 * (s @ s / x.spectrum.total + 1e-12)
+        for x, s in zip(noisy, strengths, strict=True)
+    ]
+    return [x.floor * math.sqrt(size / sum(sizes)) for x, size in zip(noisy, sizes, strict=True)]
 
 
 def _above_noise(spectrum: Spectrum, rank: int) -> Spectrum:
@@ -68,7 +81,7 @@ def _above_noise(spectrum: Spectrum, rank: int) -> Spectrum:
     return replace(spectrum, squares=np.maximum(spectrum.squares, noise_edge(spectrum, rank)))
 
 
-def weighted_directions(grid: Array, spectrum: Spectrum, rank: int, axis: int) -> Array:
+def weighted_directions(means: Array, spectrum: Spectrum, rank: int, axis: int) -> Array:
     """Return one side's means and singular vectors, each weighted by its strength.
 
     The means count as one more factor, but no stronger one: large additive effects would
@@ -76,10 +89,9 @@ def weighted_directions(grid: Array, spectrum: Spectrum, rank: int, axis: int) -
     """
     squares = spectrum.squares
     strengths = _strengths(squares[:rank], squares[rank])
-    rows, unit = grid.T if axis else grid, math.sqrt(spectrum.total) or 1.0
-    means = rows @ np.full(rows.shape[1], rows.shape[1] ** -0.5)
-    means -= means.sum() / len(means)
-    columns = np.empty((1 + rank, len(rows)))
+    unit = math.sqrt(spectrum.total) or 1.0
+    means = (means - means.mean()) * math.sqrt(spectrum.shape[1 - axis])
+    columns = np.empty((1 + rank, len(means)))
     columns[0] = means * (min(math.sqrt(squares[0] / (means @ means or 1.0)), 1.0) / unit)
     vectors = (spectrum.left, spectrum.right)[axis][:, :rank]
     np.multiply(vectors.T, strengths[:, None] / unit, out=columns[1:])

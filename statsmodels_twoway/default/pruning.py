@@ -9,21 +9,27 @@ import numpy as np
 from ..estimation.data import PanelArrays
 from ..estimation.residuals import TwoWayResidual
 from ..estimation.weights import Symmetric
-from ..linalg.grids import Array, residual
+from ..linalg.grids import Array
 from ..linalg.products import gram_of, inner, tall_product
 from ..linalg.threads import parallel_map
 from ..tuning import TUNING
 from .matern import RidgeBasis
+from .outcome import OutcomeFactors
 from .regressors import Regressors
 
 
 def pruned_weights(
-    bases: list[RidgeBasis], data: PanelArrays, regressors: Regressors, params: Array, prune: bool
+    bases: list[RidgeBasis],
+    data: PanelArrays,
+    regressors: Regressors,
+    params: Array,
+    outcome: OutcomeFactors,
+    prune: bool,
 ) -> TwoWayResidual:
     """Return W₁ and W₂: the ridge weights `bases`, pruned if `prune` is set."""
     entity, time = bases
     if prune and entity.weights.any() and time.weights.any():
-        left, right = _pruned_roots(entity, time, data, regressors, params)
+        left, right = _pruned_roots(entity, time, data, regressors, params, outcome)
     else:
         left, right = entity.root, time.root
     tuning = [{"df before pruning": 1 + side.trace} for side in bases]
@@ -31,18 +37,27 @@ def pruned_weights(
 
 
 def _pruned_roots(
-    entity: RidgeBasis, time: RidgeBasis, data: PanelArrays, regressors: Regressors, params: Array
+    entity: RidgeBasis,
+    time: RidgeBasis,
+    data: PanelArrays,
+    regressors: Regressors,
+    params: Array,
+    outcome: OutcomeFactors,
 ) -> tuple[Array, Array]:
     """Return a root of each side's weights K(K + I)⁻¹.
 
     K is the signal-to-noise ratio of the side's smooth directions, summed over Y − Xβ and the
-    exogenous variables. Each of those counts in proportion to its noise floor.
+    exogenous variables. Each of those counts in proportion to its noise floor, and all of Y − Xβ
+    but its clear factors in proportion to the trust in it.
     """
-    grids = [(residual(regressors.centred, params), None)]
+    grids = [(regressors.residual(params), None)]
     grids += [(x.centred, x.spectrum.gram) for x in regressors.noisy]  # type: ignore[misc]
-    floors = np.array([1.0, *(x.floor for x in regressors.noisy)])
-    smooth = parallel_map(lambda variable: _smooth_part(entity, time, *variable), grids)
-    smooth_parts, cutoff = floors[:, None, None] * smooth, TUNING.weakest_signal * (floors @ floors)
+    floors = np.array([outcome.trust, *(x.floor for x in regressors.noisy)])
+    found = parallel_map(lambda variable: _smooth_part(entity, time, *variable), grids)
+    cores, edges = map(np.array, zip(*found, strict=True))
+    cores *= floors[:, None, None]
+    cores[0] += (1 - outcome.trust) * _clear_part(entity, time, outcome)
+    smooth_parts, cutoff = cores / edges[:, None, None], TUNING.weakest_signal * (floors @ floors)
     gains = _side_gains(data.shape)
     first, left = _signal_to_noise(cutoff, smooth_parts, entity, time, gains[0])
     second, right = _signal_to_noise(cutoff, smooth_parts.swapaxes(1, 2), time, entity, gains[1])
@@ -77,13 +92,16 @@ def _boost_for_holes(entity: Array, time: Array, data: PanelArrays) -> float:
     return float(np.interp(1 - (1 - TUNING.most_df_share) ** 2, spent, boosts))
 
 
-def _smooth_part(entity: RidgeBasis, time: RidgeBasis, grid: Array, gram: Array | None) -> Array:
-    """Return a variable in the two ridge bases, in units of what its noise alone could reach.
+def _smooth_part(
+    entity: RidgeBasis, time: RidgeBasis, grid: Array, gram: Array | None
+) -> tuple[Array, float]:
+    """Return a variable in the two ridge bases, and the singular value that its noise could reach.
 
     `gram` holds the inner products on its short side, if they are known.
     """
     if len(grid) < grid.shape[1]:
-        return _smooth_part(time, entity, grid.T, gram).T
+        core, edge = _smooth_part(time, entity, grid.T, gram)
+        return core.T, edge
     if gram is None and 2 * time.vectors.shape[1] > len(time.vectors):
         gram = gram_of(grid)
     if gram is None:
@@ -100,7 +118,15 @@ def _smooth_part(entity: RidgeBasis, time: RidgeBasis, grid: Array, gram: Array 
         + entity.removed @ (core * core) @ time.removed
     )
     variance = max(rough, 1e-12 * total, 1e-300) / (entity.residual_df * time.residual_df)
-    return core / (math.sqrt(variance) * (math.sqrt(entity.trace) + math.sqrt(time.trace)))
+    return core, math.sqrt(variance) * (math.sqrt(entity.trace) + math.sqrt(time.trace))
+
+
+def _clear_part(entity: RidgeBasis, time: RidgeBasis, outcome: OutcomeFactors) -> Array:
+    """Return the clear factors of Y − Xβ in the two ridge bases."""
+    spectrum, clear = outcome.spectrum, np.flatnonzero(outcome.clarity)
+    sizes = outcome.clarity[clear] * np.sqrt(spectrum.squares[clear])
+    loadings = inner(entity.vectors, spectrum.left[:, clear])
+    return loadings * sizes @ inner(spectrum.right[:, clear], time.vectors)
 
 
 def _signal_to_noise(

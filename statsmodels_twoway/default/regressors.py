@@ -1,4 +1,7 @@
-"""What the default learns about each exogenous variable: its factors, and its noise floor."""
+"""What the default learns about each exogenous variable: its factors, and its noise floor.
+
+The variables are those of a `Basis`: for the fit, combinations that no recoding changes.
+"""
 
 from __future__ import annotations
 
@@ -9,11 +12,13 @@ import numpy as np
 
 from ..estimation.data import PanelArrays
 from ..factors.rank import generous_rank
-from ..linalg.grids import Array
+from ..linalg.grids import Array, combine, inverse
 from ..linalg.projection import demean
 from ..linalg.svd import Spectrum, leading_svd, signal_svd
 from ..linalg.threads import parallel_map
 from ..tuning import TUNING
+from .basis import Basis
+from .noiseless import complete_block
 from .warm_start import COLD, WarmStart
 
 
@@ -27,6 +32,8 @@ class Exogenous:
         Its place in the stack of the panel's variables, where the outcome is 0.
     centred : ndarray of shape (N, T)
         The variable net of additive effects.
+    means : pair of ndarray
+        Its mean in each entity, and in each period.
     spectrum : Spectrum
         The leading singular values and vectors of that.
     floor : float
@@ -35,6 +42,7 @@ class Exogenous:
 
     position: int
     centred: Array
+    means: tuple[Array, Array]
     spectrum: Spectrum
     floor: float
 
@@ -48,10 +56,11 @@ class Regressors:
     rank : int
         R₁, the number of factors that the steps use.
     centred : ndarray of shape (1 + K + L, N, T)
-        The outcome, the regressors and the instruments, net of additive effects.
+        The outcome, the regressors and the instruments in the `basis`, net of additive effects.
     """
 
     rank: int
+    basis: Basis
     centred: Array
     exogenous: list[Exogenous]
 
@@ -60,29 +69,56 @@ class Regressors:
         """The exogenous variables that have any noise floor, and so may shape the weights."""
         return [x for x in self.exogenous if x.floor > 0]
 
-    def floors(self, count: int) -> Array:
-        """Return the noise floors of the first `count` regressors; 1 for those not exogenous."""
-        floors = np.ones(len(self.centred))
-        floors[[x.position for x in self.exogenous]] = [x.floor for x in self.exogenous]
-        return floors[1 : 1 + count]
+    @property
+    def all_noisy(self) -> bool:
+        """Whether every exogenous variable has a full noise floor."""
+        return all(x.floor == 1 for x in self.exogenous)
+
+    def residual(self, params: Array) -> Array:
+        """Return Y − Xβ, net of additive effects."""
+        weights = np.zeros(len(self.centred))
+        weights[: 1 + len(params)] = np.append(1.0, -params)
+        return combine(self.basis.coordinates(weights)[None], self.centred)[0]
+
+    def noisy_part(self, data: PanelArrays, change: Array) -> Array:
+        """Scale a change of β, along each exogenous variable, by that variable's noise floor."""
+        lost = np.zeros(len(self.centred))
+        lost[[x.position for x in self.exogenous]] = [1 - x.floor for x in self.exogenous]
+        regressors = self.basis.coordinates(np.eye(len(lost))[1 : len(data.values)])
+        own = [at - 1 for at in data.strictly_exogenous if at < len(data.values)]
+        part, rows = change.copy(), regressors[own]
+        part[own] -= inverse(rows @ rows.T) @ rows @ (lost * (change @ regressors))
+        return part
 
 
-def describe_regressors(data: PanelArrays, rank: int = 0, warm: WarmStart = COLD) -> Regressors:
+def describe_regressors(
+    data: PanelArrays, rank: int = 0, basis: Basis | None = None, warm: WarmStart = COLD
+) -> Regressors:
     """Decompose each strictly exogenous variable, far enough for the steps and for the checks."""
-    centred, depth = demean(data.stack), max(rank, probed_rank(data.shape)) + 1
+    basis = basis or Basis.of(data)
+    centred, depth = demean(combine(basis.mix, data.stack)), max(rank, probed_rank(data.shape)) + 1
+    entity_means, period_means = (basis.mix @ means for means in side_means(data.stack))
     # If the columns have no order, the outcome sets one, so that their labels play no part.
     order = slice(None) if data.ordered else np.argsort((centred[0] ** 2).sum(axis=0))
+    seen = None if data.mask is None else data.mask[:, order]
 
     def describe(position: int) -> Exogenous:
-        grid = centred[position]
+        grid, original, floor = centred[position], None, 0.0
         spectrum = signal_svd(grid, depth, warm.spectrum(position, data))
-        original = None if data.before_absorbing is None else data.before_absorbing[position]
-        seen, original = (None if z is None else z[:, order] for z in (data.mask, original))
-        return Exogenous(
-            position, grid, spectrum, noise_floor(grid[:, order], spectrum, seen, original)
-        )
+        if data.before_absorbing is not None:
+            original = combine(basis.mix[[position]], data.before_absorbing)[0][:, order]
+        if position not in basis.noiseless:
+            floor = noise_floor(grid[:, order], spectrum, seen, original)
+        means = entity_means[position], period_means[position]
+        return Exogenous(position, grid, means, spectrum, floor)
 
-    return Regressors(rank, centred, parallel_map(describe, data.strictly_exogenous))
+    return Regressors(rank, basis, centred, parallel_map(describe, data.strictly_exogenous))
+
+
+def side_means(grids: Array) -> tuple[Array, Array]:
+    """Return the mean in each entity, and in each period, of a grid or of a stack of them."""
+    n_entities, n_periods = grids.shape[-2:]
+    return grids @ np.full(n_periods, 1 / n_periods), np.full(n_entities, 1 / n_entities) @ grids
 
 
 def probed_rank(shape: tuple[int, int]) -> int:
@@ -139,16 +175,12 @@ def _floor_among_groups(centred: Array) -> float:
 def _has_no_noise(grid: Array, mask: Array) -> bool:
     """Say whether a variable is of exactly low rank where it is observed.
 
-    Whatever fills its holes looks like noise. So this looks at a block without holes: the entities
-    that are seen in all of the best observed periods, of which it takes as many as it can.
+    Whatever fills its holes looks like noise, so this looks at a block without any.
     """
-    periods = np.argsort(-mask.sum(axis=0), kind="stable")[: TUNING.noiseless_block]
-    complete = np.logical_and.accumulate(mask[:, periods], axis=1)
-    count = int(np.count_nonzero(complete.sum(axis=0) > np.arange(1, len(periods) + 1)))
-    if count < TUNING.fewest_for_factors:
+    if (block := complete_block(grid[None], mask)) is None:
         return False
-    squares = leading_svd(demean(grid[complete[:, count - 1]][:, periods[:count]]), 0).squares
-    return bool(squares[(count - 1) // 2] == 0 < squares[0])
+    squares = leading_svd(block[0], 0).squares
+    return bool(squares[(block.shape[2] - 1) // 2] <= 1e-12 * squares[0] and squares[0] > 0)
 
 
 def _usual_change(grid: Array, mask: Array | None, enough: float) -> float:

@@ -14,6 +14,7 @@ from ..inference.resampling import Estimator, Runner
 from ..linalg.grids import Array, cross_products, slopes
 from ..linalg.projection import gram_net_of_factors
 from ..tuning import TUNING
+from .basis import Basis
 from .fit import DefaultOptions, fit_default
 from .proxies import weighted_proxies
 from .pruning import pruned_weights
@@ -34,8 +35,9 @@ def drift(options: DefaultOptions, estimate: Estimate, regressors: Regressors) -
     The refresh keeps the first step's coefficient of a regressor without a full noise floor. On
     real panels up to half of its error reaches β̂, and the residuals do not show that.
     """
-    if regressors.floors(len(estimate.params)).min() == 1:
+    if regressors.all_noisy:
         return None
+    options = replace(options, warm=WarmStart(regressors.basis))
     return restart(options, estimate.params, estimate.problem).params - estimate.params
 
 
@@ -53,14 +55,18 @@ def one_step_refit(
     extras = data.mask, data.instruments, problem.weights, problem.absorbed, options.smoother
     if data.outcome_lags or any(extra is not None for extra in extras):
         return None
-    if regressors.floors(len(params)).min() < 1 or estimate.ssr == 0:
+    if not regressors.all_noisy or estimate.ssr == 0:
         return None
     spectra = {0: proxies.spectrum} | {x.position: x.spectrum for x in regressors.exogenous}
     iterative = {at: found for at, found in spectra.items() if found and found.gram is None}
-    warm = WarmStart(iterative, side_landmarks(proxies, data, options.ridge, extra=False))
+    landmarks = side_landmarks(proxies, data, options.ridge, extra=False)
+    warm = WarmStart(regressors.basis, iterative, landmarks)
     step = partial(_scaled_step, replace(options, warm=warm))
 
-    errors = _square_root(estimate.bread * estimate.ssr / estimate.nobs)  # a column each
+    # A root of the usual covariance, whose columns no recoding of the regressors changes.
+    mix = regressors.basis.mix[1:, 1:]
+    cov = np.linalg.inv(mix @ estimate.gram @ mix.T) * estimate.ssr / estimate.nobs
+    errors = mix.T @ np.linalg.cholesky(cov)
     starts = params + np.vstack([errors.T, -errors.T])
     up, down = np.split(run([partial(step, start, np.eye(len(params))) for start in starts]), 2)
     derivative = np.linalg.solve(errors, (up - down).T) / 2  # J, in units of those errors
@@ -73,13 +79,6 @@ def one_step_refit(
     return partial(step, params, errors @ np.linalg.inv(errors - errors @ derivative))
 
 
-def _square_root(covariance: Array) -> Array:
-    """Return a root of a covariance that does not depend on the units or order of the variables."""
-    errors = np.sqrt(np.diag(covariance))
-    values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
-    return errors[:, None] * (vectors * np.sqrt(np.abs(values))) @ vectors.T
-
-
 def _scaled_step(options: DefaultOptions, start: Array, gain: Array, problem: Problem) -> Slopes:
     """Restart at `start`, and multiply the move by the matrix `gain`."""
     found = (_restart_for_slopes if problem.weights is None else restart)(options, start, problem)
@@ -89,12 +88,15 @@ def _scaled_step(options: DefaultOptions, start: Array, gain: Array, problem: Pr
 def _restart_for_slopes(options: DefaultOptions, start: Array, problem: Problem) -> Slopes:
     """Return the slopes of `restart` from cross products alone, which is half the work."""
     data, warm = problem.data, options.warm
-    regressors = describe_regressors(data, choose_proxy_rank(data, options.n_factors), warm)
-    proxies = weighted_proxies(data, regressors, start, options.joint, True, warm)
+    basis = warm.basis or Basis.of(data)
+    rank = choose_proxy_rank(data, options.n_factors, basis)
+    regressors = describe_regressors(data, rank, basis, warm)
+    proxies, outcome = weighted_proxies(data, regressors, start, options.joint, True, warm)
     bases = ridge_bases(proxies, data, options.ridge, warm)
-    weights = pruned_weights(bases, data, regressors, start, options.ridge.prune)
+    weights = pruned_weights(bases, data, regressors, start, outcome, options.ridge.prune)
     left, right = (side.square_root() for side in weights.sides)
     assert left is not None and right is not None
     stack = regressors.centred
-    gram = gram_net_of_factors(stack, cross_products(stack), left, right)
+    back = np.linalg.inv(basis.mix)
+    gram = back @ gram_net_of_factors(stack, cross_products(stack), left, right) @ back.T
     return Slopes(slopes(gram), gram[1:, 1:])

@@ -11,10 +11,11 @@ from scipy import fft, special
 
 from ..estimation.data import PanelArrays
 from ..factors.rank import generous_rank, onatski
-from ..linalg.grids import Array, cross_products, observed, residual
+from ..linalg.grids import Array, combine, cross_products, observed, residual, slopes
 from ..linalg.projection import demean
 from ..linalg.svd import leading_svd
 from ..tuning import TUNING
+from .basis import Basis
 
 
 def has_seasons(data: PanelArrays, steps: Array, cycle: int) -> bool:
@@ -23,13 +24,12 @@ def has_seasons(data: PanelArrays, steps: Array, cycle: int) -> bool:
     Each is tested whole, and again without its clear factors, whose chance correlations could
     hide a faint pattern.
     """
-    whole, most = demean(data.stack), generous_rank(data.shape)
+    whole, most = demean(combine(Basis.of(data).mix, data.stack)), generous_rank(data.shape)
     rest = whole.copy()
     for grid in rest:
         spectrum = leading_svd(grid, most + TUNING.edge_points)
         grid -= spectrum.rebuild(np.sqrt(spectrum.squares[: onatski(spectrum, most)]))
-    for stack in (whole, rest):
-        stack[0] = residual(stack, data.solve(cross_products(stack)))
+    rest[0] = residual(rest, slopes(cross_products(rest)))
     found = np.array(
         [[seasonal_statistic(z, data.mask, steps, cycle) for z in stack] for stack in (whole, rest)]
     )

@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 
 from ..estimation.data import PanelArrays
 from ..linalg.svd import Spectrum
+from .basis import Basis
 from .landmarks import Landmarks
 
 
 @dataclass(frozen=True)
 class WarmStart:
-    """The whole sample's singular vectors and landmarks. By default it holds nothing.
+    """The whole sample's basis, singular vectors and landmarks. By default it holds nothing.
 
     Attributes
     ----------
@@ -22,6 +23,7 @@ class WarmStart:
         nearly the same too, and stays out of the refits' spread.
     """
 
+    basis: Basis | None = None
     spectra: dict[int, Spectrum] = field(default_factory=dict)
     landmarks: list[Landmarks | None] | None = None
 

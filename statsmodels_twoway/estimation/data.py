@@ -91,9 +91,11 @@ class PanelArrays:
         return [at for at in self.predetermined if at - 1 not in self.outcome_lags]
 
     @property
-    def within_gram(self) -> Array | float:
+    def within_gram(self) -> Array:
         """The cross products within all cells, which every least-squares fit adds to its own."""
-        return 0.0 if self.within_cells is None else self.within_cells.sum(axis=(2, 3))
+        if self.within_cells is None:
+            return np.zeros((len(self.stack),) * 2)
+        return self.within_cells.sum(axis=(2, 3))
 
     def residual(self, params: Array) -> Array:
         """Return Y − Xβ."""

@@ -80,6 +80,14 @@ def fit_orthogonal(problem: Problem, method: Method) -> OrthogonalFit:
     return solve_moment(problem, done, [proxies], corrects_lags, method.refresh is True)
 
 
+def with_same_weights(fit: OrthogonalFit, problem: Problem) -> OrthogonalFit:
+    """Solve the moment for other variables on the same cells, with the weights of a fit."""
+    data = problem.net_of_absorbed
+    assert isinstance(fit.transform, TwoWayResidual)
+    start = Pass(data, np.eye(len(data.stack)), data.stack, data.stack)
+    return solve_moment(problem, residualize(problem, fit.transform, start), fit.proxies, False)
+
+
 def find_proxies(proxy: Proxy, data: PanelArrays, params: Array | None) -> Proxies:
     """Call the proxy, which may be the user's own, and check its answer."""
     proxies = proxy.fit(data, params)

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..factors.completion import complete
-from ..linalg.grids import Array, cross_products, residual
+from ..linalg.grids import Array, combine, cross_products, residual
 from ..linalg.threads import parallel_map
 from ..tuning import TUNING
 from .data import PanelArrays
@@ -28,6 +28,9 @@ class Pass:
     ----------
     data : PanelArrays
         What the next proxies are to see: the variables, with a provisional fill in any holes.
+    mix : ndarray
+        The combinations of the variables, a row each, whose holes are filled. A provisional fill
+        is not linear, so it matters which they are.
     filled, residuals : ndarray
         The variables as the last weights filled them, and their two-way residuals.
     transform : Transform or None
@@ -39,6 +42,7 @@ class Pass:
     """
 
     data: PanelArrays
+    mix: Array
     filled: Array
     residuals: Array
     transform: Transform | None = None
@@ -48,17 +52,19 @@ class Pass:
     settled: bool = False
 
     @classmethod
-    def before_any(cls, problem: Problem) -> Pass:
-        """Return the state in which the routine starts."""
+    def before_any(cls, problem: Problem, mix: Array | None = None) -> Pass:
+        """Return the state in which the routine starts; by default nothing is mixed."""
         data = problem.net_of_absorbed
-        return cls(completed(data), data.stack, data.stack)
+        mix = np.eye(len(data.stack)) if mix is None else mix
+        return cls(completed(data, mix), mix, data.stack, data.stack)
 
 
-def completed(data: PanelArrays) -> PanelArrays:
-    """Return the panel with the holes of each variable filled from its own factor structure."""
+def completed(data: PanelArrays, mix: Array) -> PanelArrays:
+    """Return the panel with the holes of each combination filled from its own factor structure."""
     if data.mask is None:
         return data
-    return data.with_stack(np.stack(parallel_map(partial(complete, mask=data.mask), data.stack)))
+    grids = parallel_map(partial(complete, mask=data.mask), combine(mix, data.stack))
+    return data.with_stack(combine(np.linalg.inv(mix), np.stack(grids)))
 
 
 def is_provisional(problem: Problem) -> bool:
@@ -81,7 +87,7 @@ def residualize(problem: Problem, weights: TwoWayResidual, previous: Pass) -> Pa
         return replace(done, residuals=weights(previous.filled))
     data = previous.data
     fill = joint_fill(weights, data.mask, problem.absorbed)
-    filled, residuals, solved = _fill_net_of_slopes(fill, previous.filled, previous.params)
+    filled, residuals, solved = _fill_combinations(fill, previous)
     # A fill that extrapolates far, or is built on its own past errors, would mislead the proxies.
     # So they get only the first, and on a sparse grid none.
     if data.mask is None or (previous.count == 0 and data.density >= TUNING.sparse_below):
@@ -108,15 +114,11 @@ def update_slopes(problem: Problem, done: Pass, corrects_lags: bool) -> Pass:
     return replace(done, params=params, settled=False, transform=None, residuals=done.filled)
 
 
-def _fill_net_of_slopes(
-    fill: Fill, stack: Array, params: Array | None
-) -> tuple[Array, Array, bool]:
+def _fill_combinations(fill: Fill, previous: Pass) -> tuple[Array, Array, bool]:
     """Fill Y − Xβ in place of Y, so that the tolerance is relative to the errors, not to Xβ."""
-    if params is None:
-        return fill(stack)
-    net = stack.copy()
-    net[0] = residual(stack, params)
-    filled, residuals, converged = fill(net)
-    for part in (filled, residuals):
-        part[0] = residual(part, -params)
-    return filled, residuals, converged
+    mix = previous.mix.copy()
+    if previous.params is not None:
+        mix[0, 1 : 1 + len(previous.params)] = -previous.params
+    filled, residuals, converged = fill(combine(mix, previous.filled))
+    back = np.linalg.inv(mix)
+    return combine(back, filled), combine(back, residuals), converged

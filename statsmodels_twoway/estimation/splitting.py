@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
@@ -144,7 +144,8 @@ def fit_split(problem: Problem, method: Method) -> OrthogonalFit:
     """Solve the orthogonal moment with weights that are learnt outside each block."""
     data = problem.net_of_absorbed
     transform, proxies, converged = learn_split(data, method)
-    last = Pass(data, data.stack, transform(data.stack), transform, converged=converged)
+    found: dict[str, Any] = {"residuals": transform(data.stack), "transform": transform}
+    last = replace(Pass.before_any(problem), **found, converged=converged)
     return solve_moment(problem, last, proxies, corrects_lags=False)
 
 

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ..linalg.grids import Array, cross_products, flatten
+from ..estimation.estimate import Estimate
+from ..linalg.grids import Array, combine, cross_products, flatten, whitener
 from ..linalg.products import gram_of, inner
 from ..tuning import TUNING
+from .matrices import excess
 
 
 @dataclass(frozen=True)
@@ -36,68 +39,112 @@ class Allowances:
 
     def cell_matrix(self, weights: Array, resid: Array) -> Array:
         """Return the sum of the cells' squared scores, each raised by its relative leverage."""
-        entity, time = (self._kept(axis, weights, None) for axis in (0, 1))
+        entity, time = (self._kept(axis) for axis in (0, 1))
         return cross_products(weights, resid * resid / entity.reshape(-1, 1) / time)
 
     def cluster_matrix(
-        self, weights: Array, regressors: Array, resid: Array, axis: int, groups: Array | None
-    ) -> tuple[Array, Array]:
+        self, estimate: Estimate, axis: int, groups: Array | None
+    ) -> tuple[Array, float]:
         """Return the sum of squared scores by entity (axis 0) or period, or by `groups` of them.
 
-        Each score is raised by its relative leverage. Also returns, for each coefficient, the
-        ratio by which that would grow if it were done twice.
+        Each score is raised by its relative leverage in the smoother. Also returns the ratio by
+        which the sum would grow if that were done twice.
+
+        Let H_g = X̌_g′X̌_g (X̌′X̌)⁻¹ be cluster g's leverage on β̂. Fitting β leaves the share I − H_g
+        of its score's variance: none, if that cluster alone is treated. So the score counts with
+        (I − H_g)^½, and the residuals of a typical cluster make up the rest, with H_g^½.
         """
+        # In these coordinates X̌′X̌ = I, so each H_g is symmetric.
+        root = whitener(estimate.gram).T
+        regressors, cells = combine(root.T, estimate.regressors), estimate.weights
+        resid, sizes = estimate.resid, self.noise_sizes
+        seen = np.ones(resid.shape, bool) if estimate.mask is None else estimate.mask
         if axis:
-            weights, regressors, resid = weights.swapaxes(1, 2), regressors.swapaxes(1, 2), resid.T
-        kept = self._kept(axis, weights, groups)
-        sums = _by_group(np.einsum("kit,it->ik", weights, resid), groups).T / np.sqrt(kept)
-        leverage = _by_group(np.einsum("kit,kit->ik", weights, regressors), groups).T
-        leverage = np.where(leverage > TUNING.notable_leverage, np.minimum(leverage, 1.0), 0.0)
-        # Fitting β takes the share h from the variance of a cluster with leverage h: all of it,
-        # if that cluster alone is treated. The other clusters' residuals make up for it.
-        own = sums * np.sqrt(1 - leverage)
-        matrix = own @ own.T
-        if leverage.any():
-            if self.noise_sizes is not None:  # residuals are borrowed in units of their own noise
-                sizes = self.noise_sizes.T if axis else self.noise_sizes
-                weights, resid = weights * sizes, resid / sizes
-            scaled = resid / np.sqrt(kept.mean(axis=0))[:, None] if groups is None else resid
-            matrix += _from_typical_clusters(weights, scaled, np.sqrt(leverage), groups)
+            regressors, resid, seen = regressors.swapaxes(1, 2), resid.T, seen.T
+            cells, sizes = (None if grid is None else grid.T for grid in (cells, sizes))
+        weights = regressors if cells is None else regressors * cells
+        kept = self._kept(axis) if groups is None else self._kept_by_groups(axis, weights, groups)
+        sums = _by_group(np.einsum("kit,it->ik", weights, resid), groups) / np.sqrt(kept)[:, None]
+
+        own, jackknife, borrowed = sums.copy(), sums.copy(), []
+        traces = _by_group(np.einsum("kit,kit->i", weights, regressors), groups)
+        influential = np.flatnonzero(traces > TUNING.notable_leverage)
+        for clusters, rows in _batches(influential, groups):
+            blocks = _blocks(regressors, rows, clusters)
+            scales = 1.0 if cells is None else np.sqrt(_blocks(cells[None], rows, clusters))
+            leverage = _Leverage.of(blocks * scales)
+            scores, h = sums[clusters, :, None], leverage.shares
+            own[clusters] += leverage.times(np.sqrt(1 - h) - 1, scores)[..., 0]
+            capped = np.minimum(h, TUNING.most_jackknife_leverage)
+            jackknife[clusters] += leverage.times(capped / (1 - capped), scores)[..., 0]
+            part = leverage.times(np.sqrt(h), _blocks(weights, rows, clusters))
+            borrowed.append((rows, part.swapaxes(0, 1).reshape(len(root.T), len(rows), -1)))
+
+        matrix = own.T @ own
+        if any(part.any() for _, part in borrowed):
+            rows, parts = zip(*borrowed, strict=True)
+            rows, part = np.concatenate(rows), np.concatenate(parts, axis=1)
+            if sizes is not None:  # residuals are borrowed in units of their own noise
+                part, resid = part * sizes[rows], resid / sizes
+            if groups is None:
+                matrix += _from_typical_rows(part, resid / np.sqrt(kept)[:, None], seen)
+            else:
+                matrix += _from_typical_groups(part, groups[rows], resid, seen, groups)
             # Effects that differ between those few show only in their own residuals. So the
             # variance is at least that of the jackknife at fixed weights, known as CV3.
-            jackknife = (
-                (sums / (1 - np.minimum(leverage, TUNING.most_jackknife_leverage))) ** 2
-            ).sum(axis=1)
-            jackknife *= 1 - 1 / sums.shape[1]
-            scale = np.sqrt(np.maximum(jackknife / (np.diag(matrix) + 1e-300), 1.0))
-            matrix *= np.outer(scale, scale)
-        squares = own * own
-        return matrix, (squares / kept).sum(axis=1) / np.maximum(squares.sum(axis=1), 1e-300)
+            matrix += excess(jackknife.T @ jackknife * (1 - 1 / len(sums)), matrix)
+        squares = (own * own).sum(axis=1)
+        return root @ matrix @ root.T, float((squares / kept).sum() / (squares.sum() or 1.0))
 
-    def _kept(self, axis: int, weights: Array, groups: Array | None) -> Array:
-        """Return 1 − leverage in the smoother, relative to its mean, for each point or group."""
+    def _kept(self, axis: int) -> Array:
+        """Return 1 − leverage in the smoother, relative to its mean, for each point of a side."""
         if (root := self.roots[axis]) is None:
-            return np.ones((1, 1))
+            return np.ones(1)
         leverage = np.einsum("ir,ir->i", root, root)
-        mean = leverage.mean()
-        if groups is None:
-            return np.maximum(1 - leverage[None], 1e-3) / (1 - mean)
+        return np.maximum(1 - leverage, 1e-3) / (1 - leverage.mean())
+
+    def _kept_by_groups(self, axis: int, weights: Array, groups: Array) -> Array:
+        """Return the same for each group, along the `weights` that β̂ puts on its cells."""
+        if (root := self.roots[axis]) is None:
+            return np.ones(1)
         members = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
-        shares = np.empty((len(weights), len(members)))
-        for number, rows in enumerate(members):
-            part = weights[:, rows]
-            whole = np.maximum(np.einsum("kit,kit->k", part, part), 1e-300)
-            shares[:, number] = (flatten(root[rows].T @ part) ** 2).sum(axis=1) / whole
-        return np.maximum(1 - shares, 1e-3) / (1 - mean)
+        removed = np.array([np.sum((root[rows].T @ weights[:, rows]) ** 2) for rows in members])
+        whole = _by_group(np.einsum("kit,kit->i", weights, weights), groups)
+        mean = np.vdot(root, root) / len(root)
+        return np.maximum(1 - removed / (whole + 1e-12 * whole.sum()), 1e-3) / (1 - mean)
 
 
-def with_shrunken_excess(clustered: Array, common: Array, shrinkage: Array) -> Array:
-    """Restore the excess of clustered variances over those that ignore dependence.
+class _Leverage(NamedTuple):
+    """H = `axes` diag(`shares`) `axes`′ for each of some clusters. Negligible shares are zero."""
 
-    Smoothing shrinks independent noise by 1 − leverage in variance, but a cluster's own slope or
-    slow shock by that much in size, and so by its square in variance.
-    """
-    return clustered + (shrinkage - 1) * np.maximum(clustered - common, 0.0)
+    shares: Array
+    axes: Array
+
+    @classmethod
+    def of(cls, blocks: Array) -> _Leverage:
+        """Decompose XX′, for a stack of the clusters' regressors X of shape (K, cells)."""
+        if blocks.shape[1] > blocks.shape[2]:
+            axes, values, _ = np.linalg.svd(blocks, full_matrices=False)
+            shares = values**2
+        else:
+            shares, axes = np.linalg.eigh(blocks @ blocks.swapaxes(1, 2))
+        return cls(np.where(shares > TUNING.notable_leverage, np.minimum(shares, 1.0), 0.0), axes)
+
+    def times(self, values: Array, stack: Array) -> Array:
+        """Multiply each matrix of a stack by its H, with `values` in place of the shares."""
+        return self.axes @ (values[:, :, None] * (self.axes.swapaxes(1, 2) @ stack))
+
+
+def _batches(clusters: Array, groups: Array | None) -> list[tuple[Array, Array]]:
+    """Return batches of equally large clusters, each with the rows of its clusters."""
+    if groups is None:
+        return [(clusters, clusters)] if len(clusters) else []
+    return [(cluster[None], np.flatnonzero(groups == cluster)) for cluster in clusters]
+
+
+def _blocks(stack: Array, rows: Array, clusters: Array) -> Array:
+    """Return a matrix for each cluster of a batch: a row per grid, and a column per cell."""
+    return stack[:, rows].reshape(len(stack), len(clusters), -1).swapaxes(0, 1)
 
 
 def design_effect(resid: Array, groups: Array) -> float:
@@ -114,21 +161,21 @@ def _by_group(values: Array, groups: Array | None) -> Array:
     return members @ values
 
 
-def _from_typical_clusters(
-    weights: Array, resid: Array, shares: Array, groups: Array | None
-) -> Array:
-    """Return the covariance of the scores if each cluster had the residuals of a typical one."""
-    if groups is not None:
-        sizes = np.bincount(groups)[:, None]
-        totals = np.stack([_by_group(grid, groups) for grid in weights])
-        between = _from_typical_clusters(totals, _by_group(resid, groups) / sizes, shares, None)
-        within = weights - (totals / sizes)[:, groups]
-        return between + _from_typical_clusters(within, resid, shares[:, groups], None)
-    influential = shares.any(axis=0)
-    scale = np.maximum(np.count_nonzero(resid, axis=0), 1) ** -0.5  # holes have no residual
+def _from_typical_rows(weights: Array, resid: Array, seen: Array) -> Array:
+    """Return the covariance of some rows' scores if each had the residuals of a typical row."""
+    scale = np.maximum(np.count_nonzero(seen, axis=0), 1) ** -0.5  # holes have no residual
     if len(resid) > resid.shape[1]:
-        part = weights[:, influential] * shares[:, influential, None] * scale
-        return flatten(part @ gram_of(resid)) @ flatten(part).T
-    if influential.mean() < 0.5:  # else picking them out costs more than it saves
-        weights, shares = weights[:, influential], shares[:, influential]
-    return cross_products(inner(weights.swapaxes(1, 2), (resid * scale).T) * shares[:, :, None])
+        return flatten(weights * scale @ gram_of(resid)) @ flatten(weights * scale).T
+    return cross_products(inner(weights.swapaxes(1, 2), (resid * scale).T))
+
+
+def _from_typical_groups(
+    weights: Array, own: Array, resid: Array, seen: Array, groups: Array
+) -> Array:
+    """Likewise for whole groups, between and within them; `own` has the group of each row."""
+    own = np.unique(own, return_inverse=True)[1]
+    totals = np.stack([_by_group(grid, own) for grid in weights])
+    means = _by_group(resid, groups) / np.bincount(groups)[:, None]
+    within = weights - (totals / np.bincount(own)[:, None])[:, own]
+    between = _from_typical_rows(totals, means, _by_group(seen, groups))
+    return between + _from_typical_rows(within, resid, seen)

@@ -12,11 +12,12 @@ from scipy import special
 
 from ..estimation.estimate import Estimate
 from ..linalg.absorbed import is_nested
-from ..linalg.grids import Array, cross_products, flatten, inverse
+from ..linalg.grids import Array, combine, cross_products, flatten, inverse
 from ..linalg.threads import parallel_map
 from ..tuning import TUNING
-from .allowances import Allowances, with_shrunken_excess
+from .allowances import Allowances
 from .corrections import Correction, residual_df, share_left_by_absorbed
+from .matrices import clear_excess, mean_ratio, ratios
 
 Clusters = Literal["entity", "time"] | Array  # an array holds a group number for each cell
 SIDES = ("entity", "time")
@@ -30,10 +31,13 @@ def has_few_periods(shape: tuple[int, int]) -> bool:
 def period_shocks_pvalue(estimate: Estimate) -> float:
     """Test that the scores have mean zero in every period, with entities independent.
 
-    This is Hotelling's test for each coefficient, combined by Bonferroni's rule.
+    This is Hotelling's test for each of K combinations of the coefficients, joined by Bonferroni's
+    rule. The combinations are those that are uncorrelated under both the usual and the robust
+    covariance, so that the coding of the regressors plays no part.
     """
-    pvalues = []
-    for scores in estimate.outcome_weights * estimate.resid:
+    pvalues, weights = [], estimate.outcome_weights
+    axes = ratios(cross_products(weights, estimate.resid**2), estimate.bread)[1]
+    for scores in combine(axes.T @ estimate.gram, weights) * estimate.resid:
         count, df = len(scores), scores.shape[1] - 1
         totals, centred = scores.sum(axis=0), scores - scores.mean(axis=0)
         statistic = totals @ inverse(centred.T @ centred) @ totals * (count - df) / count / df
@@ -72,7 +76,11 @@ class Clustered(NamedTuple):
 
 @dataclass(frozen=True)
 class Clustering:
-    """The sums of `weights`, of shape (K, N, T), times the errors, for which `resid` stands."""
+    """The sums of `weights`, of shape (K, N, T), times the errors, for which `resid` stands.
+
+    `allowances` apply to the sums behind the `estimate` itself. If `floored`, a second way of
+    clustering never lowers the covariance.
+    """
 
     weights: Array
     resid: Array
@@ -80,9 +88,10 @@ class Clustering:
     clusters: Sequence[Clusters]
     factors: Correction
     allowances: Allowances | None = None
+    floored: bool = False
 
     def covariance(self) -> Clustered:
-        """Return the covariance of those sums."""
+        """Return the covariance of those sums; two ways, V₁ + V₂ − V₁₂ if that may stand."""
         if self.allowances is not None:
             _ = self._cells  # both directions need it, and one thread would wait for the other
         parts, counts = zip(*parallel_map(self._one_way, self.clusters), strict=True)
@@ -92,21 +101,12 @@ class Clustering:
             return Clustered(parts[0], df, df)
         overlap = self._overlap()
         matrix = parts[0] + parts[1] - overlap
-        if self.allowances is not None:
-            # The second direction may not lower a variance (MacKinnon, Nielsen and Webb's rule).
-            variances = np.max([np.diag(part) for part in (matrix, *parts)], axis=0)
-            # The floor leaves only the noise of what each direction adds to the overlap.
-            shares = [np.diag(part - overlap).clip(0) / (variances + 1e-300) for part in parts]
-            noise = sum(np.mean(s**2) / (n - 1) for s, n in zip(shares, counts, strict=True))
-            floored = with_variances(_floored(parts, overlap), variances)
-            return Clustered(floored, df, 1 / max(float(noise), 1e-6))
-        # A difference of matrices has smaller eigenvalues than a sum of as many squares. In
-        # simulation, counting two thirds of them keeps the size of joint tests.
-        if _is_positive(matrix, overlap):
+        if not self.floored and (ratios(matrix, overlap)[0] > 0).all():
+            # A difference of matrices has smaller eigenvalues than a sum of as many squares. In
+            # simulation, counting two thirds of them keeps the size of joint tests.
             return Clustered(matrix, df, TUNING.two_way_joint_share * df)
-        excesses = [np.maximum(np.diag(part - overlap), 0.0) for part in parts]
-        floored = with_variances(_floored(parts, overlap), np.diag(overlap) + sum(excesses))
-        return Clustered(floored, df, df, repaired=True)
+        matrix, sampling_df = _two_way_with_floor(parts, counts, overlap)
+        return Clustered(matrix, df, sampling_df, repaired=not self.floored)
 
     def as_fixest(self) -> Clustered:
         """Likewise with fixest's factor G/(G − 1) · (n − 1)/(n − K).
@@ -150,12 +150,11 @@ class Clustering:
             count = int(members.max()) + 1
             across *= self._for_groups(clusters, axis)
         if self.allowances is not None:
-            matrix, shrinkage = self.allowances.cluster_matrix(
-                self.weights, self.estimate.regressors, self.resid, axis, members
-            )
-            variances = across * np.diag(matrix)
-            variances = with_shrunken_excess(variances, np.diag(self._cells), across * shrinkage)
-            return with_variances(matrix, variances), count
+            matrix, shrinkage = self.allowances.cluster_matrix(self.estimate, axis, members)
+            # Smoothing shrinks independent noise by 1 − leverage in variance, but a cluster's own
+            # slope or slow shock by that much in size, and so by its square in variance.
+            dependence = clear_excess(across * matrix, self._cells, count)
+            return across * matrix + max(across * shrinkage - 1, 0.0) * dependence, count
         sums = np.einsum(f"kit,it->k{'it'[axis]}", self.weights, self.resid)
         if members is not None:
             sums = np.array([np.bincount(members, row) for row in sums])
@@ -206,37 +205,18 @@ def _few(count: int) -> float:
     return count / (count - 1)
 
 
-def _floored(parts: Sequence[Array], overlap: Array) -> Array:
-    """Add to the overlap what each direction has in excess of it, which is always valid."""
-    return overlap + sum(_excess(part, overlap) for part in parts)
+def _two_way_with_floor(
+    parts: Sequence[Array], counts: Sequence[int], overlap: Array
+) -> tuple[Array, float]:
+    """Return V₁ plus the excess of V₂ over the overlap, and the number of sums that this is worth.
 
-
-def with_variances(matrix: Array, variances: Array) -> Array:
-    """Keep the correlations of a matrix, and give it these variances.
-
-    A floor for matrices would raise each variance by more, the more regressors there are.
+    V₁ is the direction with more clusters. With one regressor the result is the largest of V₁, V₂
+    and V₁ + V₂ − V₁₂, as MacKinnon, Nielsen and Webb propose.
     """
-    scale = np.sqrt(variances / np.where(np.diag(matrix) > 0, np.diag(matrix), 1.0))
-    return matrix * np.outer(scale, scale)
-
-
-def _whitener(reference: Array) -> tuple[Array, Array]:
-    """Return R and its inverse on the range, with R R′ = reference, whatever the units."""
-    scale = np.sqrt(np.diag(reference))
-    scale = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(reference / np.outer(scale, scale))
-    roots, vectors = np.sqrt(values[values > 1e-14]), vectors[:, values > 1e-14]
-    return scale[:, None] * vectors * roots, (vectors / roots).T / scale
-
-
-def _is_positive(matrix: Array, reference: Array) -> bool:
-    whiten = _whitener(reference)[1]
-    return bool((np.linalg.eigvalsh(whiten @ matrix @ whiten.T) > 0).all())
-
-
-def _excess(matrix: Array, reference: Array) -> Array:
-    """Return matrix − reference, raised to zero in each direction where it is negative."""
-    root, whiten = _whitener(reference)
-    values, vectors = np.linalg.eigh(whiten @ matrix @ whiten.T)
-    directions = root @ vectors
-    return directions * np.maximum(values - 1, 0.0) @ directions.T
+    sizes = [mean_ratio(part, overlap) for part in parts]
+    second, first = sorted((0, 1), key=lambda side: (counts[side], sizes[side]))
+    added = clear_excess(parts[second], min(sizes[first], 1.0) * overlap, counts[second])
+    matrix = parts[first] + added
+    shares = ratios(added, matrix)[0] if matrix.any() else np.zeros(1)
+    noise = (1 - shares) ** 2 / (counts[first] - 1) + shares**2 / (counts[second] - 1)
+    return matrix, 1 / float(noise.mean())

@@ -102,13 +102,17 @@ def sum_of_squares(
     request: CovarianceRequest,
     factors: Correction,
     allowances: Allowances | None = None,
+    floored: bool = False,
 ) -> Covariance:
     """Estimate the covariance of the sums of `weights`, of shape (K, N, T), times the errors."""
     df = residual_df(estimate) - len(weights)
     if request.kind == "robust":
         return Covariance(factors.cell * cross_products(weights, resid * resid), df, "Robust")
     if request.kind == "clustered":
-        clustering = Clustering(weights, resid, estimate, request.clusters, factors, allowances)
+        floored = floored or allowances is not None
+        clustering = Clustering(
+            weights, resid, estimate, request.clusters, factors, allowances, floored
+        )
         as_fixest = request.df_correction == "fixest"
         found = clustering.as_fixest() if as_fixest else clustering.covariance()
         return Covariance(label=f"Clustered ({request.sides})", **found._asdict())

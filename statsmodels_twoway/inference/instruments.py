@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +11,7 @@ from ..linalg.grids import Array, cross_products, inverse, observed, residual
 from .allowances import Allowances
 from .corrections import correction
 from .covariance import Covariance, CovarianceRequest, covariance, sum_of_squares
+from .matrices import transport
 
 
 @dataclass(frozen=True)
@@ -117,17 +117,5 @@ def _joined(blocks: list[Array], joint: Array) -> Array:
     """Give a joint covariance these diagonal blocks, and keep its correlations between them."""
     count, size = len(blocks), len(blocks[0])
     joint = joint.reshape(count, size, count, size)
-    maps = []
-    for number, target in enumerate(blocks):
-        units = np.sqrt(np.diag(target)) + 1e-300
-        outer = np.outer(units, units)
-        root = _on_eigenvalues(np.sqrt, target / outer)
-        whiten = _on_eigenvalues(lambda values: values**-0.5, joint[number, :, number] / outer)
-        maps.append(units[:, None] * (root @ whiten) / units)
+    maps = [transport(joint[number, :, number], target) for number, target in enumerate(blocks)]
     return np.einsum("alp,apbq,bmq->albm", maps, joint, maps)
-
-
-def _on_eigenvalues(function: Callable[[Array], Array], matrix: Array) -> Array:
-    values, vectors = np.linalg.eigh(matrix)
-    kept = values > 1e-13 * values[-1]
-    return vectors[:, kept] * function(values[kept]) @ vectors[:, kept].T

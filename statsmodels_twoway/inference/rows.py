@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..estimation.estimate import Estimate
-from ..linalg.grids import combine
+from ..linalg.grids import combine, cross_products
 from .allowances import Allowances
-from .clustering import with_variances
 from .corrections import Correction
 from .covariance import Covariance, CovarianceRequest, covariance, sum_of_squares
+from .matrices import excess, mean_ratio
 
 
 def row_covariance(
@@ -20,7 +20,7 @@ def row_covariance(
     """Return the covariance, with a cell's rows always in one cluster.
 
     A cell's score has two parts, from its mean and from the deviations within it. Only the first
-    is shrunk by the smoothing, so only that is scaled up by the usual corrections.
+    is shrunk by the smoothing, so only that gets the usual corrections, whose excess is added.
     """
     if estimate.within_cells is None:
         return covariance(estimate, request, allowances)
@@ -36,18 +36,11 @@ def row_covariance(
     if request.df_correction == "fixest" and request.kind == "clustered":
         return sum_of_squares(between + within, ones, estimate, request, none)
     found = covariance(estimate, request, allowances)
-    if np.vdot(within, within) <= 1e-20 * np.vdot(between, between):
+    if mean_ratio(cross_products(within), cross_products(between) + cross_products(within)) < 1e-12:
         return found
-
-    def of(scores: np.ndarray) -> Covariance:
-        """As in the default's errors, a second way of clustering may not lower a variance."""
-        joint = sum_of_squares(scores, ones, estimate, request, none)
-        if request.kind != "clustered" or request.df_correction != "adaptive":
-            return joint
-        sides = (replace(request, clusters=(side,)) for side in request.clusters)
-        each = [joint, *(sum_of_squares(scores, ones, estimate, side, none) for side in sides)]
-        variances = np.max([np.diag(part.matrix) for part in each], axis=0)
-        return replace(joint, matrix=with_variances(joint.matrix, variances), repaired=False)
-
-    scale = np.sqrt(np.diag(found.matrix) / (np.diag(of(between).matrix) + 1e-300))
-    return of(scale[:, None, None] * between + within)
+    floored = request.df_correction == "adaptive"
+    whole, plain = (
+        sum_of_squares(scores, ones, estimate, request, none, floored=floored)
+        for scores in (between + within, between)
+    )
+    return replace(whole, matrix=whole.matrix + excess(found.matrix, plain.matrix))

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..estimation.estimate import Estimate
-from .clustering import with_variances
 from .covariance import Covariance
+from .matrices import mean_ratio
 
 
 def median_estimate(estimates: list[Estimate]) -> tuple[Estimate, int]:
@@ -26,13 +26,14 @@ def median_estimate(estimates: list[Estimate]) -> tuple[Estimate, int]:
 def median_covariance(
     median: Estimate, estimates: list[Estimate], covariances: list[Covariance]
 ) -> Covariance:
-    """Add each split's squared distance from the median to its covariance, and take medians.
+    """Add each split's squared distance from the median to its covariance, and take the median.
 
-    Only the variances are medians. The correlations are those of the mean, which is always valid.
+    That is the middle one of these matrices, ranked by their size relative to their mean.
     """
     gaps = [estimate.params - median.params for estimate in estimates]
     wider = np.array(
         [c.matrix + np.outer(gap, gap) for c, gap in zip(covariances, gaps, strict=True)]
     )
-    variances = np.median(np.diagonal(wider, axis1=1, axis2=2), axis=0)
-    return replace(covariances[0], matrix=with_variances(wider.mean(axis=0), variances))
+    order = np.argsort([mean_ratio(matrix, wider.mean(axis=0)) for matrix in wider])
+    middle = order[[(len(order) - 1) // 2, len(order) // 2]]
+    return replace(covariances[0], matrix=wider[middle].mean(axis=0))

@@ -58,6 +58,15 @@ def inverse(gram: Array, tolerance: float = 1e-14) -> Array:
     return (vectors / values[..., None, :]) @ np.swapaxes(vectors, -1, -2) / outer
 
 
+def whitener(gram: Array, tolerance: float = 1e-14) -> Array:
+    """Return A with A G A′ = I, whatever the units. It has as many rows as G has rank."""
+    scale = np.sqrt(np.abs(np.diag(gram)))
+    scale = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    kept = values > tolerance * values.max(initial=0.0)
+    return (vectors[:, kept] / np.sqrt(values[kept])).T / scale
+
+
 def slopes(gram: Array) -> Array:
     """Regress the first variable on the others, given the cross products of them all."""
     return inverse(gram[1:, 1:]) @ gram[1:, 0]

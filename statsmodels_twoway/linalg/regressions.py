@@ -40,6 +40,21 @@ def distinct_rows(weights: Array) -> Patterns:
     return (weights[first], numbers) if 2 * len(first) < len(weights) else (weights, None)
 
 
+def _pseudo_inverses(grams: Array) -> Array:
+    """Invert a stack of Gram matrices, so that a row with too few cells is fitted exactly.
+
+    A plain inverse of a singular matrix would leave rounding error in the third digit of the
+    residuals. So the few that are nearly singular are inverted through their eigenvalues.
+    """
+    sizes = np.trace(grams, axis1=1, axis2=2) + 1e-200
+    inverses = np.linalg.inv(grams + 1e-14 * sizes[:, None, None] * np.eye(grams.shape[1]))
+    singular = np.abs(np.einsum("irr->ir", inverses)).sum(axis=1) * sizes > 1e7
+    values, vectors = np.linalg.eigh(grams[singular])
+    values = np.where(values > 1e-11 * sizes[singular, None], values, np.inf)
+    inverses[singular] = (vectors / values[:, None]) @ vectors.swapaxes(1, 2)
+    return inverses
+
+
 class RowRegression:
     """One regression per row of a grid, all on the columns of one basis.
 
@@ -57,10 +72,7 @@ class RowRegression:
         if weights is None:
             return
         distinct, numbers = patterns or distinct_rows(weights)
-        size, grams = basis.shape[1], row_grams(basis, distinct) + penalty
-        # A trace of ridge lets a row with too few cells be fitted exactly instead of failing.
-        ridge = 1e-13 * np.trace(grams, axis1=1, axis2=2) + 1e-200
-        self.pattern_inverses = np.linalg.inv(grams + ridge[:, None, None] * np.eye(size))
+        self.pattern_inverses = _pseudo_inverses(row_grams(basis, distinct) + penalty)
         self.inverses = self.pattern_inverses[slice(None) if numbers is None else numbers]
 
     def weighted(self, grid: Array) -> Array:

@@ -111,7 +111,7 @@ def _within(tall: Array, rank: int) -> Spectrum:
     """Decompose a tall matrix through the eigenvectors of its Gram matrix."""
     squares, vectors = np.linalg.eigh(gram := gram_of(tall))
     squares, right = squares[::-1], vectors[:, ::-1][:, :rank].copy()
-    squares = np.where(squares > 1e-14 * squares[0], squares, 0.0)
+    squares = np.where(squares > 1e-13 * squares[0], squares, 0.0)
     values = np.sqrt(squares[:rank])
     # The sign of a singular vector is free; the skew fixes it without reference to any order.
     right *= np.copysign(values > 0, (right * right * right).sum(axis=0))

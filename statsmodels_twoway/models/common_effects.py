@@ -81,7 +81,7 @@ class CommonEffectsFitter(Fitter):
             return Inferred(regressions.mean_group()[1])
         if request.kind != "pesaran":
             return super().analytic(outcome, request)
-        if regressions.identified.all():
+        if regressions.identified[regressions.informative].all():
             return Inferred(regressions.pooled_covariance(outcome.estimate))
         message = (
             f"{self._unidentified(regressions)}. Pesaran's covariance needs those, so errors "

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ..default.basis import Basis
 from ..default.checks import (
     ROUGH,
     SHIFTS,
@@ -120,7 +121,8 @@ def score_checks(
             groups = units[1]
     parts = estimate.regressors, estimate.resid, estimate.weights, problem.steps
     count = len(estimate.resid) if groups is None else groups.max() + 1
-    described = described or describe_regressors(problem.net_of_absorbed)
+    data = problem.net_of_absorbed
+    described = described or describe_regressors(data, basis=Basis.as_written(data))
     found = score_statistics(described, *parts, groups, remove)
     found = {name: t for name, t in found.items() if problem.data.ordered or name not in SHIFTS}
     return {name: two_sided(values, max(count - 1, 1)) for name, values in found.items()}
@@ -183,9 +185,8 @@ def all_structure(estimate: Estimate, left: Array, described: Regressors) -> dic
     if data.within_cells is not None:  # variation within cells is noise too
         within = np.diag(data.within_gram)[1:] > 1e-10 * np.diag(estimate.gram)
         shares, thin = {at: s for at, s in shares.items() if not within[at]}, thin & ~within
-    shares |= {
-        int(at): 1 - left[at] for at in np.flatnonzero(thin & (described.floors(len(left)) < 1))
-    }
+    quiet = [x.position - 1 for x in described.exogenous if x.floor < 1]
+    shares |= {at: 1 - left[at] for at in quiet if at < len(left) and thin[at]}
     return {
         at: share
         for at, share in sorted(shares.items())

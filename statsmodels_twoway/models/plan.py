@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..default.allowances import allowances_for
+from ..default.basis import Basis
 from ..default.fit import DefaultOptions, fit_default, usual_refreshes
 from ..default.regressors import Regressors, describe_regressors
 from ..estimation.data import PanelArrays
@@ -136,10 +137,10 @@ class PlanFit:
 
     @cached_property
     def regressors(self) -> Regressors:
-        """The regressors' factors and noise floors, for the checks."""
-        return self.described or describe_regressors(
-            completed(self.estimate.problem.net_of_absorbed)
-        )
+        """The factors and noise floors of the user's own regressors, for the checks."""
+        data = self.estimate.problem.net_of_absorbed
+        basis = Basis.as_written(data)
+        return describe_regressors(completed(data, basis.mix), basis=basis)
 
     @cached_property
     def allowances(self) -> Allowances | None:

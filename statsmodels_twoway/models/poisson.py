@@ -92,6 +92,10 @@ class PoissonFitter(NonparametricFitter):
     def linear(self, outcome: Outcome) -> PlanFit:
         return outcome.parts.linear
 
+    def scored(self, outcome: Outcome) -> Estimate:
+        found: PoissonFit[PlanFit] = outcome.parts
+        return replace(found.linear.estimate, resid=found.moment.resid * found.rates)
+
     def analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
         if request.kind == "unadjusted":
             raise ValueError(
@@ -99,7 +103,7 @@ class PoissonFitter(NonparametricFitter):
                 "variance to follow the mean. Leave out cov_type, or use 'robust'."
             )
         found: PoissonFit[PlanFit] = outcome.parts
-        estimate, allowances = found.linear.estimate, found.linear.allowances
+        estimate, allowances = found.moment, found.linear.allowances
         allowances = allowances and replace(allowances, noise_sizes=noise_sizes(estimate))
         linear = row_covariance(estimate, request, allowances)
         matrix = found.sensitivity @ linear.matrix @ found.sensitivity.T
@@ -112,7 +116,7 @@ class PoissonFitter(NonparametricFitter):
         super().check(outcome, request, inferred, left)
         if self.plan.is_plain:
             return
-        derivative = np.linalg.pinv(outcome.parts.sensitivity)
+        derivative = np.linalg.inv(outcome.parts.sensitivity)
         variances = np.diag(derivative @ inferred.covariance.matrix @ derivative.T)
         errors = np.sqrt(variances * self.within / outcome.estimate.nobs)
         if (weak := errors > TUNING.most_derivative_error).any():

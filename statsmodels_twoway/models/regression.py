@@ -75,16 +75,18 @@ class NonparametricFitter(Fitter):
         return threads_for(self.panel.values[0].size, self.plan.has_thin_products)
 
     def estimate(self) -> Outcome:
-        outcome = self.describe(found := self.plan.fit(self.panel.problem))
+        outcome = self.describe(self.plan.fit(self.panel.problem))
         if not self.plan.is_plain:
-            is_whole = found.described and self.panel.mask is None and not self.panel.seasons
-            centred = found.regressors.centred if is_whole else None
-            outcome.fixed_effects = two_way_slopes(self.panel.without_seasons, centred)
+            outcome.fixed_effects = two_way_slopes(self.panel.without_seasons)
         return outcome
 
     def linear(self, outcome: Outcome) -> PlanFit:
         """Return the linear fit behind an outcome, on which the checks are made."""
         return outcome.parts
+
+    def scored(self, outcome: Outcome) -> Estimate:
+        """Return the estimate whose regressors times residuals are the terms of the moment."""
+        return self.linear(outcome).estimate
 
     def describe(self, found: PlanFit) -> Outcome:
         """Gather what the results show of a linear fit."""
@@ -142,7 +144,9 @@ class NonparametricFitter(Fitter):
         suspects = fit_warnings.all_structure(estimate, left, found.regressors)
         inferred.notes += fit_warnings.about_noise(self.sample, left, suspects)
         as_observed = found.regressors if estimate.mask is None else None
-        inferred.checks = fit_warnings.score_checks(estimate, request, remove, as_observed)
+        inferred.checks = fit_warnings.score_checks(
+            self.scored(outcome), request, remove, as_observed
+        )
         if self.panel.rows.index.steps is not None or not self.panel.rows.index.ordered:
             warned = np.isin(np.arange(len(left)), list(suspects))
             inferred.notes += fit_warnings.about_checks(self.sample, inferred.checks, warned)

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..default.seasons import has_seasons
 from ..estimation.orthogonal import Method
-from ..linalg.grids import cross_products
+from ..inference.matrices import ratios
+from ..linalg.grids import cross_products, inverse, observed
 from ..linalg.threads import threads_for
 from ..messages import check_count, some_flagged
 from ..panel.panel import Panel
@@ -45,9 +46,16 @@ def _if_found(panel: Panel, method: Method, cycle: int) -> Panel:
         data, seasonal = panel.problem.net_of_absorbed, replace(panel, seasons=cycle)
         if not has_seasons(data, steps - steps[0], cycle):
             return panel
-        left = np.diag(cross_products(seasonal.problem.net_of_absorbed.x, panel.weights))
-    if not (lost := left < TUNING.little_variation * panel.within).any():
+        left, whole = (
+            cross_products(observed(each.within(each.data.x), panel.mask), panel.weights)
+            + data.within_gram[1 : len(data.values), 1 : len(data.values)]
+            for each in (seasonal.problem, panel.problem)
+        )
+    shares, directions = ratios(left, whole)
+    if shares[0] >= TUNING.little_variation:
         return seasonal
+    loadings = np.abs(inverse(whole) @ directions[:, 0]) * np.sqrt(np.diag(whole))
+    lost = loadings > 0.1 * loadings.max()
     note = (
         "Seasonal patterns differ by entity. They were not removed, since nothing would be left of "
         f"{some_flagged(panel.sample.regressors, lost)}."

@@ -23,9 +23,12 @@ def set_traits_aside(table: Table) -> None:
     one_row = np.zeros(entity.max() + 1, dtype=int)
     one_row[entity] = np.arange(len(entity))
     covariates = table.values[1:]
-    fixed = (covariates == covariates[:, one_row[entity]]).all(axis=1) & (np.ptp(covariates, 1) > 0)
+    changes = np.abs(covariates - covariates[:, one_row[entity]]).max(axis=1)
+    fixed = changes < 1e-10 * np.ptp(covariates, axis=1)
     table.traits = [name for name, flag in zip(table.names[1:], fixed, strict=True) if flag]
-    table.beside |= dict(zip(table.policy_columns[2:], covariates[fixed], strict=True))
+    table.beside |= dict(
+        zip(table.policy_columns[2:], covariates[fixed][:, one_row[entity]], strict=True)
+    )
     table.keep_variables(~fixed)
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..default.basis import Basis
 from ..default.first_step import first_step, refreshed_slopes
 from ..default.proxies import weighted_proxies
 from ..default.rank import choose_proxy_rank
@@ -62,12 +63,13 @@ class EigenfunctionProxy:
 
     def fit(self, data: PanelArrays, params: Array | None = None) -> Proxies:
         """Return the proxies; with `params`, skip the first step and use that β."""
-        rank, converged = choose_proxy_rank(data, self.n_factors), True
+        basis = Basis.of(data) if self.n_proxies is None else Basis.as_written(data)
+        rank, converged = choose_proxy_rank(data, self.n_factors, basis), True
         if self.n_proxies is None:
-            return self._weighted(data, params, describe_regressors(data, rank))
+            return self._weighted(data, params, describe_regressors(data, rank, basis))
         check_room(self.n_proxies, data.shape)
         if params is None and data.endogenous:  # least squares would not be consistent
-            params = first_step(data, describe_regressors(data, rank))
+            params = first_step(data, describe_regressors(data, rank, basis))
         elif params is None:
             first = fit_factor_model(data.values, rank)
             params, converged = first.params, first.converged
@@ -95,4 +97,5 @@ class EigenfunctionProxy:
             start = first_step(data, regressors)
         else:
             start = refreshed_slopes(data, regressors, params)
-        return weighted_proxies(data, regressors, start, self.source != "residual", params is None)
+        joint = self.source != "residual"
+        return weighted_proxies(data, regressors, start, joint, params is None)[0]

@@ -179,7 +179,7 @@ def independent_rows(matrix: Array) -> int:
     scaled = matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-300)
     return int(
         np.linalg.matrix_rank(
-            scaled / np.maximum(np.abs(scaled).max(axis=1, keepdims=True), 1e-300)
+            scaled / np.maximum(np.abs(scaled).max(axis=1, keepdims=True), 1e-300), tol=1e-10
         )
     )
 

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..default.outcome import outcome_factors
 from ..default.pruning import pruned_weights
 from ..default.regressors import describe_regressors
 from ..default.ridge import RidgeOptions, ridge_bases
 from ..estimation.data import PanelArrays
 from ..estimation.geometry import Proxies
 from ..estimation.weights import Operator
+from ..factors.rank import generous_rank
 from ..linalg.grids import cross_products
 from ..linalg.projection import two_way_residual
 from ..messages import check_positive
@@ -66,5 +68,8 @@ class RidgeSmoother(RidgeOptions):
             # Pruning on Y itself would remove what is large in Xβ + ε, and bias β̂ to zero.
             residuals = two_way_residual(data.stack, bases[0].root, bases[1].root)
             params = data.solve(cross_products(residuals))
-        weights = pruned_weights(bases, data, describe_regressors(data), params, self.prune)
+        outcome = outcome_factors(data.residual(params), data.mask, generous_rank(data.shape))
+        weights = pruned_weights(
+            bases, data, describe_regressors(data), params, outcome, self.prune
+        )
         return weights.entity, weights.time

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ..estimation.problem import Problem
-from ..linalg.grids import Array, observed, orthonormal
+from ..linalg.grids import Array, inverse, observed, orthonormal
 from .cells import free_terms
 
 _RIDGE = 1e-10  # settles the dummies that are redundant
@@ -87,7 +87,7 @@ class AbsorbedFit:
         basis = free_terms(self.problem)
         seen = other.identified() & observed(np.ones(grid.shape, bool), self.problem.data.mask)
         grams = np.einsum("it,tr,ts->irs", seen, basis, basis, optimize=True)
-        own = np.einsum("irs,is->ir", np.linalg.pinv(grams), mistakes * seen @ basis)
+        own = np.einsum("irs,is->ir", inverse(grams, 1e-10), mistakes * seen @ basis)
         return bool(np.abs((mistakes - own @ basis.T) * seen).max() < 1e-6)
 
     def _arbitrary_coefficients(self) -> Array:

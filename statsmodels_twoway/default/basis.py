@@ -1,0 +1,177 @@
+"""A basis of the variables that does not depend on how the model was written.
+
+Least squares gives one answer for X and for XA + c. The default treats each regressor by its own
+spectrum and noise floor, so it first replaces the regressors by combinations that their span alone
+determines. These run from all structure to all noise:
+
+1. the combinations without noise, such as policy dummies, which `noiseless.py` finds exactly;
+2. the principal axes of the other combinations' noise, relative to their whole variation.
+
+Each noisy combination is taken net of the quiet ones, so that it carries none of their structure.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..estimation.data import PanelArrays
+from ..factors.rank import generous_rank
+from ..linalg.grids import Array, combine, cross_products, inverse, whitener
+from ..linalg.projection import demean
+from ..tuning import TUNING
+from .noiseless import low_rank_combinations, seldom_moving_combinations
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Combinations of the outcome, the regressors and the instruments that span them all.
+
+    Attributes
+    ----------
+    mix : ndarray of shape (1 + K + L, 1 + K + L)
+        Row j is the combination that takes the place of variable j. The outcome becomes its
+        residual under two-way fixed effects. The strictly exogenous variables are mixed among
+        themselves, and the other regressors are taken net of them.
+    noiseless : tuple of int
+        The rows that are known to have no noise on the grid.
+    """
+
+    mix: Array
+    noiseless: tuple[int, ...] = ()
+
+    @classmethod
+    def as_written(cls, data: PanelArrays) -> Basis:
+        """Return the user's own variables, for what is reported by their names."""
+        return cls(np.eye(len(data.stack)))
+
+    @classmethod
+    def of(cls, data: PanelArrays) -> Basis:
+        """Return the basis of a panel whose holes hold the fit of additive effects."""
+        centred = demean(data.stack)
+        between = cross_products(centred)
+        gram, mix = between + data.within_gram, np.eye(len(centred))
+        mix[0, 1 : len(data.values)] = -data.solve(between)
+        sample = _Sample.of(data, centred, mix[0])
+
+        exogenous = data.strictly_exogenous
+        others = [at for at in range(1, len(mix)) if at not in exogenous]
+        rows, n_noiseless = _exogenous_rows(sample, _whitened(mix[exogenous], gram), between)
+        mix[exogenous] = rows
+        # Instruments may fit a regressor exactly. A trace of it keeps the basis invertible.
+        net = mix[others] - (1 - 1e-4) * mix[others] @ gram @ rows.T @ _bread(rows, gram) @ rows
+        mix[others] = sample.by_noise(_whitened(net, gram))[0]
+        return cls(mix, tuple(exogenous[:n_noiseless]))
+
+    def coordinates(self, weights: Array) -> Array:
+        """Turn weights on the variables, in the last axis, into weights on this basis."""
+        return np.linalg.solve(self.mix.T, weights.T).T
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """Enough cells to tell noise from structure. Each stack has a grid for each variable.
+
+    Attributes
+    ----------
+    levels, changes : ndarray
+        The variables net of additive effects, and their changes from the period before.
+    original_changes : ndarray
+        Those changes before any trend or absorbed effect was removed.
+    seen, moved : ndarray of bool
+        Where the levels, and the changes, are observed. Elsewhere they are zero.
+    shape : (int, int)
+        That of the whole panel.
+    """
+
+    levels: Array
+    changes: Array
+    original_changes: Array
+    seen: Array
+    moved: Array
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(cls, data: PanelArrays, centred: Array, outcome: Array) -> _Sample:
+        """Take entities evenly by the size of their residuals, so that labels play no part."""
+        squares = combine(outcome[None], centred)[0] ** 2
+        periods = np.arange(data.shape[1]) if data.ordered else np.argsort(squares.sum(axis=0))
+        step = -(-data.shape[1] // TUNING.sampled_periods)
+        now, before = periods[1::step], periods[:-1:step]
+        count = min(TUNING.sampled_cells // len(now), data.shape[0])
+        ranks = np.linspace(0, data.shape[0] - 1, count).round().astype(int)
+        entities = np.argsort(squares.sum(axis=1))[ranks]
+
+        seen = (np.ones(data.shape, bool) if data.mask is None else data.mask)[entities]
+        own, moved = centred[:, entities], seen[:, now] & seen[:, before]
+        original = own if data.before_absorbing is None else data.before_absorbing[:, entities]
+        changes = ((z[..., now] - z[..., before]) * moved for z in (own, original))
+        shown = periods[::step]
+        return cls(own[..., shown] * seen[:, shown], *changes, seen[:, shown], moved, data.shape)
+
+    def by_noise(self, rows: Array) -> tuple[Array, Array]:
+        """Rotate orthonormal combinations to the axes of their noise; give each one's share of it.
+
+        The noise is what is left of the changes once the factors that they share are shrunk.
+        """
+        # Slightly unequal weights break the ties of a symmetric design, which rounding would.
+        changes = combine(rows, self.changes) * np.linspace(0.99, 1.01, len(self.moved))[:, None]
+        shares, axes = np.linalg.eigh(self.shrunken_gram(changes, changes))
+        scale = np.prod(self.shape) * self.seen.mean() / max(2 * self.moved.sum(), 1)
+        return axes.T @ rows, shares * scale
+
+    def net_of(self, rows: Array, quiet: Array) -> Array:
+        """Remove the `quiet` combinations from others, by slopes that their factors do not bias."""
+        both = combine(np.vstack([quiet, rows]), self.levels)
+        count, net = len(quiet), np.eye(len(both))[len(quiet) :]
+        for _ in range(TUNING.first_step_rounds if count and len(rows) else 0):
+            gram = self.shrunken_gram(both, combine(net, both))
+            # The ridge settles a combination that is zero in all of these cells.
+            ridge = 1e-9 * gram.trace() * np.eye(count)
+            net[:, :count] = -gram[count:, :count] @ inverse(gram[:count, :count] + ridge)
+        return net @ np.vstack([quiet, rows])
+
+    def shrunken_gram(self, stack: Array, source: Array) -> Array:
+        """Return a stack's cross products, once the factors of `source` are as weak as noise."""
+        tall = source.reshape(-1, source.shape[2])
+        squares, vectors = np.linalg.eigh(tall.T @ tall)
+        rank = min(generous_rank(self.shape), len(squares) // 2)
+        noise = squares[-1 - rank] + 1e-8 * squares[-1] + 1e-300
+        return cross_products(stack @ (vectors * np.sqrt(noise / np.maximum(squares, noise))))
+
+
+def _exogenous_rows(sample: _Sample, rows: Array, between: Array) -> tuple[Array, int]:
+    """Order orthonormal combinations from structure to noise; also count the noiseless ones."""
+    # With several rows in a cell, a combination may vary only within cells.
+    shares, axes = np.linalg.eigh(rows @ between @ rows.T)
+    off_grid, rest = axes[:, shares <= 1e-12].T @ rows, axes[:, shares > 1e-12].T @ rows
+    if len(rest) < 2:
+        return np.vstack([off_grid, rest]), len(off_grid)
+    rest = _whitened(rest, between)
+
+    changes = combine(rest, sample.original_changes)
+    steps, rest = (part @ rest for part in seldom_moving_combinations(changes, sample.moved))
+    both = np.vstack([steps, sample.by_noise(rest)[0]])
+    parts = low_rank_combinations(combine(both, sample.levels), sample.seen, len(steps))
+    low_rank, rest = (part @ both for part in parts)
+    exact = [sample.by_noise(_whitened(part, between))[0] for part in (steps, low_rank)]
+
+    rest, shares = sample.by_noise(_whitened(sample.net_of(rest, np.vstack(exact)), between))
+    is_quiet = shares * sum(sample.shape) < 1  # as in `noise_floor`
+    quiet, noisy = np.vstack([*exact, rest[is_quiet]]), rest[~is_quiet]
+    if is_quiet.any():
+        noisy = sample.by_noise(_whitened(sample.net_of(noisy, quiet), between))[0]
+    return np.vstack([off_grid, quiet, noisy]), len(off_grid) + len(steps)
+
+
+def _whitened(rows: Array, gram: Array) -> Array:
+    """Return combinations with the same span that are orthonormal, given the cross products."""
+    whiten = whitener(rows @ gram @ rows.T)
+    if len(whiten) < len(rows):
+        raise ValueError("The regressors are collinear on these cells. Drop one of them.")
+    return whiten @ rows
+
+
+def _bread(rows: Array, gram: Array) -> Array:
+    return inverse(rows @ gram @ rows.T)
