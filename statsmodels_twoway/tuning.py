@@ -97,7 +97,7 @@ class Tuning:
     most_absorbed_dummies: int = 100
     # Seasons are removed when their test rejects at this level. Removing them needlessly costs
     # only their degrees of freedom.
-    season_level: float = 0.01
+    season_level: float = 0.05
     # A regressor is sought to be free of noise on a complete block of so many periods.
     noiseless_block: int = 12
 
@@ -156,6 +156,8 @@ class Tuning:
     probed_factors: float = 1.5
     # With less of its variation left, a regressor's coefficient hinges on the fit of g.
     little_variation: float = 0.01
+    # With less than this left, a short panel is fitted again without each period.
+    thin_variation: float = 0.05
     # One cluster with this share of the information is like one of three treated entities.
     heavy_cluster: float = 0.3
     # The default's errors allow for that, so it warns only once a cluster has this share.

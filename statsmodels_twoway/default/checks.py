@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..factors.rank import generous_rank
+from ..inference.clustering import has_few_periods
 from ..linalg.grids import Array, flatten, period_pairs
 from ..linalg.products import grid_blocks, inner, row_blocks, tall_product
 from ..linalg.threads import parallel_map
@@ -105,7 +106,10 @@ def _score_tests(
         clusters = np.apply_along_axis(partial(np.bincount, groups), 2, entities)
     sides = [s[:, 1:] - used[..., None] * s[:, :1] for s in (clusters, np.sum(by_period, axis=0))]
     total = sides[1].sum(axis=2)
-    variance = np.max([np.einsum("kpg,kpg->kp", s, s) - total**2 / s.shape[2] for s in sides], 0)
+    variance, over_time = (np.einsum("kpg,kpg->kp", s, s) - total**2 / s.shape[2] for s in sides)
+    if has_few_periods(resid.shape):  # a factor that is left would pass for the periods' shocks
+        over_time[:, len(SHIFTS)] = 0.0
+    variance = np.maximum(variance, over_time)
     # A probe that is a multiple of the regressor leaves only rounding error.
     rounding = 1e-16 * used**2 * (entities[:, :1] ** 2).sum(axis=2)
     return total / np.sqrt(np.maximum(variance, 0.0) + rounding + 1e-300)

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..estimation.data import PanelArrays
-from ..factors.rank import generous_rank
+from ..factors.rank import proxy_rank
 from ..linalg.grids import Array, combine, inner_products
 from ..linalg.projection import moments_net_of_factors
 from ..linalg.svd import Spectrum, signal_svd
@@ -38,7 +38,7 @@ def first_step(data: PanelArrays, regressors: Regressors) -> Array:
     params, spectrum = _solve(moments @ variables / lengths), None
     residual = regressors.residual(params)
     may_stop_early = (
-        regressors.all_noisy and not data.outcome_lags and rank >= generous_rank(data.shape)
+        regressors.all_noisy and not data.outcome_lags and rank >= proxy_rank(data.shape)
     )
     for _ in range(TUNING.first_step_rounds):
         spectrum = signal_svd(residual, rank + 1, spectrum)

@@ -29,8 +29,6 @@ class OutcomeFactors:
         Its mean in each entity, and in each period.
     clarity : ndarray of shape (R₁,)
         From 0 for a direction that a few large cells could make, to 1 for a clear factor.
-    mean_clarity : pair of float
-        The same for the entities' means, and for the periods'.
     skewness : float
         That of the noise, which is what the clear factors leave.
     """
@@ -38,7 +36,6 @@ class OutcomeFactors:
     spectrum: Spectrum
     means: tuple[Array, Array]
     clarity: Array
-    mean_clarity: tuple[float, float]
     skewness: float
 
     @property
@@ -46,9 +43,10 @@ class OutcomeFactors:
         """The weight of whatever is not a clear factor: 1 under symmetric noise."""
         return 1 / (1 + (self.skewness / TUNING.tolerated_skewness) ** 4)
 
-    def weights(self, axis: int) -> Array:
-        """Return the weight of one side's means, and then that of each direction."""
-        clarity = np.append(self.mean_clarity[axis], self.clarity)
+    @property
+    def weights(self) -> Array:
+        """The weight of the means, which count as the clearest factor, and of each direction."""
+        clarity = np.append(self.clarity.max(initial=0.0), self.clarity)
         return clarity + (1 - clarity) * self.trust
 
 
@@ -60,27 +58,24 @@ def outcome_factors(
     spectrum = leading_svd(centred, rank + 1, start)
     clarity = _clarity_of_directions(centred, spectrum, rank)
     centred -= spectrum.rebuild(clarity * np.sqrt(spectrum.squares[:rank]))
-    noise = observed(centred, mask)
-    counts = np.full(len(noise), noise.shape[1]) if mask is None else mask.sum(axis=1)
-    squares = np.einsum("it,it->i", noise, noise) + 1e-12 * spectrum.total / len(noise) + 1e-200
-    # Means are one more direction. They are clear once they show twice the noise's own spread.
-    sizes = np.array([side.var() * grid.size / len(side) for side in means])
-    entity, period = _clarity(sizes, 4 * squares.sum() / counts.sum())
-    skewness = _skewness(noise, squares, counts)
-    return OutcomeFactors(spectrum, means, clarity, (entity, period), skewness)
+    return OutcomeFactors(spectrum, means, clarity, _skewness(centred, mask, spectrum.total))
 
 
-def _skewness(noise: Array, squares: Array, counts: Array) -> float:
-    """Return the skewness, once each loud entity is scaled down to the mean variance.
+def _skewness(noise: Array, mask: Array | None, total: float) -> float:
+    """Return the skewness, once each loud entity is scaled down to the others' mean variance.
 
     One entity with a history of its own, or one mistyped cell, then cannot make the noise skewed.
-    Each entity has a sum of `squares` over its `counts` of cells.
+    Nor can the rounding error that factors leave of a grid whose sum of squares was `total`.
     """
-    variances = squares / np.maximum(counts, 1)
-    usual = (variances.sum() - variances.max()) / (len(variances) - 1) + 1e-12 * variances.max()
-    scaled = noise / np.sqrt(np.maximum(variances, usual))[:, None]
-    powers = scaled * scaled
-    return float(np.vdot(powers, scaled) * counts.sum() ** 0.5 / (powers.sum() ** 1.5 + 1e-300))
+    noise = observed(noise, mask)
+    counts = np.full(len(noise), noise.shape[1]) if mask is None else mask.sum(axis=1)
+    variances = np.einsum("it,it->i", noise, noise) / np.maximum(counts, 1)
+    if variances @ counts <= 1e-12 * total:
+        return 0.0
+    usual = np.sort(variances)[:-1].mean() + 1e-12 * variances.max()
+    noise = noise / np.sqrt(np.maximum(variances, usual))[:, None]
+    squares = noise * noise
+    return float(np.vdot(squares, noise) * counts.sum() ** 0.5 / squares.sum() ** 1.5)
 
 
 def _clarity_of_directions(centred: Array, spectrum: Spectrum, rank: int) -> Array:
@@ -104,10 +99,6 @@ def _clarity_of_directions(centred: Array, spectrum: Spectrum, rank: int) -> Arr
     for r in range(rank):
         sides = sums[:, r] - made[:, r] @ clarity
         others = np.maximum(sides - made[:, r, r], 0.0)
-        clarity[r] = _clarity(squares[r], sides.sum() + 2 * np.sqrt(others.prod()))
+        ratio = squares[r] / (sides.sum() + 2 * np.sqrt(others.prod()) + 1e-300)
+        clarity[r] = min(max((ratio - 1) / (TUNING.clear_factor - 1), 0.0), 1.0)
     return clarity
-
-
-def _clarity(squares: Array, edges: Array) -> Array:
-    """Rise from 0 at the edge of the noise to 1 at `clear_factor` times that."""
-    return np.clip((squares / (edges + 1e-300) - 1) / (TUNING.clear_factor - 1), 0.0, 1.0)

@@ -46,7 +46,7 @@ def weighted_proxies(
 
     def side(axis: int) -> Coordinates:
         is_long = data.shape[axis] > TUNING.long_side * data.shape[1 - axis]
-        rows = [(weighted_directions(means[axis], own, rank, axis) * outcome.weights(axis)).T]
+        rows = [(weighted_directions(means[axis], own, rank, axis) * outcome.weights).T]
         for x, share in zip(regressors.noisy, shares, strict=False):
             directions = weighted_directions(x.means[axis], x.spectrum, rank, axis)
             mix = _new_loadings(x.spectrum, own, rank, axis) if is_long else np.eye(1 + rank)

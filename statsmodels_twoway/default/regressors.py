@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..estimation.data import PanelArrays
-from ..factors.rank import generous_rank
+from ..factors.rank import generous_rank, proxy_rank
 from ..linalg.grids import Array, combine, inverse
 from ..linalg.projection import demean
 from ..linalg.svd import Spectrum, leading_svd, signal_svd
@@ -123,7 +123,7 @@ def side_means(grids: Array) -> tuple[Array, Array]:
 
 def probed_rank(shape: tuple[int, int]) -> int:
     """Return how many factors the checks look at, which is more than a fit removes."""
-    return int(TUNING.probed_factors * generous_rank(shape))
+    return min(math.ceil(TUNING.probed_factors * proxy_rank(shape)), max(min(shape) - 2, 0))
 
 
 def noise_floor(

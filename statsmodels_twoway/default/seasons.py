@@ -10,8 +10,9 @@ import numpy as np
 from scipy import fft, special
 
 from ..estimation.data import PanelArrays
+from ..estimation.estimate import Estimate
 from ..factors.rank import generous_rank, onatski
-from ..linalg.grids import Array, combine, cross_products, observed, residual, slopes
+from ..linalg.grids import Array, combine, cross_products, observed, period_pairs, residual, slopes
 from ..linalg.projection import demean
 from ..linalg.svd import leading_svd
 from ..tuning import TUNING
@@ -65,6 +66,43 @@ def seasonal_statistic(grid: Array, mask: Array | None, steps: Array, cycle: int
     whole, without = (products - usual * pairs) / np.sqrt(pairs)
     error = np.sqrt(seasonal.sum() * np.mean(without[others] ** 2) / spare)
     return float(whole[seasonal].sum() / (error + 1e-9 * whole[0] + 1e-300))
+
+
+def shared_season_pvalues(estimate: Estimate, steps: Array, cycle: int, removed: bool) -> Array:
+    """Test, for each regressor, that it shares no seasonal pattern with the residuals.
+
+    A shared pattern makes X̌ correlated with the residual a whole cycle earlier or later. If fixed
+    patterns were `removed`, only their drift is left, which makes that correlation fall with the
+    number of cycles between the two. Drift is faint, but it shows in the two autocorrelations too.
+    So it is sought in the sum of the two variables, provided that their cross term agrees.
+    """
+    pairs = [period_pairs(steps, lag) for lag in range(cycle, steps[-1] + 1, cycle)]
+    pairs = pairs if removed else pairs[:1]
+    seen, weights = observed(np.ones(estimate.resid.shape), estimate.mask), np.ones((1, 1))
+    if len(pairs) <= removed:
+        return np.ones(len(estimate.regressors))
+
+    def products(first: Array, second: Array) -> Array:
+        """Return each entity's sum of products at each seasonal lag."""
+        return np.array([np.einsum("it,it->i", first[:, a], second[:, b]) for a, b in pairs])
+
+    if removed:  # weights that sum to zero over each entity's pairs
+        counts, years = products(seen, seen), np.arange(len(pairs))
+        weights = years @ counts / np.maximum(counts.sum(axis=0), 1) - years[:, None]
+
+    def statistic(sums: Array) -> float:
+        scores = (weights * sums).sum(axis=0)
+        return float(scores.sum() / (np.sqrt(len(scores) * scores.var()) + 1e-9))
+
+    pvalues, resid = [], estimate.resid / (estimate.resid.std() + 1e-300)
+    for x in estimate.regressors:
+        x = x / x.std()
+        cross = statistic(products(x, resid) + products(resid, x))
+        both = x + np.sign(cross) * resid
+        drifts = removed and abs(cross) > 1
+        size = max(abs(cross), statistic(products(both, both)) if drifts else 0.0)
+        pvalues.append(2 * special.stdtr(len(resid) - 1, -size))
+    return np.array(pvalues)
 
 
 def _lag_products(grid: Array) -> Array:

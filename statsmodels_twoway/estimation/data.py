@@ -35,6 +35,8 @@ class PanelArrays:
         With several rows in a cell, the cross products of their deviations from its means.
     ordered : bool
         Whether the columns are periods, in the order of time.
+    partners : ndarray of int, or None
+        If the cells are pairs among one set of members, each entity's own column, or −1.
     """
 
     values: Array
@@ -47,6 +49,7 @@ class PanelArrays:
     before_absorbing: Array | None = field(default=None, repr=False)
     within_cells: Array | None = field(default=None, repr=False)
     ordered: bool = True
+    partners: Array | None = field(default=None, repr=False)
 
     @classmethod
     def of(cls, values: Array, mask: Array | None = None) -> PanelArrays:
@@ -128,6 +131,7 @@ class PanelArrays:
             within_cells=None
             if self.within_cells is None
             else self.within_cells.take(positions, axis + 2),
+            partners=None,
             entities=self.entities[positions] if axis == 0 else self.entities,
             periods=self.periods[positions] if axis == 1 else self.periods,
         )

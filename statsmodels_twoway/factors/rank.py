@@ -27,6 +27,15 @@ def generous_rank(shape: tuple[int, int]) -> int:
     )
 
 
+def proxy_rank(shape: tuple[int, int]) -> int:
+    """Return R₁: that many, and on a short side one more, if two directions are left for noise.
+
+    A proxy too many costs little, since each counts by its strength. One too few leaves a bias.
+    """
+    most = root_count(min(shape), 3, TUNING.rank_multiplier)
+    return max(min(generous_rank(shape) + 1, most, min(shape) - 3), generous_rank(shape))
+
+
 def bai_ng(spectrum: Spectrum, most: int, criterion: int) -> int:
     """Minimise the criterion ICp1, ICp2 or ICp3 of Bai and Ng (2002)."""
     cells, margin, short = math.prod(spectrum.shape), sum(spectrum.shape), min(spectrum.shape)

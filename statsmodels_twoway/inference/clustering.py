@@ -12,12 +12,12 @@ from scipy import special
 
 from ..estimation.estimate import Estimate
 from ..linalg.absorbed import is_nested
-from ..linalg.grids import Array, combine, cross_products, flatten, inverse
+from ..linalg.grids import Array, combine, cross_products, flatten, inner_products, inverse
 from ..linalg.threads import parallel_map
 from ..tuning import TUNING
 from .allowances import Allowances
 from .corrections import Correction, residual_df, share_left_by_absorbed
-from .matrices import clear_excess, mean_ratio, ratios
+from .matrices import clear_excess, excess, mean_ratio, ratios
 
 Clusters = Literal["entity", "time"] | Array  # an array holds a group number for each cell
 SIDES = ("entity", "time")
@@ -131,6 +131,24 @@ class Clustering:
         fewest = min(len(np.unique(self._observed(grid))) for grid in grids)
         found, factor = plain.covariance(), _few(fewest) * (count - 1) / left
         return found._replace(matrix=factor * found.matrix, df=fewest - 1)
+
+    def with_pairs(self, two_way: Clustered) -> Clustered:
+        """Let any two cells be correlated if they share a member, on either side.
+
+        This is the dyadic covariance of Fafchamps and Gubert (2007). With r and c a member's sums
+        of scores as a row and as a column, it adds Σ (rc′ + cr′) − Σ sᵢⱼsⱼᵢ′ to the two-way one.
+        As there, neither the reverse pairs nor the other terms may lower it.
+        """
+        partners = self.estimate.problem.data.partners
+        assert partners is not None
+        rows, scores = np.flatnonzero(partners >= 0), self.weights * self.resid
+        block = scores[:, rows][:, :, partners[rows]]
+        reverse = self.factors.cell * inner_products(block, block.swapaxes(1, 2))
+        cross = scores.sum(axis=2)[:, rows] @ scores.sum(axis=1)[:, partners[rows]].T
+        cross = np.sqrt(self.factors.entity * self.factors.time) * (cross + cross.T) - 2 * reverse
+        matrix = two_way.matrix + excess(two_way.matrix + reverse, two_way.matrix)
+        matrix = matrix + clear_excess(self._cells + cross, self._cells, len(rows))
+        return two_way._replace(matrix=matrix)
 
     def _is_nested(self, levels: Array, clusters: list[Array]) -> bool:
         return any(is_nested(self._observed(levels), self._observed(grid)) for grid in clusters)

@@ -31,6 +31,7 @@ class CovarianceRequest:
     reps: int | None = None
     random_state: int = 0
     cluster_names: Sequence[str] = ()  # of the clusters that are neither entities nor periods
+    dyadic: bool = False  # whether two-way clusters also join a row with the column of its label
 
     @property
     def sides(self) -> str:
@@ -115,6 +116,8 @@ def sum_of_squares(
         )
         as_fixest = request.df_correction == "fixest"
         found = clustering.as_fixest() if as_fixest else clustering.covariance()
+        if request.dyadic:
+            return Covariance(label="Dyadic", **clustering.with_pairs(found)._asdict())
         return Covariance(label=f"Clustered ({request.sides})", **found._asdict())
 
     scores, steps = weights * resid, estimate.problem.steps

@@ -17,15 +17,20 @@ from ..default.checks import (
     score_statistics,
     switches_on_for_good,
 )
+from ..default.outcome import outcome_factors
 from ..default.regressors import Regressors, describe_regressors
+from ..default.seasons import shared_season_pvalues
 from ..estimation.dynamics import largest_root
 from ..estimation.estimate import Estimate
+from ..estimation.lagged_instruments import has_lagged_instruments
 from ..exceptions import CovarianceWarning, IdentificationWarning
+from ..factors.rank import proxy_rank
 from ..inference.clustering import Clusters, largest_leverage, whole_units
 from ..inference.covariance import RESAMPLED, CovarianceRequest
 from ..inference.instruments import ReducedForm
 from ..linalg.grids import Array, cross_products
 from ..messages import share_text, some, some_flagged, warn
+from ..panel.panel import Panel
 from ..panel.sample import Sample
 from ..results.hypotheses import two_sided
 from ..tuning import TUNING
@@ -225,7 +230,7 @@ def about_lagged_outcomes(
     """
     lags = estimate.problem.data.outcome_lags
     exact = [sample.regressors[position] for position in lags]
-    if others := [name for name in sample.using_outcome if name not in exact]:
+    if others := [name for name in sample.using_outcome if name not in exact + sample.instruments]:
         message = (
             f"{some(others)} reads a lagged outcome, but is not simply the outcome of an earlier "
             "period, so its bias cannot be corrected and the estimate is not usable. Write the "
@@ -267,5 +272,60 @@ def about_instruments(sample: Sample, form: ReducedForm) -> list[str]:
         f"the effective F is {np.nanmin(statistics):.1f}, under {TUNING.weak_instruments}. β̂ may "
         "be biased and its interval too short. Report results.anderson_rubin(), which stays "
         "valid."
+    )
+    return [warn(message, IdentificationWarning)]
+
+
+def about_lagged_instruments(panel: Panel, is_plain: bool) -> list[str]:
+    """Warn of instruments that are lags or leads of the outcome or of an endogenous regressor."""
+    data, sample = panel.problem.data, panel.sample
+    if not (data.endogenous and data.ordered):
+        return []
+    named = [] if panel.formula is None else panel.formula.terms.shifted_instruments()
+    if not (named or has_lagged_instruments(data, panel.problem.steps)):
+        return []
+    subject = some(named) if named else f"One of {some(sample.instruments)}"
+    harm = (
+        "Entity effects then bias the estimate by a multiple of 1/T."
+        if is_plain
+        else "Smoothing over time mixes it with the current error, so it is invalid here, and the "
+        "estimate is not usable however strong the first stage is."
+    )
+    remedy = "" if is_plain else "fixed effects (smoother='average') if T is long, "
+    message = (
+        f"{subject} is the outcome or an endogenous regressor of another period, so it is not "
+        f"strictly exogenous. {harm} Use an instrument from outside the model, {remedy}or "
+        "Arellano and Bond's GMM in another package."
+    )
+    return [warn(message, IdentificationWarning)]
+
+
+def about_skewed_noise(estimate: Estimate, estimator: str) -> list[str]:
+    """Warn if an estimator that learns its heterogeneity from all of Y − Xβ meets skewed noise."""
+    data = estimate.problem.net_of_absorbed
+    found = outcome_factors(data.residual(estimate.params), data.mask, proxy_rank(data.shape))
+    if abs(found.skewness) < 2 * TUNING.tolerated_skewness:
+        return []
+    message = (
+        f"The outcome's noise has a skewness of {found.skewness:.1f}, as rare events have. "
+        f"{estimator} can take its largest cells for heterogeneity, and lose up to half of an "
+        "effect with them. Use twf.twoway with its default proxy and smoother, which allow for that."
+    )
+    return [warn(message, IdentificationWarning)]
+
+
+def about_seasons(sample: Sample, estimate: Estimate, cycle: int, removed: bool) -> list[str]:
+    """Warn if a regressor and the residuals share seasonal patterns that the fit has left in."""
+    steps = estimate.problem.steps
+    pvalues = shared_season_pvalues(estimate, steps - steps[0], cycle, removed)
+    if not (shared := pvalues * len(pvalues) < TUNING.check_level).any():
+        return []
+    cause, remedy = "that change over the years", "Fit shorter spans of years"
+    if not removed:
+        cause, remedy = "that were not removed", "With two full cycles, pass seasons={cycle}"
+    message = (
+        f"{_named(sample, shared)} and the outcome share seasonal patterns {cause} (p = "
+        f"{pvalues.min() * len(pvalues):.1g}). They differ by entity, and bias β. "
+        f"{remedy.format(cycle=cycle)}, or use seasonally adjusted data."
     )
     return [warn(message, IdentificationWarning)]

@@ -90,7 +90,8 @@ class Fitter:
 
     def refined(self, request: CovarianceRequest, outcome: Outcome) -> CovarianceRequest:
         """Return the default covariance, in the light of the estimate."""
-        return request
+        is_two_way = request.kind == "clustered" and len(request.clusters) == 2
+        return replace(request, dyadic=is_two_way and self.panel.problem.data.partners is not None)
 
     def estimate(self) -> Outcome:
         """Estimate the coefficients."""
@@ -131,6 +132,8 @@ class Fitter:
             form = reduced_form(estimate, outcome.residuals, analytic, outcome.allowances)
             inferred.reduced_form = form
             inferred.notes += fit_warnings.about_instruments(sample, form)
+            is_plain = not outcome.heterogeneity
+            inferred.notes += fit_warnings.about_lagged_instruments(self.panel, is_plain)
 
     def refitter(self, outcome: Outcome, n_jobs: int | None, progress: bool) -> Refitter:
         """Return what fits the estimator again on parts of the panel."""

@@ -123,6 +123,8 @@ class InteractiveFitter(Fitter):
     ) -> None:
         """A rank rule needs a gap in the spectrum, which persistent noise or outliers can hide."""
         super().check(outcome, request, inferred, left)
+        if outcome.estimate.effective_df.n_factors:
+            inferred.notes += fit_warnings.about_skewed_noise(outcome.estimate, "A factor model")
         if not isinstance(self.settings.n_factors, str):
             return
         estimate, df = outcome.estimate, outcome.estimate.effective_df

@@ -73,6 +73,12 @@ class Plan:
         return self.smoother.is_plain
 
     @property
+    def learns_from_noise(self) -> bool:
+        """Whether its weights follow the outcome's own noise, with no allowance for skewness."""
+        is_guarded = self.default is not None and self.smoother.is_ridge
+        return not (is_guarded or self.method.split or self.proxy.name == "observed")
+
+    @property
     def has_thin_products(self) -> bool:
         """Whether its matrix products are too thin for BLAS to share among threads."""
         return self.proxy.has_rank and self.smoother.is_ridge and self.method.split is None

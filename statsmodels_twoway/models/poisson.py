@@ -23,6 +23,7 @@ from ..proxies import MomentProxy
 from ..results.record import Record
 from ..smoothers import AverageSmoother
 from ..tuning import TUNING
+from .fitter import Fitter
 from .outcome import Inferred, Outcome
 from .plan import Plan, PlanFit
 from .regression import NonparametricFitter
@@ -62,7 +63,9 @@ class PoissonFitter(NonparametricFitter):
         Counts are noisy proxies. What a short panel leaves of g is shared within periods, and
         errors by entity alone then cover only 80% to 85% of the time.
         """
-        return super().refined(request, outcome) if self.plan.is_plain else request
+        return (NonparametricFitter if self.plan.is_plain else Fitter).refined(
+            self, request, outcome
+        )
 
     def estimate(self) -> Outcome:
         rows, problem = self.panel.row_data, self.panel.problem

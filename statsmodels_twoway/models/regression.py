@@ -17,7 +17,7 @@ from ..estimation.estimate import Estimate
 from ..estimation.geometry import Distances, Proxies
 from ..inference.clustering import has_few_periods, period_shocks_pvalue
 from ..inference.contrast import contrast
-from ..inference.covariance import CovarianceRequest
+from ..inference.covariance import RESAMPLED, CovarianceRequest
 from ..linalg.grids import Array
 from ..linalg.threads import threads_for
 from ..results.estimators import NonparametricResults
@@ -33,6 +33,7 @@ from .outcome import Inferred, Outcome
 from .plan import Plan, PlanFit
 from .presets import Settings
 from .sensitivity import sensitivity_grid
+from .stability import allow_for_hinging, may_hinge
 
 
 class NonparametricFitter(Fitter):
@@ -63,6 +64,8 @@ class NonparametricFitter(Fitter):
 
     def refined(self, request: CovarianceRequest, outcome: Outcome) -> CovarianceRequest:
         """With few periods, cluster by them only if the scores show shocks that a period shares."""
+        if (request := super().refined(request, outcome)).dyadic:
+            return request
         if not has_few_periods(self.panel.shape):
             return request
         is_needed = (
@@ -150,6 +153,16 @@ class NonparametricFitter(Fitter):
         if self.panel.rows.index.steps is not None or not self.panel.rows.index.ordered:
             warned = np.isin(np.arange(len(left)), list(suspects))
             inferred.notes += fit_warnings.about_checks(self.sample, inferred.checks, warned)
+        calendar, seasons = self.panel.rows.index.calendar, self.panel.seasons
+        if inferred.checks and (cycle := seasons or (calendar.cycle if calendar else 0)):
+            scored = self.scored(outcome)
+            inferred.notes += fit_warnings.about_seasons(self.sample, scored, cycle, bool(seasons))
+        if self.plan.learns_from_noise:
+            inferred.notes += fit_warnings.about_skewed_noise(estimate, "This estimator")
+        if self.plan.default is not None and may_hinge(estimate):
+            refitter, params = self.refitter(outcome, None, False), outcome.estimate.params
+            widen = request.df_correction == "adaptive" and request.kind not in RESAMPLED
+            allow_for_hinging(inferred, refitter, params, self.sample.regressors, widen)
 
     def sensitivity(self, results: NonparametricResults, *arguments: Any) -> pd.DataFrame:
         """See `NonparametricResults.sensitivity`."""

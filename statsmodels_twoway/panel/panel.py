@@ -125,6 +125,7 @@ class Panel:
             else {},
             within_cells=self.within_cells,
             ordered=ordered,
+            partners=None if ordered else self._partners(),
         )
         absorbed = self.absorbed and replace(self.absorbed, effects=self.effects)
         return Problem(
@@ -182,6 +183,13 @@ class Panel:
             rows = flatten(self.auxiliary).take(cells, axis=1)
             table.beside |= dict(zip(table.policy_columns, rows, strict=True))
         return table
+
+    def _partners(self) -> Array | None:
+        """Return each entity's column, if most labels stand on both sides."""
+        entities, columns = (pd.Index(self.labels(axis), dtype=object) for axis in (0, 1))
+        partners = columns.get_indexer(entities)
+        is_square = 2 * (partners >= 0).sum() > max(self.shape)
+        return partners if is_square else None
 
     def _extra_rows(self) -> tuple[int, int]:
         rows = self.row_data

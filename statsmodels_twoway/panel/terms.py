@@ -92,6 +92,23 @@ class Terms:
             found |= self.columns_of(part.names) if part else {name} & self.columns.keys()
         return found
 
+    def shifted_instruments(self) -> list[str]:
+        """Name the instruments that read the outcome or an endogenous term in another period."""
+        factors = [self.outcome, *(factor for term in self.endogenous for factor in term.factors)]
+        exogenous = [term for term in self.regressors if term not in self.endogenous]
+        given = {name for term in exogenous for name in self.current_columns(term)}
+        sources = [self.columns_of(names_in(factor.code)) - given for factor in factors]
+        return [
+            term.name()
+            for term in self.instruments
+            if any(
+                source and source <= columns
+                for factor in term.factors
+                for columns in self.shifted.get(factor.label, [])
+                for source in sources
+            )
+        ]
+
     def current_columns(self, term: Any) -> set[str]:
         """Return the columns whose value in the row's own period a term reads."""
         found: set[str] = set()

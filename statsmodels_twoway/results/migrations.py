@@ -69,4 +69,9 @@ def _from_2(state: Any) -> Any:
     return "AbsorbedEffects" if kind == "KnownEffects" else kind, content
 
 
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _from_1, 2: _from_2}
+def _from_3(state: Any) -> Any:
+    """Change nothing: the fields that format 4 adds have defaults that mean what format 3 did."""
+    return state
+
+
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _from_1, 2: _from_2, 3: _from_3}

@@ -38,7 +38,7 @@ from .labels import decode_frame, decode_index, encode_frame, encode_index
 from .migrations import MIGRATIONS
 from .record import Cells, Labelled, Record
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Class = TypeVar("Class", bound=type)
 

@@ -13,7 +13,7 @@ from ..default.ridge import RidgeOptions, ridge_bases
 from ..estimation.data import PanelArrays
 from ..estimation.geometry import Proxies
 from ..estimation.weights import Operator
-from ..factors.rank import generous_rank
+from ..factors.rank import proxy_rank
 from ..linalg.grids import cross_products
 from ..linalg.projection import two_way_residual
 from ..messages import check_positive
@@ -68,7 +68,7 @@ class RidgeSmoother(RidgeOptions):
             # Pruning on Y itself would remove what is large in Xβ + ε, and bias β̂ to zero.
             residuals = two_way_residual(data.stack, bases[0].root, bases[1].root)
             params = data.solve(cross_products(residuals))
-        outcome = outcome_factors(data.residual(params), data.mask, generous_rank(data.shape))
+        outcome = outcome_factors(data.residual(params), data.mask, proxy_rank(data.shape))
         weights = pruned_weights(
             bases, data, describe_regressors(data), params, outcome, self.prune
         )
