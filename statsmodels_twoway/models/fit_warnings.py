@@ -281,7 +281,7 @@ def about_lagged_instruments(panel: Panel, is_plain: bool) -> list[str]:
     data, sample = panel.problem.data, panel.sample
     if not (data.endogenous and data.ordered):
         return []
-    named = [] if panel.formula is None else panel.formula.terms.shifted_instruments()
+    named = [name for name in sample.instruments if name in sample.using_outcome]
     if not (named or has_lagged_instruments(data, panel.problem.steps)):
         return []
     subject = some(named) if named else f"One of {some(sample.instruments)}"
@@ -309,7 +309,7 @@ def about_skewed_noise(estimate: Estimate, estimator: str) -> list[str]:
     message = (
         f"The outcome's noise has a skewness of {found.skewness:.1f}, as rare events have. "
         f"{estimator} can take its largest cells for heterogeneity, and lose up to half of an "
-        "effect with them. Use twf.twoway with its default proxy and smoother, which allow for that."
+        "effect with them. The default proxy and smoother of twf.twoway allow for that."
     )
     return [warn(message, IdentificationWarning)]
 

@@ -61,7 +61,8 @@ class Variable:
     is_reference : bool
         Whether it is the dummy of a level that the user named as the reference.
     uses_outcome : bool
-        Whether its term reads the outcome of other periods.
+        Whether its term reads the outcome of other periods; or, in an instrument, an endogenous
+        regressor of other periods.
     """
 
     name: str
@@ -228,6 +229,7 @@ def _variables(formula: Formula, coded: Coded) -> list[Variable]:
         ]
         is_reference = any(reference in name for reference in terms.references)
         uses_outcome = bool(outcome) and any(outcome <= columns for columns in shifted)
+        uses_outcome |= role == "instrument" and term.name() in terms.shifted_instruments()
         variables.append(Variable(name, term.name(), role, is_reference, uses_outcome))
     return variables
 
