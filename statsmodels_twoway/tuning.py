@@ -75,7 +75,7 @@ class Tuning:
     sparse_below: float = 0.5
     # Rounds of the provisional fill of each variable. More would let it feed on itself.
     fill_rounds: int = 6
-    # The same for Y − Xβ, which starts from those fills.
+    # The same for Y − Xβ, which starts from those fills, unless the grid is sparse.
     refill_rounds: int = 3
     # A factor enters a fill only above this multiple of the noise ...
     fill_margin: float = 1.3
@@ -97,7 +97,7 @@ class Tuning:
     most_absorbed_dummies: int = 100
     # Seasons are removed when their test rejects at this level. Removing them needlessly costs
     # only their degrees of freedom.
-    season_level: float = 0.05
+    season_level: float = 0.01
     # A regressor is sought to be free of noise on a complete block of so many periods.
     noiseless_block: int = 12
 
@@ -127,8 +127,6 @@ class Tuning:
     most_feedback: float = 0.5
     # Below this leverage, a cluster's own residuals measure its noise well enough.
     notable_leverage: float = 0.02
-    # The leverage is capped here in CV3, which would otherwise be infinite for one cluster.
-    most_jackknife_leverage: float = 0.5
     # A difference of covariances is worth this share of its df in a joint test.
     two_way_joint_share: float = 2 / 3
     # A direction that follows the loudest noise holds twice the variance of a fixed one: (√N + √T)²

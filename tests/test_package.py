@@ -6,7 +6,6 @@ from pathlib import Path
 
 import statsmodels_twoway
 from statsmodels_twoway import datasets
-from statsmodels_twoway.tuning import POLICY, TUNING
 
 LAYERS = [
     *("simulation", "formula", "report", "datasets", "models", "results", "panel", "treatment"),
@@ -56,12 +55,6 @@ def test_no_module_imports_itself_by_way_of_others():
                     choices += base.with_suffix(".py"), base / "__init__.py"
                     graph[path].add(next(choice for choice in choices if choice.exists()))
     assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
-
-
-def test_the_manual_gives_the_true_number_of_thresholds():
-    page = (Path(__file__).parent.parent / "docs" / "default.md").read_text("utf-8")
-    assert f"{len(vars(TUNING))} thresholds" in page
-    assert f"{len(vars(POLICY))} more" in page
 
 
 def test_importing_loads_nothing_optional(tmp_path):

@@ -37,8 +37,9 @@ def weighted_proxies(
     `_new_loadings`.
     """
     grid, rank = data.residual(params), regressors.rank
-    if data.mask is not None and (is_first_pass or data.density < TUNING.sparse_below):
-        grid = complete(grid, data.mask, TUNING.refill_rounds)  # the smoother has not filled it
+    is_sparse = data.density < TUNING.sparse_below
+    if data.mask is not None and (is_first_pass or is_sparse):  # the smoother has not filled it
+        grid = complete(grid, data.mask, TUNING.fill_rounds if is_sparse else TUNING.refill_rounds)
     outcome = outcome_factors(grid, data.mask, rank, warm.spectrum(0, data))
     spectrum, means = outcome.spectrum, outcome.means
     own = _above_noise(spectrum, rank) if data.outcome_lags else spectrum

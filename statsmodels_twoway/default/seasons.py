@@ -6,6 +6,8 @@ them: such a pattern makes an entity's values correlated at every multiple of tw
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from scipy import fft, special
 
@@ -31,12 +33,21 @@ def has_seasons(data: PanelArrays, steps: Array, cycle: int) -> bool:
         spectrum = leading_svd(grid, most + TUNING.edge_points)
         grid -= spectrum.rebuild(np.sqrt(spectrum.squares[: onatski(spectrum, most)]))
     rest[0] = residual(rest, slopes(cross_products(rest)))
-    found = np.array(
-        [[seasonal_statistic(z, data.mask, steps, cycle) for z in stack] for stack in (whole, rest)]
-    )
-    found = np.column_stack([found, found.sum(axis=1) / len(whole) ** 0.5])
+    statistic = partial(seasonal_statistic, mask=data.mask, steps=steps, cycle=cycle)
+    found = []
+    for stack in (whole, rest):
+        own = [statistic(z) for z in stack]
+        # What biases β is a pattern that Y − Xβ shares with X, so their sum shows it best.
+        first, second = (
+            stack[at] / (stack[at].std() + 1e-300) for at in (0, 1 + np.argmax(own[1:]))
+        )
+        found += [
+            *own,
+            sum(own) / len(own) ** 0.5,
+            *(statistic(first + s * second) for s in (1, -1)),
+        ]
     df = max(len(steps) - len(steps) // cycle - 2, 1)
-    return bool(special.stdtr(df, -found.max()) * found.size < TUNING.season_level)
+    return bool(special.stdtr(df, -max(found)) * len(found) < TUNING.season_level)
 
 
 def seasonal_statistic(grid: Array, mask: Array | None, steps: Array, cycle: int) -> float:

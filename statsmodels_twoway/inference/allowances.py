@@ -13,7 +13,6 @@ from ..estimation.estimate import Estimate
 from ..linalg.grids import Array, combine, cross_products, flatten, whitener
 from ..linalg.products import gram_of, inner
 from ..tuning import TUNING
-from .matrices import excess
 
 
 @dataclass(frozen=True)
@@ -66,7 +65,7 @@ class Allowances:
         kept = self._kept(axis) if groups is None else self._kept_by_groups(axis, weights, groups)
         sums = _by_group(np.einsum("kit,it->ik", weights, resid), groups) / np.sqrt(kept)[:, None]
 
-        own, jackknife, borrowed = sums.copy(), sums.copy(), []
+        borrowed = []
         traces = _by_group(np.einsum("kit,kit->i", weights, regressors), groups)
         influential = np.flatnonzero(traces > TUNING.notable_leverage)
         for clusters, rows in _batches(influential, groups):
@@ -74,13 +73,11 @@ class Allowances:
             scales = 1.0 if cells is None else np.sqrt(_blocks(cells[None], rows, clusters))
             leverage = _Leverage.of(blocks * scales)
             scores, h = sums[clusters, :, None], leverage.shares
-            own[clusters] += leverage.times(np.sqrt(1 - h) - 1, scores)[..., 0]
-            capped = np.minimum(h, TUNING.most_jackknife_leverage)
-            jackknife[clusters] += leverage.times(capped / (1 - capped), scores)[..., 0]
+            sums[clusters] += leverage.times(np.sqrt(1 - h) - 1, scores)[..., 0]
             part = leverage.times(np.sqrt(h), _blocks(weights, rows, clusters))
             borrowed.append((rows, part.swapaxes(0, 1).reshape(len(root.T), len(rows), -1)))
 
-        matrix = own.T @ own
+        matrix = sums.T @ sums
         if any(part.any() for _, part in borrowed):
             rows, parts = zip(*borrowed, strict=True)
             rows, part = np.concatenate(rows), np.concatenate(parts, axis=1)
@@ -90,10 +87,7 @@ class Allowances:
                 matrix += _from_typical_rows(part, resid / np.sqrt(kept)[:, None], seen)
             else:
                 matrix += _from_typical_groups(part, groups[rows], resid, seen, groups)
-            # Effects that differ between those few show only in their own residuals. So the
-            # variance is at least that of the jackknife at fixed weights, known as CV3.
-            matrix += excess(jackknife.T @ jackknife * (1 - 1 / len(sums)), matrix)
-        squares = (own * own).sum(axis=1)
+        squares = (sums * sums).sum(axis=1)
         return root @ matrix @ root.T, float((squares / kept).sum() / (squares.sum() or 1.0))
 
     def _kept(self, axis: int) -> Array:

@@ -101,12 +101,15 @@ class Clustering:
             return Clustered(parts[0], df, df)
         overlap = self._overlap()
         matrix = parts[0] + parts[1] - overlap
-        if not self.floored and (ratios(matrix, overlap)[0] > 0).all():
+        if self.floored:
+            matrix, sampling_df = _two_way_with_floor(parts, counts, overlap)
+            return Clustered(matrix, df, sampling_df)
+        if (ratios(matrix, overlap)[0] > 1e-9).all():
             # A difference of matrices has smaller eigenvalues than a sum of as many squares. In
             # simulation, counting two thirds of them keeps the size of joint tests.
             return Clustered(matrix, df, TUNING.two_way_joint_share * df)
-        matrix, sampling_df = _two_way_with_floor(parts, counts, overlap)
-        return Clustered(matrix, df, sampling_df, repaired=not self.floored)
+        excesses = map(clear_excess, parts, (overlap, overlap), counts)
+        return Clustered(overlap + sum(excesses), df, df, repaired=True)
 
     def as_fixest(self) -> Clustered:
         """Likewise with fixest's factor G/(G − 1) · (n − 1)/(n − K).

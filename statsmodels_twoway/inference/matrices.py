@@ -35,13 +35,14 @@ def clear_excess(clustered: Array, reference: Array, n_clusters: int) -> Array:
 
     Even if the two matrices have one expectation, the K ratios spread up to (1 + √(K/G))² times
     their mean, with G clusters (Marchenko and Pastur 1967). Keeping each one that is above 1 would
-    add a bias that grows with K. So the ratios under that edge are replaced by their mean.
+    add a bias that grows with K. So the k ratios under that edge keep only 2/(k + 2) of their
+    distance from their mean, and then spread less than a single ratio does.
     """
     values, directions = ratios(clustered, reference)
     for count in range(len(values), 1, -1):
         mean = values[:count].mean()
         if values[count - 1] <= mean * (1 + np.sqrt(count / max(n_clusters - 1, 1))) ** 2:
-            values[:count] = mean
+            values[:count] = mean + (values[:count] - mean) * 2 / (count + 2)
             break
     return directions * np.maximum(values - 1, 0.0) @ directions.T
 

@@ -189,7 +189,7 @@ def prune(variables, signals, floors, own, other):
         smooth = a[:, None] * (u.T @ signal @ v) * b**0.5
         ratio = ratio + smooth @ smooth.T / edge - 0.05 * floor**2 * np.diag(a)
     values, vectors = np.linalg.eigh(ratio)
-    values = values.clip(0) * (n / min(n, t)) ** 2
+    values = values.clip(0)
     return 1 / n + u @ vectors * (values / (1 + values)) @ vectors.T @ u.T
 
 
@@ -224,14 +224,14 @@ def feedback(residual, weights, rank):
 
 
 def clear_excess(clustered, reference, n_clusters):
-    """Return the excess of a covariance over another; ratios that noise explains are pooled."""
+    """Return the excess of a covariance over another; ratios that noise explains are shrunk."""
     values, vectors = eigh(clustered, reference)
     for count in range(len(values), 1, -1):
         if (
             values[count - 1]
             <= values[:count].mean() * (1 + (count / (n_clusters - 1)) ** 0.5) ** 2
         ):
-            values[:count] = values[:count].mean()
+            values[:count] += (values[:count].mean() - values[:count]) * count / (count + 2)
             break
     return reference @ vectors * (values - 1).clip(0) @ vectors.T @ reference
 
@@ -245,20 +245,17 @@ def covariance(x, resid, weights):
 
     def by_rows(x, resid, kept, factor):
         typical = (resid / kept[:, None]).T @ resid / len(resid)
-        own, jackknife, borrowed = [], [], 0
+        own, borrowed = [], 0
         for block, errors, share in zip(x.swapaxes(0, 1), resid, kept, strict=True):
             score = block @ errors / share**0.5
             h, axes = np.linalg.eigh(block @ block.T)
             h = np.where(h > 0.02, h.clip(0, 1), 0)
             own.append(axes * np.sqrt(1 - h) @ axes.T @ score)
-            jackknife.append(axes / (1 - h.clip(0, 0.5)) @ axes.T @ score)
             # What fitting β takes from a cluster's residuals is made up from a typical cluster's.
             part = axes * np.sqrt(h) @ axes.T @ block
             borrowed = borrowed + part @ typical @ part.T
-        own, jackknife = np.array(own), np.array(jackknife)
-        total = own.T @ own + borrowed
-        values, vectors = eigh(jackknife.T @ jackknife * (1 - 1 / len(own)), total)
-        total = factor * total @ vectors * values.clip(1) @ vectors.T @ total
+        own = np.array(own)
+        total = factor * (own.T @ own + borrowed)
         # Smoothing shrinks the excess over the unclustered covariance twice.
         twice = factor * np.sum(own**2 / kept[:, None]) / np.sum(own**2)
         return total + (twice - 1) * clear_excess(total, overlap, len(own))

@@ -60,9 +60,9 @@ def test_noise_floor_is_one_for_noise_and_zero_for_dummies_and_low_rank():
     shares = rng.normal(size=(50, 3)) @ rng.normal(size=(3, 30))
     values = np.array([step, shares + rng.normal(size=step.shape), step, shares])
     assert [each.floor for each in describe_regressors(PanelArrays.of(values)).exogenous] == [
+        0,
+        0,
         1,
-        0,
-        0,
     ]
 
 
@@ -79,7 +79,7 @@ def test_known_effects_do_not_make_noise_of_a_dummy(options, holes):
         whole.take(np.arange(50), 0),
         problem.take(np.arange(25), 1).net_of_absorbed,
     ):
-        assert [each.floor for each in describe_regressors(part).exogenous] == [1, 1, 0]
+        assert [each.floor for each in describe_regressors(part).exogenous] == [0, 1, 1]
 
 
 @quiet

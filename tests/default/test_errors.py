@@ -10,6 +10,9 @@ from helpers import FORMULA, as_panel, cigarettes, make_panel
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway.default import restarts
+from statsmodels_twoway.estimation.data import PanelArrays
+from statsmodels_twoway.estimation.estimate import EffectiveDF, Estimate
+from statsmodels_twoway.estimation.problem import Problem
 from statsmodels_twoway.inference.allowances import Allowances
 from statsmodels_twoway.simulation import simulate
 
@@ -42,19 +45,15 @@ def test_regressors_with_noise_need_no_restart(monkeypatch, data):
     assert (twf.twoway(FORMULA, data).fit().bse > 0).all()
 
 
-def test_few_clusters_with_effects_of_their_own_get_the_jackknifes_variance():
+def test_a_single_treated_cluster_borrows_the_residuals_of_the_others():
     rng = np.random.default_rng(0)
-    x = rng.normal(size=(20, 9)) * (np.arange(20) < 6)[:, None]
-    y = x * rng.normal(size=(20, 1)) + 0.01 * rng.normal(size=x.shape)
-
-    def slope(rows):
-        return np.vdot(x[rows], y[rows]) / np.vdot(x[rows], x[rows])
-
-    whole = slope(slice(None))
-    jackknife = 19 / 20 * sum((slope(np.arange(20) != out) - whole) ** 2 for out in range(20))
-    weights, plain = x[None] / np.vdot(x, x), Allowances()
-    found = plain.cluster_matrix(weights, x[None], y - whole * x, 0, None)[0]
-    assert found[0, 0] == pytest.approx(jackknife)
+    x, y = rng.normal(size=(20, 9)) * (np.arange(20) < 1)[:, None], rng.normal(size=(20, 9))
+    slope = np.vdot(x, y) / np.vdot(x, x)
+    problem, resid = Problem.of(PanelArrays.of(np.array([y, x]))), y - slope * x
+    estimate = Estimate(problem, np.array([slope]), x[None], resid, 0 * y, EffectiveDF(0, 0))
+    placebo_slopes = resid @ x[0] / np.vdot(x, x)
+    found = Allowances().cluster_matrix(estimate, 0, None)[0]
+    assert found[0, 0] == pytest.approx(np.mean(placebo_slopes**2))
 
 
 @pytest.mark.parametrize(("spread", "least", "most"), [(0.0, 1.0, 1.002), (1.0, 1.015, 1.2)])

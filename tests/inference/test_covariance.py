@@ -20,6 +20,8 @@ from linearmodels import PanelOLS
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import KernelSmoother
 from statsmodels_twoway.exceptions import CovarianceWarning
+from statsmodels_twoway.inference.clustering import _two_way_with_floor
+from statsmodels_twoway.inference.matrices import clear_excess
 
 EFFECTS = FORMULA + " + EntityEffects + TimeEffects"
 
@@ -99,14 +101,32 @@ def test_directional_correction(naive):
     np.testing.assert_allclose(naive.fit(df_correction="directional").cov, expected)
 
 
-def test_adaptive_correction_lets_no_direction_lower_a_variance(naive):
+@pytest.mark.parametrize("regressor", ["x1", "x2"])
+def test_adaptive_correction_lets_no_direction_lower_a_variance(naive, regressor):
     cell, entity, time = (
-        naive.fit(**options).bse ** 2
+        naive.fit(**options).cov.loc[[regressor], [regressor]].to_numpy()
         for options in ({"cov_type": "robust"}, {"cluster_entity": True}, {"cluster_time": True})
     )
-    assert (np.minimum(entity, time) < cell).any()
-    expected = np.max([entity + time - cell, entity, time], axis=0)
-    np.testing.assert_allclose(naive.fit().bse ** 2, expected)
+    for overlap in (cell, 0.1 * cell, 10 * cell):
+        found = _two_way_with_floor([entity, time], [30, 22], overlap)[0]
+        np.testing.assert_allclose(found, np.max([entity + time - overlap, entity, time]))
+
+
+def test_the_floor_adds_no_more_to_ten_coefficients_than_to_one():
+    rng = np.random.default_rng(0)
+
+    def bias(count):
+        sums = rng.normal(size=(400, 30, count))
+        added = [clear_excess(s.T @ s / 30, np.eye(count), 30)[0, 0] for s in sums]
+        return np.mean(added)
+
+    assert bias(10) < bias(1) < 0.15
+
+
+def test_shocks_that_one_of_many_regressors_shares_by_period_are_counted():
+    sums = np.random.default_rng(0).normal(size=(200, 30, 10)) * np.append(2.0, np.ones(9))
+    added = [clear_excess(s.T @ s / 30, np.eye(10), 30)[0, 0] for s in sums]
+    assert np.mean(added) == pytest.approx(3, rel=0.15)
 
 
 def test_cs_hac_averages_the_partial_sums_of_all_subsets(naive):

@@ -1,5 +1,7 @@
 """Short, narrow and seasonal panels."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ from helpers import FORMULA, as_panel, assert_same_fit, make_panel
 from linearmodels import PanelOLS
 
 import statsmodels_twoway.formula.api as twf
-from statsmodels_twoway.exceptions import ShortPanelWarning
+from statsmodels_twoway.exceptions import IdentificationWarning, ShortPanelWarning
 
 pytestmark = pytest.mark.filterwarnings("error::statsmodels_twoway.exceptions.TwoWayWarning")
 
@@ -29,7 +31,9 @@ def test_few_periods_are_not_clusters_unless_they_share_shocks():
     data = make_panel(300, 7)
     assert_same_fit(*(twf.twoway(FORMULA, data).fit(**o) for o in ({}, {"cluster_entity": True})))
     data["y"] += data.x1 * (data.index.codes[1] % 3 - 1)
-    assert "time" in str(twf.twoway(FORMULA, data).fit().summary.tables[0]).split("Cov.")[1]
+    with pytest.warns(IdentificationWarning, match="slope on x1 is not the same"):
+        fit = twf.twoway(FORMULA, data).fit()
+    assert "time" in str(fit.summary.tables[0]).split("Cov.")[1]
 
 
 @pytest.mark.parametrize("shape", [(50, 2), (50, 3), (3, 30)])
@@ -72,9 +76,9 @@ def test_seasons_are_found_in_the_calendar_or_named():
 @pytest.mark.parametrize(("size", "options"), [(0, {}), (0.4, {"seasons": False})])
 def test_nothing_changes_without_seasons_or_with_them_turned_off(size, options):
     numbered, dated = monthly(size)
-    assert_same_fit(
-        twf.twoway("y ~ x", dated, **options).fit(), twf.twoway("y ~ x", numbered).fit()
-    )
+    with pytest.warns(IdentificationWarning, match="not removed") if size else nullcontext():
+        fit = twf.twoway("y ~ x", dated, **options).fit()
+    assert_same_fit(fit, twf.twoway("y ~ x", numbered).fit())
 
 
 @pytest.mark.parametrize(("seasons", "message"), [(True, "seasons=12"), (1, "2"), (60, "twice")])

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import ObservedProxy, RidgeSmoother
 from statsmodels_twoway.default import matern
+from statsmodels_twoway.default.basis import Basis
 from statsmodels_twoway.default.landmarks import Landmarks
 from statsmodels_twoway.proxies import Coordinates, PanelArrays, Proxies
 from statsmodels_twoway.simulation import simulate
@@ -70,20 +71,22 @@ def test_equidistant_groups_keep_their_degrees_of_freedom(inputs):
     assert np.trace(found) == pytest.approx(6)
 
 
-def test_pruning_follows_its_equations(inputs):
+def test_pruning_follows_its_equations(inputs, tune):
+    tune(tolerated_skewness=1e9)
     whole = weights(RidgeSmoother(prune=False), *inputs)
     rests = [np.eye(len(side)) - side for side in whole]
     room = [np.trace(rest @ rest) for rest in rests]
     roots = [on_eigenvalues(lambda w: np.sqrt(w * (w > 1e-12)), s - 1 / len(s)) for s in whole]
     edge = sum(np.sqrt(np.trace(side) - 1) for side in whole) ** 2
-    sums, gains = [np.zeros((30, 30)), np.zeros((22, 22))], [(30 / 22) ** 2, 1]
-    for grid in map(two_way_demean, inputs[2]):
+    sums = [np.zeros((30, 30)), np.zeros((22, 22))]
+    mixed = np.tensordot(Basis.of(inputs[1]).mix[1:], inputs[1].stack, 1)
+    for grid in map(two_way_demean, [inputs[2][0], *mixed]):
         variance = ((rests[0] @ grid @ rests[1]) ** 2).sum() / np.prod(room)
         smooth = roots[0] @ grid @ roots[1]
         for total, root, part in zip(sums, roots, (smooth, smooth.T), strict=True):
             total += root @ (part @ part.T / edge / variance - 0.05 * np.eye(len(part))) @ root
-    for found, total, gain in zip(weights(RidgeSmoother(), *inputs), sums, gains, strict=True):
-        kernel = gain * on_eigenvalues(lambda values: np.maximum(values, 0), total)
+    for found, total in zip(weights(RidgeSmoother(), *inputs), sums, strict=True):
+        kernel = on_eigenvalues(lambda values: np.maximum(values, 0), total)
         expected = 1 / len(kernel) + kernel @ np.linalg.inv(kernel + np.eye(len(kernel)))
         np.testing.assert_allclose(found, expected, atol=1e-8)
 
