@@ -37,6 +37,8 @@ class Tuning:
     sampled_periods: int = 64
     # ... and about so many cells, which is enough for a quartile.
     sampled_cells: int = 20000
+    # The basis of the regressors is chosen on about so many cells.
+    basis_cells: int = 5000
     # The edge of the noise is extrapolated from so many singular values past the factors.
     edge_points: int = 8
     # The first of those lies about this far along the curve that leads to the edge.

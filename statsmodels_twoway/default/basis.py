@@ -99,7 +99,7 @@ class _Sample:
         periods = np.arange(data.shape[1]) if data.ordered else np.argsort(squares.sum(axis=0))
         step = -(-data.shape[1] // TUNING.sampled_periods)
         now, before = periods[1::step], periods[:-1:step]
-        count = min(TUNING.sampled_cells // len(now), data.shape[0])
+        count = min(TUNING.basis_cells // len(now), data.shape[0])
         ranks = np.linspace(0, data.shape[0] - 1, count).round().astype(int)
         entities = np.argsort(squares.sum(axis=1))[ranks]
 

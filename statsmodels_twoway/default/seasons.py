@@ -38,14 +38,10 @@ def has_seasons(data: PanelArrays, steps: Array, cycle: int) -> bool:
     for stack in (whole, rest):
         own = [statistic(z) for z in stack]
         # What biases β is a pattern that Y − Xβ shares with X, so their sum shows it best.
-        first, second = (
-            stack[at] / (stack[at].std() + 1e-300) for at in (0, 1 + np.argmax(own[1:]))
-        )
-        found += [
-            *own,
-            sum(own) / len(own) ** 0.5,
-            *(statistic(first + s * second) for s in (1, -1)),
-        ]
+        pair = stack[[0, 1 + np.argmax(own[1:])]]
+        pair /= pair.std(axis=(1, 2), keepdims=True) + 1e-300
+        shared = [statistic(pair[0] + sign * pair[1]) for sign in (1, -1)]
+        found += [*own, sum(own) / len(own) ** 0.5, *shared]
     df = max(len(steps) - len(steps) // cycle - 2, 1)
     return bool(special.stdtr(df, -max(found)) * len(found) < TUNING.season_level)
 

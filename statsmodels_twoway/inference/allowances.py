@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -53,32 +52,40 @@ class Allowances:
         of its score's variance: none, if that cluster alone is treated. So the score counts with
         (I − H_g)^½, and the residuals of a typical cluster make up the rest, with H_g^½.
         """
-        # In these coordinates X̌′X̌ = I, so each H_g is symmetric.
-        root = whitener(estimate.gram).T
-        regressors, cells = combine(root.T, estimate.regressors), estimate.weights
-        resid, sizes = estimate.resid, self.noise_sizes
-        seen = np.ones(resid.shape, bool) if estimate.mask is None else estimate.mask
-        if axis:
-            regressors, resid, seen = regressors.swapaxes(1, 2), resid.T, seen.T
-            cells, sizes = (None if grid is None else grid.T for grid in (cells, sizes))
-        weights = regressors if cells is None else regressors * cells
-        kept = self._kept(axis) if groups is None else self._kept_by_groups(axis, weights, groups)
-        sums = _by_group(np.einsum("kit,it->ik", weights, resid), groups) / np.sqrt(kept)[:, None]
+        grids = estimate.outcome_weights, estimate.regressors, estimate.resid
+        grids += (np.ones(estimate.resid.shape, bool) if estimate.mask is None else estimate.mask,)
+        weights, regressors, resid, seen = (z.swapaxes(-1, -2) if axis else z for z in grids)
+        cells, sizes = (
+            z.T if axis and z is not None else z for z in (estimate.weights, self.noise_sizes)
+        )
+        # The scores are kept in coordinates in which X̌′X̌ = I, so that each H_g is symmetric.
+        whiten = whitener(estimate.gram)
+        to_scores = whiten @ estimate.gram
+        kept = self._kept(axis)
+        if groups is not None:
+            kept = self._kept_by_groups(axis, combine(to_scores, weights), groups)
+        sums = _by_group(np.einsum("kit,it->ik", weights, resid), groups) @ to_scores.T
+        sums /= np.sqrt(kept)[:, None]
 
         borrowed = []
         traces = _by_group(np.einsum("kit,kit->i", weights, regressors), groups)
-        influential = np.flatnonzero(traces > TUNING.notable_leverage)
-        for clusters, rows in _batches(influential, groups):
+        for clusters, rows in _batches(np.flatnonzero(traces > TUNING.notable_leverage), groups):
             blocks = _blocks(regressors, rows, clusters)
-            scales = 1.0 if cells is None else np.sqrt(_blocks(cells[None], rows, clusters))
-            leverage = _Leverage.of(blocks * scales)
-            scores, h = sums[clusters, :, None], leverage.shares
-            sums[clusters] += leverage.times(np.sqrt(1 - h) - 1, scores)[..., 0]
-            part = leverage.times(np.sqrt(h), _blocks(weights, rows, clusters))
-            borrowed.append((rows, part.swapaxes(0, 1).reshape(len(root.T), len(rows), -1)))
+            if cells is not None:
+                blocks = blocks * np.sqrt(_blocks(cells[None], rows, clusters))
+            shares, axes = _leverages(blocks, whiten)
+            if not (notable := shares.any(axis=1)).any():
+                continue
+            rows = rows[notable] if groups is None else rows
+            clusters, shares, axes = clusters[notable], shares[notable, :, None], axes[notable]
+            scores = axes.swapaxes(1, 2) @ sums[clusters, :, None]
+            sums[clusters] += (axes @ ((np.sqrt(1 - shares) - 1) * scores))[..., 0]
+            part = axes.swapaxes(1, 2) @ to_scores @ _blocks(weights, rows, clusters)
+            part = (axes @ (np.sqrt(shares) * part)).swapaxes(0, 1)
+            borrowed.append((rows, part.reshape(len(whiten), len(rows), -1)))
 
         matrix = sums.T @ sums
-        if any(part.any() for _, part in borrowed):
+        if borrowed:
             rows, parts = zip(*borrowed, strict=True)
             rows, part = np.concatenate(rows), np.concatenate(parts, axis=1)
             if sizes is not None:  # residuals are borrowed in units of their own noise
@@ -88,7 +95,7 @@ class Allowances:
             else:
                 matrix += _from_typical_groups(part, groups[rows], resid, seen, groups)
         squares = (sums * sums).sum(axis=1)
-        return root @ matrix @ root.T, float((squares / kept).sum() / (squares.sum() or 1.0))
+        return whiten.T @ matrix @ whiten, float((squares / kept).sum() / (squares.sum() or 1.0))
 
     def _kept(self, axis: int) -> Array:
         """Return 1 − leverage in the smoother, relative to its mean, for each point of a side."""
@@ -108,25 +115,17 @@ class Allowances:
         return np.maximum(1 - removed / (whole + 1e-12 * whole.sum()), 1e-3) / (1 - mean)
 
 
-class _Leverage(NamedTuple):
-    """H = `axes` diag(`shares`) `axes`′ for each of some clusters. Negligible shares are zero."""
+def _leverages(blocks: Array, whiten: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues and vectors of each cluster's H; negligible values are set to zero.
 
-    shares: Array
-    axes: Array
-
-    @classmethod
-    def of(cls, blocks: Array) -> _Leverage:
-        """Decompose XX′, for a stack of the clusters' regressors X of shape (K, cells)."""
-        if blocks.shape[1] > blocks.shape[2]:
-            axes, values, _ = np.linalg.svd(blocks, full_matrices=False)
-            shares = values**2
-        else:
-            shares, axes = np.linalg.eigh(blocks @ blocks.swapaxes(1, 2))
-        return cls(np.where(shares > TUNING.notable_leverage, np.minimum(shares, 1.0), 0.0), axes)
-
-    def times(self, values: Array, stack: Array) -> Array:
-        """Multiply each matrix of a stack by its H, with `values` in place of the shares."""
-        return self.axes @ (values[:, :, None] * (self.axes.swapaxes(1, 2) @ stack))
+    `blocks` holds each cluster's regressors, of shape (K, cells).
+    """
+    if blocks.shape[1] > blocks.shape[2]:
+        axes, values, _ = np.linalg.svd(whiten @ blocks, full_matrices=False)
+        shares = values**2
+    else:
+        shares, axes = np.linalg.eigh(whiten @ (blocks @ blocks.swapaxes(1, 2)) @ whiten.T)
+    return np.where(shares > TUNING.notable_leverage, np.minimum(shares, 1.0), 0.0), axes
 
 
 def _batches(clusters: Array, groups: Array | None) -> list[tuple[Array, Array]]:
@@ -138,7 +137,9 @@ def _batches(clusters: Array, groups: Array | None) -> list[tuple[Array, Array]]
 
 def _blocks(stack: Array, rows: Array, clusters: Array) -> Array:
     """Return a matrix for each cluster of a batch: a row per grid, and a column per cell."""
-    return stack[:, rows].reshape(len(stack), len(clusters), -1).swapaxes(0, 1)
+    return np.ascontiguousarray(
+        stack[:, rows].reshape(len(stack), len(clusters), -1).swapaxes(0, 1)
+    )
 
 
 def design_effect(resid: Array, groups: Array) -> float:

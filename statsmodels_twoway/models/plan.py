@@ -145,6 +145,8 @@ class PlanFit:
     def regressors(self) -> Regressors:
         """The factors and noise floors of the user's own regressors, for the checks."""
         data = self.estimate.problem.net_of_absorbed
+        if self.described is not None and len(data.stack) == 2:  # nothing was mixed
+            return self.described
         basis = Basis.as_written(data)
         return describe_regressors(completed(data, basis.mix), basis=basis)
 

@@ -78,9 +78,15 @@ class NonparametricFitter(Fitter):
         return threads_for(self.panel.values[0].size, self.plan.has_thin_products)
 
     def estimate(self) -> Outcome:
-        outcome = self.describe(self.plan.fit(self.panel.problem))
-        if not self.plan.is_plain:
-            outcome.fixed_effects = two_way_slopes(self.panel.without_seasons)
+        outcome = self.describe(found := self.plan.fit(self.panel.problem))
+        problem = self.panel.without_seasons
+        if self.plan.is_plain:
+            return outcome
+        if found.described and problem.weights is None and not self.panel.seasons:
+            # The basis has already taken the outcome net of that fit.
+            outcome.fixed_effects = -found.described.basis.mix[0, 1 : len(problem.data.values)]
+        else:
+            outcome.fixed_effects = two_way_slopes(problem)
         return outcome
 
     def linear(self, outcome: Outcome) -> PlanFit:
