@@ -39,7 +39,7 @@ REMOVALS: dict[str, Any] = {
             bases, data, replace(regressors, exogenous=[]), *rest
         ),
     ),
-    "Distrust of skewed noise": ("tolerated_skewness", 1e9),
+    "Keeping more on the long side": ("default.pruning._side_gains", lambda shape: (1.0, 1.0)),
     "Keeping more with holes": ("default.pruning._boost_for_holes", lambda *given: 1.0),
     "The refresh": {"refresh": 0},
     "Holding low-rank coefficients in it": (

@@ -58,10 +58,19 @@ def _pruned_roots(
     cores *= floors[:, None, None]
     cores[0] += (1 - outcome.trust) * _clear_part(entity, time, outcome)
     smooth_parts, cutoff = cores / edges[:, None, None], TUNING.weakest_signal * (floors @ floors)
-    first, left = _signal_to_noise(cutoff, smooth_parts, entity, time)
-    second, right = _signal_to_noise(cutoff, smooth_parts.swapaxes(1, 2), time, entity)
+    gains = _side_gains(data.shape)
+    first, left = _signal_to_noise(cutoff, smooth_parts, entity, time, gains[0])
+    second, right = _signal_to_noise(cutoff, smooth_parts.swapaxes(1, 2), time, entity, gains[1])
     boost = _boost_for_holes(first, second, data)
     return _ridge_on(entity, boost * first, left), _ridge_on(time, boost * second, right)
+
+
+def _side_gains(shape: tuple[int, int]) -> Array:
+    """Return each side's length over the shorter one's. Its square multiplies that side's K.
+
+    Removing a direction costs 1/n of the data, so the longer side can afford weaker ones.
+    """
+    return np.array(shape) / min(shape)
 
 
 def _boost_for_holes(entity: Array, time: Array, data: PanelArrays) -> float:
@@ -121,14 +130,14 @@ def _clear_part(entity: RidgeBasis, time: RidgeBasis, outcome: OutcomeFactors) -
 
 
 def _signal_to_noise(
-    cutoff: float, cores: Array, own: RidgeBasis, other: RidgeBasis
+    cutoff: float, cores: Array, own: RidgeBasis, other: RidgeBasis, gain: float
 ) -> tuple[Array, Array]:
     """Return the positive eigenvalues of K, and their vectors in the side's `own` basis."""
     root = np.hstack(list(cores * own.weights[:, None] * np.sqrt(other.weights)))
     # Subtracting the cut-off lets a direction fade in, so the estimate is continuous in the data.
     ratios, vectors = np.linalg.eigh(root @ root.T - np.diag(cutoff * own.weights))
     kept = ratios > 1e-14 * np.abs(ratios).max()
-    return ratios[kept], vectors[:, kept]
+    return gain**2 * ratios[kept], vectors[:, kept]
 
 
 def _ridge_on(basis: RidgeBasis, ratios: Array, vectors: Array) -> Array:

@@ -189,7 +189,7 @@ def prune(variables, signals, floors, own, other):
         smooth = a[:, None] * (u.T @ signal @ v) * b**0.5
         ratio = ratio + smooth @ smooth.T / edge - 0.05 * floor**2 * np.diag(a)
     values, vectors = np.linalg.eigh(ratio)
-    values = values.clip(0)
+    values = values.clip(0) * (n / min(n, t)) ** 2
     return 1 / n + u @ vectors * (values / (1 + values)) @ vectors.T @ u.T
 
 
