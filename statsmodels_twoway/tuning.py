@@ -274,7 +274,14 @@ class PolicyTuning:
     least_donors: int = 4
     # Errors that are measured on fewer donors, or fewer clusters, get a warning.
     few_donors: int = 10
-    # The fit warns when its pre-trend test rejects at this level.
+    # So many periods before adoption are held out together, whatever is displayed.
+    held_out_leads: int = 5
+    # The estimates of two such fits may be correlated by at most this, so that a joint test
+    # never divides by a variance that is only the error of that correlation.
+    most_correlation: float = 0.98
+    # The mean loading is tilted for at most so many subgroups, the largest.
+    most_subgroups: int = 100
+    # The fit warns when its pre-trend test, or its carryover test, rejects at this level.
     pretrend_level: float = 0.01
 
 

@@ -7,9 +7,12 @@ import numpy as np
 from ..exceptions import ConvergenceWarning, CovarianceWarning, IdentificationWarning
 from ..linalg.grids import Array
 from ..messages import number_of, share_text, some_flagged, warn
+from ..results.effect_tables import mean_test
 from ..treatment.estimator import TreatmentFit
+from ..treatment.events import EventStudy, Window, event_study, exit_study
 from ..treatment.factor_model import factor_sample
-from ..treatment.means import Averager, Means
+from ..treatment.means import Averager
+from ..treatment.timeline import Timeline
 from ..tuning import POLICY, TUNING
 
 
@@ -21,9 +24,9 @@ def about_fit(fit: TreatmentFit, rank: int | None) -> list[str]:
         notes.append(warn(message, ConvergenceWarning))
     if rank and factor_sample(fit.cells, rank) is None:
         message = (
-            "Few entities are never treated, so the factors were fitted on all untreated cells. "
-            "That extrapolates poorly, and the errors do not measure by how much. Compare the "
-            "default heterogeneity."
+            "Too few entities are never treated for Xu's estimator, so the factors were fitted on "
+            "all untreated cells, as by Liu, Wang and Xu. That extrapolates poorly, and the "
+            "errors do not measure by how much. Compare the default heterogeneity."
         )
         notes.append(warn(message, IdentificationWarning))
     return notes
@@ -85,13 +88,40 @@ def about_errors(averager: Averager, kind: str) -> list[str]:
     return [warn(message, CovarianceWarning) for message in messages]
 
 
-def about_pretrend(before: Means | None, pvalue: float | None) -> list[str]:
-    """Warn if the held-out periods before adoption show an effect."""
-    if before is None or pvalue is None or not pvalue < POLICY.pretrend_level:
+def about_pretrend(timeline: Timeline, details: dict[str, str]) -> list[str]:
+    """Warn if the held-out periods before adoption show an effect; add the test to `details`."""
+    study = event_study(timeline, Window(timeline.first_near_lead, timeline.base_period))
+    details["Pre-trend test"] = _shown(study)
+    if study is None or not (pvalue := float(mean_test(study).pvalue)) < POLICY.pretrend_level:
         return []
     message = (
         f"The pre-trend test rejects (p = {pvalue:.1g}): held-out periods before adoption show an "
-        f"effect of {before.values[0]:.3g}. The ATT may be biased as much or more. See "
+        f"effect of {study.mean().values[0]:.3g}. The ATT may be biased as much or more. See "
         "event_study(), and report honest_bounds()."
     )
     return [warn(message, IdentificationWarning)]
+
+
+def about_exits(timeline: Timeline, details: dict[str, str]) -> list[str]:
+    """Note the controls that follow an exit, and warn if an effect lingers in them."""
+    cells, carryover = timeline.main.fit.cells, timeline.settings.carryover
+    if not (count := int((cells.untreated & (cells.exit_time >= 0)).sum())):
+        return []
+    note = (
+        f"{count} of the {cells.untreated.sum()} untreated cells follow an exit from treatment. "
+        "They serve as controls, which assumes that the effect is over by then; see exit_study()."
+    )
+    study = exit_study(timeline, Window(carryover, carryover + POLICY.held_out_leads - 1))
+    details["Carryover test"] = _shown(study)
+    if study is None or not (pvalue := float(mean_test(study).pvalue)) < POLICY.pretrend_level:
+        return [note]
+    message = (
+        f"The carryover test rejects (p = {pvalue:.1g}): periods after an exit, which serve as "
+        f"controls, still show an effect of {study.mean().values[0]:.3g}. That biases the ATT. Set "
+        "them aside with carryover=; exit_study() shows for how long."
+    )
+    return [note, warn(message, IdentificationWarning)]
+
+
+def _shown(study: EventStudy | None) -> str:
+    return "too few periods" if study is None else f"p = {mean_test(study).pvalue:.4f}"

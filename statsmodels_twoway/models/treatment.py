@@ -23,14 +23,13 @@ from ..panel.sample import Sample
 from ..panel.table import Selection
 from ..results.base import TwoWayResults
 from ..results.cohorts import Cohorts
-from ..results.effect_tables import LEADS, mean_test
 from ..results.record import Record
 from ..results.saving import saveable
 from ..results.treatment import TreatmentResults
-from ..treatment.cells import Cells
-from ..treatment.estimator import TreatmentFit, TreatmentSettings, choose_factors, fit_treatment
-from ..treatment.events import pretrend
+from ..treatment.cells import Cells, TreatmentSettings
+from ..treatment.estimator import TreatmentFit, choose_factors, fit_treatment
 from ..treatment.means import Averager
+from ..treatment.timeline import Timeline
 from ..tuning import POLICY
 from . import policy_warnings
 from .base import PanelModel
@@ -73,7 +72,9 @@ class TreatmentFitter(Fitter):
             "Heterogeneity": name or "additive",
             "Treated entities": str(fit.cells.ever_treated.sum()),
             "Treated cells": str(fit.cells.treated.sum()),
-        } | ({"Anticipation": str(settings.anticipation)} if settings.anticipation else {})
+        }
+        aside = {"Anticipation": settings.anticipation, "Carryover": settings.carryover}
+        outcome.details |= {key: f"{n:g}".replace("inf", "all") for key, n in aside.items() if n}
         outcome.tuning = {"donors": fit.n_donors} | ({"factors": rank} if rank else {})
         return outcome
 
@@ -107,6 +108,11 @@ class TreatmentFitter(Fitter):
         return replace(averager, cell_variances=rows.sampling_variances(fit.estimate.params[1:]))
 
     def analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
+        if request.df_correction != self.default_request().df_correction:
+            raise ValueError(
+                "Treatment effects take no df_correction: their errors come from untreated "
+                "entities that are left out of the fit. Leave it out."
+            )
         averager = self.averager(outcome.parts, request)
         means, own = averager.overall(), averager.params_cov
         cross = means.slopes @ own
@@ -124,16 +130,13 @@ class TreatmentFitter(Fitter):
         left[0] = np.nan
         if fit.covariates is not None:
             left[1:] = np.diag(fit.covariates.gram) / self.panel.within
-        before = pretrend(averager, self.settings, LEADS)
-        pvalue = None if before is None else float(mean_test(before).pvalue)
-        inferred.details["Pre-trend test"] = (
-            "too few periods" if pvalue is None else f"p = {pvalue:.4f}"
-        )
+        timeline = Timeline(averager, self.settings)
         inferred.notes += [
             *policy_warnings.about_fit(fit, self.settings.rank),
             *policy_warnings.about_covariates(self.panel.sample.regressors, left[1:], averager),
             *policy_warnings.about_errors(averager, request.kind),
-            *policy_warnings.about_pretrend(before, pvalue),
+            *policy_warnings.about_pretrend(timeline, inferred.details),
+            *policy_warnings.about_exits(timeline, inferred.details),
             *filter(None, [Cohorts.of(self.panel, fit.cells).note]),
         ]
 
@@ -161,6 +164,9 @@ class TwoWayTreatmentEffects(PanelModel):
     anticipation : int, default 0
         The periods before adoption that may already respond to it. They are not used as untreated
         cells, nor counted in the average effect; the event study shows them.
+    carryover : int or "all", default 0
+        The periods after each exit in which an effect may linger. They are not used as untreated
+        cells, nor counted in the average effect; `exit_study` shows them.
     absorb : str or list, optional
         Further effects to remove, such as ``"region:year"``.
     trend : int, default 0
@@ -204,6 +210,7 @@ class TwoWayTreatmentEffects(PanelModel):
         heterogeneity: str = "nonparametric",
         n_factors: int | str | None = None,
         anticipation: int = 0,
+        carryover: int | str = 0,
         absorb: Any = None,
         trend: int = 0,
         repeated: bool = False,
@@ -218,7 +225,6 @@ class TwoWayTreatmentEffects(PanelModel):
             raise ValueError("n_factors belongs to heterogeneity='interactive'. Leave it out.")
         if treatment is None and not (unknown or isinstance(endog, Panel)):
             raise TypeError("Name the column that is 1 in the treated cells, as treatment='law'.")
-        check_count("anticipation", anticipation, 0)
         rank = {"nonparametric": None, "additive": 0}.get(
             heterogeneity, "cv" if n_factors is None else n_factors
         )
@@ -226,17 +232,17 @@ class TwoWayTreatmentEffects(PanelModel):
             check_choice("n_factors rule", rank, ["cv", *RANK_RULES])
         elif rank is not None:
             check_count("n_factors", rank, 0)
+        settings = policy_settings(0 if isinstance(rank, str) else rank, anticipation, carryover)
         selection = Selection(
             weights, subset, missing, drop_absorbed, absorb, trend, treatment, repeated
         )
         panel = self._read(endog, exog, "twoway", SMALLEST, selection, unknown)
         _check_feasible(panel)
         with threads_for(panel.values[0].size):
-            settings = TreatmentSettings(0 if isinstance(rank, str) else rank, anticipation)
             panel = with_imputable_cells(panel, settings)
-            panel = with_usable_covariates(panel, anticipation, drop_absorbed)
+            panel = with_usable_covariates(panel, settings, drop_absorbed)
             if isinstance(rank, str):
-                rank = choose_factors(panel.problem, Cells.of(panel.problem, anticipation), rank)
+                rank = choose_factors(panel.problem, Cells.of(panel.problem, settings), rank)
                 settings = replace(settings, rank=rank)
                 panel = with_imputable_cells(panel, settings)
         if rank:
@@ -263,6 +269,16 @@ class TwoWayTreatmentEffects(PanelModel):
 
     def _classes(self) -> tuple[type[Fitter], type[TwoWayResults]]:
         return TreatmentFitter, TreatmentResults
+
+
+def policy_settings(rank: int | None, anticipation: Any, carryover: Any) -> TreatmentSettings:
+    """Check the periods that are set aside."""
+    check_count("anticipation", anticipation, 0)
+    if isinstance(carryover, str):
+        check_choice("carryover", carryover, ["all"])
+        return TreatmentSettings(rank, anticipation, np.inf)
+    check_count("carryover", carryover, 0)
+    return TreatmentSettings(rank, anticipation, carryover)
 
 
 def _refit(settings: TreatmentSettings, problem: Problem) -> Estimate:

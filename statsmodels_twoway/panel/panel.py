@@ -261,6 +261,8 @@ class Panel:
         rows, formula = self.rows, self.formula
         read = [*(rows.index_columns or ()), *(formula.column_names if formula else ())]
         read += [part for term in self.sample.absorbed for part in (term, *term.split(":"))]
+        # A column of such a name takes the place of a built-in grouping of a policy's effects.
+        read += ["cohort", "entity", "time"] * (self.auxiliary is not None)
         kept = rows.positions
         if formula is not None:
             seen = formula.fitted_rows if formula.seen_rows is None else formula.seen_rows

@@ -56,9 +56,9 @@ def event_times(everything: Rows, rows: Rows, treatment: Any) -> Array:
     """
     rows.index.check_ordered("A treatment effect")
     fits_all = np.ndim(treatment) == 0 or isinstance(treatment, pd.Series | pd.DataFrame)
-    # With duplicates in the frame alone, the subset picks one of several stacked panels.
-    repeats = everything.index.has_duplicates and not rows.index.has_duplicates
-    if repeats or not (fits_all or len(treatment) > len(rows)):
+    # Where a cell has several rows, those outside the subset are other people, or another of some
+    # stacked panels, and may have adopted at another date.
+    if everything.index.has_duplicates or not (fits_all or len(treatment) > len(rows)):
         everything = rows
     index, values = everything.index, _as_numbers(everything.align_one(treatment, "treatment"))
     assert index.steps is not None

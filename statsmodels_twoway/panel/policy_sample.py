@@ -8,8 +8,8 @@ from ..exceptions import DroppedDataWarning
 from ..linalg.grids import Array, cross_products
 from ..messages import counted, number_of, warn
 from ..treatment.absorbed import AbsorbedFit
-from ..treatment.cells import Cells, least_untreated, supported
-from ..treatment.estimator import TreatmentSettings, identified, untreated_part
+from ..treatment.cells import Cells, TreatmentSettings, least_untreated, linked, supported
+from ..treatment.estimator import identified, untreated_part
 from . import checks
 from .panel import Panel
 from .table import Table
@@ -34,7 +34,7 @@ def set_traits_aside(table: Table) -> None:
 
 def with_imputable_cells(panel: Panel, settings: TreatmentSettings) -> Panel:
     """Drop the rows whose untreated outcome cannot be learnt, and say so."""
-    cells = Cells.of(panel.problem, settings.anticipation)
+    cells = Cells.of(panel.problem, settings)
     if not cells.treated.any():
         raise ValueError("The treatment is 0 in every row that is used. Check it, and subset.")
     least = least_untreated(settings.rank, panel.sample.trend)
@@ -61,10 +61,7 @@ def with_imputable_cells(panel: Panel, settings: TreatmentSettings) -> Panel:
             "untreated cells"
         )
     if not (cells.treated & kept).any():
-        raise ValueError(
-            f"Too few untreated cells to impute any treated one. {cause} Add entities that are "
-            "untreated both before and after an adoption."
-        )
+        raise ValueError(_nothing_to_impute(cells, settings, cause))
     if (flags := kept.take(panel.rows.index.cells)).all():
         return panel
     table = panel.to_table()
@@ -73,15 +70,30 @@ def with_imputable_cells(panel: Panel, settings: TreatmentSettings) -> Panel:
     return with_imputable_cells(Panel.of(table, "twoway", True, SMALLEST), settings)
 
 
-def with_usable_covariates(panel: Panel, anticipation: int, drop: bool) -> Panel:
+def _nothing_to_impute(cells: Cells, settings: TreatmentSettings, cause: str) -> str:
+    if not (cells.untreated & cells.ever_treated[:, None]).any():
+        fix = "It must be 1 only from adoption on, as treated * post is."
+        if np.isfinite(cells.exit_time).any() or cells.anticipating.any():
+            fix = "Lower anticipation or carryover, which set the rest aside."
+        return (
+            "No treated entity has an untreated period: each is always treated, so its effect "
+            f"cannot be told from its level. {fix}"
+        )
+    fix = "Add entities that are untreated both before and after an adoption."
+    if settings.rank != 0 and (cells.treated & linked(cells.untreated)).any():
+        fix = "With so few, pass heterogeneity='additive', which needs one in each period."
+    return f"Too few untreated cells to impute any treated one. {cause} {fix}"
+
+
+def with_usable_covariates(panel: Panel, settings: TreatmentSettings, drop: bool) -> Panel:
     """Refuse, or `drop`, the covariates that the effects explain among the untreated cells."""
     if not panel.sample.regressors:
         return panel
-    table, within = panel.to_table(), _within_untreated(panel, anticipation)
+    table, within = panel.to_table(), _within_untreated(panel, settings)
     where = ", as far as the untreated cells show (it must vary among the untreated)"
     gram = cross_products(within)
     if panel.within_cells is not None:
-        gram += (panel.within_cells[1:, 1:] * Cells.of(panel.problem, anticipation).untreated).sum(
+        gram += (panel.within_cells[1:, 1:] * Cells.of(panel.problem, settings).untreated).sum(
             axis=(2, 3)
         )
     usable = checks.usable_variables(table, gram, drop, where)
@@ -91,9 +103,9 @@ def with_usable_covariates(panel: Panel, anticipation: int, drop: bool) -> Panel
     return Panel.of(table, "twoway", drop, SMALLEST)
 
 
-def _within_untreated(panel: Panel, anticipation: int) -> Array:
+def _within_untreated(panel: Panel, settings: TreatmentSettings) -> Array:
     problem = panel.problem
-    cells = Cells.of(problem, anticipation)
+    cells = Cells.of(problem, settings)
     if AbsorbedFit.is_needed(problem):
         fit = AbsorbedFit(problem, cells.untreated)
         return np.array([fit.residuals(grid) for grid in problem.data.x]) * cells.untreated

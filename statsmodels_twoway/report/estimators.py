@@ -13,18 +13,18 @@ import pandas as pd
 from ..exceptions import TwoWayWarning
 from ..inference.clustering import has_few_periods
 from ..inference.covariance import CovarianceRequest
-from ..messages import check_choice, check_count, warn
+from ..messages import check_choice, warn
 from ..models.base import caller_names, read_panel
 from ..models.common_effects import CommonCorrelatedEffects
 from ..models.covariance_options import CLUSTER_OPTIONS
 from ..models.interactive import InteractiveFixedEffects
 from ..models.nonparametric import TwoWayNonparametricPanel
 from ..models.presets import PRESETS
+from ..models.treatment import policy_settings
 from ..panel.count_sample import with_finite_solution
 from ..panel.panel import Panel
 from ..panel.policy_sample import with_imputable_cells, with_usable_covariates
 from ..panel.table import FormulaInput, Selection
-from ..treatment.estimator import TreatmentSettings
 from .columns import Column, column_of
 from .comparison import Comparison
 from .layout import Layout
@@ -67,6 +67,7 @@ def compare_estimators(
     *,
     treatment: Any = None,
     anticipation: int = 0,
+    carryover: int | str = 0,
     family: str = "gaussian",
     offset: Any = None,
     exposure: Any = None,
@@ -101,7 +102,7 @@ def compare_estimators(
         Names among "twfe" (by PanelOLS), "ife", "cce", "cce-mg", "nonparametric" and the presets.
         By default "twfe", "ife", "cce" and "nonparametric".
         A dict gives each column a title, and may hold ``(name, {keyword: value})`` for a name.
-    treatment, anticipation
+    treatment, anticipation, carryover
         As in `TwoWayTreatmentEffects`. The estimators are then "twfe", the imputations "additive",
         "ife" and "nonparametric", and, if diff-diff is installed, its "sdid" (synthetic DID) and
         "cs" (Callaway and Sant'Anna), which keep their own errors. By default, all of them.
@@ -133,9 +134,10 @@ def compare_estimators(
     check_choice("family", family, ["gaussian", "poisson"][: 1 if treatment is not None else 2])
     if family != "poisson" and not (offset is None and exposure is None):
         raise ValueError("offset and exposure belong to family='poisson'. Pass that too.")
-    if anticipation and treatment is None:
-        raise ValueError("anticipation belongs to a policy study. Pass treatment= too.")
-    check_count("anticipation", anticipation, 0)
+    for name, value in (("anticipation", anticipation), ("carryover", carryover)):
+        if value and treatment is None:
+            raise ValueError(f"{name} belongs to a policy study. Pass treatment= too.")
+    settings = policy_settings(0, anticipation, carryover)
     plan = _plan(usual if estimators is None else estimators, known, n_factors)
     layout = Layout(precision, stars, keep, drop, labels or {}, digits, notes)
     selection = Selection(
@@ -157,9 +159,9 @@ def compare_estimators(
     if family == "poisson":
         panel = with_finite_solution(panel)
     if treatment is not None:  # every estimator gets the rows that additive effects can impute
-        shared = {"anticipation": anticipation}
-        panel = with_imputable_cells(panel, TreatmentSettings(0, anticipation))
-        panel = with_usable_covariates(panel, anticipation, drop_absorbed)
+        shared = {"anticipation": anticipation, "carryover": carryover}
+        panel = with_imputable_cells(panel, settings)
+        panel = with_usable_covariates(panel, settings, drop_absorbed)
 
     fits, columns, errors, said = {}, {}, [], []
     for title, (name, options) in plan.items():

@@ -12,9 +12,10 @@ import numpy as np
 from ..exceptions import IdentificationWarning
 from ..messages import muted
 from ..models.nonparametric import TwoWayNonparametricPanel
-from ..models.treatment import TwoWayTreatmentEffects
+from ..models.treatment import TwoWayTreatmentEffects, policy_settings
 from ..panel.panel import Panel
 from ..panel.table import Variable
+from ..treatment.cells import Cells
 from . import rivals
 from .columns import Column, column_of
 
@@ -29,10 +30,11 @@ def _dummy_regression(
     if panel.sample.traits:
         raise ValueError(f"Its entity effects absorb {', '.join(panel.sample.traits)}.")
     table = panel.to_table()
-    treatment, since = (table.beside.pop(name) for name in ("treatment", "event time"))
+    treatment, _ = (table.beside.pop(name) for name in ("treatment", "event time"))
+    cells = Cells.of(panel.problem, policy_settings(0, **options))
     table.values = np.insert(table.values, 1, treatment, axis=0)
     table.variables = [Variable("ATT", "ATT"), *table.variables]
-    table.keep_rows(~((since < 0) & (since >= -options.get("anticipation", 0))))
+    table.keep_rows((cells.treated | cells.untreated).take(panel.rows.index.cells))
     model = TwoWayNonparametricPanel(Panel.of(table, "twoway", False, 2), None, smoother="average")
     chosen = dict(fit_options)
     if chosen.get("cov_type") == "placebo":

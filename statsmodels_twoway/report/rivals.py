@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from ..panel.panel import Panel
-from ..treatment.cells import Cells
+from ..treatment.cells import Cells, TreatmentSettings
 from .columns import Column
 
 
@@ -90,7 +90,7 @@ def _long_frame(panel: Panel) -> tuple[pd.DataFrame, list[str] | None]:
     assert panel.auxiliary is not None
     if panel.weights is not None or panel.absorbed is not None or panel.row_data is not None:
         raise ValueError("It is not given weights, absorb, trend or repeated rows here.")
-    cells, index, periods = Cells.of(panel.problem), panel.rows.index, 1 + panel.problem.steps
+    cells, index, periods = Cells.of(panel.problem, TreatmentSettings(0)), panel.rows.index, 1 + panel.problem.steps
     start = np.where(cells.ever_treated, periods[cells.treated.argmax(axis=1)], 0)
     if (cells.untreated & (periods >= start[:, None]) & cells.ever_treated[:, None]).any():
         raise ValueError("It needs a treatment that never switches off.")

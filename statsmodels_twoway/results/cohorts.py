@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..exceptions import TwoWayWarning
 from ..linalg.grids import Array
-from ..messages import counted, some, track
+from ..messages import counted, some, track, warn
+from ..panel.layout import cell_constants
 from ..panel.panel import Panel
 from ..treatment.cells import Cells
 from ..treatment.estimator import TreatmentFit
@@ -106,3 +108,33 @@ class Cohorts:
     @property
     def _cell_weights(self) -> Array | float:
         return 1.0 if self.panel.weights is None else self.panel.weights
+
+
+def subgroups(cohorts: Cohorts, cells: Cells, by: Any) -> tuple[Array, pd.Index]:
+    """Return the number of each cell's subgroup, or −1 if it has none, and the subgroups' labels.
+
+    See `TreatmentResults.aggregate` for `by`.
+    """
+    panel, index = cohorts.panel, cohorts.panel.rows.index
+    in_cohort = np.where(cells.ever_treated, cohorts.numbers % len(cohorts.names), -1)
+    built_in = {
+        "cohort": (in_cohort[index.entity], cohorts.names),
+        "entity": (index.entity, index.entities),
+        "time": (index.period, index.periods),
+    }
+    name = "cohort" if by is None else by if isinstance(by, str) else None
+    is_column = by is not None and name in panel.rows.frame.columns
+    if name in built_in and not is_column:
+        codes, labels = built_in[name]
+    else:
+        series = panel.rows.align_one(by, "by")
+        codes, labels = pd.factorize(series, sort=True)
+        labels = pd.Index(labels, name=series.name)
+        if (lacking := np.flatnonzero((codes < 0) & cells.treated.take(index.cells))).size:
+            raise ValueError(
+                f"by is missing in treated rows: {index.describe(lacking)}. Fill it in."
+            )
+        if name == "cohort":
+            message = "Used the data's column 'cohort'. For the dates of adoption, leave out by."
+            warn(message, TwoWayWarning)
+    return cell_constants(panel.rows, codes + 1, "by") - 1, labels

@@ -11,11 +11,11 @@ from scipy import special
 from ..linalg.grids import Array
 from ..messages import check_count, check_flag
 from ..treatment.events import EventStudy, Window
-from ..treatment.means import Means
+from ..tuning import POLICY
 from . import hypotheses
 from .hypotheses import Contrast
 
-LEADS, _BAND_DRAWS = 5, 20_000
+LEADS, _BAND_DRAWS = POLICY.held_out_leads, 20_000
 NOTHING_HELD_OUT = (
     "The treated entities have too few periods before a known date of adoption to hold any out. "
     "Add earlier periods."
@@ -23,39 +23,46 @@ NOTHING_HELD_OUT = (
 
 
 def table(
-    labels: pd.Index, means: Array, variances: Array, counts: Array, df: float | None, alpha: float
+    labels: pd.Index, means: Array, variances: Array, counts: Array, dfs: Array | None, alpha: float
 ) -> pd.DataFrame:
-    """Return mean effects with their errors, p-values and intervals."""
-    errors = np.sqrt(variances)
-    margin = hypotheses.critical_value(alpha, df) * errors
-    pvalues = hypotheses.two_sided(hypotheses.ratio(means, errors), df)
+    """Return mean effects with their errors, p-values and intervals; normal if `dfs` is None."""
+    errors, dfs = np.sqrt(variances), np.array(1e15) if dfs is None else dfs
+    margin = -special.stdtrit(dfs, alpha / 2) * errors
+    pvalues = 2 * special.stdtr(dfs, -np.abs(hypotheses.ratio(means, errors)))
     columns = {"estimate": means, "std_error": errors, "pvalue": pvalues}
     columns |= {"lower": means - margin, "upper": means + margin, "n_cells": counts}
     return pd.DataFrame(columns, labels)
 
 
-def event_table(study: EventStudy, df: float | None, alpha: float) -> pd.DataFrame:
+def event_table(study: EventStudy, labels: pd.Index, use_t: bool, alpha: float) -> pd.DataFrame:
     """Return the `table` of an event study, with a band that holds for all its rows at once."""
-    labels = pd.Index(study.times, name="event_time")
-    found = table(labels, study.values, np.diag(study.cov), study.counts, df, alpha)
-    margin = _largest_t(study.cov, study.df, alpha) * found["std_error"]
+    dfs = study.dfs if use_t else None
+    found = table(labels, study.values, np.diag(study.cov), study.counts, dfs, alpha)
+    margin = -special.stdtrit(study.dfs, _level_of_each(study.cov, alpha) / 2) * found["std_error"]
     return found.assign(band_lower=study.values - margin, band_upper=study.values + margin)
 
 
-def _largest_t(cov: Array, df: float, alpha: float) -> float:
-    """Return the critical value of the largest of correlated t statistics, by simulation."""
+def _level_of_each(cov: Array, alpha: float) -> float:
+    """Return the level of each of some correlated tests at which they jointly have `alpha`."""
     errors = np.sqrt(np.diag(cov)) + 1e-300
     values, vectors = np.linalg.eigh(cov / errors[:, None] / errors)
     root = vectors * np.sqrt(values.clip(0)) @ vectors.T
     draws = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(cov))) @ root
-    # Each statistic has an estimated error of its own, so the level is carried over to t.
     largest = np.quantile(np.abs(draws).max(axis=1), 1 - alpha)
-    return hypotheses.critical_value(min(float(hypotheses.two_sided(largest, None)), alpha), df)
+    return min(float(hypotheses.two_sided(largest, None)), alpha)
 
 
-def mean_test(mean: Means) -> Contrast:
-    """Test that one mean effect is zero."""
-    return hypotheses.wald_test(mean.values, mean.spread.variances[None], mean.df)
+def mean_test(study: EventStudy) -> Contrast:
+    """Test that the mean of a study's effects is zero."""
+    mean = study.mean()
+    return hypotheses.wald_test(mean.values, mean.cov, mean.df)
+
+
+def zero_test(study: EventStudy, kind: str, margin: float) -> Contrast:
+    """Test that a study's effects are zero: on average, jointly, or all within a `margin`."""
+    if kind == "joint":
+        return hypotheses.wald_test(study.values, study.cov, study.df, study.df)
+    return mean_test(study) if kind == "mean" else equivalence_test(study, margin)
 
 
 def equivalence_test(study: EventStudy, margin: float) -> Contrast:

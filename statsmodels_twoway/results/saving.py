@@ -33,7 +33,7 @@ from ..panel.index import PanelIndex
 from ..panel.panel import Panel
 from ..panel.rows import Rows
 from ..panel.sample import Sample
-from ..treatment.estimator import TreatmentSettings
+from ..treatment.cells import TreatmentSettings
 from .labels import decode_frame, decode_index, encode_frame, encode_index
 from .migrations import MIGRATIONS
 from .record import Cells, Labelled, Record

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from ..exceptions import PanelStructureWarning
 from ..linalg.grids import Array
@@ -15,20 +16,23 @@ from ..messages import (
     check_alpha,
     check_choice,
     check_count,
+    check_flag,
     check_positive,
     showing_progress,
     warn,
 )
-from ..panel.layout import cell_constants
 from ..panel.policy import as_dummy
 from ..treatment import events, placebos
 from ..treatment.bounds import RelativeMagnitudes
 from ..treatment.means import Averager
+from ..treatment.timeline import Timeline
 from . import effect_tables, hypotheses
 from .base import TwoWayResults
-from .cohorts import Cohorts
-from .effect_tables import LEADS, mean_test
+from .cohorts import Cohorts, subgroups
+from .effect_regression import regress_effects
+from .effect_tables import LEADS
 from .saving import saveable
+from .wrapper import TwoWayResultsWrapper
 
 
 @saveable
@@ -69,14 +73,15 @@ class TreatmentResults(TwoWayResults):
         grid = grid if panel.mask is None else np.where(panel.mask, grid, np.nan)
         return pd.DataFrame(grid, panel.labels(0), panel.labels(1))
 
-    def aggregate(self, by: Any = "cohort", *, alpha: float = 0.05) -> pd.DataFrame:
+    def aggregate(self, by: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return the mean effect in groups of the treated cells.
 
         Parameters
         ----------
         by : {"cohort", "time", "entity"}, the name of a column, or a Series
-            A cohort is named by the period in which it is first treated, or "unknown". If the data
-            has a column of one of these names, that column is used.
+            By default cohorts, each named by the period in which it is first treated, or
+            "unknown". If you name a column of the data, that is used, even if it is called
+            "cohort".
         alpha : float, default 0.05
             One minus the coverage of the intervals.
 
@@ -89,26 +94,46 @@ class TreatmentResults(TwoWayResults):
         15          1.05       0.28
         """
         check_alpha(alpha)
-        panel, index = self._panel, self._panel.rows.index
-        chosen = self._averager.fit.cells.treated
-        sides = {"entity": (index.entity, index.entities), "time": (index.period, index.periods)}
-        is_built_in = isinstance(by, str) and by not in panel.rows.frame.columns
-        if is_built_in and by in sides:
-            codes, labels = sides[by]
-        elif is_built_in and by == "cohort":
-            cohorts = self._cohorts
-            codes, labels = cohorts.numbers[index.entity] % len(cohorts.names), cohorts.names
-        else:
-            series = panel.rows.align_one(by, "by")
-            codes, labels = pd.factorize(series, sort=True)
-            labels = pd.Index(labels, name=series.name)
-            if (lacking := np.flatnonzero((codes < 0) & chosen.take(index.cells))).size:
-                raise ValueError(
-                    f"by is missing in treated rows: {index.describe(lacking)}. Fill it in."
-                )
-        means = self._averager(cell_constants(panel.rows, codes, "by"), chosen)
-        parts = means.values, means.spread.variances, means.counts
-        return effect_tables.table(labels[means.labels], *parts, self._reference(means.df), alpha)
+        groups, labels, averager = *self._subgroups(by), self._averager
+        with threads_for(self.nobs):
+            is_by_period = (groups == groups.max(axis=0))[groups >= 0].all()
+            averager = averager if is_by_period else averager.for_groups(groups)
+            means = averager(groups, averager.fit.cells.treated)
+        parts = (
+            means.values,
+            means.spread.variances,
+            means.counts,
+            means.dfs if self.use_t else None,
+        )
+        return effect_tables.table(labels[means.labels], *parts, alpha)
+
+    def regress(self, formula: str, data: Any = None) -> TwoWayResultsWrapper:
+        """Regress the treated cells' effects on doses or traits, with the fit's weights.
+
+        The forecast is first allowed to depend on these terms, since entities with other doses or
+        traits may have been on other paths anyway. The errors are of the fit's kind.
+
+        Parameters
+        ----------
+        formula : str
+            The right-hand side, such as ``"dose + west"``. It has an intercept, and may use
+            ``event_time``.
+        data : DataFrame, optional
+            The frame of the fit, for saved results, which hold only the columns that it used.
+
+        Returns
+        -------
+        results
+            With ``params``, ``bse``, ``conf_int()``, ``wald_test()`` and ``summary()``.
+
+        Examples
+        --------
+        >>> print(effects.regress("event_time").params.round(1).to_dict())
+        {'Intercept': 1.0, 'event_time': -0.0}
+        """
+        scope = patsy.EvalEnvironment.capture(1).namespace
+        with threads_for(self.nobs):
+            return regress_effects(self, self._averager, formula, data, scope)
 
     def event_study(
         self,
@@ -117,6 +142,7 @@ class TreatmentResults(TwoWayResults):
         window: tuple[int, int] | None = None,
         bin: bool = False,
         balance: int | bool | None = None,
+        by: Any = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Return the mean effect by periods since the first treatment, which is period 0.
@@ -124,8 +150,9 @@ class TreatmentResults(TwoWayResults):
         Parameters
         ----------
         leads : int, default 5
-            The periods before adoption to show. They are held out together, and imputed as if
-            they were treated. An entity gives up at most half of its history for that.
+            The periods before adoption to show. The last five are always held out together, and
+            imputed as if they were treated; an entity gives up at most half of its history for
+            that. Earlier ones are imputed backwards from those five.
         window : (int, int), optional
             The first and the last event time to show, in place of `leads`.
         bin : bool, default False
@@ -133,6 +160,8 @@ class TreatmentResults(TwoWayResults):
         balance : int or True, optional
             Use only the entities that are seen in every event time from 0 to this one; or, if
             True, in every event time of the window.
+        by : str or Series, optional
+            Subgroups, as in `aggregate`. The rows are then indexed by (group, event time).
         alpha : float, default 0.05
             One minus the coverage: of each interval, and of the band from ``band_lower`` to
             ``band_upper``, which holds for all rows at once.
@@ -143,8 +172,8 @@ class TreatmentResults(TwoWayResults):
         {-2: -0.1, -1: 0.3, 0: 1.0, 1: 1.0}
         """
         check_alpha(alpha)
-        study = self._event_study(leads, window, bin, balance)
-        return effect_tables.event_table(study, self._reference(study.df), alpha)
+        study, labels = self._event_study(leads, window, bin, balance, by)
+        return effect_tables.event_table(study, labels, self.use_t, alpha)
 
     def event_covariance(
         self,
@@ -153,6 +182,7 @@ class TreatmentResults(TwoWayResults):
         window: tuple[int, int] | None = None,
         bin: bool = False,
         balance: int | bool | None = None,
+        by: Any = None,
     ) -> pd.DataFrame:
         """Return the covariance of the estimates of `event_study`, which has the same arguments.
 
@@ -161,8 +191,7 @@ class TreatmentResults(TwoWayResults):
         >>> effects.event_covariance(window=(-2, 1)).shape
         (4, 4)
         """
-        study = self._event_study(leads, window, bin, balance)
-        labels = pd.Index(study.times, name="event_time")
+        study, labels = self._event_study(leads, window, bin, balance, by)
         return pd.DataFrame(study.cov, labels, labels)
 
     def pretrend_test(
@@ -173,7 +202,7 @@ class TreatmentResults(TwoWayResults):
         Parameters
         ----------
         leads : int, default 5
-            The periods to hold out, before any that `anticipation` sets aside.
+            How many of them, before any that `anticipation` sets aside.
         kind : {"mean", "joint", "equivalence"}
             The null is that their mean is zero, which keeps its size with few treated entities;
             that each is zero; or that some lies outside ± `margin`, so that a small p-value is
@@ -188,22 +217,66 @@ class TreatmentResults(TwoWayResults):
         0.67
         """
         check_count("leads", leads, 1)
-        check_choice("kind", kind, ["mean", "joint", "equivalence"])
-        if margin is not None and kind != "equivalence":
-            raise ValueError("margin belongs to kind='equivalence'. Leave it out.")
-        if kind == "mean":
-            with threads_for(self.nobs):
-                before = events.pretrend(self._averager, self.model._settings, leads)
-            if before is None:
-                raise ValueError(effect_tables.NOTHING_HELD_OUT)
-            return mean_test(before)
-        study = self._with_leads(leads)
-        study, fit = study.part(study.is_held_out), self._averager.fit
-        if kind == "joint":
-            return hypotheses.wald_test(study.values, study.cov, study.df, study.df)
-        margin = 0.36 * fit.grid[fit.cells.untreated].std() + 1e-300 if margin is None else margin
-        check_positive("margin", margin)
-        return effect_tables.equivalence_test(study, margin)
+        margin, base = self._margin(kind, margin), self._timeline.base_period
+        with threads_for(self.nobs):
+            study = events.event_study(self._timeline, events.Window(base + 1 - leads, base))
+        if study is None:
+            raise ValueError(effect_tables.NOTHING_HELD_OUT)
+        return effect_tables.zero_test(study, kind, margin)
+
+    def exit_study(
+        self, periods: int | None = None, *, bin: bool = False, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Return the mean effect by periods since an exit; the first untreated period is 0.
+
+        Every period after an exit is held out and imputed, whatever `carryover` is. So an entity
+        counts only if it was seen untreated before its first treatment.
+
+        Parameters
+        ----------
+        periods : int, optional
+            How many to show; by default all.
+        bin : bool, default False
+            Let the last one also hold all later ones.
+        alpha : float, default 0.05
+            As in `event_study`, whose columns the table has.
+
+        Examples
+        --------
+        >>> ended = data["law"] & (time < 17)
+        >>> repealed = twf.treatment_effects("y ~ x", data, treatment=ended, carryover=3).fit()
+        >>> repealed.exit_study()["n_cells"].to_dict()
+        {0: 12, 1: 12, 2: 12}
+        """
+        check_alpha(alpha)
+        check_flag("bin", bin)
+        check_count("periods", 1 if periods is None else periods, 1)
+        study = self._exit_study(events.Window(0, np.inf if periods is None else periods - 1, bin))
+        labels = pd.Index(study.times, name="exit_time")
+        return effect_tables.event_table(study, labels, self.use_t, alpha)
+
+    def carryover_test(
+        self, periods: int = LEADS, *, kind: str = "mean", margin: float | None = None
+    ) -> hypotheses.Contrast:
+        """Test that no effect lingers in the first periods after an exit that serve as controls.
+
+        Parameters
+        ----------
+        periods : int, default 5
+            How many rows of `exit_study` to test, after those that `carryover` sets aside.
+        kind, margin
+            As in `pretrend_test`.
+
+        Examples
+        --------
+        >>> repealed = twf.treatment_effects("y ~ x", data, treatment=data["law"] & (time < 17))
+        >>> print(repealed.fit().carryover_test().pvalue < 0.05)  # the effect of 1 has not ended
+        True
+        """
+        check_count("periods", periods, 1)
+        margin, first = self._margin(kind, margin), self.model._settings.carryover
+        study = self._exit_study(events.Window(first, first + periods - 1))
+        return effect_tables.zero_test(study, kind, margin)
 
     def honest_bounds(
         self,
@@ -213,6 +286,9 @@ class TreatmentResults(TwoWayResults):
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Return intervals for the ATT that allow the model to fail (Rambachan and Roth 2023).
+
+        As theirs do, they measure effects from the last period before adoption. So the interval at
+        m = 0 is not the fit's own, which uses the whole history.
 
         Parameters
         ----------
@@ -228,7 +304,7 @@ class TreatmentResults(TwoWayResults):
         -------
         DataFrame
             ``lower`` and ``upper`` for each m. Its ``attrs["breakdown"]`` is the least m at which
-            the interval holds zero.
+            the interval holds zero, and ``attrs["estimate"]`` the effect so measured.
 
         Examples
         --------
@@ -241,13 +317,15 @@ class TreatmentResults(TwoWayResults):
         check_alpha(alpha)
         check_count("leads", leads, 1)
         magnitudes = effect_tables.magnitudes(m)
-        bounds = RelativeMagnitudes.of(self._with_leads(leads))
-        if not self._cohorts.undated.any():
-            bounds = bounds.with_error(self.bse.iloc[0])
-        critical = hypotheses.critical_value(alpha, self._df())
+        self._check_dates()
+        with threads_for(self.nobs):
+            bounds = RelativeMagnitudes.of(self._timeline, leads)
+        if bounds is None:
+            raise ValueError(effect_tables.NOTHING_HELD_OUT)
+        critical = hypotheses.critical_value(alpha, bounds.df if self.use_t else None)
         rows = [bounds.interval(magnitude, critical) for magnitude in magnitudes]
         table = pd.DataFrame(rows, pd.Index(magnitudes, name="m"), ["lower", "upper"])
-        table.attrs["breakdown"] = bounds.breakdown(critical)
+        table.attrs = {"breakdown": bounds.breakdown(critical), "estimate": float(bounds.values[0])}
         return table
 
     def donor_weights(self, *, progress: bool = False) -> pd.DataFrame:
@@ -326,7 +404,7 @@ class TreatmentResults(TwoWayResults):
     def remove_data(self) -> None:
         """Drop everything that grows with the panel."""
         super().remove_data()
-        self._kept_averager = None
+        self._kept_timeline = None
 
     @property
     def _slopes(self) -> Array:
@@ -343,23 +421,23 @@ class TreatmentResults(TwoWayResults):
         assert self._panel.auxiliary is not None
         return self._panel.auxiliary[0]
 
-    _kept_averager: Averager | None = None
+    _kept_timeline: Timeline | None = None
+
+    @property
+    def _timeline(self) -> Timeline:
+        if self._kept_timeline is None:
+            with threads_for(self.nobs):
+                main = self._fitter.averager(self._outcome.parts, self._cells.request)
+            self._kept_timeline = Timeline(main, self.model._settings)
+        return self._kept_timeline
 
     @property
     def _averager(self) -> Averager:
-        if self._kept_averager is None:
-            with threads_for(self.nobs):
-                self._kept_averager = self._fitter.averager(
-                    self._outcome.parts, self._cells.request
-                )
-        return self._kept_averager
+        return self._timeline.main
 
     @property
     def _cohorts(self) -> Cohorts:
         return Cohorts.of(self._panel, self._outcome.parts.cells)
-
-    def _reference(self, df: float) -> float | None:
-        return df if self.use_t else None
 
     def _check_dates(self) -> None:
         cohorts = self._cohorts
@@ -368,23 +446,52 @@ class TreatmentResults(TwoWayResults):
         if cohorts.note:
             warn(cohorts.note, PanelStructureWarning)
 
+    def _subgroups(self, by: Any) -> tuple[Array, pd.Index]:
+        return subgroups(self._cohorts, self._averager.fit.cells, by)
+
+    def _margin(self, kind: str, margin: float | None) -> float:
+        """Check the arguments of a test of held-out effects."""
+        check_choice("kind", kind, ["mean", "joint", "equivalence"])
+        if margin is None:
+            fit = self._averager.fit
+            return 0.36 * fit.grid[fit.cells.untreated].std() + 1e-300
+        if kind != "equivalence":
+            raise ValueError("margin belongs to kind='equivalence'. Leave it out.")
+        check_positive("margin", margin)
+        return margin
+
     def _event_study(
-        self, leads: int, window: Any = None, bin: bool = False, balance: Any = None
-    ) -> events.EventStudy:
+        self, leads: int, window: Any, bin: bool, balance: Any, by: Any
+    ) -> tuple[events.EventStudy, pd.Index]:
         shown = effect_tables.read_window(leads, window, bin, balance)
         self._check_dates()
+        groups, names = (None, None) if by is None else self._subgroups(by)
         with threads_for(self.nobs):
-            study = events.event_study(self._averager, self.model._settings, shown)
+            study = events.event_study(self._timeline, shown, groups)
         if study is None:
             last = np.nanmax(self._averager.fit.cells.event_time)
             raise ValueError(
                 f"No treated entity is seen in that window, or throughout that balance. Event time "
                 f"runs up to {last:.0f}; choose values within that."
             )
-        return study
+        times = pd.Index(study.times, name="event_time")
+        return study, times if names is None else pd.MultiIndex.from_arrays(
+            [names[study.groups], times]
+        )
 
-    def _with_leads(self, leads: int) -> events.EventStudy:
-        study = self._event_study(leads + self.model._settings.anticipation)
-        if not study.is_held_out.any():
-            raise ValueError(effect_tables.NOTHING_HELD_OUT)
+    def _exit_study(self, window: events.Window) -> events.EventStudy:
+        if not np.isfinite(self._averager.fit.cells.exit_time).any():
+            raise ValueError("The treatment never switches off, so there is no exit to study.")
+        with threads_for(self.nobs):
+            study = events.exit_study(self._timeline, window)
+        if study is None and window.first > 0:
+            raise ValueError(
+                "No period beyond those that carryover sets aside can be held out, so there is "
+                "nothing to test. See exit_study()."
+            )
+        if study is None:
+            raise ValueError(
+                "No entity that leaves treatment is seen untreated before it, so the periods after "
+                "an exit cannot be held out. Add earlier periods."
+            )
         return study

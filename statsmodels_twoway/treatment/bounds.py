@@ -1,9 +1,10 @@
 """Intervals that allow a bounded violation of the model, after Rambachan and Roth (2023).
 
-Their restriction on relative magnitudes says that from one period to the next, the bias after
-adoption changes by at most M times its largest change before. With Δₛ those earlier changes, the
-effect then lies within θ ± M · lever · maxₛ |Δₛ|, where the lever is the treated cells' mean number
-of periods since the eve of adoption.
+Let δₜ be the bias at event time t, less that in the base period, which is the last before adoption.
+Their restriction on relative magnitudes says that after the base period, δ changes from one period
+to the next by at most M times its largest change before. With Δₛ those earlier changes, the effect
+lies within θ ± M · lever · maxₛ |Δₛ|. Here θ is the mean effect less the gap in the base period,
+and the lever is the treated cells' mean number of periods since then.
 
 Each end is the extreme of the linear forms θ ± M · lever · Δₛ. The union of their usual intervals
 therefore covers it, whichever change is truly the largest.
@@ -11,46 +12,61 @@ therefore covers it, whichever change is truly the largest.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import brentq
 
 from ..linalg.grids import Array
-from .events import EventStudy
+from .means import Averager, Means
+from .timeline import Timeline
 
 
 @dataclass(frozen=True)
 class RelativeMagnitudes:
-    """An event study, the weights of its average effect, and those of each ± lever · Δₛ."""
+    """The estimates of θ and then of each Δₛ, with their covariance and its degrees of freedom."""
 
-    study: EventStudy
-    effect: Array
-    changes: Array
+    values: Array
+    cov: Array
+    lever: float
+    df: float
 
     @classmethod
-    def of(cls, study: EventStudy) -> RelativeMagnitudes:
-        """The last change runs from the last held-out period to the model's own bias of zero."""
-        effect = study.masses * (study.times >= 0)
-        effect = effect / effect.sum()
-        before = np.eye(len(effect))[study.is_held_out]
-        changes = np.diff(before, axis=0, append=np.zeros((1, len(effect))))
-        lever = effect @ (study.times - study.times[study.is_held_out].max())
-        return cls(study, effect, lever * np.vstack([changes, -changes]))
+    def of(cls, timeline: Timeline, leads: int) -> RelativeMagnitudes | None:
+        """Use the changes among so many leads; None if no period can be held out.
 
-    def with_error(self, error: float) -> RelativeMagnitudes:
-        """Rescale the errors after adoption, so that the average effect has the fit's own."""
-        own = np.sqrt(self.effect @ self.study.cov @ self.effect)
-        scales = np.where(self.effect > 0, error / own, 1.0)
-        return replace(
-            self, study=replace(self.study, cov=self.study.cov * np.outer(scales, scales))
-        )
+        Every difference is taken within entities, so that none comes from who is observed.
+        """
+        anchored, near, base = timeline.anchored, timeline.near_leads, timeline.base_period
+        if anchored is None or near is None:
+            return None
+        cells, times = anchored.fit.cells.treated, anchored.fit.cells.event_time
+        is_base = cells & (times == base)
+        later = cells & (times >= 0) & is_base.any(axis=1, keepdims=True)
+        if not later.any():
+            return None
+        bases = np.broadcast_to(is_base.argmax(axis=1)[:, None], later.shape)
+        effect = _differences(anchored, np.zeros(later.shape), later, bases)
+        lever = effect.weights.maximum(0) @ np.nan_to_num(times - base).ravel()
+
+        first = base + 1 - leads
+        fits = [near, timeline.far_leads if first < timeline.first_near_lead else None]
+        found = [(fit, _changes(fit, first)) for fit in fits if fit is not None]
+        parts = [(fit, means) for fit, means in found if means is not None]
+        if not parts:  # a single lead is itself the change from the history before it
+            held_out, times = near.fit.cells.treated, near.fit.cells.event_time
+            parts = [(near, near(times, held_out & (times == np.nanmax(times[held_out]))))]
+        parts.insert(0, (anchored, effect))
+        values = np.concatenate([means.values for _, means in parts])
+        return cls(values, timeline.covariance(parts), lever.item(), effect.df)
 
     def interval(self, magnitude: float, critical: float) -> tuple[float, float]:
         """Return the interval at M = `magnitude`."""
-        forms = self.effect + magnitude * self.changes
-        centres = forms @ self.study.values
-        margins = critical * np.sqrt(np.einsum("fj,jk,fk->f", forms, self.study.cov, forms).clip(0))
+        effect, *changes = np.eye(len(self.values))
+        forms = effect + magnitude * self.lever * np.vstack([changes, np.negative(changes)])
+        centres = forms @ self.values
+        margins = critical * np.sqrt(np.einsum("fj,jk,fk->f", forms, self.cov, forms).clip(0))
         return float((centres - margins).min()), float((centres + margins).max())
 
     def breakdown(self, critical: float) -> float:
@@ -64,3 +80,20 @@ class RelativeMagnitudes:
             return 0.0
         enough = next((m for m in 4.0 ** np.arange(30) if distance(m) < 0), None)
         return np.inf if enough is None else float(brentq(distance, 0.0, enough))
+
+
+def _changes(averager: Averager, first: int) -> Means | None:
+    """Return the mean change between adjacent held-out leads, from the event time `first` on."""
+    cells, times = averager.fit.cells.treated, averager.fit.cells.event_time
+    cells, chosen = cells & (times >= first), np.zeros(cells.shape, dtype=bool)
+    chosen[:, 1:] = cells[:, 1:] & cells[:, :-1] & (np.abs(np.diff(times, axis=1)) == 1)
+    before = np.broadcast_to(np.arange(cells.shape[1]) - 1, cells.shape)
+    return _differences(averager, times, chosen, before) if chosen.any() else None
+
+
+def _differences(averager: Averager, labels: Array, chosen: Array, bases: Array) -> Means:
+    """Average, by label, each `chosen` cell less the same entity's cell in the period `bases`."""
+    weights, n_periods = averager.shares(labels, chosen).tocoo(), chosen.shape[1]
+    others = weights.col - weights.col % n_periods + bases.flat[weights.col]
+    subtracted = sparse.csr_array((weights.data, (weights.row, others)), weights.shape)
+    return averager.sums(sparse.csr_array(weights - subtracted))

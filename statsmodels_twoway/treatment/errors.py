@@ -107,27 +107,33 @@ class Placebos:
         scales = _scales(imputer, sizes[0] / sizes[1])
         return cls(imputer, donors, spread, scales, replicates, bias, errors, clusters)
 
-    def covariance(self, weights: sparse.csr_array) -> tuple[Spread, float]:
-        """Return the covariance of the sums of the gaps with these rows of weights, and its df."""
+    def covariance(self, weights: sparse.csr_array) -> tuple[Spread, Array]:
+        """Return the covariance of the sums of the gaps with these rows of weights, and their dfs."""
         noise, on_paths = self._noise(weights)
         if self.clusters is not None:
             noise = noise.scaled(np.sqrt(self._design_effects(weights, noise)))
         return self._with_learning(noise, weights, on_paths, self._noise_df())
 
-    def clustered(self, weights: sparse.csr_array, effects: Array) -> tuple[Spread, float]:
-        """Likewise, with the spread of the treated clusters' own `effects` for their noise."""
-        n_entities, n_periods = effects.shape
+    def clustered(
+        self, weights: sparse.csr_array, scores: sparse.csr_array
+    ) -> tuple[Spread, Array]:
+        """Likewise, with the spread of the treated clusters' own effects for their noise.
+
+        `scores` holds the weights times each cell's effect less its fitted value.
+        """
+        n_entities, n_periods = self.bias.shape
         clusters = np.arange(n_entities) if self.clusters is None else self.clusters
         members = _indicators(np.repeat(clusters, n_periods))
-        means = sparse.diags_array(weights @ effects.ravel())
-        scores = (weights.multiply(effects.ravel()) - means @ weights) @ members
-        count = int(np.count_nonzero(weights.sum(axis=0) @ members))
+        scores, counts = scores @ members, (abs(weights) @ members > 0).sum(axis=1)
+        scores = sparse.diags_array(np.sqrt(counts / np.maximum(counts - 1, 1))) @ scores
         noise, on_paths = self._noise(weights)
         size = on_paths[0].size  # the first columns hold the noise in the mean paths
-        own = sparse.csr_array(scores @ scores.T * (count / max(count - 1, 1)))
+        own = sparse.csr_array(scores @ scores.T)
         paths = noise.left[:, :size] * self._design_effect(self.imputer.weights[None])
         noise = Spread(own, paths, noise.right[:, :size])
-        return self._with_learning(noise, weights, on_paths, min(self._noise_df(), count - 1))
+        return self._with_learning(
+            noise, weights, on_paths, np.minimum(self._noise_df(), counts - 1)
+        )
 
     def _noise(self, weights: sparse.csr_array) -> tuple[Spread, Array]:
         """Return part 1, Σ sᵢ² vᵢ′Svᵢ, and the weights on each group's mean path.
@@ -163,8 +169,8 @@ class Placebos:
         return noise.plus(-cross, on_scores).plus(on_scores, -cross), on_paths
 
     def _with_learning(
-        self, noise: Spread, weights: sparse.csr_array, on_paths: Array, noise_df: float
-    ) -> tuple[Spread, float]:
+        self, noise: Spread, weights: sparse.csr_array, on_paths: Array, noise_df: Array | float
+    ) -> tuple[Spread, Array]:
         """Add parts 2 and 3, and combine the degrees of freedom as Satterthwaite does."""
         paths = self.imputer.paths
         jackknife = weights @ flatten(self.replicates).T
@@ -175,9 +181,9 @@ class Placebos:
         bias = np.clip(weights @ self.bias.ravel(), -reach, reach)
         total = noise.plus(paths.exposure(on_paths, np.sqrt(trust)) @ paths.doubts)
         total = total.plus(np.column_stack([undecided, bias, jackknife]))
-        share = np.mean((jackknife**2).sum(axis=1) / (total.variances + 1e-300))
-        inverse = (1 - share) ** 2 / max(noise_df, 1) + share**2 / (POLICY.folds - 1)
-        return total, max(min(1 / float(inverse), noise_df), 1.0)
+        share = (jackknife**2).sum(axis=1) / (total.variances + 1e-300)
+        inverse = (1 - share) ** 2 / np.maximum(noise_df, 1) + share**2 / (POLICY.folds - 1)
+        return total, np.minimum(1 / inverse, noise_df).clip(1)
 
     def _noise_df(self) -> float:
         """Return the degrees of freedom with which the noise's variance is estimated.
@@ -203,7 +209,10 @@ class Placebos:
 
     def _design_effects(self, weights: sparse.csr_array, noise: Spread) -> Array:
         """Return by how much the shocks that a cluster shares multiply each variance of part 1."""
-        by_entity = weights @ _indicators(np.repeat(np.arange(len(self.scales)), len(self.spread)))
+        entities = _indicators(np.repeat(np.arange(len(self.scales)), len(self.spread)))
+        # A difference within entities has weights that cancel, so its positive half stands for it.
+        cancels = abs(weights @ entities).sum(axis=1) < 1e-9 * abs(weights).sum(axis=1)
+        by_entity = (weights - sparse.diags_array(1.0 * cancels) @ weights.minimum(0)) @ entities
         share = (noise.own.diagonal() / (noise.variances + 1e-300)).clip(0, 1)
         donors = self._design_effect(self.imputer.weights[None])
         return share * self._design_effect(by_entity) + (1 - share) * donors
@@ -220,7 +229,9 @@ class Placebos:
         pairs = sizes @ (sizes - 1) * squares / len(self.errors)
         correlation = max(between - squares, 0.0) / pairs if pairs else 0.0
         totals = weights @ _indicators(self.clusters)
-        return 1 + correlation * ((totals**2).sum(axis=1) / (weights**2).sum(axis=1) - 1)
+        return 1 + correlation * (
+            (totals**2).sum(axis=1) / ((weights**2).sum(axis=1) + 1e-300) - 1
+        ).clip(0)
 
 
 def _scales(imputer: Imputer, ratios: Array) -> Array:

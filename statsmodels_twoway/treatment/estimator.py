@@ -19,23 +19,16 @@ from ..linalg.grids import Array, observed, residual
 from ..linalg.projection import demean
 from ..tuning import TUNING
 from .absorbed import AbsorbedFit
-from .cells import Cells, free_terms, least_untreated, linked, supported
+from .cells import Cells, TreatmentSettings, free_terms, least_untreated, linked, supported
 from .covariance import Candidates
 from .donors import Donors, choose_donors
 from .factor_model import cross_validated_rank, factor_sample, fit_factors
 from .imputation import Imputer, fit_imputer
+from .tilts import Tilt, entity_means
 
 
 class NothingToImputeError(ValueError):
     """No treated cell has enough untreated cells in its entity and its period."""
-
-
-@dataclass(frozen=True)
-class TreatmentSettings:
-    """`rank` is the number of factors, or None for nonparametric heterogeneity."""
-
-    rank: int | None
-    anticipation: int = 0
 
 
 @dataclass(frozen=True)
@@ -50,6 +43,8 @@ class TreatmentFit:
         Y − Xβ̂, net of absorbed and additive effects: what the `imputer` was fitted to.
     gaps : ndarray of shape (1 + K, N, T)
         In each imputed cell the effect, and then how fast it falls as each coefficient rises.
+    tilt : Tilt or None
+        How the mean loading goes with the user's weights. The `gaps` are net of it.
     covariates, allowances
         The fit on the untreated cells that gave β̂, if any, and what its covariance must allow for.
     """
@@ -61,6 +56,7 @@ class TreatmentFit:
     imputer: Imputer
     donors: Donors
     absorbed: AbsorbedFit | None
+    tilt: Tilt | None
     covariates: Estimate | None
     allowances: Callable[[], Allowances | None] | None
 
@@ -78,7 +74,7 @@ def fit_treatment(
 ) -> TreatmentFit:
     """Impute every treated cell that the untreated cells identify. The default may be given β."""
     problem, rank = _with_support(problem, settings), settings.rank
-    cells = Cells.of(problem, settings.anticipation)
+    cells = Cells.of(problem, settings)
     cells = replace(cells, treated=cells.treated & identified(problem, cells))
     if not cells.treated.any():
         raise NothingToImputeError("The untreated cells identify no treated one.")
@@ -101,6 +97,8 @@ def fit_treatment(
     weights = _entity_weights(problem, cells, rank)
     imputer = fit_imputer(stack[0] * cells.untreated, cells, weights, donors)
     gaps = np.array([imputer.gaps(grid) for grid in stack])
+    if tilt := _tilt_by_weights(problem, cells, imputer, stack[0] * cells.untreated):
+        gaps[0] -= tilt.bias
     if rank is None:
         unexplained = gaps[0] + imputer.noise(stack[0])
     else:
@@ -123,7 +121,7 @@ def fit_treatment(
     covariates = covariates if len(params) else None
     grid = stack[0] * cells.untreated
     return TreatmentFit(
-        estimate, cells, grid, gaps, imputer, donors, absorbed, covariates, allowances
+        estimate, cells, grid, gaps, imputer, donors, absorbed, tilt, covariates, allowances
     )
 
 
@@ -176,9 +174,7 @@ def _fit_covariates(
 def _with_support(problem: Problem, settings: TreatmentSettings) -> Problem:
     """Leave out the entities and the periods that have too few untreated cells."""
     least = least_untreated(settings.rank, free_terms(problem).shape[1] - 1)
-    for axis, flags in enumerate(
-        supported(Cells.of(problem, settings.anticipation).untreated, least)
-    ):
+    for axis, flags in enumerate(supported(Cells.of(problem, settings).untreated, least)):
         if not flags.any():
             raise NothingToImputeError("Too few cells are untreated.")
         if not flags.all():
@@ -205,6 +201,17 @@ def _learn_donors(problem: Problem, grid: Array, cells: Cells, rank: int | None)
     rows = choose_donors(cells.untreated, ~cells.ever_treated)
     candidates = Candidates.on(problem.steps, free_terms(problem))
     return Donors.learn(grid, cells.untreated, rows, candidates, rank, _copies(problem))
+
+
+def _tilt_by_weights(problem: Problem, cells: Cells, imputer: Imputer, grid: Array) -> Tilt | None:
+    """Let the loadings go with an entity's weight and its log, since the mean effect does."""
+    if problem.weights is None:
+        return None
+    weights = problem.weights if problem.copies is None else problem.weights / problem.copies
+    weights = np.where(weights > 0, weights, np.nan)
+    return Tilt.fit(
+        imputer, grid, entity_means(np.array([weights, np.log(weights)]), cells.treated)
+    )
 
 
 def _copies(problem: Problem) -> Array:

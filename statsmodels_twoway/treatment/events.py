@@ -1,16 +1,15 @@
-"""Event studies: mean effects by periods since adoption, with held-out periods before it."""
+"""Mean effects by periods since adoption, and by periods since an exit."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from ..linalg.grids import Array, flatten
-from .cells import free_terms, held_out, least_untreated
-from .estimator import NothingToImputeError, TreatmentSettings, fit_treatment, identified
-from .means import Averager, Means
+from ..linalg.grids import Array
+from .estimator import identified
+from .means import Averager
+from .timeline import Part, Timeline
 
 
 @dataclass(frozen=True)
@@ -33,140 +32,118 @@ class Window:
 
 @dataclass(frozen=True)
 class EventStudy:
-    """Mean effects by event time.
+    """Mean effects, a row for each group and event time.
 
     Attributes
     ----------
     counts, masses : ndarray
         The number of cells behind each, and the sum of their weights.
-    is_held_out : ndarray of bool
-        Whether each is a placebo from before adoption.
+    dfs : ndarray
+        The degrees of freedom of each one's error.
     """
 
+    groups: Array
     times: Array
     values: Array
     cov: Array
     counts: Array
     masses: Array
-    is_held_out: Array
-    df: float
+    dfs: Array
 
-    def part(self, flags: Array) -> EventStudy:
-        """Keep some of the event times."""
-        cov = self.cov[np.ix_(flags, flags)]
-        rest = self.counts[flags], self.masses[flags], self.is_held_out[flags]
-        return EventStudy(self.times[flags], self.values[flags], cov, *rest, self.df)
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of a joint test."""
+        return float(self.dfs.min())
 
-
-def before_adoption(main: Averager, settings: TreatmentSettings, leads: float) -> Averager | None:
-    """Impute up to `leads` periods before adoption as if they were treated; None if none can be."""
-    fit, problem = main.fit, main.fit.estimate.problem
-    least = least_untreated(settings.rank, free_terms(problem).shape[1] - 1)[0]
-    earlier = held_out(problem, fit.cells, leads, least)
-    assert earlier.auxiliary is not None
-    if not earlier.auxiliary[0].any():
-        return None
-    try:
-        pretended = fit_treatment(
-            earlier, replace(settings, anticipation=0), fit.estimate.params[1:]
+    def merged(self, keys: Array) -> EventStudy:
+        """Average the rows that share a key by their masses, in the order of the keys."""
+        _, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
+        members = np.equal.outer(np.arange(len(first)), numbers)
+        masses = members @ self.masses
+        shares = members * self.masses / masses[:, None]
+        return replace(
+            self,
+            groups=self.groups[first],
+            times=self.times[first],
+            values=shares @ self.values,
+            cov=shares @ self.cov @ shares.T,
+            counts=members @ self.counts,
+            masses=masses,
+            dfs=1 / (shares @ (1 / self.dfs)),
         )
-    except NothingToImputeError:
+
+    def mean(self) -> EventStudy:
+        """Average all rows."""
+        return self.merged(np.zeros(len(self.times)))
+
+
+# A fit, the cells that it contributes, and each cell's place in time.
+_Source = tuple[Averager, Array, Array]
+
+
+def event_study(
+    timeline: Timeline, window: Window, groups: Array | None = None
+) -> EventStudy | None:
+    """Return the means in a window of event times; None if it holds no cell.
+
+    `groups` numbers each cell's subgroup from zero, and is −1 where it has none.
+    """
+    main, reach = timeline.main, -np.inf if window.bin and window.first < 0 else window.first
+    held_out = [
+        timeline.far_leads if reach < timeline.first_near_lead else None,
+        timeline.near_leads if reach <= timeline.base_period else None,
+    ]
+    sources = [(fit, fit.fit.cells.treated, fit.fit.cells.event_time) for fit in held_out if fit]
+    cells = main.fit.cells
+    imputed = cells.treated | (cells.anticipating & identified(main.fit.estimate.problem, cells))
+    sources.append((main, imputed & cells.ever_treated[:, None], cells.event_time))
+    return _study(timeline, sources, window, groups)
+
+
+def exit_study(timeline: Timeline, window: Window) -> EventStudy | None:
+    """Return the means by periods since an exit, of which the first untreated one is 0."""
+    if (fit := timeline.after_exits) is None:
         return None
-    averager = Averager.of(pretended, main.placebos.clusters, main.params_cov, main.counts_spread)
-    if main.cell_variances is None:
-        return averager
-    data = pretended.estimate.problem.data
-    return replace(
-        averager, cell_variances=main.cell_variances[np.ix_(data.entities, data.periods)]
-    )
+    cells = fit.fit.cells
+    imputed = (cells.exit_time >= 0) & identified(fit.fit.estimate.problem, cells)
+    return _study(timeline, [(fit, imputed & cells.ever_treated[:, None], cells.exit_time)], window)
 
 
-def pretrend(main: Averager, settings: TreatmentSettings, leads: int) -> Means | None:
-    """Return the mean of the held-out effects before adoption, if there are any."""
-    earlier = before_adoption(main, settings, leads + settings.anticipation)
-    return None if earlier is None else earlier.overall()
-
-
-def event_study(main: Averager, settings: TreatmentSettings, window: Window) -> EventStudy | None:
-    """Return the means in a window of event times; None if it holds no cell."""
-    cells, problem = main.fit.cells, main.fit.estimate.problem
-    imputed = cells.treated | (cells.anticipating & identified(problem, cells))
-    sources = [(main, imputed & cells.ever_treated[:, None])]
-    leads = np.inf if window.bin and window.first < 0 else -window.first
-    if (earlier := before_adoption(main, settings, leads)) is not None:
-        sources.insert(0, (earlier, earlier.fit.cells.treated))
-    entities = _balanced(sources, window, problem.data.shape[0])
-
-    parts: list[tuple[Averager, Means, Array]] = []
-    for averager, chosen in sources:
-        times = averager.fit.cells.event_time
+def _study(
+    timeline: Timeline, sources: list[_Source], window: Window, groups: Array | None = None
+) -> EventStudy | None:
+    entities = _balanced(sources, window, len(timeline.main.fit.grid))
+    n_groups, parts = 1 if groups is None else int(groups.max()) + 1, list[Part]()
+    for averager, chosen, times in sources:
         if window.bin:
             times = times.clip(window.first if window.first < 0 else None, window.last)
         chosen = chosen & (times >= window.first) & (times <= window.last)
         chosen &= entities[averager.fit.estimate.problem.data.entities, None]
-        if averager is main and parts:  # a bin of held-out periods takes in no other cells
-            chosen &= ~np.isin(times, parts[0][1].labels)
+        labels = times * n_groups
+        if groups is not None:
+            own = averager.on_own_cells(groups)
+            averager, chosen, labels = averager.for_groups(own), chosen & (own >= 0), labels + own
         if chosen.any():
-            means, weights = averager(times, chosen), averager.fit.estimate.problem.weights
-            masses = means.counts if weights is None else (means.weights > 0) @ weights.ravel()
-            parts.append((averager, means, masses))
+            parts.append((averager, averager(labels, chosen)))
     if not parts:
         return None
-    found = [means for _, means, _ in parts]
-    cov = block_diag(*(means.spread.matrix for means in found))
-    if len(parts) == 2:
-        cov = _joined(cov, _cross_covariance(parts[0][0], found[0], main, found[1]))
-    return EventStudy(
-        np.concatenate([means.labels for means in found]).astype(int),
-        np.concatenate([means.values for means in found]),
-        cov,
-        np.concatenate([means.counts for means in found]),
-        np.concatenate([masses for _, _, masses in parts]),
-        np.concatenate([np.full(len(means.labels), own is not main) for own, means, _ in parts]),
-        min(means.df for means in found),
+    labels, values, counts, masses, dfs = (
+        np.concatenate([getattr(means, name) for _, means in parts])
+        for name in ("labels", "values", "counts", "masses", "dfs")
     )
+    times, numbers = np.divmod(labels.astype(int), n_groups)
+    study = EventStudy(numbers, times, values, timeline.covariance(parts), counts, masses, dfs)
+    return study.merged(numbers * (np.ptp(times) + 1) + times)
 
 
-def _balanced(sources: list[tuple[Averager, Array]], window: Window, n_entities: int) -> Array:
+def _balanced(sources: list[_Source], window: Window, n_entities: int) -> Array:
     """Flag the entities that have a cell at every event time of `window.balance` that any has."""
     if window.balance is None:
         return np.ones(n_entities, dtype=bool)
     (first, last), counts, found = window.balance, np.zeros(n_entities), []
-    for averager, chosen in sources:
-        times = averager.fit.cells.event_time
+    for averager, chosen, times in sources:
         inside = chosen & (times >= first) & (times <= last)
         counts[averager.fit.estimate.problem.data.entities] += inside.sum(axis=1)
         found.append(np.unique(times[inside]))
     times = np.concatenate(found)
     return (counts == len(times)) & (times.max(initial=-np.inf) >= last)
-
-
-def _cross_covariance(earlier: Averager, before: Means, main: Averager, after: Means) -> Array:
-    """Return the covariance of the held-out means with the others, which share their noise.
-
-    Both are linear in the data. So a held-out mean's covariance with every cell, put through the
-    main imputation, is its covariance with the effects.
-    """
-    data, placebos = earlier.fit.estimate.problem.data, main.placebos
-    matrix = main.fit.imputer.forecast.covariance.matrix
-    noise, rows = matrix @ placebos.spread @ matrix, []
-    for number in range(len(before.labels)):
-        weights = np.zeros(main.fit.grid.shape)
-        own = before.weights[[number]].toarray().reshape(data.shape)
-        weights[np.ix_(data.entities, data.periods)] = earlier.fit.imputer.cell_weights(own)
-        rows.append(main.fit.imputer.gaps(placebos.scales[:, None] * weights @ noise))
-    through_params = before.slopes @ main.params_cov @ after.slopes.T
-    return (after.weights @ flatten(np.array(rows)).T).T + through_params
-
-
-def _joined(cov: Array, cross: Array) -> Array:
-    """Put the block between the two parts in, with no canonical correlation above one."""
-    count, roots = len(cross), []
-    for block in (cov[:count, :count], cov[count:, count:]):
-        values, vectors = np.linalg.eigh(block)
-        roots.append(vectors * np.sqrt(values.clip(0)))
-    whitened = np.linalg.pinv(roots[0]) @ cross @ np.linalg.pinv(roots[1]).T
-    left, correlations, right = np.linalg.svd(whitened, full_matrices=False)
-    cov[:count, count:] = roots[0] @ (left * correlations.clip(max=1) @ right) @ roots[1].T
-    cov[count:, :count] = cov[:count, count:].T
-    return cov

@@ -21,10 +21,10 @@ from .patterns import Patterns
 
 
 def factor_sample(cells: Cells, rank: int) -> Array | None:
-    """Flag the never-treated entities, if they are the majority and are enough in every period."""
+    """Flag the never-treated entities, if they are enough in every period."""
     never = ~cells.ever_treated
     fewest = cells.untreated[never].sum(axis=0).min()
-    return never if never.mean() >= 0.5 and fewest >= rank + POLICY.least_donors else None
+    return never if fewest >= rank + POLICY.least_donors else None
 
 
 def fit_factors(controls: Problem, cells: Cells, rank: int) -> tuple[Estimate, Array]:

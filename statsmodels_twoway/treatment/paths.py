@@ -60,7 +60,6 @@ class MeanPaths:
         precisions, axes = np.linalg.eigh(np.tensordot(shifts, information @ shifts, ((0, 1),) * 2))
         directions, precisions = shifts @ axes, precisions.clip(0)
         evidence = np.tensordot(scores, directions, 2)
-        posterior = _posterior_of_kappa(evidence, precisions)
 
         # Take out the information that comes from the sampling error in F.
         from_noise = _noise_information(information[1:], sizes[1:], inverse, covariance.noise)
@@ -68,15 +67,10 @@ class MeanPaths:
             prior_root.T @ from_noise @ prior_root, np.diag(covariance.factor_errors)
         )
         spurious = np.diag(axes.T @ from_errors @ axes)
-        precisions = precisions - np.minimum(spurious, POLICY.most_spurious * precisions)
-
-        # The gains have a row for each value of κ.
-        kappas = np.array(POLICY.selections)[:, None]
-        gains = kappas / (1 + kappas * precisions)
-        gain = posterior @ gains
-        within = np.diag(np.sqrt((gain - gain**2 * precisions).clip(0)))
-        between = ((gains - gain) * evidence * np.sqrt(posterior)[:, None]).T
-        return cls(inverse, directions, gain, gain * evidence, np.hstack([within, between]))
+        gain, doubts = shrink(
+            evidence, precisions, np.minimum(spurious, POLICY.most_spurious * precisions)
+        )
+        return cls(inverse, directions, gain, gain * evidence, doubts)
 
     def __call__(self, scores: Array, trust: Array) -> Array:
         """Return each group's path; `trust` is the share of its shift that is applied."""
@@ -91,6 +85,23 @@ class MeanPaths:
     def exposure(self, weights: Array, trust: Array) -> Array:
         """Return how much each component of δ moves such weighted sums of the paths."""
         return np.tensordot(weights * trust[:, None], self.directions, 2)
+
+
+def shrink(
+    evidence: Array, precisions: Array, spurious: Array | float = 0.0
+) -> tuple[Array, Array]:
+    """Return each component's posterior mean per unit of its score, and the `MeanPaths.doubts`.
+
+    The components are independent, with the prior variance κ. Each has a score, the `evidence`, and
+    an information, of which the part `spurious` does not count for its size.
+    """
+    posterior, precisions = _posterior_of_kappa(evidence, precisions), precisions - spurious
+    kappas = np.array(POLICY.selections)[:, None]
+    gains = kappas / (1 + kappas * precisions)  # a row for each value of κ
+    gain = posterior @ gains
+    within = np.diag(np.sqrt((gain - gain**2 * precisions).clip(0)))
+    between = ((gains - gain) * evidence * np.sqrt(posterior)[:, None]).T
+    return gain, np.hstack([within, between])
 
 
 def _posterior_of_kappa(evidence: Array, precisions: Array) -> Array:
