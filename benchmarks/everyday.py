@@ -1,4 +1,4 @@
-"""Short and seasonal panels, counts, and survey rows. Writes docs/scorecard.md."""
+"""Short and seasonal panels, skewed outcomes, counts, and survey rows. Writes docs/scorecard.md."""
 
 from __future__ import annotations
 
@@ -55,6 +55,22 @@ def counts(
     return as_draw(rng.poisson(means), x, truth=0.3)
 
 
+def events(rng: Generator, risk: float, kind: str) -> Draw:
+    """X₁ = 1 triples the risk of an event, and X₂ does nothing. Y is scaled so that β₁ = 1."""
+    g = np.exp(0.4 * heterogeneity(rng, (150, 40), kind))
+    x = 1.0 * (rng.random(g.shape) < 0.25 * g)
+    y = rng.random(g.shape) < risk * (g + 2 * x)
+    return as_draw(y / (2 * risk), x, g + rng.standard_normal(g.shape), truth=1.0)
+
+
+def losses(rng: Generator, kind: str) -> Draw:
+    """Seven cells in ten are zero. The others are lognormal, and larger where X is."""
+    g = np.exp(0.4 * heterogeneity(rng, (150, 40), kind))
+    x = g + rng.exponential(size=g.shape)
+    noise = (rng.random(g.shape) < 0.3) * rng.lognormal(-0.5, 1, g.shape) / 0.3
+    return as_draw((g + x) * noise, x, truth=1.0)
+
+
 def survey(rng: Generator, fewest: int, most: int, personal: bool) -> Draw:
     """A cell's rows share a shock. X belongs to the cell, or varies by person too."""
     cells = short(rng, (40, 20), "curved")
@@ -76,6 +92,14 @@ EVERYDAY = {
     "monthly, no seasons": own(monthly, 0.0),
     "monthly, faint seasons": own(monthly, 0.15),
     "monthly, clear seasons": own(monthly, 0.5),
+}
+SKEWED = {
+    **{
+        f"risk of {risk:.0%}, {kind}": own(events, risk, kind)
+        for risk in (0.01, 0.1)
+        for kind in ("additive", "curved")
+    },
+    **{f"mostly zero, {kind}": own(losses, kind) for kind in ("additive", "curved")},
 }
 COUNTS = {
     "additive, 100×50": own(counts, (100, 50), "additive"),
@@ -109,6 +133,7 @@ def table_of(cases: dict[str, Any], options: dict[str, Any], run: Callable[..., 
 
 TABLES = {
     "everyday": partial(table_of, EVERYDAY, {}),
+    "skewed": partial(table_of, SKEWED, {}),
     "counts": partial(table_of, COUNTS, {"family": "poisson"}),
     "surveys": partial(table_of, SURVEYS, {"repeated": True}),
 }

@@ -19,6 +19,7 @@ from speed import seconds
 import statsmodels_twoway.formula.api as twf
 
 DRAWS, SDID_DRAWS, SLOW_DRAWS = 500, 200, 30
+TROP_ROWS = [name for name in BLOCKS if "gdp" not in name and "paper" not in name]
 
 
 def as_frame(panel: Panel) -> pd.DataFrame:
@@ -45,6 +46,16 @@ def synthetic_did(panel: Panel, rng: Generator) -> float:
     return (
         SyntheticDiD(variance_method="jackknife").fit(data, "y", "ever", "entity", "time", late).att
     )
+
+
+def trop(panel: Panel, rng: Generator) -> float:
+    """Fit the global form, tuned by its cross-validation over a smaller grid than its default."""
+    from diff_diff import TROP
+
+    spread = np.nanstd(panel[0] - panel[0].mean(axis=0) - panel[0].mean(axis=1, keepdims=True))
+    data = as_frame((panel[0] / spread, panel[1])).reset_index()
+    model = TROP("global", [0, 0.3, 1], [0, 1], [0.1, 1, np.inf], n_bootstrap=2, seed=0)
+    return spread * model.fit(data, "y", "law", "entity", "time").att
 
 
 def fect(method: str, panel: Panel, rng: Generator) -> float:
@@ -108,6 +119,15 @@ def accuracy_table(run: Callable[..., np.ndarray]) -> str:
     return markdown(
         ["Design", "RMSE", "RMSE / synthetic DID's", "Coverage", "Pre-trend test rejects"], rows
     )
+
+
+def trop_table(run: Callable[..., np.ndarray]) -> str:
+    rows = []
+    for name in TROP_ROWS:
+        theirs = run((name, "trop"), BLOCKS[name], trop, SLOW_DRAWS)
+        own = run((name, "beside trop"), BLOCKS[name], ours, SLOW_DRAWS)[:, 0]
+        rows.append([name, f"{rmse(own):.4f}", f"{rmse(theirs):.4f}", f"{rmse(own) / rmse(theirs):.2f}"])
+    return markdown(["Design", "Default's RMSE", "TROP's RMSE", "Ratio"], rows)
 
 
 def selection_table(run: Callable[..., np.ndarray]) -> str:
@@ -211,6 +231,7 @@ def main() -> None:
 
     tables = {
         "accuracy": accuracy_table,
+        "trop": trop_table,
         "selection": selection_table,
         "power": power_table,
         "adoption": adoption_table,

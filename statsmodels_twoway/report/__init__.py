@@ -15,7 +15,13 @@ Examples
 
 from .adapters import to_linearmodels
 from .comparison import Comparison, compare
-from .effects import plot_counterfactual, plot_event_study, plot_honest_bounds, plot_placebos
+from .effects import (
+    plot_counterfactual,
+    plot_event_study,
+    plot_exit_study,
+    plot_honest_bounds,
+    plot_placebos,
+)
 from .estimators import compare_estimators
 from .plots import (
     plot_coefficients,
@@ -33,6 +39,7 @@ __all__ = [
     "plot_coefficients",
     "plot_counterfactual",
     "plot_event_study",
+    "plot_exit_study",
     "plot_heterogeneity",
     "plot_honest_bounds",
     "plot_placebos",

@@ -30,7 +30,7 @@ def plot_event_study(
         A dict of those, or the table from ``compare_estimators(..., treatment=...)``, overlays
         several estimators.
     leads, alpha, **options
-        As in ``event_study``.
+        As in ``event_study``. With ``by=`` the subgroups are overlaid.
     ax : matplotlib Axes, optional
 
     Examples
@@ -49,40 +49,87 @@ def plot_event_study(
         effects = {
             name: fit for name, fit in effects.results.items() if hasattr(fit, "event_study")
         }
-    several, outcome = isinstance(effects, Mapping), ""
-    tables = {name: table_of(fit) for name, fit in effects.items()} if several else {}
-    if several and not tables:
-        raise ValueError("None of these fits has an event study. Compare them with treatment=.")
-    table, ax = None if several else table_of(effects), axes(ax)
-    for offset, (name, each) in zip(side_by_side(len(tables)), tables.items(), strict=True):
-        places = each.index + offset
-        margin = each["upper"] - each["estimate"]
-        differs = isinstance(effects[name], RivalFit) and options.keys() - {"window"}
-        label = text(name) + " (no bins or balance)" * bool(differs)
-        ax.errorbar(places, each["estimate"], margin, fmt="o", markersize=3, label=label)
-    if table is not None:
-        is_fit = table is not effects
-        _draw_event_study(ax, table, f"{100 * (1 - alpha):g}% " * is_fit)
-        outcome = f" on {text(effects.model.endog_names)}" if is_fit else ""
-    ax.use_sticky_edges = False
-    ax.axhline(0, color="0.2", linewidth=0.8)
-    ax.axvline(-0.5, color="0.2", linestyle="--", linewidth=0.8, label="Adoption")
-    ax.set(xlabel="Periods since adoption", ylabel=f"Effect{outcome}")
-    ax.xaxis.get_major_locator().set_params(integer=True)
-    return _with_legend(ax)
+    if isinstance(effects, Mapping):
+        if not effects or options.get("by") is not None:
+            raise ValueError(
+                "Subgroups can be overlaid for one fit at a time. Plot each fit with by=."
+                if effects
+                else "None of these fits has an event study. Compare them with treatment=."
+            )
+        differs = " (no bins or balance)" * bool(options.keys() - {"window"})
+        tables = {
+            text(name) + differs * isinstance(fit, RivalFit): table_of(fit)
+            for name, fit in effects.items()
+        }
+        ax = _overlay(axes(ax), tables)
+    elif (table := table_of(effects)).index.nlevels > 1:
+        groups = table.groupby(level=0, sort=False, observed=True)
+        name = "" if table.index.names[0] is None else f"{text(table.index.names[0])} = "
+        ax = _overlay(axes(ax), {name + text(group): rows.droplevel(0) for group, rows in groups})
+    else:
+        ax = _draw_study(axes(ax), table, f"{100 * (1 - alpha):g}% " * (table is not effects))
+    return _finish_study(ax, effects, "adoption")
 
 
-def _draw_event_study(ax: Any, table: pd.DataFrame, level: str) -> None:
+def plot_exit_study(effects: Any, *, alpha: float = 0.05, ax: Any = None, **options: Any) -> Any:
+    """Plot the effects that linger after a treatment ends, beside the ATT while it lasts.
+
+    Parameters
+    ----------
+    effects : results of TwoWayTreatmentEffects, or the frame from their ``exit_study()``
+    alpha, **options
+        As in ``exit_study``.
+    ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> ended = twf.treatment_effects("y ~ x", data, treatment=data["law"] & (time < 17))
+    >>> figure = report.plot_exit_study(ended.fit())
+    """
+    if isinstance(effects, pd.DataFrame):
+        return _finish_study(_draw_study(axes(ax), effects, ""), effects, "exit")
+    table = _checked(effects).exit_study(alpha=alpha, **options)
+    ax = _draw_study(axes(ax), table, f"{100 * (1 - alpha):g}% ")
+    effect, upper = effects.params.iloc[0], effects.conf_int(alpha).iloc[0, 1]
+    ax.errorbar([-1], [effect], [upper - effect], fmt="s", ms=4, color="0.4", label="ATT")
+    return _finish_study(ax, effects, "exit")
+
+
+def _overlay(ax: Any, tables: dict[str, pd.DataFrame]) -> Any:
+    for offset, (label, table) in zip(side_by_side(len(tables)), tables.items(), strict=True):
+        margin = table["upper"] - table["estimate"]
+        ax.errorbar(table.index + offset, table["estimate"], margin, fmt="o", ms=3, label=label)
+    return ax
+
+
+def _draw_study(ax: Any, table: pd.DataFrame, level: str) -> Any:
     for part, colour, name in (
-        (table[table.index < 0], "0.4", "Before adoption, held out"),
+        (table[table.index < 0], "0.4", "Before adoption" + ", held out" * ("n_cells" in table)),
         (table[table.index >= 0], "C0", f"Effect, with {level}interval"),
     ):
-        if len(part):
+        if len(part) and "band_lower" in part:
             band = f"{level}simultaneous band".capitalize() if colour == "C0" else None
-            height, style = part["band_upper"] - part["band_lower"], {"color": colour}
-            ax.bar(part.index, height, 1.0, part["band_lower"], alpha=0.15, label=band, **style)
+            height = part["band_upper"] - part["band_lower"]
+            ax.bar(
+                part.index, height, 1.0, part["band_lower"], alpha=0.15, label=band, color=colour
+            )
+        if len(part):
             margin = part["upper"] - part["estimate"]
-            ax.errorbar(part.index, part["estimate"], margin, fmt="o", ms=4, label=name, **style)
+            ax.errorbar(
+                part.index, part["estimate"], margin, fmt="o", ms=4, label=name, color=colour
+            )
+    return ax
+
+
+def _finish_study(ax: Any, effects: Any, event: str) -> Any:
+    is_own = hasattr(effects, "exit_study")
+    outcome = f" on {text(effects.model.endog_names)}" if is_own else ""
+    ax.use_sticky_edges = False
+    ax.axhline(0, color="0.2", linewidth=0.8)
+    ax.axvline(-0.5, color="0.2", linestyle="--", linewidth=0.8, label=event.capitalize())
+    ax.set(xlabel=f"Periods since {event}", ylabel=f"Effect{outcome}")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    return _with_legend(ax)
 
 
 def plot_counterfactual(

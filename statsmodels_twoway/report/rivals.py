@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +13,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..exceptions import TwoWayWarning
+from ..messages import muted, some
+from ..models.treatment import TwoWayTreatmentEffects
 from ..panel.panel import Panel
 from ..treatment.cells import Cells, TreatmentSettings
 from .columns import Column
@@ -31,44 +37,55 @@ class RivalFit:
         margin = -special.ndtri(alpha / 2) * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
-    def column(self, panel: Panel, estimator: str, covariance: str) -> Column:
+    def column(self, panel: Panel, covariance: str, notes: list[str]) -> Column:
         sample = panel.sample
-        head = {"Dep. Variable": sample.outcome, "Estimator": estimator}
+        head = {"Dep. Variable": sample.outcome, "Estimator": "diff-diff"}
         head |= {"No. Observations": str(sample.nobs), "Cov. Est.": covariance}
         numbers = self.params, self.bse, self.pvalues, sample.nobs
-        return Column(*numbers, panel.rows.index.pairs(), head, {}, [])
+        return Column(*numbers, panel.rows.index.pairs(), head, {}, notes)
 
 
 class CallawaySantAnnaFit(RivalFit):
     def event_study(
         self, leads: int = 5, *, window: tuple[int, int] | None = None, alpha: float = 0.05
     ) -> pd.DataFrame:
-        """Return its event study. Before adoption each row is the change from the period before."""
-        found = self.original.aggregate("event_study").to_dataframe().set_index("event_time")
+        """Return its event study. Every row is measured from the last period before adoption."""
+        with _collecting():
+            found = self.original.aggregate("event_study").to_dataframe().set_index("event_time")
         first, last = window or (-leads, np.inf)
         found = found.rename(columns={"att": "estimate", "se": "std_error"}).loc[first:last]
+        found = found[["estimate", "std_error"]].dropna(subset="estimate").fillna(0.0)
         margin = -special.ndtri(alpha / 2) * found["std_error"]
-        bounds = {"lower": found["estimate"] - margin, "upper": found["estimate"] + margin}
-        return found[["estimate", "std_error"]].assign(**bounds)
+        return found.assign(lower=found["estimate"] - margin, upper=found["estimate"] + margin)
 
 
 def synthetic_did(panel: Panel, anticipation: int) -> tuple[RivalFit, Column]:
     """Fit the estimator of Arkhangelsky et al. (2021), with placebo or jackknife errors."""
     from diff_diff import SyntheticDiD
 
-    data, covariates = _long_frame(panel)
+    data, _ = _long_frame(panel)
     starts = data.loc[data["start"] > 0, "start"].unique()
     if len(starts) > 1 or panel.mask is not None or anticipation:
         raise ValueError("It needs a balanced panel, one date of adoption, and no anticipation.")
     data["ever"], after = 1 * (data["start"] > 0), data.loc[data["period"] >= starts[0], "period"]
+    own = []
+    if count := len(panel.values) - 1:
+        with muted(TwoWayWarning):
+            slopes = TwoWayTreatmentEffects(panel, None, heterogeneity="additive").fit().params[1:]
+        data["outcome"] -= data[[f"x{k}" for k in range(count)]].to_numpy() @ slopes.to_numpy()
+        own.append(
+            "The covariates were first removed with their two-way fixed-effects slopes in the "
+            "untreated cells (Kranz 2022). R's synthdid fits them jointly with the weights."
+        )
+    if panel.sample.traits:
+        own.append(f"It makes no use of {some(panel.sample.traits)}, which is fixed over time.")
     method = "placebo" if data["ever"].mean() < 0.5 else "jackknife"
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # its advice names arguments that cannot be passed here
+    with _collecting() as notes:
         found = SyntheticDiD(variance_method=method, seed=0).fit(
-            data, "outcome", "ever", "entity", "period", sorted(set(after)), covariates
+            data, "outcome", "ever", "entity", "period", sorted(set(after))
         )
     fit = RivalFit(found, pd.Series({"ATT": found.att}), pd.Series({"ATT": found.se}))
-    return fit, fit.column(panel, "diff-diff", method.capitalize())
+    return fit, fit.column(panel, method.capitalize(), own + notes)
 
 
 def callaway_santanna(panel: Panel, anticipation: int) -> tuple[RivalFit, Column]:
@@ -77,12 +94,51 @@ def callaway_santanna(panel: Panel, anticipation: int) -> tuple[RivalFit, Column
 
     data, covariates = _long_frame(panel)
     controls = "never_treated" if (data["start"] == 0).any() else "not_yet_treated"
-    found = CallawaySantAnna(controls, anticipation).fit(
-        data, "outcome", "entity", "period", "start", covariates
-    )
+    with _collecting() as notes:
+        found = CallawaySantAnna(controls, anticipation, base_period="universal").fit(
+            data, "outcome", "entity", "period", "start", covariates
+        )
     att, error = (pd.Series({"ATT": value}) for value in (found.overall_att, found.overall_se))
     fit = CallawaySantAnnaFit(found, att, error)
-    return fit, fit.column(panel, "diff-diff", "Cl. (entity)")
+    own = _conventions(data, anticipation, bool(covariates))
+    return fit, fit.column(panel, "Cl. (entity)", own + notes)
+
+
+def _conventions(data: pd.DataFrame, anticipation: int, has_covariates: bool) -> list[str]:
+    """Say where Callaway and Sant'Anna's sample or adjustment differs from the other columns'."""
+    starts = data.groupby("entity")["start"].first()
+    treated, never = int((starts > 0).sum()), int((starts == 0).sum())
+    periods = np.unique(data["period"])
+    bases = np.append(0, periods)[np.searchsorted(periods, data["start"] - anticipation)]
+    lost = treated - data.loc[data["period"] == bases, "entity"].nunique()
+    notes = {
+        f"It leaves out {lost} of the {treated} treated entities, which are not seen in the last "
+        "period before adoption.": lost,
+        "No entity is never treated, so its controls are those not yet treated.": not never,
+        f"Its controls are the never treated, who number only {never}. R's did asks for at least "
+        "five.": 0 < never < 5,
+        "It conditions on the covariates' values in the last period before adoption, and does not "
+        "adjust for their later changes.": has_covariates,
+    }
+    return [note for note, applies in notes.items() if applies]
+
+
+@contextmanager
+def _collecting() -> Iterator[list[str]]:
+    """Turn the warnings of diff-diff into notes: the first sentence of each kind, once."""
+    notes: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield notes
+    kinds: dict[str, list[str]] = {}
+    for each in caught:
+        if issubclass(each.category, UserWarning):
+            sentence = re.split(r"(?<=\.)\s+(?=[A-Z])", str(each.message))[0].rstrip(".")
+            kinds.setdefault(re.sub(r"[^a-z]", "", sentence)[:30], []).append(sentence)
+    for first, *others in kinds.values():
+        notes.append(
+            f'A warning of diff-diff says "{first}"' + f", and {len(others)} alike" * bool(others) + "."
+        )
 
 
 def _long_frame(panel: Panel) -> tuple[pd.DataFrame, list[str] | None]:
@@ -90,7 +146,11 @@ def _long_frame(panel: Panel) -> tuple[pd.DataFrame, list[str] | None]:
     assert panel.auxiliary is not None
     if panel.weights is not None or panel.absorbed is not None or panel.row_data is not None:
         raise ValueError("It is not given weights, absorb, trend or repeated rows here.")
-    cells, index, periods = Cells.of(panel.problem, TreatmentSettings(0)), panel.rows.index, 1 + panel.problem.steps
+    cells, index, periods = (
+        Cells.of(panel.problem, TreatmentSettings(0)),
+        panel.rows.index,
+        1 + panel.problem.steps,
+    )
     start = np.where(cells.ever_treated, periods[cells.treated.argmax(axis=1)], 0)
     if (cells.untreated & (periods >= start[:, None]) & cells.ever_treated[:, None]).any():
         raise ValueError("It needs a treatment that never switches off.")
@@ -98,6 +158,8 @@ def _long_frame(panel: Panel) -> tuple[pd.DataFrame, list[str] | None]:
     start = np.where(cells.ever_treated & np.isfinite(dated), dated, start).astype(int)
     grids = {"outcome": panel.values[0]}
     grids |= {f"x{k}": grid for k, grid in enumerate([*panel.values[1:], *panel.auxiliary[2:]])}
-    labels = {"entity": index.entity, "period": periods[index.period], "start": start[index.entity]}
+    # Entities are numbered by their outcomes, so that no random draw depends on their names.
+    entity = np.argsort(np.lexsort(panel.values[0].T))[index.entity]
+    labels = {"entity": entity, "period": periods[index.period], "start": start[index.entity]}
     data = pd.DataFrame({name: grid.take(index.cells) for name, grid in grids.items()} | labels)
-    return data, list(grids)[1:] or None
+    return data.sort_values(["entity", "period"], ignore_index=True), list(grids)[1:] or None

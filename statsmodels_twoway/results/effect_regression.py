@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..exceptions import TwoWayWarning
+from ..exceptions import DroppedDataWarning, TwoWayWarning
 from ..inference.covariance import RESAMPLED
 from ..inference.matrices import ratios
 from ..linalg.grids import Array, inverse, whitener
-from ..messages import muted, some
+from ..messages import muted, number_of, some, warn
 from ..panel.index import as_frame
 from ..panel.layout import cell_constants
 from ..panel.panel import Panel
@@ -43,16 +43,23 @@ def regress_effects(
     in_study = np.isin(np.arange(len(source.data)), panel.rows.positions)
     is_treated = in_study.copy()
     is_treated[panel.rows.positions] = treated.take(panel.rows.index.cells)
-    table = _read(source, panel, is_treated, "raise")
+    table = _read(source, panel, is_treated)
+    if table.n_missing:
+        message = (
+            f"Left out {number_of(table.n_missing, 'treated row')} in which a term is missing. "
+            "Event time is missing where the date of adoption is unknown."
+        )
+        table.notes.append(warn(message, DroppedDataWarning))
     # The donors' own values of the terms, where they have any, show how the loadings go with them.
     try:
         with muted(TwoWayWarning):
-            features = _on_grid(panel, _read(source, panel, in_study, "drop"))
+            features = _on_grid(panel, _read(source, panel, in_study))
     except ValueError:
         features = _on_grid(panel, table)
     averager, design = averager.for_features(features), _on_grid(panel, table)[:, treated]
 
-    shares = np.ones(treated.sum()) if panel.weights is None else panel.weights[treated]
+    shares = np.isfinite(design[0]) * (1.0 if panel.weights is None else panel.weights[treated])
+    design = np.nan_to_num(design)  # cells that lack a term have no weight
     params, cov, df = _least_squares(averager, design, shares, table.names[1:])
     effects = averager.effects[treated]
     ssr = float(shares @ (effects - params @ design) ** 2)
@@ -78,7 +85,7 @@ def regress_effects(
         sampling_df=df,
         ssr=ssr,
         rsquared=1 - ssr / (total or np.inf),
-        df_resid=max(len(effects) - len(params), 1),
+        df_resid=max(np.count_nonzero(shares) - len(params), 1),
         variation_left=np.nan * params,
     )
     if record.cov_type in RESAMPLED:
@@ -104,12 +111,12 @@ def _source(
     return FormulaInput(f"_effect ~ {terms}", frame.assign(_effect=0.0), rows.index_columns, scope)
 
 
-def _read(source: FormulaInput, panel: Panel, rows: Array, missing: str) -> Table:
-    selection = Selection(subset=rows, missing=missing, repeated=panel.rows.index.has_duplicates)
+def _read(source: FormulaInput, panel: Panel, rows: Array) -> Table:
+    selection = Selection(subset=rows, repeated=panel.rows.index.has_duplicates)
     try:
         table = read_table(source, None, selection, keep_intercept=True)
     except ValueError as error:
-        text = str(error).replace("Fill them in, or pass missing='drop'.", "Fill them in.")
+        text = str(error)
         hint = " Saved results hold only the columns that the fit used; pass data=."
         raise ValueError(text + hint * ("a column" in text or "no column" in text)) from None
     if any(variable.role != "exogenous" for variable in table.variables):

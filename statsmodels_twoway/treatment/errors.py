@@ -108,7 +108,7 @@ class Placebos:
         return cls(imputer, donors, spread, scales, replicates, bias, errors, clusters)
 
     def covariance(self, weights: sparse.csr_array) -> tuple[Spread, Array]:
-        """Return the covariance of the sums of the gaps with these rows of weights, and their dfs."""
+        """Return the covariance of the gaps' sums with these rows of weights, and their dfs."""
         noise, on_paths = self._noise(weights)
         if self.clusters is not None:
             noise = noise.scaled(np.sqrt(self._design_effects(weights, noise)))
