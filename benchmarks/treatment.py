@@ -19,7 +19,7 @@ from speed import seconds
 import statsmodels_twoway.formula.api as twf
 
 DRAWS, SDID_DRAWS, SLOW_DRAWS = 500, 200, 30
-TROP_ROWS = [name for name in BLOCKS if "gdp" not in name and "paper" not in name]
+TROP_ROWS = ["simulated unemployment", "state product, 10 treated", "road deaths, 10 treated"]
 
 
 def as_frame(panel: Panel) -> pd.DataFrame:
@@ -49,12 +49,12 @@ def synthetic_did(panel: Panel, rng: Generator) -> float:
 
 
 def trop(panel: Panel, rng: Generator) -> float:
-    """Fit the global form, tuned by its cross-validation over a smaller grid than its default."""
+    """Fit the global form without its low-rank term, which takes a minute for each setting."""
     from diff_diff import TROP
 
     spread = np.nanstd(panel[0] - panel[0].mean(axis=0) - panel[0].mean(axis=1, keepdims=True))
     data = as_frame((panel[0] / spread, panel[1])).reset_index()
-    model = TROP("global", [0, 0.3, 1], [0, 1], [0.1, 1, np.inf], n_bootstrap=2, seed=0)
+    model = TROP("global", [0.1, 0.5, 1.5], [0, 1], [np.inf], n_bootstrap=2, seed=0)
     return spread * model.fit(data, "y", "law", "entity", "time").att
 
 
@@ -126,7 +126,9 @@ def trop_table(run: Callable[..., np.ndarray]) -> str:
     for name in TROP_ROWS:
         theirs = run((name, "trop"), BLOCKS[name], trop, SLOW_DRAWS)
         own = run((name, "beside trop"), BLOCKS[name], ours, SLOW_DRAWS)[:, 0]
-        rows.append([name, f"{rmse(own):.4f}", f"{rmse(theirs):.4f}", f"{rmse(own) / rmse(theirs):.2f}"])
+        rows.append(
+            [name, f"{rmse(own):.4f}", f"{rmse(theirs):.4f}", f"{rmse(own) / rmse(theirs):.2f}"]
+        )
     return markdown(["Design", "Default's RMSE", "TROP's RMSE", "Ratio"], rows)
 
 

@@ -137,7 +137,9 @@ def _collecting() -> Iterator[list[str]]:
             kinds.setdefault(re.sub(r"[^a-z]", "", sentence)[:30], []).append(sentence)
     for first, *others in kinds.values():
         notes.append(
-            f'A warning of diff-diff says "{first}"' + f", and {len(others)} alike" * bool(others) + "."
+            f'A warning of diff-diff says "{first}"'
+            + f", and {len(others)} alike" * bool(others)
+            + "."
         )
 
 
