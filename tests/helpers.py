@@ -82,7 +82,7 @@ def two_way_demean(grid):
 
 def ols(values):
     columns = np.column_stack([grid.ravel() for grid in values])
-    return np.linalg.lstsq(columns[:, 1:], columns[:, 0], rcond=None)[0]
+    return np.linalg.lstsq(columns[:, 1:], columns[:, 0], rcond=1e-10)[0]
 
 
 def net(values, params):

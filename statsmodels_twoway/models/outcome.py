@@ -107,6 +107,7 @@ def to_record(
         notes=outcome.notes + inferred.notes,
         cells=Cells(estimate.resid, effects, outcome.frames, request, outcome.row_effects),
         sampling_df=found.sampling_df,
+        joint_df=max(found.df, found.sampling_df or 0.0),
         checks=inferred.checks,
         bias_bound=outcome.bias_bound,
         reduced_form=inferred.reduced_form,

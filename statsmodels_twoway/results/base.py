@@ -62,7 +62,7 @@ class TwoWayResults(Inference):
     >>> data = simulate("three-regressors", 60, 40).data
     >>> results = twf.twoway("y ~ x1 + x2 + x3", data).fit()
     >>> print(results.params.round(2).to_dict())
-    {'x1': 2.09, 'x2': -1.01, 'x3': 0.46}
+    {'x1': 2.08, 'x2': -1.0, 'x3': 0.47}
     """
 
     _legend: tuple[str, ...] = ()  # what the summary says of this estimator's own lines

@@ -83,6 +83,7 @@ def regress_effects(
         use_t=results.use_t,
         df_inference=df,
         sampling_df=df,
+        joint_df=None,
         ssr=ssr,
         rsquared=1 - ssr / (total or np.inf),
         df_resid=max(np.count_nonzero(shares) - len(params), 1),

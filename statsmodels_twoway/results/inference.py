@@ -177,9 +177,10 @@ class Inference(LikelihoodModelResults):
         gaps, cov = matrix @ self._record.params - values, self._cov_for_test(cov_p)
         sampling_df = self._record.sampling_df if cov_p is None else None
         count = hypotheses.independent_rows(matrix)
-        return hypotheses.wald_test(
-            gaps, matrix @ cov @ matrix.T, self._df(use_f), sampling_df, count
-        )
+        df = self._df(use_f)
+        if df and sampling_df and count > 1:
+            df = self._record.joint_df or df
+        return hypotheses.wald_test(gaps, matrix @ cov @ matrix.T, df, sampling_df, count)
 
     def delta_method(self, function: Callable[[pd.Series], Any]) -> Contrast:
         """Estimate a function of the coefficients, such as a long-run effect, and test it.

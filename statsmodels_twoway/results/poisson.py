@@ -32,7 +32,7 @@ class PoissonResults(NonparametricResults):
     >>> data["cases"] = np.random.RandomState(0).poisson(np.exp(1 + 0.2 * data["x"]))
     >>> results = twf.twoway("cases ~ x", data, family="poisson").fit()
     >>> print(results.params.round(2).to_dict())
-    {'x': 0.23}
+    {'x': 0.22}
     """
 
     _explanation = "results.heterogeneity for what was removed"

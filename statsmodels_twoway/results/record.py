@@ -49,6 +49,8 @@ class Record:
         The degrees of freedom of t and F tests.
     sampling_df : float or None
         See `Covariance`.
+    joint_df : float or None
+        The most degrees of freedom that a joint test has; None for `df_inference`.
     checks : dict
         For each score test, its p-value for each regressor.
     bias_bound : ndarray or None
@@ -81,3 +83,4 @@ class Record:
     bias_bound: Array | None = None
     reduced_form: ReducedForm | None = None
     fixed_effects: Array | None = None
+    joint_df: float | None = None

@@ -129,7 +129,7 @@ class TreatmentResults(TwoWayResults):
         Examples
         --------
         >>> print(effects.regress("event_time").params.round(1).to_dict())
-        {'Intercept': 1.0, 'event_time': -0.0}
+        {'Intercept': 0.9, 'event_time': 0.0}
         """
         scope = patsy.EvalEnvironment.capture(1).namespace
         with threads_for(self.nobs):

@@ -41,8 +41,8 @@ def test_errors_are_those_of_a_regression_on_factors_and_loadings(data):
         ]
     )
     x = data[["x1", "x2"]].to_numpy()
-    x = x - controls @ np.linalg.lstsq(controls, x, rcond=None)[0]
-    df = 660 - 2 - np.linalg.matrix_rank(controls)
+    x = x - controls @ np.linalg.lstsq(controls, x, rcond=1e-10)[0]
+    df = 660 - 2 - np.linalg.matrix_rank(controls, 1e-8)
     np.testing.assert_allclose(fit.cov, fit.resid @ fit.resid / df * np.linalg.inv(x.T @ x))
 
 
@@ -101,9 +101,9 @@ def test_bad_interactive_options_are_refused(data, formula, options, message):
 def test_cce_equals_its_definition(data):
     values = grids(data)
     controls = np.column_stack([np.ones(22), *values.mean(axis=1)])
-    rest = values @ (np.eye(22) - controls @ np.linalg.pinv(controls))
+    rest = values @ (np.eye(22) - controls @ np.linalg.pinv(controls, 1e-10))
     slopes = np.array(
-        [np.linalg.lstsq(rest[1:, i].T, rest[0, i], rcond=None)[0] for i in range(30)]
+        [np.linalg.lstsq(rest[1:, i].T, rest[0, i], rcond=1e-10)[0] for i in range(30)]
     )
     mean_group = twf.cce(FORMULA, data, estimator="mean-group").fit()
     np.testing.assert_allclose(mean_group.entity_params, slopes)

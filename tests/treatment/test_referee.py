@@ -4,14 +4,12 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
-import statsmodels.formula.api as smf
 from policies import KINDS, block, fit, staggered
 
 from statsmodels_twoway import compare_estimators, report
 from statsmodels_twoway.exceptions import DroppedDataWarning
-from statsmodels_twoway.treatment.bounds import RelativeMagnitudes
-from statsmodels_twoway.treatment.events import EventStudy
 
 
 @pytest.fixture(scope="module")
@@ -98,19 +96,25 @@ def test_the_joint_test_sees_a_zigzag_and_equivalence_needs_precision():
     assert "equivalence" in str(wide)
 
 
-def test_honest_bounds_start_at_the_interval_and_break_down_where_they_say():
-    found = fit(block(), "y ~ 1")
-    bounds = found.honest_bounds()
-    np.testing.assert_allclose(bounds.loc[0], found.conf_int().loc["ATT"], rtol=1e-6)
+def test_honest_bounds_are_anchored_and_break_down_where_they_say():
+    data = block()
+    found = fit(data, "y ~ 1", heterogeneity="additive")
+    bounds, y = found.honest_bounds(), data.y.unstack()
+    gaps = y.loc[:11].mean() - y.loc[12:].mean()
+    assert bounds.attrs["estimate"] == pytest.approx(gaps.loc[9:].mean() - gaps.loc[8])
+    assert bounds.loc[0].mean() == pytest.approx(bounds.attrs["estimate"])
     assert bounds.lower.is_monotonic_decreasing
     assert found.honest_bounds(bounds.attrs["breakdown"]).lower.item() == pytest.approx(0, abs=1e-8)
 
 
 def test_the_identified_set_is_that_of_diff_diff():
-    """HonestDiD of diff-diff 3.13 gives (0.25, 2.75) for these estimates at M = 1.25."""
-    times, values = np.arange(-3, 3), np.array([0.1, -0.4, 0.05, 1.0, 1.5, 2.0])
-    study = EventStudy(times, values, np.zeros((6, 6)), np.ones(6), np.ones(6), times < 0, 50)
-    np.testing.assert_allclose(RelativeMagnitudes.of(study).interval(1.25, 2), (0.25, 2.75))
+    """HonestDiD of diff-diff 3.13 gives (0.25, 2.75) for these gaps at M = 1.25."""
+    data, gaps = block(t=14, start=11, noise=1e-6), [0.1, -0.4, 0.05, 0.0, 1.0, 1.5, 2.0]
+    entity, time = data.index.codes
+    data["y"] += (entity < 12) * np.append(np.zeros(7), gaps)[time] - 2 * data["law"]
+    found = fit(data, "y ~ 1", heterogeneity="additive")
+    bounds = found.honest_bounds(1.25, leads=4, alpha=1 - 1e-6)  # without any margin
+    np.testing.assert_allclose(bounds.iloc[0], (0.25, 2.75), atol=1e-4)
 
 
 def with_regions(seed=0):
@@ -137,8 +141,9 @@ def with_regions(seed=0):
 def test_specifications_equal_least_squares_with_dummies(formula, options, dummies):
     data = with_regions()
     flat = data.reset_index()
-    first = smf.ols(f"y ~ C(i) + C(t) + {dummies}", flat[flat.law == 0]).fit()
-    expected = (flat.y - first.predict(flat))[flat.law == 1].mean()
+    design, untreated = patsy.dmatrix(f"C(i) + C(t) + {dummies}", flat), flat.law == 0
+    slopes = np.linalg.lstsq(design[untreated], flat.y[untreated], rcond=1e-10)[0]
+    expected = (flat.y - design @ slopes)[~untreated].mean()
     found = fit(data, formula, heterogeneity="additive", **options)
     assert found.params["ATT"] == pytest.approx(expected, abs=1e-5)
     for kind in (KINDS[0], KINDS[2]):

@@ -143,7 +143,7 @@ def test_entities_and_periods_without_untreated_cells_are_reported():
     [
         ("y ~ 1", {"treatment": "effect"}, "must be 0 or 1"),
         ("y ~ 1", {"treatment": np.zeros(864)}, "0 in every row"),
-        ("y ~ 1", {"treatment": np.ones(864)}, "Too few untreated cells"),
+        ("y ~ 1", {"treatment": np.ones(864)}, "each is always treated"),
         ("y ~ lag(y)", {"treatment": "law"}, "lagged outcome"),
         ("y ~ law", {"treatment": "law"}, "vary among the untreated"),
         ("y ~ 1", {"treatment": np.full(864, 0.5)}, "treated share of the period"),

@@ -28,6 +28,10 @@ fits = {
     ).fit(cluster_entity=True),
     "interactive-weak": twf.interactive_fe("y ~ x", data, bias_correction="weak-factors").fit(),
     "treatment": twf.treatment_effects("y ~ x", data, treatment="law").fit(),
+    "treatment-carryover": twf.treatment_effects(
+        "y ~ x", data, treatment=data["law"] & (data.index.codes[1] < 14), carryover="all"
+    ).fit(),
+    "nonparametric-dyadic": twf.twoway("y ~ x + w", data, ordered=False).fit(),
     "nonparametric-poisson": twf.twoway(
         "np.abs(y) ~ w", data, family="poisson", exposure="w"
     ).fit(),
