@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 import statsmodels_twoway.formula.api as twf
-from statsmodels_twoway import AdditiveSmoother, EigenfunctionProxy, KernelSmoother, ObservedProxy
+from statsmodels_twoway import AdditiveSmoother, EigenfunctionProxy, ObservedProxy
 from statsmodels_twoway.simulation import Draw
 
 
@@ -29,15 +29,6 @@ def factor(draw: Draw, multiple: int = 1) -> Any:
     return model.fit("cs-hac", df_correction="rank", debiased=False)
 
 
-def pseudo(draw: Draw) -> Any:
-    smoother = KernelSmoother((25 / size(draw)) ** 0.25)
-    return _paper(draw, proxy="pseudo-distance", smoother=smoother)
-
-
-def moment(draw: Draw) -> Any:
-    return _paper(draw, proxy="moments", smoother=KernelSmoother((10 / size(draw)) ** 0.5))
-
-
 def six_proxies(draw: Draw) -> Any:
     """WW in the right panel of Figure 3."""
     rank = max(math.ceil(size(draw) ** (1 / 3)), 6)
@@ -57,6 +48,6 @@ MAIN = {
 APPENDIX = {
     "Factor": appendix_factor,
     "WW": {"preset": "paper-appendix"},
-    "Pseudo": pseudo,
-    "Moment": moment,
+    "Pseudo": {"preset": "paper-appendix", "proxy": "pseudo-distance"},
+    "Moment": {"preset": "paper-appendix", "proxy": "moments"},
 }

@@ -66,22 +66,24 @@ def projection_and_smoothing() -> Any:
 
 
 def bias_and_bounds(run: Callable[..., pd.DataFrame]) -> Any:
-    sizes, estimators = np.array([100, 200, 300]), MAIN | {"WW": six_proxies}
-    results = [
-        run(("figure 3", n), "main", estimators, 50, n_entities=int(n), theta=1 / 8) for n in sizes
-    ]
-    figure, ax = plt.subplots(figsize=(6.5, 3.6), layout="constrained")
-    for at, name in enumerate(MAIN):
-        rows = pd.concat(frame.loc[[name]] for frame in results)
-        bounds = [rows.bias - rows.error_low, rows.error_high - rows.bias]
-        ax.errorbar(
-            sizes + 8 * (at - 1.5), rows.bias, bounds, fmt="o", markersize=4, capsize=2, label=name
-        )
-    ax.axhline(0, color="0.5", linewidth=0.8)
-    ax.set(
-        title="θ = 1/8, R₂ = 6", xlabel="n", xticks=sizes, ylabel="Bias, with 95% empirical bounds"
-    )
-    ax.legend(frameon=False)
+    sizes = np.array([100, 200, 300])
+    figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+    panels = (2, 4, MAIN), (8, 6, MAIN | {"WW": six_proxies})
+    for ax, (denominator, count, estimators) in zip(axes, panels, strict=True):
+        design = {"theta": 1 / denominator}
+        results = [
+            run(("figure 3", count, n), "main", estimators, 50, n_entities=int(n), **design)
+            for n in sizes
+        ]
+        for at, name in enumerate(MAIN):
+            rows = pd.concat(frame.loc[[name]] for frame in results)
+            bounds = [rows.bias - rows.error_low, rows.error_high - rows.bias]
+            places = sizes + 8 * (at - 1.5)
+            ax.errorbar(places, rows.bias, bounds, fmt="o", markersize=4, capsize=2, label=name)
+        ax.axhline(0, color="0.5", linewidth=0.8)
+        ax.set(title=f"θ = 1/{denominator}, R₂ = {count}", xlabel="n", xticks=sizes)
+    axes[0].set_ylabel("Bias, with 95% empirical bounds")
+    axes[0].legend(frameon=False)
     return figure
 
 

@@ -10,6 +10,7 @@ from .report import compare, compare_estimators
 from .results.wrapper import load_results
 from .smoothers import (
     AdditiveSmoother,
+    ConditionalMeans,
     KernelSmoother,
     KMeansSmoother,
     MultiIndexSmoother,
@@ -22,6 +23,7 @@ __version__ = "0.4.0"
 __all__ = [
     "AdditiveSmoother",
     "CommonCorrelatedEffects",
+    "ConditionalMeans",
     "EigenfunctionProxy",
     "InteractiveFixedEffects",
     "KMeansSmoother",

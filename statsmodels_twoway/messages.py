@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import inspect
 import numbers
+import re
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
@@ -12,6 +13,8 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import numpy as np
+
+from .counterparts import KEYWORDS
 
 Item = TypeVar("Item")
 
@@ -23,11 +26,18 @@ _muted: ContextVar[tuple[tuple[type[Warning], list[type[Warning]]], ...]] = Cont
 )
 
 
-def suggestion(value: object, known: Iterable[object]) -> str:
+def suggestion(value: object, known: Iterable[object], cutoff: float = 0.6) -> str:
     """Return " Did you mean ...?" for the nearest known name, or nothing."""
     names = {str(name).strip().casefold(): str(name) for name in known}
-    nearest = difflib.get_close_matches(str(value).casefold(), names, n=1)
+    nearest = difflib.get_close_matches(str(value).casefold(), names, n=1, cutoff=cutoff)
     return f" Did you mean {names[nearest[0]]!r}?" if nearest else ""
+
+
+def _respelling(value: object, known: Iterable[object]) -> str:
+    """Suggest an option only if it can be no more than another spelling of the same word."""
+    digits = re.findall(r"\d", str(value))
+    alike = [name for name in known if re.findall(r"\d", str(name)) == digits]
+    return suggestion(value, alike, cutoff=0.8)
 
 
 def some(items: Iterable[object], count: int = 3) -> str:
@@ -61,7 +71,7 @@ def check_choice(argument: str, value: object, choices: Collection[Any]) -> None
     if not isinstance(value, str | None) or value not in choices:
         listed = ", ".join(map(repr, choices))
         raise ValueError(
-            f"Unknown {argument} {value!r}.{suggestion(value, choices)} Choose from {listed}."
+            f"Unknown {argument} {value!r}.{_respelling(value, choices)} Choose from {listed}."
         )
 
 
@@ -97,9 +107,11 @@ def check_positive(argument: str, value: object) -> None:
 def check_keywords(given: Iterable[str], known: Collection[str]) -> None:
     """Refuse a keyword argument that is not known."""
     for name in given:
+        if name not in known and name in KEYWORDS:
+            raise TypeError(f"There is no keyword {name!r} here. {KEYWORDS[name]}")
         if name not in known:
             raise TypeError(
-                f"Unknown keyword {name!r}.{suggestion(name, known)} "
+                f"Unknown keyword {name!r}.{_respelling(name, known)} "
                 f"The keywords are {', '.join(known)}."
             )
 

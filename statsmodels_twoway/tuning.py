@@ -100,6 +100,8 @@ class Tuning:
     # Seasons are removed when their test rejects at this level. Removing them needlessly costs
     # only their degrees of freedom.
     season_level: float = 0.01
+    # Seasons that drift bias β by two errors before their test has power at the usual level.
+    drift_level: float = 0.025
     # A regressor is sought to be free of noise on a complete block of so many periods.
     noiseless_block: int = 12
 

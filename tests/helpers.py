@@ -37,6 +37,11 @@ def make_panel(n_entities=30, n_periods=22, seed=0, holes=0.0):
     return data[rng.random(len(data)) >= holes].copy()
 
 
+def additive_means(grid):
+    """Return the means by entity plus those by period; a first step for `ConditionalMeans`."""
+    return np.nanmean(grid, 0) + np.nanmean(grid, 1, keepdims=True) - np.nanmean(grid)
+
+
 def as_panel(**grids):
     """Return a frame of grids, or of anything that broadcasts to the first one."""
     shape = next(iter(grids.values())).shape

@@ -1,5 +1,6 @@
 """What must leave the results of every model as they are."""
 
+import inspect
 import io
 from dataclasses import dataclass, field, replace
 
@@ -9,7 +10,12 @@ import pytest
 from helpers import make_panel
 
 import statsmodels_twoway.formula.api as twf
-from statsmodels_twoway import load_results
+from statsmodels_twoway import (
+    EigenfunctionProxy,
+    RidgeSmoother,
+    TwoWayNonparametricPanel,
+    load_results,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.TwoWayWarning")
 SEEDS = range(2)
@@ -84,6 +90,9 @@ CASES = {
     "instruments": Case(mixed=("x1", "x3"), others=" + [x2 ~ z1 + z2]"),
     "survey": Case(options={"repeated": True}, mixed=("x1", "x2", "sex")),
     "poisson": POISSON,
+    "absorbed poisson": replace(
+        POISSON, options={"family": "poisson", "absorb": ["kind", "region:year"]}, tolerance=0.01
+    ),
     "poisson with holes": replace(POISSON, holes=0.1, tolerance=0.01),
     "two-way poisson": replace(POISSON, options={"family": "poisson", "smoother": "average"}),
     "policy": replace(POLICY, tolerance=1e-3),
@@ -163,3 +172,33 @@ def test_saving_changes_nothing(case):
         first, second.model.fit(**case.errors) if "clusters" not in case.errors else second, 1e-9
     )
     np.testing.assert_array_equal(second.resid, first.resid)
+
+
+@every_case
+def test_the_way_in_which_an_option_is_given_does_not_matter(case):
+    """Columns come as Series and as arrays, absorbed terms in reverse, and defaults by name."""
+    data = case.data(5).assign(region_year=lambda d: 100 * d.region + d.index.codes[1])
+    model, parameters = case.build(data), {}
+    first = model.fit(**case.errors)
+    for name, parameter in inspect.signature(type(model).__init__).parameters.items():
+        if parameter.kind is parameter.KEYWORD_ONLY and parameter.default is not parameter.empty:
+            parameters[name] = parameter.default
+    for form in (lambda name: data[name], lambda name: data[name].to_numpy()):
+        options = parameters | case.options
+        options |= {key: form(options[key]) for key in ("weights", "treatment") if options.get(key)}
+        if options["absorb"]:
+            options["absorb"] = [form(name.replace(":", "_")) for name in options["absorb"][::-1]]
+        errors = {"clusters": None, "use_t": None} | case.errors
+        errors["clusters"] = errors["clusters"] and form(errors["clusters"])
+        assert_same(first, case.build(data, **options).fit(**errors), case.tolerance)
+
+
+@every_case
+def test_an_empty_subclass_changes_nothing(case):
+    data = case.data(6)
+    model, options = case.build(data), {}
+    if isinstance(model, TwoWayNonparametricPanel) and "smoother" not in case.options:
+        parts = {"proxy": EigenfunctionProxy, "smoother": RidgeSmoother}
+        options = {name: type("Own", (cls,), {})() for name, cls in parts.items()}
+    own = replace(case, model=type("Own", (type(model),), {}).from_formula)
+    assert_same(model.fit(**case.errors), own.fit(data, **options), 1e-9)

@@ -1,8 +1,10 @@
-"""Every pair of features gives a finite result, or a refusal that names its cause.
+"""Every pair of features gives a sound result, unless it is listed as refused.
 
 ``python tests/test_feature_pairs.py`` tries every triple, which takes some minutes.
 """
 
+import pickle
+import re
 import traceback
 import warnings
 from itertools import combinations
@@ -10,9 +12,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import make_panel
+from helpers import additive_means, make_panel
 
 import statsmodels_twoway.formula.api as twf
+from statsmodels_twoway import ConditionalMeans, MultiIndexSmoother
 from statsmodels_twoway.exceptions import TwoWayWarning
 
 # Each feature is a change of the terms, the data, the model's options or those of fit().
@@ -21,6 +24,8 @@ ESTIMATORS = {
     "kernel": {"options": {"smoother": "kernel"}},
     "paper": {"options": {"preset": "paper"}},
     "split": {"options": {"split": "smoother"}},
+    "own means": {"options": {"smoother": ConditionalMeans(additive_means)}},
+    "own indices": {"options": {"smoother": MultiIndexSmoother(n_indices=1, shared=False)}},
     "poisson": {"options": {"family": "poisson"}},
     "interactive": {"model": twf.interactive_fe},
     "cce": {"model": twf.cce},
@@ -57,6 +62,31 @@ OTHERS = {
     },
 }
 FEATURES = ESTIMATORS | COVARIANCES | OTHERS
+REFUSED = {
+    "paper": ["unordered"],
+    "split": ["instruments", "absorb", "trend", "unordered", "holes", "short", "repeated"],
+    "own means": ["absorb", "trend", "seasons"],
+    "poisson": ["unadjusted", "instruments", "lagged outcome", "trend", "seasons"],
+    "interactive": ["instruments", "seasons", "repeated"],
+    "cce": ["seasons", "repeated"],
+    "policy": [
+        *("unadjusted", "robust", "fixest", "driscoll-kraay", "cs-hac"),
+        *("instruments", "lagged outcome", "seasons", "unordered"),
+    ],
+    "unordered": [
+        *("driscoll-kraay", "cs-hac", "lagged outcome", "lagged regressor", "trend", "seasons")
+    ],
+    "repeated": ["unadjusted", "instruments", "lagged outcome", "lagged regressor"],
+    "short": ["seasons"],
+    "low rank": ["cce", "own indices"],  # which absorb such regressors whole
+}
+# The methods that messages name, with arguments that keep them quick.
+ADVICE = {
+    "sensitivity": {"flexibility": [1]},
+    "leave_one_out": {"by": "region"},
+    **{name: {} for name in ("decomposition", "by_span", "diagnostics", "anderson_rubin")},
+    **{name: {} for name in ("event_study", "exit_study", "honest_bounds")},
+}
 
 
 def mixtures(size):
@@ -81,7 +111,7 @@ def fit_with(names):
             covariance | feature.get("fit", {}),
         )
         data = feature.get("data", lambda d: d)(data)
-    return model(formula, data, **options).fit(**covariance)
+    return model(formula, data, **options).fit(**covariance), data
 
 
 def is_refusal(error):
@@ -91,25 +121,45 @@ def is_refusal(error):
     return own and last.line.startswith("raise") and str(error).endswith((".", "?"))
 
 
+def is_refused(names):
+    pairs = [*combinations(names, 2), *combinations(names[::-1], 2)]
+    return any(second in REFUSED.get(first, ()) for first, second in pairs)
+
+
+def follow_advice(fit):
+    """Call each method that the fit's notes or its summary recommend."""
+    for method in set(
+        re.findall(r"(\w+)\((?:'\w+'|by=[^)]*)?\)", " ".join(str(fit.summary).split()))
+    ):
+        if method in ADVICE:
+            getattr(fit, method)(**ADVICE[method])
+
+
 @pytest.mark.parametrize("names", mixtures(2), ids=" & ".join)
-def test_a_finite_result_or_a_refusal(names):
+def test_a_sound_result_or_an_expected_refusal(names):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", TwoWayWarning)
-        try:
-            fit = fit_with(names)
-        except (ValueError, TypeError) as error:
-            assert is_refusal(error), error
-        else:
-            assert np.isfinite(fit.params).all()
-            assert (fit.bse > 0).all() and np.isfinite(fit.bse).all()
-            assert np.isfinite(fit.resid).all()
-            assert str(fit.summary)
+        if is_refused(names):
+            with pytest.raises((ValueError, TypeError)) as caught:
+                fit_with(names)
+            assert is_refusal(caught.value), caught.value
+            return
+        fit, data = fit_with(names)
+        assert np.isfinite(fit.params).all()
+        assert (fit.bse > 0).all() and np.isfinite(fit.bse).all()
+        assert np.isfinite(fit.resid).all()
+        follow_advice(fit)
+        loaded = pickle.loads(pickle.dumps(fit))
+        assert str(loaded.summary) == str(fit.summary)
+        for each in (fit, loaded):
+            predicted = each.predict(data).dropna()
+            np.testing.assert_allclose(predicted, fit.fittedvalues, rtol=1e-5, atol=1e-7)
 
 
 if __name__ == "__main__":
     for triple in mixtures(3):
         try:
-            test_a_finite_result_or_a_refusal(triple)
+            test_a_sound_result_or_an_expected_refusal(triple)
         except Exception:
             print(triple, traceback.format_exc(limit=-2))

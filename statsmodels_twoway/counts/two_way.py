@@ -56,9 +56,11 @@ def fit_two_way(rows: RowData, tolerance: float = 1e-8) -> TwoWayPoisson:
 
 def with_effects(rows: RowData, log_means: Array, sweeps: int = 3) -> Array:
     """Add effects that nearly match each entity's, period's and level's total of Y, in turn."""
-    means = np.exp(log_means - log_means.max())
+    means = np.exp(np.maximum(log_means - log_means.max(), -300))
+    # The turns stop early, so their order is set by the data, and not by how the user lists them.
+    terms = sorted(rows.levels, key=lambda levels: (np.bincount(levels, rows.values[0]) ** 2).sum())
     for _ in range(sweeps):
-        for numbers in (*np.divmod(rows.cells, rows.shape[1]), *rows.levels):
+        for numbers in (*np.divmod(rows.cells, rows.shape[1]), *terms):
             actual, fitted = (
                 np.bincount(numbers, rows.weights * v) for v in (rows.values[0], means)
             )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import partial
 
 from ..estimation.orthogonal import OrthogonalFit
+from ..estimation.residuals import TwoWayResidual
 from ..inference.allowances import Allowances
 from .feedback import feedback
 from .fit import DefaultOptions
@@ -22,7 +23,8 @@ def allowances_for(
     estimate, sides = fit.estimate, fit.transform.sides
     if abs(estimate.effective_df.entity - 1) + abs(estimate.effective_df.time - 1) < 1e-9:
         return None
-    if len(fit.proxies) > 1:  # the weights of a sample split never see their own block
+    # The weights of a sample split never see their own block, and separate first steps have none.
+    if not isinstance(fit.transform, TwoWayResidual):
         return Allowances()
     share = partial(feedback, fit.proxies[0], [side.apply for side in sides])
     roots = sides[0].square_root(), sides[1].square_root()

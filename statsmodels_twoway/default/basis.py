@@ -105,10 +105,10 @@ class _Sample:
 
         seen = (np.ones(data.shape, bool) if data.mask is None else data.mask)[entities]
         own, moved = centred[:, entities], seen[:, now] & seen[:, before]
-        original = own if data.before_absorbing is None else data.before_absorbing[:, entities]
-        changes = ((z[..., now] - z[..., before]) * moved for z in (own, original))
+        original = own if data.gross is None else data.gross[:, entities]
+        net, gross = ((z[..., now] - z[..., before]) * moved for z in (own, original))
         shown = periods[::step]
-        return cls(own[..., shown] * seen[:, shown], *changes, seen[:, shown], moved, data.shape)
+        return cls(own[..., shown] * seen[:, shown], net, gross, seen[:, shown], moved, data.shape)
 
     def by_noise(self, rows: Array) -> tuple[Array, Array]:
         """Rotate orthonormal combinations to the axes of their noise; give each one's share of it.

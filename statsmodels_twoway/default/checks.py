@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -135,29 +135,30 @@ def factor_shares(described: Regressors) -> dict[int, float]:
 
 
 def ends_event_dummies(grid: Array, regressors: Array, mask: Array | None) -> bool:
-    """Say whether another regressor is a dummy for the periods next to this one's switch."""
+    """Say whether another regressor is a dummy for just the period next to this one's switch."""
     seen = np.ones(grid.shape, dtype=bool) if mask is None else mask
     switches = (grid[:, 1:] != grid[:, :-1]) & seen[:, 1:] & seen[:, :-1]
     return switches.any() and any(
         np.isin(other[seen], [0, 1]).all()
         and (other[:, 1:] != other[:, :-1])[switches].all()
-        and not switches_on_for_good(other, mask)
+        and (other * seen).sum(axis=1).max() == 1
         for other in regressors
     )
 
 
 def switches_on_for_good(grid: Array, mask: Array | None) -> bool:
-    """Say whether a variable has two values, and no entity ever goes back from one of them."""
-    seen = grid.ravel() if mask is None else grid[mask]
-    low, high = seen.min(), seen.max()
-    if not ((seen == low) | (seen == high)).all():
+    """Say whether a variable leaves one common value for good, wherever it leaves it.
+
+    That is a dummy which never switches back, or a dose that is zero until it starts.
+    """
+    seen = np.ones(grid.shape, dtype=bool) if mask is None else mask
+    values = grid[seen] if mask is not None else grid.ravel()
+    ends = values.min(), values.max()
+    is_dummy = ((values == ends[0]) | (values == ends[1])).all()
+    if not is_dummy and np.count_nonzero(values) > 0.95 * len(values):
         return False
-    return any(not went_back for went_back in _returns(grid, mask, low, high))
-
-
-def _returns(grid: Array, mask: Array | None, low: float, high: float) -> Iterator[bool]:
-    """Say, for each direction of a switch, whether any entity switches back after it."""
-    seen = True if mask is None else mask
-    for before, after in ((low, high), (high, low)):
-        switched = np.maximum.accumulate((grid == after) & seen, axis=1)
-        yield bool((switched & (grid == before) & seen).any())
+    for before in ends if is_dummy else [0.0]:
+        is_off = (grid == before) & seen
+        if not (np.maximum.accumulate(seen & ~is_off, axis=1) & is_off).any():
+            return True
+    return False

@@ -105,8 +105,8 @@ def describe_regressors(
     def describe(position: int) -> Exogenous:
         grid, original, floor = centred[position], None, 0.0
         spectrum = signal_svd(grid, depth, warm.spectrum(position, data))
-        if data.before_absorbing is not None:
-            original = combine(basis.mix[[position]], data.before_absorbing)[0][:, order]
+        if data.gross is not None:
+            original = combine(basis.mix[[position]], data.gross)[0][:, order]
         if position not in basis.noiseless:
             floor = noise_floor(grid[:, order], spectrum, seen, original)
         means = entity_means[position], period_means[position]

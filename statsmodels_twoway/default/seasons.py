@@ -38,7 +38,7 @@ def has_seasons(data: PanelArrays, steps: Array, cycle: int) -> bool:
     for stack in (whole, rest):
         own = [statistic(z) for z in stack]
         # What biases β is a pattern that Y − Xβ shares with X, so their sum shows it best.
-        pair = stack[[0, 1 + np.argmax(own[1:])]]
+        pair = stack[[0, 1 + int(np.argmax(own[1:]))]]
         pair /= pair.std(axis=(1, 2), keepdims=True) + 1e-300
         shared = [statistic(pair[0] + sign * pair[1]) for sign in (1, -1)]
         found += [*own, sum(own) / len(own) ** 0.5, *shared]
@@ -107,8 +107,9 @@ def shared_season_pvalues(estimate: Estimate, steps: Array, cycle: int, removed:
         cross = statistic(products(x, resid) + products(resid, x))
         both = x + np.sign(cross) * resid
         drifts = removed and abs(cross) > 1
-        size = max(abs(cross), statistic(products(both, both)) if drifts else 0.0)
-        pvalues.append(2 * special.stdtr(len(resid) - 1, -size))
+        sizes = abs(cross), statistic(products(both, both)) if drifts else -np.inf
+        tails = special.stdtr(len(resid) - 1, np.negative(sizes))
+        pvalues.append(min(2 * tails[0], tails[1]))  # drift can only make the second one positive
     return np.array(pvalues)
 
 

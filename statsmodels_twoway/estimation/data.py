@@ -29,7 +29,7 @@ class PanelArrays:
         The positions, among the regressors, of those that the instruments are for.
     outcome_lags : dict
         For the position of each regressor that is a lag of the outcome, that lag.
-    before_absorbing : ndarray, optional
+    gross : ndarray, optional
         `stack` before trends or absorbed effects were removed; for the library's own use.
     within_cells : ndarray of shape (1 + K, 1 + K, N, T), optional
         With several rows in a cell, the cross products of their deviations from its means.
@@ -46,7 +46,7 @@ class PanelArrays:
     instruments: Array | None = None
     endogenous: tuple[int, ...] = ()
     outcome_lags: dict[int, int] = field(default_factory=dict)
-    before_absorbing: Array | None = field(default=None, repr=False)
+    gross: Array | None = field(default=None, repr=False)
     within_cells: Array | None = field(default=None, repr=False)
     ordered: bool = True
     partners: Array | None = field(default=None, repr=False)
@@ -112,7 +112,7 @@ class PanelArrays:
 
     def with_net_stack(self, net: Array) -> PanelArrays:
         """Return the panel with these variables, net of absorbed effects, and remember the old."""
-        return replace(self.with_stack(net), before_absorbing=self.stack)
+        return replace(self.with_stack(net), gross=self.stack)
 
     def net_of(self, params: Array | None) -> PanelArrays:
         """Return the panel with Y − Xβ as its outcome."""
@@ -125,9 +125,7 @@ class PanelArrays:
         return replace(
             self.with_stack(self.stack.take(positions, axis + 1)),
             mask=None if self.mask is None else self.mask.take(positions, axis),
-            before_absorbing=None
-            if self.before_absorbing is None
-            else self.before_absorbing.take(positions, axis + 1),
+            gross=None if self.gross is None else self.gross.take(positions, axis + 1),
             within_cells=None
             if self.within_cells is None
             else self.within_cells.take(positions, axis + 2),

@@ -52,8 +52,8 @@ class Allowances:
         of its score's variance: none, if that cluster alone is treated. So the score counts with
         (I − H_g)^½, and the residuals of a typical cluster make up the rest, with H_g^½.
         """
-        grids = estimate.outcome_weights, estimate.regressors, estimate.resid
-        grids += (np.ones(estimate.resid.shape, bool) if estimate.mask is None else estimate.mask,)
+        mask = np.ones(estimate.resid.shape, bool) if estimate.mask is None else estimate.mask
+        grids = estimate.outcome_weights, estimate.regressors, estimate.resid, mask
         weights, regressors, resid, seen = (z.swapaxes(-1, -2) if axis else z for z in grids)
         cells, sizes = (
             z.T if axis and z is not None else z for z in (estimate.weights, self.noise_sizes)

@@ -111,7 +111,7 @@ class Clustering:
         excesses = map(clear_excess, parts, (overlap, overlap), counts)
         return Clustered(overlap + sum(excesses), df, df, repaired=True)
 
-    def as_fixest(self) -> Clustered:
+    def as_fixest(self, nested_levels: int = 0) -> Clustered:
         """Likewise with fixest's factor G/(G − 1) · (n − 1)/(n − K).
 
         K counts the coefficients, a constant, and all levels but one of each set of effects that
@@ -129,7 +129,7 @@ class Clustering:
             for levels in absorbed.groups:
                 if not self._is_nested(levels, grids):
                     left -= len(np.unique(self._observed(levels))) - 1
-        left = max(left + estimate.extra_rows, 1.0)
+        left = max(left + estimate.extra_rows + nested_levels, 1.0)
         count = estimate.nobs + estimate.problem.extra_rows[0]
         fewest = min(len(np.unique(self._observed(grid))) for grid in grids)
         found, factor = plain.covariance(), _few(fewest) * (count - 1) / left

@@ -32,6 +32,7 @@ class CovarianceRequest:
     random_state: int = 0
     cluster_names: Sequence[str] = ()  # of the clusters that are neither entities nor periods
     dyadic: bool = False  # whether two-way clusters also join a row with the column of its label
+    nested_levels: int = 0  # the effects that are absorbed by row, and nested in the clusters
 
     @property
     def sides(self) -> str:
@@ -115,7 +116,9 @@ def sum_of_squares(
             weights, resid, estimate, request.clusters, factors, allowances, floored
         )
         as_fixest = request.df_correction == "fixest"
-        found = clustering.as_fixest() if as_fixest else clustering.covariance()
+        found = (
+            clustering.as_fixest(request.nested_levels) if as_fixest else clustering.covariance()
+        )
         if request.dyadic:
             return Covariance(label="Dyadic", **clustering.with_pairs(found)._asdict())
         return Covariance(label=f"Clustered ({request.sides})", **found._asdict())

@@ -9,9 +9,9 @@ import numpy as np
 from ..estimation.estimate import Estimate
 from ..linalg.grids import combine, cross_products
 from .allowances import Allowances
-from .corrections import Correction
+from .corrections import Correction, residual_df
 from .covariance import Covariance, CovarianceRequest, covariance, sum_of_squares
-from .matrices import excess, mean_ratio
+from .matrices import excess, mean_ratio, ratios
 
 
 def row_covariance(
@@ -28,6 +28,13 @@ def row_covariance(
         raise ValueError(
             "cov_type='unadjusted' would take a cell's rows for independent. With repeated=True "
             "leave out cov_type, or use 'robust', which clusters by cell."
+        )
+    shares = ratios(estimate.within_cells[1:, 1:].sum(axis=(2, 3)), estimate.gram)[0]
+    if residual_df(estimate) - np.count_nonzero(shares < 1e-10) < 1:
+        raise ValueError(
+            f"The {estimate.nobs} cells are too few: the model fits their means exactly, so "
+            "nothing shows how much cells differ. Add entities or periods; or, if you take the "
+            "rows for independent, use least squares on them."
         )
     residual_weights = np.append(1.0, -estimate.params)
     within = combine(estimate.bread, np.tensordot(residual_weights, estimate.within_cells, 1)[1:])

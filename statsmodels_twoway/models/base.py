@@ -13,9 +13,10 @@ import pandas as pd
 import patsy
 from statsmodels.base.model import Model
 
+from ..exceptions import PanelStructureWarning
 from ..linalg.projection import EFFECTS
 from ..linalg.threads import threads_for
-from ..messages import check_count, check_keywords, package_depth
+from ..messages import check_count, check_keywords, package_depth, warn
 from ..panel.checks import check_size
 from ..panel.panel import Panel
 from ..panel.policy_sample import set_traits_aside
@@ -237,6 +238,12 @@ def read_panel(endog: Any, exog: Any, effects: str, smallest: int, selection: Se
     for term, included in zip(("EntityEffects", "TimeEffects"), EFFECTS[effects], strict=True):
         if term in listed and not included:
             raise ValueError(f"The formula has {term}, but effects={effects!r}. Change one.")
+    if len(listed) == 1 and effects == "twoway":
+        message = (
+            f"The formula names only {listed[0]}, but both EntityEffects and TimeEffects are "
+            "always removed. Name both, or neither. For one-way effects use PanelOLS."
+        )
+        table.notes.append(warn(message, PanelStructureWarning))
     with threads_for(len(table.rows), thin=True):
         return Panel.of(table, effects, selection.drop_absorbed, smallest)
 

@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..inference.clustering import Clusters, whole_units
+from ..counterparts import COVARIANCES
+from ..exceptions import CovarianceWarning
+from ..inference.clustering import Clusters, cluster_grid, whole_units
 from ..inference.corrections import DF_CORRECTIONS
 from ..inference.covariance import RESAMPLED, CovarianceRequest
 from ..inference.hac import HAC_KERNELS
-from ..messages import check_choice, check_count, check_keywords, seed_of
+from ..linalg.absorbed import is_nested
+from ..messages import check_choice, check_count, check_keywords, seed_of, warn
 from ..panel.panel import Panel
 
 COV_TYPES = {
@@ -46,8 +49,12 @@ def covariance_request(
     request = default
     if cov_type is not None and cov_type != default.kind:
         spelling = cov_type.lower().replace("_", "-") if isinstance(cov_type, str) else cov_type
+        if isinstance(spelling, str) and spelling in COVARIANCES:
+            raise ValueError(f"There is no cov_type {cov_type!r} here. {COVARIANCES[spelling]}")
         check_choice("cov_type", spelling, COV_TYPES)
         request = replace(request, kind=COV_TYPES[spelling])
+        if spelling == "hc0" and default.kind != "placebo":  # which has no small-sample factor
+            request = replace(request, df_correction="none", debiased=False)
     elif cov_type is None and default.kind != "placebo" and options.keys() & set(CLUSTER_OPTIONS):
         request = replace(request, kind="clustered")
     for name in options:
@@ -90,11 +97,27 @@ def _with_clusters(
         clusters, request = [*clusters, *grids], replace(request, cluster_names=names)
     elif not clusters:  # only sides switched off were named
         clusters = [side for side, flag in flags.items() if flag is None]
+        if len(clusters) == 1:
+            message = (
+                f"Switching off one side leaves the errors clustered by {clusters[0]}, where "
+                f"PanelOLS would not cluster at all. Write cluster_{clusters[0]}=True to ask for "
+                "that, or cov_type='robust' for no clusters."
+            )
+            warn(message, CovarianceWarning)
     if len(clusters) > 2:
         raise ValueError(f"Clustering is one-way or two-way, but {len(clusters)} ways were given.")
-    return (
-        replace(request, clusters=tuple(clusters)) if clusters else replace(request, kind="robust")
-    )
+    if not clusters:
+        return replace(request, kind="robust")
+    return replace(request, clusters=tuple(clusters), nested_levels=_nested(panel, clusters))
+
+
+def _nested(panel: Panel, clusters: Sequence[Clusters]) -> int:
+    """Count the effects that are absorbed by row, and that lie within one way's clusters."""
+    if (rows := panel.row_data) is None or not rows.absorbs_by_row:
+        return 0
+    ways = [cluster_grid(side, panel.shape).take(rows.cells) for side in clusters]
+    nested = [term for term in rows.levels if any(is_nested(term, way) for way in ways)]
+    return sum(len(np.unique(term)) - 1 for term in nested)
 
 
 def _with_resampling(

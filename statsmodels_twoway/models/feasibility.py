@@ -39,20 +39,34 @@ def about_size(panel: Panel) -> list[str]:
 
 def check_feasible(method: Method, panel: Panel) -> None:
     """Refuse at once the combinations that cannot work on this panel."""
+    smoother = smoother_traits(method.smoother)
+    if smoother.is_separate and (method.split or method.refresh):
+        raise ValueError(
+            "With a first step for each variable there is no split and no refresh. Leave those "
+            "out; a function of your own can hold out cells itself."
+        )
+    if smoother.is_separate and not smoother.needs_proxies and panel.absorbed is not None:
+        raise ValueError(
+            "ConditionalMeans takes no absorb and no trend. Fit those within your function."
+        )
     if method.split:
         panel.rows.index.check_ordered("A sample split")
     if panel.within_cells is not None and (method.split or panel.instruments is not None):
         raise ValueError("repeated=True takes no split and no instruments. Leave those out.")
     if method.split == "standard":
         check_dense(max(panel.shape), "split='standard'", STANDARD_LIMIT)
-        if not smoother_traits(method.smoother).predicts_outside:
+        if not smoother.predicts_outside:
             raise ValueError(
                 "smoother='pairs' cannot predict one half from the other, since many pairs lie "
                 "within a half. Use split='smoother', or another smoother."
             )
     if method.split and (panel.absorbed is not None or panel.instruments is not None):
         raise ValueError("A sample split takes no absorb, trend or instruments. Use split=None.")
-    if panel.absorbed is not None and proxy_traits(method.proxy).reads_means:
+    if (
+        panel.absorbed is not None
+        and smoother.needs_proxies
+        and proxy_traits(method.proxy).reads_means
+    ):
         raise ValueError(
             "absorb and trend leave no means for proxy='moments' to use. Use proxy='eigenfunction'."
         )

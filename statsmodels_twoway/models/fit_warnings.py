@@ -97,10 +97,11 @@ def about_clusters(
             )
             notes.append(warn(message, CovarianceWarning))
             continue
+        by = "" if isinstance(clusters, str) else "by=<your clusters>"
         meaning = "assume that it is as noisy as the others" if borrows else "are too small"
         message = (
             f"One cluster holds {seen}, so the estimate rests on few of them, and the errors "
-            f"{meaning}. See results.leave_one_out()."
+            f"{meaning}. See results.leave_one_out({by})."
         )
         is_mild = borrows and shares.max() < TUNING.dominant_cluster
         notes.append(message if is_mild else warn(message, IdentificationWarning))
@@ -167,7 +168,7 @@ def about_policy_dummies(sample: Sample, estimate: Estimate) -> list[str]:
     ]
     if not (data.ordered and any(flags)):
         return []
-    subject = "is a dummy that switches" if sum(flags) == 1 else "are dummies that switch"
+    subject = "is a dummy or dose that switches" if sum(flags) == 1 else "are terms that switch"
     message = (
         f"{_named(sample, np.array(flags))} {subject} on for good. An effect that builds up is "
         "taken for heterogeneity, so β is an impact effect, near the date of the switch. For the "
@@ -318,7 +319,8 @@ def about_seasons(sample: Sample, estimate: Estimate, cycle: int, removed: bool)
     """Warn if a regressor and the residuals share seasonal patterns that the fit has left in."""
     steps = estimate.problem.steps
     pvalues = shared_season_pvalues(estimate, steps - steps[0], cycle, removed)
-    if not (shared := pvalues * len(pvalues) < TUNING.check_level).any():
+    level = TUNING.drift_level if removed else TUNING.check_level
+    if not (shared := pvalues * len(pvalues) < level).any():
         return []
     cause, remedy = "that change over the years", "Fit shorter spans of years"
     if not removed:

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..exceptions import ConvergenceWarning, CovarianceWarning, TwoWayWarning
+from ..inference.clustering import has_few_periods
 from ..inference.covariance import RESAMPLED, CovarianceRequest, covariance
 from ..inference.instruments import reduced_form
 from ..inference.resampling import Refitter, resampled_covariance
@@ -56,7 +57,7 @@ class Fitter:
         with showing_progress(progress), self.threads(), speaking_for(self.name):
             outcome = outcome or self.estimate()
             check_identified(outcome.estimate, self.within, self.sample.regressors, self.remedy)
-            if cov_type is None and not options.keys() & set(CLUSTER_OPTIONS):
+            if cov_type is None and all(options.get(name) is None for name in CLUSTER_OPTIONS):
                 request = self.refined(request, outcome)
             if request.kind in RESAMPLED:
                 inferred = _resampled(self.refitter(outcome, n_jobs, progress), request, outcome)
@@ -91,7 +92,15 @@ class Fitter:
     def refined(self, request: CovarianceRequest, outcome: Outcome) -> CovarianceRequest:
         """Return the default covariance, in the light of the estimate."""
         is_two_way = request.kind == "clustered" and len(request.clusters) == 2
-        return replace(request, dyadic=is_two_way and self.panel.problem.data.partners is not None)
+        if is_two_way and self.panel.problem.data.partners is not None:
+            return replace(request, dyadic=True)
+        if is_two_way and has_few_periods(self.panel.shape) and not self.needs_periods(outcome):
+            return replace(request, clusters=("entity",))
+        return request
+
+    def needs_periods(self, outcome: Outcome) -> bool:
+        """Say whether to cluster by period even though the periods are few."""
+        return False
 
     def estimate(self) -> Outcome:
         """Estimate the coefficients."""
@@ -121,6 +130,12 @@ class Fitter:
                 "The two-way clustered covariance was not positive semi-definite. It was repaired "
                 "upwards, by limiting how far each direction of clustering can lower a variance. "
                 "One-way clustering (cluster_entity=True) never needs this."
+            )
+            inferred.notes.append(warn(message, CovarianceWarning))
+        if request.df_correction == "none" and request.kind == "robust" and outcome.heterogeneity:
+            message = (
+                "HC0 errors ignore the degrees of freedom that were spent on the heterogeneity, "
+                "and so are too small. cov_type='robust' counts them."
             )
             inferred.notes.append(warn(message, CovarianceWarning))
         borrows = outcome.allowances is not None and request.df_correction == "adaptive"

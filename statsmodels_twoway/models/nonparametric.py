@@ -43,14 +43,16 @@ class TwoWayNonparametricPanel(PanelModel):
         What says which entities, and which periods, are alike.
     smoother : str or a smoother, optional
         What turns that into weights: "ridge" (the default), "additive", "kernel",
-        "multi-index", "series", "kmeans", "pairs" or "average".
+        "multi-index", "series", "kmeans", "pairs" or "average". Or `ConditionalMeans`, with a
+        first step of your own.
     split : {None, "smoother", "standard"}
         Learn each quarter's weights from the rest of the panel (the paper's Theorems 3 and 2).
     n_splits : int, default 1
         Take the median over this many random halvings, and add their spread to the errors.
     preset : str, optional
         "paper", "paper-appendix", "double-factor", "beyhum-mugnier" or "freeman-weidner": a
-        proxy, a smoother and a covariance. Explicit arguments win.
+        proxy, a smoother and a covariance. Explicit arguments win; the paper's two give the
+        proxies "pseudo-distance" and "moments" the kernels of its tables.
     refresh : int or True, optional
         How often to rebuild the proxies from the new Y − Xβ̂; True repeats until β̂ settles.
         With the default proxies: once, or not at all if 1/N + 1/T is under 1/150, or three

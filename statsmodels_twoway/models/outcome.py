@@ -80,6 +80,14 @@ def to_record(
     if estimate.within_cells is not None and outcome.row_effects is None:
         weights = np.append(1.0, -estimate.params)
         ssr += float(weights @ estimate.within_cells.sum(axis=(2, 3)) @ weights)
+    if outcome.residuals is not None:  # with instruments, Y̌'s sum of squares does not split
+        outcome_ss = cross_products(
+            observed(outcome.residuals[:1], estimate.mask), estimate.weights
+        )
+        explained = outcome_ss.item() - ssr
+    rsquared = explained / (explained + ssr or 1.0)
+    if outcome.row_effects is None:  # a cell's weight counts its rows relative to the mean cell
+        ssr *= 1 + estimate.problem.extra_rows[0] / estimate.nobs
     effects, absorbed = estimate.effects, estimate.problem.absorbed
     if absorbed is not None and absorbed.groups and estimate.mask is not None:
         effects = np.where(estimate.mask, effects, np.nan)  # a hole has no absorbed level
@@ -97,9 +105,7 @@ def to_record(
         or residual_df(estimate) + estimate.extra_rows - len(estimate.params),
         effective_df=(float(estimate.effective_df.entity), float(estimate.effective_df.time)),
         ssr=ssr,
-        rsquared=explained / (explained + ssr or 1.0)
-        if outcome.rsquared is None
-        else outcome.rsquared,
+        rsquared=rsquared if outcome.rsquared is None else outcome.rsquared,
         variation_left=left,
         converged=bool(estimate.converged),
         tuning=outcome.tuning,

@@ -17,6 +17,7 @@ from ..estimation.estimate import Estimate
 from ..estimation.orthogonal import Method, OrthogonalFit, fit_orthogonal
 from ..estimation.passes import completed
 from ..estimation.problem import Problem
+from ..estimation.separate import fit_separately
 from ..estimation.splitting import fit_split
 from ..inference.allowances import Allowances
 from ..inference.covariance import Covariance, CovarianceRequest
@@ -58,7 +59,7 @@ class Plan:
         if method.refresh is None:
             method = replace(method, refresh=usual_refreshes(data.shape, corrects_lags))
         default = None
-        if proxy.is_default and method.split is None:
+        if proxy.is_default and method.split is None and not smoother.is_separate:
             own: Any = method.proxy
             steps: dict[str, Any] = {
                 "ridge" if smoother.is_default else "smoother": method.smoother
@@ -90,7 +91,7 @@ class Plan:
         corrections = ["proxies from X"] * joint + ["lags"] * self.corrects_lags
         medians = f", median of {method.n_splits}" * (method.n_splits > 1)
         return {
-            "Proxy": self.proxy.name,
+            "Proxy": self.proxy.name if self.smoother.needs_proxies else "none",
             "Smoother": self.smoother.name,
             "Split": (method.split or "none") + medians,
             "Bias correction": ", ".join(corrections) or "none",
@@ -103,7 +104,7 @@ class Plan:
             fit, described = fit_default(problem, self.default)
             return PlanFit(self, fit.estimate, fit, [fit.estimate], described)
         if method.split is None:
-            fit = fit_orthogonal(problem, method)
+            fit = (fit_separately if self.smoother.is_separate else fit_orthogonal)(problem, method)
             return PlanFit(self, fit.estimate, fit, [fit.estimate])
         rng = np.random.default_rng(method.random_state)
         seeds = [method.random_state, *rng.integers(2**32, size=method.n_splits - 1).tolist()]

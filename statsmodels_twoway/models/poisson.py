@@ -22,8 +22,8 @@ from ..panel.panel import Panel
 from ..proxies import MomentProxy
 from ..results.record import Record
 from ..smoothers import AverageSmoother
+from ..smoothers.catalogue import smoother_traits
 from ..tuning import TUNING
-from .fitter import Fitter
 from .outcome import Inferred, Outcome
 from .plan import Plan, PlanFit
 from .regression import NonparametricFitter
@@ -37,6 +37,7 @@ def check_poisson(method: Method, panel: Panel, seasons: Any) -> None:
         "a lagged outcome": sample.using_outcome or panel.problem.data.outcome_lags,
         "trend": sample.trend,
         "split": method.split,
+        "a first step for each variable": smoother_traits(method.smoother).is_separate,
         "seasons (absorb them, as in absorb='firm:month')": seasons,
     }
     for name, is_used in unsupported.items():
@@ -57,15 +58,13 @@ class PoissonFitter(NonparametricFitter):
     def name(self) -> str:
         return "Two-way Poisson" if self.plan.is_plain else "Nonparametric Poisson"
 
-    def refined(self, request: CovarianceRequest, outcome: Outcome) -> CovarianceRequest:
+    def needs_periods(self, outcome: Outcome) -> bool:
         """Cluster by period even if they are few, unless the fit is two-way Poisson.
 
         Counts are noisy proxies. What a short panel leaves of g is shared within periods, and
         errors by entity alone then cover only 80% to 85% of the time.
         """
-        return (NonparametricFitter if self.plan.is_plain else Fitter).refined(
-            self, request, outcome
-        )
+        return not self.plan.is_plain
 
     def estimate(self) -> Outcome:
         rows, problem = self.panel.row_data, self.panel.problem
@@ -135,12 +134,6 @@ class PoissonFitter(NonparametricFitter):
         assert record.cells is not None
         return replace(super().estimate_again(record), row_effects=record.cells.row_effects)
 
-    def sensitivity(self, *_: Any) -> NoReturn:
-        raise ValueError(
-            "family='poisson' does not support sensitivity(). Fit again with, for instance, "
-            "smoother=RidgeSmoother(flexibility=0.5)."
-        )
-
     def specification_test(self, against: Any) -> NoReturn:
         raise ValueError(
             "family='poisson' does not support specification_test(). Set the fit beside two-way "
@@ -161,9 +154,10 @@ def _refit(plan: Plan, rows: RowData, problem: Problem) -> Slopes:
 
 
 def _deviance_rsquared(rows: RowData, log_means: Array) -> float:
-    """Return the share of the deviance of a constant mean that the fit explains."""
+    """Return the share of the deviance of a constant rate that the fit explains."""
     y, weights = rows.values[0], rows.weights
     saturated = weights @ (y * np.log(np.where(y > 0, y, 1.0)) - y)
-    constant = np.log(np.average(y, weights=weights))
+    offset = np.zeros(len(y)) if rows.offset is None else rows.offset - rows.offset.max()
+    constant = offset + np.log(weights @ y / (weights @ np.exp(offset)))
     fitted, null = (saturated - weights @ (y * v - np.exp(v)) for v in (log_means, constant))
     return float(1 - fitted / (null or 1.0))

@@ -38,13 +38,24 @@ def _default(n: int) -> Settings:
 
 
 def _paper(n: int) -> Settings:
-    proxy = EigenfunctionProxy(root_count(n, 3), n_proxies=4)
+    proxy = _leading(root_count(n, 3), 4)
     return Settings(Method(proxy, _backfitting(n, 4 * (25 / n) ** 0.5)), _PAPER_COVARIANCE)
 
 
 def _paper_appendix(n: int) -> Settings:
-    proxy = EigenfunctionProxy(root_count(n, 3, 2), n_proxies=root_count(n, 5, 2))
+    proxy = _leading(root_count(n, 3, 2), root_count(n, 5, 2))
     return Settings(Method(proxy, _backfitting(n, 0.8)), _PAPER_COVARIANCE)
+
+
+def _leading(n_factors: int, n_proxies: int) -> EigenfunctionProxy:
+    """The paper takes its proxies from among the factors of the first step."""
+    return EigenfunctionProxy(n_factors, n_proxies=min(n_proxies, n_factors))
+
+
+def _paper_kernels(n: int) -> dict[str, KernelSmoother]:
+    """The smoothers of the paper's Pseudo and Moment columns."""
+    bandwidths = {"pseudo-distance": (25 / n) ** 0.25, "moments": (10 / n) ** 0.5}
+    return {proxy: KernelSmoother(bandwidth) for proxy, bandwidth in bandwidths.items()}
 
 
 def _backfitting(n: int, first_bandwidth: float) -> AdditiveSmoother:
@@ -53,7 +64,7 @@ def _backfitting(n: int, first_bandwidth: float) -> AdditiveSmoother:
 
 
 def _double_factor(n: int) -> Settings:
-    proxy = EigenfunctionProxy(root_count(n, 3), n_proxies=4, source="joint")
+    proxy = replace(_leading(root_count(n, 3), 4), source="joint")
     covariance = replace(_PAPER_COVARIANCE, df_correction="trace")
     return Settings(Method(proxy, smoothers.SeriesSmoother(degree=1)), covariance)
 
@@ -100,16 +111,21 @@ def resolve(
     bundle = PRESETS[preset](n)
     own = bundle.method
     chosen_proxy = _part("proxy", proxy, PROXIES, own.proxy, proxy_traits(own.proxy).name)
-    chosen = _part(
-        "smoother", smoother, SMOOTHERS, own.smoother, smoother_traits(own.smoother).name
-    )
+    usual = own.smoother
+    if preset in ("paper", "paper-appendix") and smoother is None:
+        usual = _paper_kernels(n).get(proxy_traits(chosen_proxy).name, usual)
+    chosen = _part("smoother", smoother, SMOOTHERS, usual, smoother_traits(usual).name)
     traits = smoother_traits(chosen)
+    if traits.is_separate and not traits.needs_proxies:
+        if proxy is not None:
+            raise ValueError("ConditionalMeans uses no proxy. Leave proxy= out.")
+        chosen_proxy = MomentProxy()
     if traits.is_random and chosen is not smoother:
         chosen = replace(chosen, random_state=random_state)
 
     weighted = proxy_traits(chosen_proxy).is_weighted
     correctable = weighted and split is None and traits.is_ridge
-    if refresh is None and (not weighted or traits.is_plain):
+    if refresh is None and (not weighted or traits.is_plain or traits.is_separate):
         refresh = 0
     elif refresh is not None and not isinstance(refresh, bool):
         check_count("refresh", refresh, 0)
@@ -138,9 +154,13 @@ def _part(
         check_choice(argument, value, names)
         # Naming the part that the preset already has keeps the preset's tuning of it.
         return default if value == default_name else names[value]()
+    if argument == "smoother" and isinstance(value, smoothers.ConditionalMeans):
+        return value
     if isinstance(value, type) or not callable(getattr(value, "fit", None)):
         raise TypeError(
             f"{argument} must be one of {', '.join(map(repr, names))}, or an instance of a class "
             f"with a fit method, not {value!r}."
+            + " Wrap a function in ConditionalMeans."
+            * (argument == "smoother" and callable(value))
         )
     return value

@@ -15,7 +15,7 @@ from ..comparators.two_way import two_way_slopes
 from ..default.restarts import one_step_refit
 from ..estimation.estimate import Estimate
 from ..estimation.geometry import Distances, Proxies
-from ..inference.clustering import has_few_periods, period_shocks_pvalue
+from ..inference.clustering import period_shocks_pvalue
 from ..inference.contrast import contrast
 from ..inference.covariance import RESAMPLED, CovarianceRequest
 from ..linalg.grids import Array
@@ -62,17 +62,11 @@ class NonparametricFitter(Fitter):
             return replace(self.settings.covariance, clusters=("entity",))
         return self.settings.covariance
 
-    def refined(self, request: CovarianceRequest, outcome: Outcome) -> CovarianceRequest:
-        """With few periods, cluster by them only if the scores show shocks that a period shares."""
-        if (request := super().refined(request, outcome)).dyadic:
-            return request
-        if not has_few_periods(self.panel.shape):
-            return request
-        is_needed = (
-            not self.plan.is_plain
-            and period_shocks_pvalue(self.linear(outcome).estimate) < TUNING.period_shock_level
-        )
-        return request if is_needed else replace(request, clusters=("entity",))
+    def needs_periods(self, outcome: Outcome) -> bool:
+        """They are needed if the scores show shocks that a period shares."""
+        if self.plan.is_plain:
+            return False
+        return period_shocks_pvalue(self.linear(outcome).estimate) < TUNING.period_shock_level
 
     def threads(self) -> AbstractContextManager[Any]:
         return threads_for(self.panel.values[0].size, self.plan.has_thin_products)
@@ -153,9 +147,9 @@ class NonparametricFitter(Fitter):
         suspects = fit_warnings.all_structure(estimate, left, found.regressors)
         inferred.notes += fit_warnings.about_noise(self.sample, left, suspects)
         as_observed = found.regressors if estimate.mask is None else None
-        inferred.checks = fit_warnings.score_checks(
-            self.scored(outcome), request, remove, as_observed
-        )
+        if not self.plan.smoother.is_separate:
+            scored = self.scored(outcome)
+            inferred.checks = fit_warnings.score_checks(scored, request, remove, as_observed)
         if self.panel.rows.index.steps is not None or not self.panel.rows.index.ordered:
             warned = np.isin(np.arange(len(left)), list(suspects))
             inferred.notes += fit_warnings.about_checks(self.sample, inferred.checks, warned)
@@ -172,7 +166,7 @@ class NonparametricFitter(Fitter):
 
     def sensitivity(self, results: NonparametricResults, *arguments: Any) -> pd.DataFrame:
         """See `NonparametricResults.sensitivity`."""
-        return sensitivity_grid(results, self.plan, *arguments)
+        return sensitivity_grid(results, self, *arguments)
 
     def specification_test(self, against: Any) -> SpecificationTest:
         """See `NonparametricResults.specification_test`."""

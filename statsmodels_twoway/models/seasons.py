@@ -14,6 +14,7 @@ from ..linalg.grids import cross_products, inverse, observed
 from ..linalg.threads import threads_for
 from ..messages import check_count, some_flagged
 from ..panel.panel import Panel
+from ..smoothers import ConditionalMeans
 from ..tuning import TUNING
 from .plan import Plan
 
@@ -27,6 +28,8 @@ def with_seasons(panel: Panel, method: Method, seasons: Any) -> Panel:
     if seasons is None:
         return _if_found(panel, method, cycle) if cycle else panel
     index.check_ordered("seasons")
+    if isinstance(method.smoother, ConditionalMeans):
+        raise ValueError("ConditionalMeans takes no seasons. Fit them within your function.")
     if seasons is True and not cycle:
         raise ValueError("The calendar does not show a cycle. Give its length, as in seasons=12.")
     check_count("seasons", cycle := cycle if seasons is True else seasons, 2)

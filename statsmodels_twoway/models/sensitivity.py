@@ -12,22 +12,20 @@ import numpy as np
 import pandas as pd
 
 from ..estimation.orthogonal import Method
-from ..estimation.problem import Problem
 from ..exceptions import TwoWayWarning
 from ..inference.covariance import RESAMPLED, CovarianceRequest
-from ..linalg.grids import Array
 from ..linalg.threads import run_tasks
-from ..messages import check_alpha, warn
+from ..messages import check_alpha, muted, warn
+from ..panel.panel import Panel
 from ..proxies.catalogue import proxy_traits
 from ..results.base import TwoWayResults
 from ..results.hypotheses import critical_value
 from .outcome import check_identified
-from .plan import Plan
 
 
 def sensitivity_grid(
     results: TwoWayResults,
-    plan: Plan,
+    fitter: Any,
     n_factors: Sequence[int] | None,
     flexibility: Sequence[float] | None,
     alpha: float,
@@ -36,14 +34,14 @@ def sensitivity_grid(
 ) -> pd.DataFrame:
     """See `NonparametricResults.sensitivity`."""
     check_alpha(alpha)
-    panel, method = results._panel, plan.method
+    panel, method = results._panel, fitter.plan.method
     ranks, multiples = _axes(results, method, n_factors, flexibility)
     settings = list(product(ranks, multiples))
-    methods = [Plan.of(_vary(method, *setting), panel.problem.data) for setting in settings]
+    methods = [_vary(method, *setting) for setting in settings]
     names, request = panel.sample.regressors, results._cells.request
     if request.kind in RESAMPLED:
         request = replace(request, kind="clustered")
-    task = partial(_fit, panel.problem.without_caches(), request, panel.within, names)
+    task = partial(_fit, type(fitter), replace(panel, formula=None), fitter.settings, request)
     fits = run_tasks(task, methods, n_jobs=n_jobs, progress=progress, label="sensitivity")
 
     rows = []
@@ -93,17 +91,16 @@ def _vary(method: Method, rank: int | None, multiple: float) -> Method:
 
 
 def _fit(
-    problem: Problem,
-    request: CovarianceRequest,
-    within: Array,
-    names: list[str],
-    plan: Plan,
+    fitter_class: Any, panel: Panel, settings: Any, request: CovarianceRequest, method: Method
 ) -> Any:
     """Return the estimate, its errors, their df and convergence; or why there are none."""
     try:
-        fit = plan.fit(problem)
-        estimate, found = fit.estimate, fit.covariance(request, fit.estimate)
-        check_identified(estimate, within, names, "Leave this setting out.")
+        with muted(TwoWayWarning):
+            fitter = fitter_class(panel, replace(settings, method=method), panel.sample)
+            outcome = fitter.estimate()
+            estimate, names = outcome.estimate, panel.sample.regressors
+            check_identified(estimate, panel.within, names, "Leave this setting out.")
+            found = fitter.analytic(outcome, request).covariance
     except ValueError as error:
         return str(error)
     return estimate.params, np.sqrt(np.diag(found.matrix)), found.df, estimate.converged

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from ..linalg.grids import Array
 from ..messages import some
-from .periods import read_periods
+from .periods import Reading, read_periods
 
 # Steps of seven units or more, such as months counted in days, may be this far from whole.
 _COARSE, _COARSE_SLACK, _SLACK = 7, 0.3, 0.02
+_PARTS_OF_A_YEAR = (2, 4, 12, 13, 24, 26, 36, 52)
 _CYCLES = {"half-year": 2, "quarter": 4, "month": 12, "week": 52, "day": 7, "working day": 5}
 
 
@@ -65,16 +67,44 @@ class Calendar:
     def cycle(self) -> int:
         """The steps in a year, or for daily data in a week; 0 if the labels do not tell."""
         length, _, unit = self.spacing.removesuffix("s").partition(" ")
+        length = length.removesuffix(".5") if unit == "day" else length
         if self.doubt or not length.isdigit():
             return 0
         if frequency := re.fullmatch(r"\d*([MQWDB])(-\w+)? period", unit):
             unit = {"M": "month", "Q": "quarter", "W": "week", "D": "day", "B": "working day"}[
                 frequency[1]
             ]
-        if unit == "day" and int(length) % 7 == 0:
-            unit, length = "week", str(int(length) // 7)
+        if unit == "day" and int(length) >= _COARSE:  # half months, or months of 4 or 5 weeks
+            days = self._days_per_step
+            cycles = [cycle for cycle in _PARTS_OF_A_YEAR if abs(cycle * days / 365 - 1) < 0.02]
+            return cycles[0] if cycles else 0
         steps, rest = divmod(_CYCLES.get(unit, 0), int(length))
         return steps if steps > 1 and not rest else 0
+
+    @cached_property
+    def reading(self) -> Reading:
+        """How the labels were read."""
+        return read_periods(self.labels) or Reading(self.steps)
+
+    @property
+    def _days_per_step(self) -> float:
+        dates = self.reading.dates
+        if dates is None or len(dates) < 2:
+            return np.nan
+        return (dates[-1] - dates[0]) / pd.Timedelta(days=1) / self.steps[-1]
+
+    def seasons(self, steps: Array, cycle: int) -> Array:
+        """Return the season of some steps. Dates tell it, where counting steps would slip."""
+        dates, days, own = self.reading.dates, self._days_per_step, self.steps
+        if dates is not None and self.spacing:
+            if days % 7 == 0 and cycle * days == 364:  # a 53rd week joins the 52nd
+                own = (dates.isocalendar()["week"].to_numpy(int).clip(max=52) - 1) * cycle // 52
+            elif days == 1 and cycle == 365:
+                own = np.asarray(dates.dayofyear - (dates.is_leap_year & (dates.month > 2)))
+            elif self.reading.unit == "second":  # by the local clock, through daylight saving
+                seconds = (dates - dates[0]).total_seconds().to_numpy()
+                own = np.round(seconds / np.median(np.diff(seconds) / np.diff(own))).astype(int)
+        return own[np.searchsorted(self.steps, steps)] % cycle
 
     def describe(self) -> str:
         """Return the line of the summary."""

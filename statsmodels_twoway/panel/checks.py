@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..exceptions import DroppedDataWarning, PanelStructureWarning
-from ..linalg.grids import Array
+from ..linalg.grids import Array, flatten
 from ..messages import counted, number_of, some, warn
 from ..tuning import TUNING
 from .index import PanelIndex
@@ -97,6 +97,27 @@ def describe_holes(index: PanelIndex, said: list[str]) -> list[str]:
     return [note for note in notes if note not in said]
 
 
+def describe_wild_cells(table: Table, within: Array) -> list[str]:
+    """Name each cell that alone holds over a third of a variable's variation net of the effects.
+
+    `within` has a grid for each variable. A dummy for a single cell is meant, and is passed over.
+    """
+    index, notes = table.rows.index, []
+    for name, grid, values in zip(table.names, flatten(within), table.values, strict=True):
+        cell = max(grid.argmax(), grid.argmin(), key=lambda at: abs(grid[at]))
+        share = grid[cell] ** 2 / (grid @ grid or 1.0)
+        if share < 1 / 3 or len(values) < 100 or abs(grid[cell]) <= 1e-6 * values.std():
+            continue
+        if (rows := np.flatnonzero(index.cells == cell)).size and len(np.unique(values)) > 2:
+            row = rows[[np.abs(values[rows] - np.median(values)).argmax()]]
+            notes.append(
+                f"{name} is {values[row[0]]:.6g} in {index.describe(row)}. That one value holds "
+                f"{share:.0%} of its variation net of the effects, and can decide the estimate. "
+                "Check that it is no typing error, and no code for a missing value."
+            )
+    return notes
+
+
 def usable_variables(table: Table, gram: Array, drop: bool, where: str = "") -> Array:
     """Flag the variables that survive the effects and the variables before them.
 
@@ -142,7 +163,9 @@ def _faults(table: Table, gram: Array, order: list[int]) -> dict[int, str]:
         projections = basis[:count] @ gram[at]
         slopes, left = projections @ basis[:count], gram[at, at] - projections @ projections
         rounding = table.precision**2 * (sizes[at] + slopes**2 @ sizes)
-        if gram[at, at] <= table.precision**2 * sizes[at] or _is_absorbed(
+        if not sizes[at]:
+            faults[at] = f"{names[at]} is zero in every row that is used"
+        elif gram[at, at] <= table.precision**2 * sizes[at] or _is_absorbed(
             raw[at], sizes[at], gram[at, at]
         ):
             more = ", or with the absorbed effects and trends" * (

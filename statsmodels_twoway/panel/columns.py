@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import unicodedata
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..exceptions import PanelStructureWarning
 from ..linalg.grids import Array
-from ..messages import some
+from ..messages import some, warn
 
 _NUMERIC: dict[str, type] = {"integer": np.int64, "boolean": bool} | dict.fromkeys(
     ["floating", "mixed-integer-float", "decimal", "empty"], float
@@ -61,7 +63,9 @@ def check_not_mistaken_for_labels(series: pd.Series) -> None:
         return
     distinct = pd.Series(series.dropna().unique()[:2000], dtype=object).astype(str).str.strip()
     filled = distinct[~distinct.str.lower().isin(_PLACEHOLDERS)]
-    digits = filled.str.replace("[,$€£%' \u00a0]", "", regex=True)
+    units = filled.str.extract(r"\d\s+([^\W\d]{1,3})$")[0]  # "kg", if all have the same one
+    unit = units.iloc[0] if units.nunique() == 1 and units.notna().all() else ""
+    digits = filled.str.removesuffix(unit).str.replace("[,$€£¥%'()\\s]|^[−–]", "", regex=True)
     if len(filled) == 0 or pd.to_numeric(digits, errors="coerce").notna().mean() <= 0.5:
         return
     odd = distinct[pd.to_numeric(distinct, errors="coerce").isna()]
@@ -74,16 +78,31 @@ def check_not_mistaken_for_labels(series: pd.Series) -> None:
 
 
 def check_spelling(labels: Any, subject: str) -> None:
-    """Refuse distinct labels that are the same text apart from spaces, or from their type."""
+    """Refuse distinct labels that are the same text apart from spaces, or from their type.
+
+    Warn of those that are the same apart from case.
+    """
     if labels.dtype.kind != "O":
         return
     first: dict[str, Any] = {}
+    alike: dict[str, Any] = {}
     for label in np.asarray(labels, dtype=object):
         if (other := first.setdefault(" ".join(str(label).split()), label)) is not label:
             raise ValueError(
                 f"{subject} include both {other!r} and {label!r}, which differ only by spaces or "
                 "by type. Unify them, as with .astype(str).str.strip()."
             )
+    for text, label in first.items():
+        folded = unicodedata.normalize("NFKC", text).casefold()
+        # Single letters are codes, which may well differ only by case.
+        if (other := alike.setdefault(folded, label)) is not label and len(folded) > 1:
+            message = (
+                f"{subject} include both {other!r} and {label!r}, which differ only by case or by "
+                "Unicode spelling, and count as two. If they are one, unify them, as with "
+                ".str.normalize('NFKC').str.upper()."
+            )
+            warn(message, PanelStructureWarning)
+            return
 
 
 def numbers(series: pd.Series, role: str, name: str | None = None) -> Array:

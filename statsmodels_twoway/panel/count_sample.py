@@ -9,7 +9,7 @@ from ..estimation.rows import RowData
 from ..exceptions import DroppedDataWarning
 from ..linalg.grids import Array
 from ..linalg.threads import threads_for
-from ..messages import counted, number_of, warn
+from ..messages import counted, number_of, some, warn
 from ..treatment.cells import linked
 from .panel import Panel
 
@@ -36,6 +36,13 @@ def with_finite_solution(panel: Panel) -> Panel:
         counts[kind] += flags.sum()
         table = panel.to_table()
         table.keep_rows(~flags)
+        varies = np.ptp(table.values[1:], axis=1) > 0
+        if not varies.any():
+            raise ValueError(
+                f"The outcome is zero wherever {some(table.names[1:])} differs from its usual "
+                "value, so the coefficient is infinite. This is called separation. Report that "
+                "fact, or fit a linear model."
+            )
         panel = Panel.of(table, "twoway", True, 2)
     if counts.any():
         panel.sample.notes.append(warn(_describe(whole, panel, counts), DroppedDataWarning))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -47,6 +48,16 @@ class Design:
             self.terms = [term for term, at in slices for _ in self.names[at]]
         check_width(len(self.names), n_rows)
 
+    def coding_of(self, term_name: str) -> pd.DataFrame | None:
+        """Return a categorical term's columns at each of its levels; None for any other term."""
+        for term, parts in self._info.term_codings.items() if self._info else ():
+            if term.name() == term_name and len(term.factors) == len(parts) == 1:
+                for factor, coding in parts[0].contrast_matrices.items():
+                    names = self.names[self._info.term_slices[term]]
+                    levels = list(self._info.factor_infos[factor].categories)
+                    return pd.DataFrame(coding.matrix, levels, names)
+        return None
+
     def write(self, parts: Mapping[str, Any], target: Array, wanted: list[int]) -> None:
         """Write some of the columns into the rows of `target`."""
         if self._info is None:
@@ -87,6 +98,8 @@ def _fewest_columns(term: Any, parts: Mapping[str, Any]) -> int:
     """Bound a term's columns from below, before patsy builds a square matrix of its levels."""
     count = 1
     for factor in term.factors:
+        if spline := re.search(rf"{CALLED}(?:bs|cr|cc)\(.*\bdf ?= ?(\d+)", factor.code):
+            count *= int(spline[1])
         for value in (parts.get(name) for name in names_in(factor.code)):
             coded = factor.code.startswith(f"{CALLED}C(") or not _is_number(value)
             if isinstance(value, pd.Series) and coded:

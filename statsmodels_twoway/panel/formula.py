@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import re
 from collections import ChainMap
 from collections.abc import Callable, Mapping
@@ -26,7 +27,17 @@ from .syntax import FIXEST_BAR
 from .terms import CALLED, Part, Terms, names_in
 
 _ALWAYS_KNOWN = {"np": np, "pd": pd}
-_HANDLES_MISSING = re.compile(r"fill|is_?n|not_?n|nan_to_num|combine_first|interpolate")
+_MISSING_HANDLERS = re.compile(
+    r"[bf]?fill(na|_null|_nan)?|(is|not)_?(na|nan|null)|nan_to_num|combine_first|interpolate"
+)
+
+
+@cache
+def _handles_missing(code: str) -> bool:
+    """Say whether an expression calls a function that deals with missing values."""
+    called = (node.func for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Call))
+    names = (getattr(each, "attr", None) or getattr(each, "id", "") for each in called)
+    return any(_MISSING_HANDLERS.search(name.removeprefix(CALLED)) for name in names)
 
 
 @dataclass
@@ -38,6 +49,7 @@ class Evaluated:
     parts: dict[str, Any]
     n_rows: int
     stored: dict[str, pd.Series]  # the columns, in their own types
+    flags: list[str]  # those of them that are True, False or missing
 
     def missing(self, name: str) -> Array:
         """Flag the rows in which a part has no value."""
@@ -46,9 +58,9 @@ class Evaluated:
             return np.zeros(self.n_rows, dtype=bool)
         flags = np.asarray(pd.isna(value.array if isinstance(value, pd.Series) else value))
         flags = flags if flags.ndim == 1 else np.asarray(flags.any(axis=1))
-        if not _HANDLES_MISSING.search(part.code):  # a comparison would turn it into False
-            for lag in part.names & self.terms.lags.keys():
-                flags = flags | self.inputs[lag].isna().to_numpy()
+        if not _handles_missing(part.code):  # a comparison or logic would turn it into False
+            for source in part.names & {*self.terms.lags, *self.flags}:
+                flags = flags | self.inputs[source].isna().to_numpy()
         return flags
 
     def incomplete(self) -> Array:
@@ -67,7 +79,7 @@ class Evaluated:
 
     def overlooks_missing(self, name: str) -> Array:
         """Flag the rows in which a part has a value only because NaN compares as False."""
-        if _HANDLES_MISSING.search(self.terms.parts[name].code):
+        if _handles_missing(self.terms.parts[name].code):
             return np.zeros(self.n_rows, dtype=bool)
         return self.lacks_input(name) & ~self.missing(name)
 
@@ -237,12 +249,14 @@ class Formula:
                 {k: rows.select(v) for k, v in each.items()} for each in (inputs, stored)
             )
         labels = frame.index if rows is None else rows.labels
-        parts = {}
+        parts, flags = {}, [name for name in stored if _is_gappy_flag(stored[name], inputs[name])]
+        logical = inputs | {name: inputs[name] == 1 for name in flags}
         for name in wanted:
             if terms.parts[name].code in inputs:
                 parts[name] = inputs[terms.parts[name].code]
                 continue
-            value, label = self._value(terms.parts[name], inputs), terms.parts[name].label
+            part, label = terms.parts[name], terms.parts[name].label
+            value = self._value(part, inputs if _handles_missing(part.code) else logical)
             is_series = isinstance(value, pd.Series)
             if rows is not None and np.ndim(value) == 1 and len(value) in (len(rows), len(frame)):
                 if not (is_series and value.index is labels):
@@ -257,7 +271,7 @@ class Formula:
                 if isinstance(value, pd.Series) and len(value) == len(labels)
                 else value
             )
-        return Evaluated(terms, inputs, parts, len(labels), stored)
+        return Evaluated(terms, inputs, parts, len(labels), stored, flags)
 
     def _cleaned(self, name: str, series: pd.Series) -> pd.Series:
         series = plain(series)
@@ -329,6 +343,12 @@ def _is_ours(terms: Terms, name: str) -> bool:
     """Say whether a function is one that a lag replaces, rather than the user's own."""
     function = terms.names.get(CALLED + name)
     return function is None or function is getattr(patsy.builtins, name, None)
+
+
+def _is_gappy_flag(stored: pd.Series, cleaned: pd.Series) -> bool:
+    """Say whether a column of flags became floats, because some are missing."""
+    is_converted = cleaned.dtype == float and stored.dtype.kind in "bO"
+    return is_converted and pd.api.types.infer_dtype(stored, skipna=True) == "boolean"
 
 
 def _is_flags(value: Any) -> bool:

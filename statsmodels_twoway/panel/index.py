@@ -16,7 +16,12 @@ from ..linalg.grids import Array
 from ..messages import number_of, some, suggestion, warn
 from .calendar import Calendar
 from .columns import check_spelling
-from .periods import looks_like_time
+from .periods import looks_like_time, unlike_the_rest
+
+_READ_AS_MISSING = (
+    " But pandas reads codes such as 'NA', for Namibia, as missing: if that is the cause, read the "
+    "file with keep_default_na=False and na_values=['']."
+)
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -139,10 +144,13 @@ class PanelIndex:
         if not ordered:
             check_spelling(periods, f"The labels of {periods.name!r}")
         elif calendar is None and not looks_like_time(entities, entities.name):
+            odd = unlike_the_rest(periods)
+            cause = f", since {some(map(repr, odd))} is unlike the rest" if odd else ""
             raise ValueError(
                 f"The order in time of the labels of {periods.name!r} ({some(periods)}) cannot be "
-                "told. Give the index as (entity, time), with time as numbers, dates in one "
-                "format, periods or an ordered categorical. If it is not time, pass ordered=False."
+                f"told{cause}. Give the index as (entity, time), with time as numbers, dates in "
+                "one format, periods or an ordered categorical. If it is not time, pass "
+                "ordered=False."
             )
         steps = None if calendar is None else _apart_if_unknown(calendar.place(periods))
         by_label = _label_order(entities)
@@ -291,7 +299,9 @@ def _levels(frame: pd.DataFrame, names: Sequence[Hashable] | None) -> list[tuple
             raise ValueError(
                 f"The {role} index {labels.name!r} is missing (NaN) in "
                 f"{number_of(missing.sum(), 'row')}, at positions "
-                f"{some(np.flatnonzero(missing))}. Drop those rows or fill in the labels."
+                f"{some(np.flatnonzero(missing))}. Fill in the labels, or drop those rows."
+                + _READ_AS_MISSING
+                * (labels.dtype.kind == "O")
             )
         codes, used = _compact(codes, len(labels))
         levels.append((codes, labels[used].rename(labels.name or role)))

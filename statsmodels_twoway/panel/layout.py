@@ -13,6 +13,7 @@ from ..linalg.absorbed import AbsorbedEffects
 from ..linalg.grids import Array, cross_products, period_pairs
 from ..linalg.projection import demean
 from ..tuning import TUNING
+from .checks import describe_wild_cells
 from .rows import Rows
 from .table import Table
 
@@ -55,7 +56,9 @@ def lay_out(table: Table, effects: str) -> Grids:
     absorbed = _absorbed_effects(table, mask, effects, bool(row_data and row_data.absorbs_by_row))
     plain = Problem(PanelArrays.of(stack, mask), index.own_steps, None, absorbed, None, effects)
     # The fill's residual is zero, so the holes do not matter.
-    within = demean(stack[1:], effects) if absorbed is None else plain.net_of_absorbed.x
+    net = demean(stack, effects) if absorbed is None else plain.net_of_absorbed.values
+    within = net[1:]
+    table.notes += [note for note in describe_wild_cells(table, net) if note not in table.notes]
     in_cells = 0.0 if within_cells is None else within_cells[1:, 1:].sum(axis=(2, 3))
     gram = weighted = cross_products(within) + in_cells
     if weights is not None and len(within):

@@ -12,6 +12,7 @@ def check_width(n_regressors: int, n_rows: int) -> None:
         rows = f" on {n_rows:,} rows" if n_rows else ""
         raise ValueError(
             f"The model has {n_regressors:,} or more regressors{rows}. The limits are "
-            f"{MOST_REGRESSORS:,} regressors and {MOST_VALUES:,} values. Entity and period effects "
-            "are removed already; move other categories to absorb=, and entity trends to trend=."
+            f"{MOST_REGRESSORS:,} regressors and {MOST_VALUES:,} values, which take 4 GB for each "
+            "of the fit's several copies. Entity and period effects are removed already; move "
+            "other categories to absorb=, and entity trends to trend=."
         )

@@ -9,6 +9,7 @@ from ..exceptions import DroppedDataWarning, IdentificationWarning, PanelStructu
 from ..linalg.grids import Array
 from ..messages import number_of, some, warn
 from .formula import Evaluated, Formula
+from .index import PanelIndex
 from .lags import lost_to_gaps
 from .rows import Rows
 from .terms import Terms
@@ -79,24 +80,35 @@ def undefined(name: str, rows: Rows, flags: Array) -> str:
     )
 
 
+def about_calendar(index: PanelIndex, purpose: str) -> list[str]:
+    """Warn if the periods, as they were read, are not simply one after the other.
+
+    Every misreading of the labels ends in one of these signs, so nothing more is guessed.
+    """
+    if (calendar := index.calendar) is None or calendar.doubt:
+        return []
+    said = [calendar.reading.remark]
+    if not calendar.spacing:
+        said.append(
+            f"The periods are not evenly spaced, so {purpose.lower()} will count each as one step, "
+            "however long it is. Number the periods yourself if that is not what you mean."
+        )
+    elif calendar.n_missing:
+        before, after = calendar.labels[np.diff(calendar.steps).argmax() + np.arange(2)]
+        said.append(
+            f"With a step of {calendar.spacing}, {calendar.n_missing} periods are absent from the "
+            f"whole panel, as between {before} and {after}. {purpose} will count that gap. If the "
+            "periods are consecutive, or in another order, number them 1, 2, 3, ..."
+        )
+    return [warn(message, PanelStructureWarning) for message in said if message]
+
+
 def _about_gaps(shifts: list[int], everything: Rows, rows: Rows, usable: Array) -> list[str]:
     index, calendar = everything.index, everything.index.calendar
     assert calendar is not None
-    if not calendar.spacing:
-        message = (
-            "The periods are not evenly spaced, so a lag is the period before, however long ago. "
-            "Number the periods yourself if that is not what you mean."
-        )
-        return [warn(message, PanelStructureWarning)]
     if not calendar.n_missing and len(index.entity) == np.prod(index.shape):
         return []
     if not (count := int(lost_to_gaps(index, rows.positions[~usable], shifts).sum())):
         return []
     message = f"Dropped {number_of(count, 'row')} because a lag or lead falls in a gap."
-    if not calendar.n_missing:
-        return [message]
-    message += (
-        f" With a step of {calendar.spacing}, {calendar.n_missing} periods are absent from the "
-        "whole panel. If the periods are consecutive, number them 1, 2, 3, ..."
-    )
-    return [warn(message, DroppedDataWarning)]
+    return [warn(message, DroppedDataWarning) if calendar.n_missing else message]

@@ -105,10 +105,10 @@ class Panel:
         absorbed = problem.absorbed or AbsorbedEffects(
             [], np.empty((self.shape[1], 0)), self.shape, self.mask
         )
-        assert self.rows.index.steps is not None
-        levels = (
-            np.arange(self.shape[0])[:, None] * self.seasons + self.rows.index.steps % self.seasons
-        )
+        index = self.rows.index
+        assert index.calendar is not None and index.steps is not None
+        seasons = index.calendar.seasons(index.steps, self.seasons)
+        levels = np.arange(self.shape[0])[:, None] * self.seasons + seasons
         levels = levels if self.mask is None else np.where(self.mask, levels, -1)
         return replace(problem, absorbed=replace(absorbed, groups=[*absorbed.groups, levels]))
 
@@ -173,6 +173,8 @@ class Panel:
             notes=list(sample.notes),
             traits=sample.traits,
             treatment=sample.treatment,
+            has_constant=sample.has_constant,
+            may_be_sparse=True,  # it has passed that check
         )
         if (own := self.row_data) is not None:
             table.values, table.by_row, table.offsets = own.values, True, sample.offsets
@@ -205,6 +207,13 @@ class Panel:
         rows, index = flatten(self.values), self.rows.index
         return rows if index.fills_grid_in_order() else rows.take(index.cells, axis=1)
 
+    def row_weights(self) -> Array:
+        """Return the weight of each of the user's rows."""
+        if self.row_data is not None:
+            return self.row_data.weights / self.row_data.weights.mean()
+        cells = self.rows.index.cells
+        return np.ones(len(cells)) if self.weights is None else self.weights.take(cells)
+
     def labels(self, axis: int) -> pd.Index:
         """Return the entities (axis 0) or the periods (axis 1)."""
         return self.rows.index.periods if axis else self.rows.index.entities
@@ -235,6 +244,23 @@ class Panel:
             name = labels.name if isinstance(labels.name, str) else "own labels"
             grids.append((name, cell_constants(self.rows, codes, "The cluster label")))
         return grids
+
+    def units(self, by: Any) -> tuple[int, Array, pd.Index]:
+        """Return the side that `by` groups, each of its points' group, and the groups' labels."""
+        if isinstance(by, str) and by in ("entity", "time"):
+            axis = int(by == "time")
+            return axis, np.arange(self.shape[axis]), self.labels(axis)
+        series = self.rows.align_one(by, "by")
+        codes, labels = pd.factorize(series, sort=True)
+        for axis, points in enumerate((self.rows.index.entity, self.rows.index.period)):
+            groups = np.zeros(self.shape[axis], dtype=int)
+            groups[points] = codes
+            if codes.min() >= 0 and (groups[points] == codes).all():
+                return axis, groups, pd.Index(labels, name=series.name)
+        raise ValueError(
+            "by must be 'entity', 'time', or labels that are never missing and are constant within "
+            "each entity or within each period."
+        )
 
     def per_label(self, value: Any, axis: int) -> Array:
         """Return characteristics with one row for each entity (axis 0) or period (axis 1)."""

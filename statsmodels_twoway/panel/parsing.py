@@ -44,6 +44,7 @@ _SPELLINGS = {
     **dict.fromkeys(["factor", "i", "as_factor"], "C(g)"),
     **dict.fromkeys(["L", "l", "L1", "L2"], "lag(x)"),
     **{"ln": "np.log()", "D": "diff(x)", "d": "diff(x)", "F": "lead(x)", "f": "lead(x)", "c": "x"},
+    "offset": "it beside the formula, as offset= or exposure=",
 }
 
 

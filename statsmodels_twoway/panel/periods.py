@@ -37,11 +37,17 @@ _AS_DATES = "Give them as dates or as a PeriodIndex, or number them 1, 2, 3, ...
 
 
 class Reading(NamedTuple):
-    """A number for each label, its unit, and why it cannot be trusted, if it cannot."""
+    """A number for each label, its unit, and why it cannot be trusted, if it cannot.
+
+    `dates` are given if the labels are dates, on the local clock. A `remark` says where the reading
+    overrules something that the user gave.
+    """
 
     values: Array
     unit: str = ""
     doubt: str = ""
+    dates: pd.DatetimeIndex | None = None
+    remark: str = ""
 
 
 def looks_like_time(labels: pd.Index, name: Hashable) -> bool:
@@ -53,6 +59,15 @@ def looks_like_time(labels: pd.Index, name: Hashable) -> bool:
     return all(re.fullmatch(r"(19|20)\d\d([-qQmM].*)?", str(label)) for label in labels[:20])
 
 
+def unlike_the_rest(labels: pd.Index) -> list[Hashable]:
+    """Return the labels whose pattern of letters, digits and marks differs from that of most."""
+    patterns = pd.Series(
+        [re.sub(r"[^\W\d]+", "a", re.sub(r"\d+", "0", str(label))) for label in labels]
+    )
+    odd = (patterns != patterns.mode()[0]).to_numpy()
+    return list(labels[odd]) if odd.mean() < 0.5 else []
+
+
 def read_periods(labels: pd.Index) -> Reading | None:
     """Read distinct labels; None if they do not tell their order in time."""
     if isinstance(labels, pd.CategoricalIndex):
@@ -62,7 +77,9 @@ def read_periods(labels: pd.Index) -> Reading | None:
         # This infers numbers, dates and periods inside other types.
         labels = pd.Index(labels.tolist(), name=labels.name)
     if isinstance(labels, pd.PeriodIndex):
-        return Reading(np.array([period.ordinal for period in labels]), f"{labels.freqstr} period")
+        ordinals = np.array([period.ordinal for period in labels])
+        dates = labels.end_time.normalize() if labels.freqstr[0] in "WD" else None
+        return Reading(ordinals, f"{labels.freqstr} period", dates=dates)
     if labels.dtype.kind == "M" or labels.inferred_type in ("date", "datetime"):
         return _dates(pd.DatetimeIndex(pd.to_datetime(labels, utc=labels.dtype == object)))
     if labels.dtype.kind == "m":
@@ -73,20 +90,34 @@ def read_periods(labels: pd.Index) -> Reading | None:
 
 
 def _ordered_categories(labels: pd.Index, codes: Array) -> Reading:
-    """Take the gaps from the labels, if those agree with the order that the user gave."""
+    """Take the gaps from the labels, if those agree with the order that the user gave.
+
+    An order that is merely alphabetical, as Stata's ``encode`` makes it, yields to the labels.
+    """
     with suppress(ValueError):
-        found = read_periods(labels)
-        if found and not found.doubt and (np.diff(found.values[np.argsort(codes)]) > 0).all():
+        found, order = read_periods(labels), np.argsort(codes)
+        if found and not found.doubt and (np.diff(found.values[order]) > 0).all():
             return found
+        if found and not found.doubt and labels.astype(str)[order].is_monotonic_increasing:
+            remark = (
+                "The categories of time are in alphabetical order, which is not that of their "
+                "labels. They were put in the order of their labels."
+            )
+            return found._replace(remark=remark)
     return Reading(codes.astype(np.int64), "category")
 
 
 def _numbers(values: Array, name: str) -> Reading:
     """Recognise dates and parts of years that are coded as numbers, and two-digit years."""
     plain, gaps = Reading(values), np.diff(np.sort(values))
+    whole = (values == np.round(values)).all()
+    if len(values) > 2 and not whole and 1700 <= values.min() <= values.max() <= 2200:
+        for unit, count in (("half-year", 2), ("quarter", 4), ("month", 12)):
+            parts = (values - values.min()) * count  # years with fractions, as in R's ts
+            if np.allclose(parts, parts.round(), rtol=0, atol=0.02) and gaps.min() * count > 0.9:
+                return Reading(parts.round(), unit)
     if len(values) < 3 or np.allclose(gaps, gaps.min()):
         return plain
-    whole = (values == np.round(values)).all()
     if (
         whole
         and values.min() >= 1e7
@@ -126,9 +157,9 @@ def _year_and_part(years: Array, parts: Array, unit: str, iso: bool = False) -> 
     if unit == "week" and (iso or parts.max() > 52):
         with suppress(ValueError):
             weeks = zip(years.tolist(), parts.tolist(), strict=True)
-            return Reading(
-                np.array([dt.date.fromisocalendar(*w, 1).toordinal() // 7 for w in weeks]), unit
-            )
+            mondays = [dt.date.fromisocalendar(*week, 1) for week in weeks]
+            numbers = np.array([day.toordinal() // 7 for day in mondays])
+            return Reading(numbers, unit, dates=pd.DatetimeIndex(mondays))
     if np.ptp(parts) >= _PER_YEAR[unit]:
         doubt = f"a year does not have all these {unit}s. {_AS_DATES}"
         return Reading(years * (parts.max() + 1) + parts, unit, doubt)
@@ -136,6 +167,10 @@ def _year_and_part(years: Array, parts: Array, unit: str, iso: bool = False) -> 
 
 
 def _dates(dates: pd.DatetimeIndex) -> Reading:
+    return _count_dates(dates)._replace(dates=dates.tz_localize(None))
+
+
+def _count_dates(dates: pd.DatetimeIndex) -> Reading:
     """Count months, days, working days or seconds: the first in which the dates are regular."""
     local = dates.tz_localize(None).to_numpy()
     months, days = local.astype("datetime64[M]"), local.astype("datetime64[D]")

@@ -25,7 +25,12 @@ def as_dummy(series: pd.Series) -> Array:
     if not odd.any():
         return values
     fix = "Make it a dummy for the treated cells; for a dose, use twf.twoway."
-    if ((values[odd] > 0) & (values[odd] < 1)).all():
+    if series.nunique() <= 2 and np.isnan(values[odd]).all():
+        fix = (
+            "If those are value labels, name the treated one, as in treatment=data"
+            f"[{series.name!r}] == {series.dropna().unique()[-1]!r}."
+        )
+    elif ((values[odd] > 0) & (values[odd] < 1)).all():
         fix = (
             "If that is the treated share of the period of adoption, count the period as treated "
             "with treatment=(d > 0), or leave it out with subset=d.isin([0, 1]). For a dose, use "

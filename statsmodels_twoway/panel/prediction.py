@@ -86,6 +86,18 @@ class Coder:
             warn(message, PanelStructureWarning)
         return values
 
+    def levels_of(self, term_name: str, regressors: list[str]) -> tuple[list[Any], Array]:
+        """Return a categorical term's levels, and the regressors' values at each."""
+        design = self.formula and self.formula.design
+        if not design or (coding := design.coding_of(term_name)) is None:
+            raise ValueError(
+                f"{term_name!r} is not a categorical term of the formula. Write it as the summary "
+                "does, without the level: 'C(kind)' for C(kind)[T.b]."
+            )
+        if lost := [name for name in coding.columns if name not in regressors]:
+            raise ValueError(f"{some(lost)} was dropped from the model. Use t_test on the others.")
+        return list(coding.index), coding.reindex(columns=regressors, fill_value=0.0).to_numpy()
+
     def locate(self, panel: Panel, frame: pd.DataFrame) -> Array:
         """Return each new row's cell in the flattened grid; −1 if the fit did not have it."""
         names = self._index_columns(frame)
@@ -94,11 +106,27 @@ class Coder:
                 f"To add ĝ, the new rows need their entity and period: the columns or the "
                 f"MultiIndex {panel.sample.index_names}. Add them, or pass effects=False."
             )
-        entity, period = (
-            np.append(panel.labels(axis).get_indexer(labels), -1)[codes]
-            for axis, (codes, labels) in enumerate(raw_levels(frame, names))
-        )
+        places = []
+        for axis, (codes, labels) in enumerate(raw_levels(frame, names)):
+            own = panel.labels(axis)
+            found = own.get_indexer(labels)
+            places.append(np.append(found, -1)[codes])
+            if len(labels) and found.max() < 0 and type(labels[0]) is not type(own[0]):
+                message = (
+                    f"No {('entity', 'period')[axis]} of the new rows was in the fit, so the "
+                    f"predictions are NaN. Their {own.name!r} is like {labels[0]!r}, and the fit's "
+                    f"like {own[0]!r}. Give both the same type."
+                )
+                warn(message, PanelStructureWarning)
+        entity, period = places
         return np.where((entity >= 0) & (period >= 0), entity * len(panel.labels(1)) + period, -1)
+
+    def aligned(self, frame: pd.DataFrame, value: Any, argument: str) -> pd.Series:
+        """Return an option's value in each new row. It is read as the fit reads it."""
+        names = self._index_columns(frame)
+        if names is None and frame.index.nlevels != 2:  # any two levels will do to hold the rows
+            frame, names = frame.assign(_entity=0, _period=0), ["_entity", "_period"]
+        return Rows.of(frame, names, ordered=False).align_one(value, argument)
 
     def _evaluate(self, frame: pd.DataFrame) -> Array:
         assert self.formula is not None

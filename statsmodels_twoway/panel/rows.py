@@ -118,6 +118,17 @@ class Rows:
             raise ValueError(f"{argument} must be one column, not {len(columns)}.")
         return columns[0]
 
+    def column_name(self, value: Any) -> str | None:
+        """Return the column that an option names or equals, and that new rows can supply.
+
+        A Series that was computed from a column keeps its name, but is not that column.
+        """
+        name = value if isinstance(value, str) else getattr(value, "name", None)
+        if not (isinstance(name, str) and name in [*self.frame.columns, *self.frame.index.names]):
+            return None
+        given, own = (self.align_one(each, name).reset_index(drop=True) for each in (value, name))
+        return name if given.equals(own) else None
+
     def levels(self, term: Any, argument: str) -> tuple[str, Array]:
         """Return a term's name, and each row's number among its levels; −1 if that is missing.
 

@@ -36,6 +36,7 @@ class Sample:
     traits: list[str] = field(default_factory=list)
     treatment: str | None = None  # the name of its column
     offsets: dict[str, str] = field(default_factory=dict)
+    has_constant: bool = False  # whether the user wrote one, though the effects absorb it
 
     @property
     def labels(self) -> pd.Index:
@@ -76,6 +77,7 @@ def describe(table: Table) -> Sample:
         traits=table.traits,
         treatment=table.treatment,
         offsets=table.offsets,
+        has_constant=table.has_constant,
     )
 
 

@@ -25,6 +25,8 @@ def describe(formula: str) -> tuple[Any, list[Any], list[Any]]:
     if not isinstance(formula, str):
         raise TypeError(f"formula must be text such as 'y ~ x', not {type(formula).__name__}.")
     outline = _outline(formula)
+    if quoted := re.search(r"`([^`]*)`", _STRING.sub("", formula)):
+        raise ValueError(f"A formula has no backticks. Write Q({quoted[1]!r}).")
     _check_powers(formula, outline)
     blocks = list(re.finditer(r"\[([^\[\]~]*)~([^\[\]]*)\]", outline))
     if not blocks:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,7 +18,7 @@ from .columns import numbers
 from .formula import Coded, Formula
 from .index import as_frame
 from .limits import check_width
-from .offsets import read_offsets
+from .offsets import check_offsets, read_offsets
 from .rows import Rows
 from .terms import names_in
 
@@ -107,6 +108,7 @@ class Table:
     by_row: bool = False
     offsets: dict[str, str] = field(default_factory=dict)
     may_be_sparse: bool = False
+    has_constant: bool = False
 
     @property
     def policy_columns(self) -> list[str]:
@@ -197,8 +199,7 @@ def read_table(endog: Any, exog: Any, selection: Selection, keep_intercept: bool
         columns = found.stored
     if "treatment" in beside:
         beside["event time"] = policy.event_times(everything, rows, selection.treatment)
-        name = getattr(selection.treatment, "name", selection.treatment)
-        table.treatment = name if isinstance(name, str) else None
+        table.treatment = rows.column_name(selection.treatment)
     table.beside = {name: values[usable] for name, values in beside.items()}
     table.absorbed, table.trend, table.notes = absorbed, selection.trend, said
     table.offsets, table.may_be_sparse = offsets, selection.may_be_sparse
@@ -206,9 +207,16 @@ def read_table(endog: Any, exog: Any, selection: Selection, keep_intercept: bool
     table.n_missing = int(incomplete.sum()) + everything.n_blank
     if any(s.dtype.kind == "f" and s.dtype.itemsize <= 4 for s in columns.values()):
         table.precision = float(np.finfo(np.float32).eps)
+    is_written = formula is not None and re.search(r"[~+]\s*1\s*(\+[^)]*(\(|$)|$)", formula.text)
+    table.has_constant = bool(is_written or _is_intercept(table).any())
     if not keep_intercept:
         table.keep_variables(~_is_intercept(table))
     _check_finite(table, selection.missing)
+    if offsets:
+        check_offsets(table.rows, offsets, table.beside["offset"])
+    uses = {"Lags": formula and formula.shifts, "Event time": "treatment" in beside}
+    if purposes := [use for use, is_used in (uses | {"Trends": table.trend}).items() if is_used]:
+        table.notes += notes.about_calendar(everything.index, purposes[0])
     return table
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..linalg.grids import Array
+from ..smoothers.base import behaves_as
 from .eigenfunction import EigenfunctionProxy
 from .moments import MomentProxy
 from .observed import ObservedProxy
@@ -46,13 +47,13 @@ class ProxyTraits:
 def proxy_traits(proxy: Any) -> ProxyTraits:
     """Describe a proxy, which may be the user's own."""
     names = {cls: name for name, cls in PROXIES.items()} | {ObservedProxy: "observed"}
-    has_rank = isinstance(proxy, EigenfunctionProxy)
+    acts_as, has_rank = behaves_as(proxy), isinstance(proxy, EigenfunctionProxy)
     is_weighted = has_rank and proxy.n_proxies is None
     return ProxyTraits(
-        name=names.get(type(proxy), type(proxy).__name__),
+        name=names.get(acts_as, acts_as.__name__),
         has_rank=has_rank,
         is_weighted=is_weighted,
-        is_default=is_weighted and type(proxy) is EigenfunctionProxy,
+        is_default=is_weighted and acts_as is EigenfunctionProxy,
         reads_means=isinstance(proxy, MomentProxy),
         needs_balance=isinstance(proxy, PseudoDistanceProxy),
     )

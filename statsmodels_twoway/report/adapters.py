@@ -7,16 +7,19 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from ..results.wrapper import TwoWayResultsWrapper
 from .columns import effect_names
+
+_OTHER_RSQUARED = ("rsquared_within", "rsquared_between", "rsquared_overall")
 
 
 def to_linearmodels(results: TwoWayResultsWrapper) -> Any:
     """Return a view of the results that ``linearmodels.panel.compare`` accepts.
 
-    It is meant for that table alone. The within, between and overall R², which this library does
-    not define, are left blank.
+    It is meant for that table alone. Its F statistic is the homoskedastic one, as that row is for
+    linearmodels' own fits. What a fit does not define is left blank.
 
     Examples
     --------
@@ -35,6 +38,14 @@ def to_linearmodels(results: TwoWayResultsWrapper) -> Any:
     return _adapter_class()(results)
 
 
+def _homoskedastic_f(results: Any) -> SimpleNamespace:
+    if results._instead_of_linear or results.model._sample.instruments:
+        return SimpleNamespace(stat=np.nan, pval=np.nan)
+    dfs = results.df_model, results.df_resid
+    statistic = results.rsquared / (1 - results.rsquared or 1e-300) * dfs[1] / dfs[0]
+    return SimpleNamespace(stat=statistic, pval=special.fdtrc(*dfs, statistic))
+
+
 @cache
 def _adapter_class() -> type:
     """Define the subclass on first use, since linearmodels is slow to import."""
@@ -46,7 +57,7 @@ def _adapter_class() -> type:
             forwarded = ["params", "std_errors", "tstats", "pvalues", "cov", "nobs", "rsquared"]
             self._shown = {name: getattr(results, name) for name in forwarded} | {
                 "summary": results.summary,
-                "f_statistic": results.f_statistic,
+                "f_statistic": _homoskedastic_f(results),
                 "name": record.estimator,
                 "_cov_type": record.cov_label,  # the table reads this name and no public one
                 "model": SimpleNamespace(
@@ -56,9 +67,7 @@ def _adapter_class() -> type:
                     *effect_names(record.additive),
                     *filter(None, [record.heterogeneity]),
                 ],
-                **dict.fromkeys(
-                    ["rsquared_within", "rsquared_between", "rsquared_overall"], np.nan
-                ),
+                **{name: getattr(results, name, np.nan) for name in _OTHER_RSQUARED},
             }
 
         def __getattribute__(self, name: str) -> Any:

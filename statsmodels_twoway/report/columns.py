@@ -26,6 +26,7 @@ class Column:
     notes: list[str]
     rsquared: float = np.nan
     terms: dict[str, str] = field(default_factory=dict)
+    source: Any = None  # the fit that these numbers come from, if it is not the one that is listed
 
 
 def column_of(name: str, results: Any) -> Column:

@@ -16,8 +16,6 @@ from ..results.tables import Printable, Summary, Table, number
 from .columns import Column, column_of
 from .layout import PRECISIONS, Layout, canonical
 
-_STARS = (0.1, 0.05, 0.01)
-
 
 class Comparison(Printable):
     """Fits side by side; print it, or read it as frames. Built by `compare`.
@@ -133,7 +131,8 @@ class Comparison(Printable):
     @property
     def _foot(self) -> list[str]:
         legend = f"{PRECISIONS[self._layout.precision]} in parentheses."
-        return [legend + " * p<0.1, ** p<0.05, *** p<0.01." * self._layout.stars, *self.notes]
+        stars = ", ".join(f"{'*' * n} p<{p:g}" for n, p in enumerate(self._layout.levels, 1))
+        return [legend + f" {stars}." * bool(stars), *self.notes]
 
     def _table(self, title: str) -> Table:
         blocks = [[["", *self._columns]], *self._blocks()]
@@ -155,9 +154,7 @@ class Comparison(Printable):
         )
         body = []
         for name in params.index:
-            stars = [
-                "*" * sum(p < level for level in _STARS) * layout.stars for p in pvalues.loc[name]
-            ]
+            stars = ["*" * sum(p < level for level in layout.levels) for p in pvalues.loc[name]]
             body.append(
                 [layout.label(name), *map(str.__add__, map(write, params.loc[name]), stars)]
             )
@@ -187,7 +184,7 @@ def compare(
     results: Mapping[str, Any] | Sequence[Any],
     *,
     precision: str = "std_errors",
-    stars: bool = False,
+    stars: bool | Sequence[float] = False,
     keep: str | Sequence[str] | None = None,
     drop: str | Sequence[str] | None = None,
     labels: Mapping[str, str] | None = None,
@@ -202,8 +199,8 @@ def compare(
         Any mix of results from this library, linearmodels and statsmodels.
     precision : {"std_errors", "tstats", "pvalues"}
         What stands in parentheses.
-    stars : bool, default False
-        Mark significance at 10%, 5% and 1%.
+    stars : bool or list of float, default False
+        Mark significance at 10%, 5% and 1%, or at these levels.
     keep, drop : str or list of str, optional
         The coefficients to show, in this order, or to leave out. Each entry is a name; failing
         that a term such as ``"C(g)"``, a part of a name, or a regular expression.

@@ -11,12 +11,10 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import TwoWayWarning
-from ..inference.clustering import has_few_periods
 from ..inference.covariance import CovarianceRequest
 from ..messages import check_choice, warn
 from ..models.base import caller_names, read_panel
 from ..models.common_effects import CommonCorrelatedEffects
-from ..models.covariance_options import CLUSTER_OPTIONS
 from ..models.interactive import InteractiveFixedEffects
 from ..models.nonparametric import TwoWayNonparametricPanel
 from ..models.presets import PRESETS
@@ -82,7 +80,7 @@ def compare_estimators(
     missing: str = "drop",
     drop_absorbed: bool = False,
     precision: str = "std_errors",
-    stars: bool = False,
+    stars: bool | Sequence[float] = False,
     keep: str | Sequence[str] | None = None,
     drop: str | Sequence[str] | None = None,
     labels: Mapping[str, str] | None = None,
@@ -99,8 +97,10 @@ def compare_estimators(
     formula, data, index, absorb, trend, weights, subset, missing, drop_absorbed
         As in `TwoWayNonparametricPanel.from_formula`.
     estimators : list or dict, optional
-        Names among "twfe" (by PanelOLS), "ife", "cce", "cce-mg", "nonparametric" and the presets.
+        Names among "twfe", "ife", "cce", "cce-mg", "nonparametric" and the presets.
         By default "twfe", "ife", "cce" and "nonparametric".
+        The first has the errors of ``smoother="average"``; its entry in ``results`` is the fit of
+        PanelOLS, whose small-sample factors differ slightly.
         A dict gives each column a title, and may hold ``(name, {keyword: value})`` for a name.
     treatment, anticipation, carryover
         As in `TwoWayTreatmentEffects`. The estimators are then "twfe", the imputations "additive",
@@ -207,17 +207,8 @@ def _plan(
 
 
 def _two_way_fixed_effects(panel: Panel, fit_options: dict[str, Any]) -> tuple[Any, Column]:
-    """Fit by PanelOLS; where that cannot give valid errors, by our own model."""
-    model: Any = partial(InteractiveFixedEffects, n_factors=0)
-    if panel.sample.instruments:
-        model = partial(TwoWayNonparametricPanel, smoother="average")
-    if has_few_periods(panel.shape) and not fit_options.keys() & {
-        "cov_type",
-        "cov_kwds",
-        *CLUSTER_OPTIONS,
-    }:
-        fit_options = fit_options | {"cluster_entity": True}
-    own = model(panel, None).fit(**fit_options)
+    """Fit by plain averaging. Its results are those of PanelOLS, wherever that can fit it too."""
+    own = TwoWayNonparametricPanel(panel, None, smoother="average").fit(**fit_options)
     column, request = column_of("TWFE", own), own._cells.request
     spread, has_gaps = np.sqrt(panel.within), np.ptp(panel.problem.steps) >= panel.shape[1]
     kinds = ["unadjusted", "robust", "clustered", *["driscoll-kraay"] * (not has_gaps)]
@@ -226,11 +217,8 @@ def _two_way_fixed_effects(panel: Panel, fit_options: dict[str, Any]) -> tuple[A
         fit = _panel_ols(panel, request)
         units = np.outer(own.bse, own.bse)
         if np.linalg.eigvalsh(fit.cov / np.where(units > 0, units, 1.0))[0] > 0:
-            shown = replace(
-                column, params=fit.params, std_errors=fit.std_errors, pvalues=fit.pvalues
-            )
-            return fit, replace(shown, head=column.head | {"Estimator": "PanelOLS"})
-    return own, replace(column, head=column.head | {"Estimator": "Two-way FE"})
+            return fit, replace(column, source=own)
+    return own, column
 
 
 def _panel_ols(panel: Panel, request: CovarianceRequest) -> Any:

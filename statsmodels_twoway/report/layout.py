@@ -8,6 +8,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from ..messages import check_choice, check_count, some, suggestion
 
 PRECISIONS = {"std_errors": "Standard errors", "tstats": "T-stats", "pvalues": "P-values"}
@@ -18,7 +20,7 @@ class Layout:
     """The keywords of `compare`."""
 
     precision: str = "std_errors"
-    stars: bool = False
+    stars: bool | Sequence[float] = False
     keep: Any = None
     drop: Any = None
     labels: Mapping[str, str] = field(default_factory=dict)
@@ -32,6 +34,17 @@ class Layout:
             check_count("digits", self.digits, 0)
         if not isinstance(self.labels, Mapping):
             raise TypeError("labels must be a dict from each name to the text to show for it.")
+        if np.ndim(self.stars) and not all(isinstance(p, float) and 0 < p < 1 for p in self.levels):
+            raise ValueError(
+                f"stars must be True or levels such as [0.05, 0.01], not {self.stars}."
+            )
+
+    @property
+    def levels(self) -> list[float]:
+        """The p-values below which a coefficient gets one star, two stars, and so on."""
+        if np.ndim(self.stars):
+            return sorted(np.ravel(self.stars).tolist(), reverse=True)
+        return [0.1, 0.05, 0.01] if self.stars else []
 
     def select(self, terms: Mapping[str, str]) -> list[str]:
         """Return the coefficients to show, given the term of each."""

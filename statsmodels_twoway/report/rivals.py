@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..exceptions import TwoWayWarning
-from ..messages import muted, some
+from ..exceptions import IdentificationWarning, TwoWayWarning
+from ..messages import muted, some, warn
 from ..models.treatment import TwoWayTreatmentEffects
 from ..panel.panel import Panel
 from ..treatment.cells import Cells, TreatmentSettings
@@ -101,6 +101,8 @@ def callaway_santanna(panel: Panel, anticipation: int) -> tuple[RivalFit, Column
     att, error = (pd.Series({"ATT": value}) for value in (found.overall_att, found.overall_se))
     fit = CallawaySantAnnaFit(found, att, error)
     own = _conventions(data, anticipation, bool(covariates))
+    for note in notes:
+        warn(f"Callaway-Sant'Anna: {note}", IdentificationWarning)
     return fit, fit.column(panel, "Cl. (entity)", own + notes)
 
 

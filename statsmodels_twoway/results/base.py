@@ -5,15 +5,17 @@ from __future__ import annotations
 import copy
 from contextlib import suppress
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
+from statsmodels.stats.contrast import t_test_multi
 
-from ..exceptions import TwoWayWarning
-from ..linalg.grids import Array
-from ..messages import check_choice, warn
+from ..exceptions import CovarianceWarning, TwoWayWarning
+from ..linalg.grids import Array, flatten
+from ..messages import warn
 from ..panel.absorbed_levels import absorbed_changes
 from ..panel.index import as_frame
 from ..panel.panel import Panel
@@ -21,10 +23,16 @@ from ..panel.prediction import Coder
 from ..panel.table import as_named_frame
 from . import saving
 from .diagnostics import Diagnostics, diagnose
-from .inference import Inference
+from .goodness import Goodness
+from .inference import Inference, NotApplicable
+from .prediction_errors import additive_leverage
 from .record import Cells, Record
 from .summary import ResultsSummary, second_summary
 from .wrapper import TwoWayResultsWrapper
+
+
+class _NeedsData(NotApplicable, ValueError):
+    """A statistic that table packages may leave blank."""
 
 
 class TwoWayResults(Inference):
@@ -66,6 +74,9 @@ class TwoWayResults(Inference):
     """
 
     _legend: tuple[str, ...] = ()  # what the summary says of this estimator's own lines
+    _instead_of_linear = (
+        ""  # what stands in for the statistics of a linear regression, if it is none
+    )
 
     def __init__(self, model: Any, record: Record, outcome: Any = None) -> None:
         super().__init__(model, record)
@@ -153,17 +164,21 @@ class TwoWayResults(Inference):
         """
         progress = cov_config.pop("progress", False)
         options = (cov_config.pop("cov_kwds", None) or {}) | cov_config
+        use_t = options.pop("use_t", use_t)
+        if use_t is None and self.use_t != self._cells.request.debiased:  # the user chose it
+            use_t = self.use_t
         record, outcome = self._fitter.fit(self._outcome, cov_type, use_t, progress, options)
         return TwoWayResultsWrapper(type(self)(self.model, record, outcome))
 
     def leave_one_out(
-        self, by: str = "entity", *, n_jobs: int | None = None, progress: bool = False
+        self, by: Any = "entity", *, n_jobs: int | None = None, progress: bool = False
     ) -> pd.DataFrame:
-        """Fit the model again without each entity, or each period.
+        """Fit the model again without each entity, each period or each cluster.
 
         Parameters
         ----------
-        by : {"entity", "time"}
+        by : {"entity", "time"}, the name of a column, or a Series
+            A column gives clusters of whole entities, or of whole periods.
         n_jobs : int, optional
             Workers, on joblib's active backend.
         progress : bool, default False
@@ -182,12 +197,10 @@ class TwoWayResults(Inference):
         min  2.07 -1.04  0.45
         max  2.10 -1.00  0.48
         """
-        check_choice("by", by, ["entity", "time"])
-        axis = int(by == "time")
-        labels = self._panel.labels(axis)
+        axis, groups, labels = self._panel.units(by)
         refitter = self._fitter.refitter(self._outcome, n_jobs, progress)
         with self._fitter.threads():
-            estimates = refitter.leaving_out(axis, np.arange(len(labels)))
+            estimates = refitter.leaving_out(axis, groups)
         table = pd.DataFrame(estimates, labels, self.params.index)
         if failed := int(table.isna().any(axis=1).sum()):
             warn(f"{failed} of the {len(table)} refits failed; their rows are NaN.", TwoWayWarning)
@@ -207,6 +220,55 @@ class TwoWayResults(Inference):
     def variation_left(self) -> pd.Series:
         """Each regressor's variation that is used, as a share of what additive effects leave."""
         return self._labelled(self._record.variation_left, "variation_left")
+
+    @property
+    def resid_ss(self) -> float:
+        """`ssr`, under its name in linearmodels."""
+        return self.ssr
+
+    @property
+    def rsquared_inclusive(self) -> float:
+        """The share of the outcome's variance that Xβ̂ and ĝ explain together."""
+        return 1 - self.ssr / self._goodness.total
+
+    @property
+    def rsquared_adj(self) -> float:
+        """`rsquared_inclusive`, adjusted for all degrees of freedom as statsmodels does.
+
+        In a Poisson regression or a policy study, it adjusts `rsquared` for the coefficients.
+        """
+        if self._instead_of_linear:
+            return 1 - (1 - self.rsquared) * (self.df_resid + self.df_model) / self.df_resid
+        return 1 - (1 - self.rsquared_inclusive) * (self.nobs - 1) / self.df_resid
+
+    @property
+    def rsquared_within(self) -> float:
+        """The share of the outcome's variation within entities that Xβ̂ explains, as in PanelOLS."""
+        return self._goodness.within
+
+    @property
+    def rsquared_between(self) -> float:
+        """The same for the entities' means."""
+        return self._goodness.between
+
+    @property
+    def rsquared_overall(self) -> float:
+        """The same for all of its variation."""
+        return self._goodness.overall
+
+    @property
+    def _goodness(self) -> Goodness:
+        self._check_linear("This R²")
+        panel = self._panel
+        outcome, weights = panel.row_values()[0], panel.row_weights()
+        rest, has_constant = outcome - self.fitted_values.to_numpy(), panel.sample.has_constant
+        return Goodness(outcome, rest, weights, panel.rows.index.entity, has_constant)
+
+    def _check_linear(self, subject: str) -> None:
+        if self._instead_of_linear:
+            raise NotApplicable(f"{subject} is for linear regressions. {self._instead_of_linear}")
+        if self._record.cells is None:
+            raise _NeedsData(f"{subject} needs the data, which remove_data() removed. Fit again.")
 
     @property
     def resid(self) -> pd.Series:
@@ -264,29 +326,153 @@ class TwoWayResults(Inference):
         new = data if exog is None else exog
         if new is None:
             return self.fittedvalues if effects else self.fitted_values
-        frame, values, cells = self._slopes_on(
-            new, patsy.EvalEnvironment.capture(1).namespace, effects
+        scope = patsy.EvalEnvironment.capture(1).namespace
+        return self._predicted(*self._coded(new, scope, effects))
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        *,
+        effects: bool = True,
+        weights: Any = None,
+        row_labels: Any = None,
+    ) -> Any:
+        """Return predictions with their errors, as statsmodels' ``PredictionResults``.
+
+        The errors count that in β̂, with the fit's covariance. Under plain averaging they also count
+        that in the entity and period effects, as if the noise were independent. For any other ĝ
+        they cannot, and a warning says so. The answer's ``counts_error_in_g`` records which it is.
+
+        Parameters
+        ----------
+        exog, effects
+            As in `predict`.
+        weights : array_like, optional
+            The new rows' weights, relative to the mean weight in the fit, for ``obs_ci``.
+        row_labels : array_like, optional
+            By default the rows' index.
+
+        Examples
+        --------
+        >>> results.get_prediction(data.head(2), effects=False).summary_frame().shape
+        (2, 6)
+        """
+        from statsmodels.regression.linear_model import PredictionResults
+
+        if self._instead_of_linear or exog is None or effects:
+            self._check_linear("get_prediction()")
+        if exog is None:
+            means = self.predict(effects=effects)
+            regressors, cells = self._panel.row_values()[1:], self._panel.rows.index.cells
+            weights = self._panel.row_weights() if weights is None else weights
+        else:
+            scope = patsy.EvalEnvironment.capture(1).namespace
+            frame, regressors, cells = self._coded(exog, scope, effects)
+            means = self._predicted(frame, regressors, cells)
+        variances = self._prediction_variances(regressors, cells if effects else None)
+        found = PredictionResults(
+            means.to_numpy(),
+            variances,
+            self.scale / np.asarray(1.0 if weights is None else weights),
+            self.df_resid_inference,
+            "t" if self.use_t else "norm",
+            means.index if row_labels is None else row_labels,
         )
+        found.counts_error_in_g = effects and self._is_additive
+        return found
+
+    @property
+    def _is_additive(self) -> bool:
+        """Whether ĝ is just an entity's effect plus a period's."""
+        is_plain = not self._record.heterogeneity and all(self._record.additive)
+        return is_plain and self._panel.problem.absorbed is None and self._panel.row_data is None
+
+    def _prediction_variances(self, regressors: Array, cells: Array | None) -> Array:
+        """As β̂ moves, ĝ moves against it by the regressors' own fitted heterogeneity."""
+        of_effects = 0.0
+        if cells is not None:
+            panel, outcome = self._panel, self._outcome
+            x, seen = panel.values[1:], True if panel.mask is None else panel.mask
+            if self._is_additive:
+                rest = panel.problem.within(x)
+                weights = np.ones(panel.shape) * (seen if panel.weights is None else panel.weights)
+                of_effects = self.scale * additive_leverage(weights).take(cells)
+            else:
+                rest = (
+                    outcome.estimate.regressors
+                    if outcome.residuals is None
+                    else outcome.residuals[1:]
+                )
+                rest = np.where(seen, rest[: len(x)], np.nan)
+                message = (
+                    "These errors count only the error in β̂, not that in ĝ, which is usually the "
+                    "larger. For the effect of a change in X, pass effects=False or use t_test()."
+                )
+                warn(message, CovarianceWarning)
+            regressors = regressors - np.where(cells >= 0, flatten(x - rest)[:, cells], np.nan)
+        return np.einsum("kn,kl,ln->n", regressors, self._record.cov, regressors) + of_effects
+
+    def t_test_pairwise(
+        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
+    ) -> Any:
+        """Compare every two levels of a categorical term, as statsmodels does.
+
+        Parameters
+        ----------
+        term_name : str
+            As in the formula, such as ``"C(kind)"``.
+        method : str or list of str, default "hs"
+            The correction for multiple tests, from ``multipletests``.
+        alpha : float, default 0.05
+        factor_labels : list of str, optional
+            Other names for the levels.
+
+        Returns
+        -------
+        object
+            With the table as ``result_frame``, and the ``contrasts`` behind it.
+
+        Examples
+        --------
+        >>> data["kind"] = ["a", "b", "c"] * 800
+        >>> tests = twf.twoway("y ~ x1 + kind", data).fit().t_test_pairwise("kind")
+        >>> list(tests.result_frame.index)
+        ['b-a', 'c-a', 'c-b']
+        """
+        coder = self._find_coder(patsy.EvalEnvironment.capture(1).namespace)
+        levels, coding = coder.levels_of(term_name, self.model._sample.regressors)
+        names = list(levels if factor_labels is None else factor_labels)
+        pairs = list(zip(*np.triu_indices(len(levels), 1), strict=True))
+        labels = [f"{names[second]}-{names[first]}" for first, second in pairs]
+        contrasts = np.array([coding[second] - coding[first] for first, second in pairs])
+        table = t_test_multi(self, contrasts, method, alpha, contrast_names=labels)
+        return SimpleNamespace(
+            result_frame=table, contrasts=contrasts, term=term_name, contrast_labels=labels
+        )
+
+    def _predicted(self, frame: pd.DataFrame, regressors: Array, cells: Array | None) -> pd.Series:
+        values = self._slopes @ regressors
         if cells is not None:
             values += np.where(cells >= 0, self._cells.effects.take(cells), np.nan)
             values += absorbed_changes(self._panel, self._cells, self._slopes, frame, cells)
-        return pd.Series(
-            values + self._policy_effect(frame, cells), frame.index, name="predictions"
-        )
+        values += self._policy_effect(frame, cells)
+        return pd.Series(values, frame.index, name="predictions")
 
-    def _slopes_on(
+    def _coded(
         self, new: Any, scope: Any, locate: bool
     ) -> tuple[pd.DataFrame, Array, Array | None]:
-        """Return new rows as a frame, their Xβ̂, and, if asked to `locate` them, their cells."""
+        """Return new rows as a frame, their regressors, and, to `locate` them, their cells."""
         coder = self._find_coder(scope)
         if isinstance(new, np.ndarray | list) and coder.formula is None:
             new = pd.DataFrame(np.atleast_2d(new) if coder.names[1:] else new, columns=coder.names)
+        if isinstance(new, pd.Series) and new.name not in coder.names and _is_one_row(new):
+            new = pd.DataFrame([new.to_dict()], [0 if new.name is None else new.name])
         frame = new if isinstance(new, pd.Series) else as_frame(new)
         if coder.formula is None or isinstance(frame, pd.Series):
             frame = as_named_frame(frame, "x")
         panel = None if self._record.cells is None else self._panel
-        values = self._slopes @ coder.regressors(frame, panel)
-        return frame, values, coder.locate(self._panel, frame) if locate else None
+        regressors = coder.regressors(frame, panel)
+        return frame, regressors, coder.locate(self._panel, frame) if locate else None
 
     @property
     def _slopes(self) -> Array:
@@ -383,3 +569,8 @@ class TwoWayResults(Inference):
                 "record": replace(state["record"], cells=None),
             }
         saving.write(self.from_saved_state(**state), fname)
+
+
+def _is_one_row(series: pd.Series) -> bool:
+    """Say whether a Series is indexed by the names of columns, as ``data.mean()`` is."""
+    return series.index.nlevels == 1 and all(isinstance(label, str) for label in series.index)

@@ -29,6 +29,8 @@ from .wrapper import TwoWayResultsWrapper
 class EffectRegression(TwoWayResults):
     """The results of `TreatmentResults.regress`: coefficients and their tests, without data."""
 
+    _instead_of_linear = "For a regression of effects, see rsquared and t_test()."
+
 
 def regress_effects(
     results: TwoWayResults, averager: Averager, formula: str, data: Any, scope: Mapping[str, Any]
@@ -86,7 +88,7 @@ def regress_effects(
         joint_df=None,
         ssr=ssr,
         rsquared=1 - ssr / (total or np.inf),
-        df_resid=max(np.count_nonzero(shares) - len(params), 1),
+        df_resid=max(int(np.count_nonzero(shares)) - len(params), 1),
         variation_left=np.nan * params,
     )
     if record.cov_type in RESAMPLED:

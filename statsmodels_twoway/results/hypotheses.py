@@ -52,6 +52,8 @@ def two_sided(statistics: Array | float, df: float | None) -> Array:
 
 def restrictions(hypothesis: Any, names: Sequence[str], value: Any = None) -> tuple[Array, Array]:
     """Return R and q of Rβ = q, from text, a matrix or a tuple (R, q)."""
+    if isinstance(hypothesis, tuple) and all(isinstance(item, str) for item in hypothesis):
+        hypothesis = list(hypothesis)
     if isinstance(hypothesis, tuple) and len(hypothesis) == 2 and value is None:
         hypothesis, value = hypothesis
     if isinstance(hypothesis, pd.Series):

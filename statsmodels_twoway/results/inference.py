@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import WaldTestResults
 
+from ..counterparts import ATTRIBUTES
 from ..exceptions import TwoWayWarning
 from ..inference.instruments import ReducedForm
 from ..linalg.grids import Array
@@ -66,16 +67,6 @@ class Inference(LikelihoodModelResults):
         """The bias that intervals and p-values allow for; zero unless the fit is bias-aware."""
         bound = self._record.bias_bound
         return self._labelled(0 * self._record.params if bound is None else bound, "bias_bound")
-
-    @property
-    def llf(self) -> NoReturn:
-        """Not defined, nor are ``aic`` and ``bic``."""
-        raise NotApplicable(
-            "This estimator solves a moment condition and has no likelihood, so no llf, aic or "
-            "bic. To choose between models, use specification_test() or compare_estimators()."
-        )
-
-    aic = bic = llf
 
     std_errors, tstats = bse, tvalues
 
@@ -173,10 +164,13 @@ class Inference(LikelihoodModelResults):
         given = [item for item in (r_matrix, formula, restriction) if item is not None]
         if len(given) != 1:
             raise ValueError("Give the restrictions once, as in wald_test('x1 + x2 = 1').")
+        self._check_not_covariance(value)
         matrix, values = hypotheses.restrictions(given[0], self.model._sample.regressors, value)
         gaps, cov = matrix @ self._record.params - values, self._cov_for_test(cov_p)
         sampling_df = self._record.sampling_df if cov_p is None else None
         count = hypotheses.independent_rows(matrix)
+        if hypotheses.independent_rows(np.column_stack([matrix, values])) > count:
+            raise ValueError("The restrictions contradict each other. Drop or change one of them.")
         df = self._df(use_f)
         if df and sampling_df and count > 1:
             df = self._record.joint_df or df
@@ -206,6 +200,15 @@ class Inference(LikelihoodModelResults):
 
         value, cov = hypotheses.linearized(values, self._record.params, self._cov_for_test(None))
         return hypotheses.t_test(value, cov, np.eye(len(value)), 0 * value, self._df())
+
+    def _check_not_covariance(self, value: Any) -> None:
+        """In statsmodels the second argument of a test is a covariance; in linearmodels, q."""
+        if np.shape(value) != self._record.cov.shape:
+            return
+        message = "The second argument is q of Rβ = q here. Pass a covariance as cov_p=."
+        if np.size(value) > 1 or set(getattr(value, "columns", ())) == set(self.params.index):
+            raise ValueError(message)
+        warn(f"{message} To give q, write it without the inner brackets.", TwoWayWarning)
 
     def _cov_for_test(self, cov_p: Any) -> Array:
         if self.bias_bound.any():
@@ -306,14 +309,12 @@ class Inference(LikelihoodModelResults):
             table["df_denom"] = [test.df_denom for test in tests]
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available: statsmodels' version needs a patsy design, which cannot be saved."""
-        raise NotImplementedError("Compare two levels with t_test('C(g)[T.a] = C(g)[T.b]').")
-
     @property
     def f_statistic(self) -> Contrast:
         """The test that all coefficients are zero, with the fit's own covariance."""
         return self.f_test(np.eye(len(self.params)))
+
+    f_statistic_robust = f_statistic
 
     @property
     def fvalue(self) -> float:
@@ -324,3 +325,14 @@ class Inference(LikelihoodModelResults):
     def f_pvalue(self) -> float:
         """The p-value of `f_statistic`."""
         return float(self.f_statistic.pvalue)
+
+
+def _refusal(name: str, text: str) -> property:
+    def refuse(self: Inference) -> NoReturn:
+        raise NotApplicable(f"There is no {name} here. {text}")
+
+    return property(refuse, doc=f"Not defined. {text}")
+
+
+for _name, _text in ATTRIBUTES.items():
+    setattr(Inference, _name, _refusal(_name, _text))

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+from functools import partial
+from numbers import Real
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 import patsy
 
-from ..linalg.grids import Array
-from ..panel.absorbed_levels import absorbed_changes
-from ..panel.columns import numbers
+from ..panel.offsets import as_offset
 from .estimators import NonparametricResults
 from .saving import saveable
 
@@ -36,6 +36,7 @@ class PoissonResults(NonparametricResults):
     """
 
     _explanation = "results.heterogeneity for what was removed"
+    _instead_of_linear = "For Poisson, see rsquared, predict() and rate_ratios()."
 
     def rate_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return exp(β̂), the factor by which a unit more multiplies the mean, with its interval.
@@ -91,8 +92,8 @@ class PoissonResults(NonparametricResults):
         effects : bool, default True
             Return exp(offset + Xβ̂ + ĝ), which is NaN for a cell that was not in the fit; or, if
             False, exp(offset + Xβ̂).
-        offset, exposure : array_like, optional
-            Those of the new rows, if they are not in the column that the fit read.
+        offset, exposure : str, Series, array_like or float, optional
+            Read as the model reads them. By default, the column that the fit read, if it was one.
 
         Examples
         --------
@@ -100,33 +101,27 @@ class PoissonResults(NonparametricResults):
         >>> print(round(ratio.mean(), 2))
         1.25
         """
-        new = data if exog is None else exog
+        new, given = data if exog is None else exog, {"offset": offset, "exposure": exposure}
+        fitted = self.model._sample.offsets
         if new is None:
-            without = np.exp(-self.estimated_effects.to_numpy())
-            return self.fittedvalues * (1.0 if effects else without)
-        frame, logs, cells = self._slopes_on(
-            new, patsy.EvalEnvironment.capture(1).namespace, effects
-        )
-        if cells is not None:
-            logs += np.where(cells >= 0, self._cells.effects.take(cells), np.nan)
-            logs += absorbed_changes(self._panel, self._cells, self._slopes, frame, cells)
-        logs += self._new_offset(frame, {"offset": offset, "exposure": exposure})
-        return pd.Series(np.exp(logs), frame.index, name="predictions")
-
-    def _new_offset(self, frame: pd.DataFrame, given: dict[str, Any]) -> Array:
-        total, fitted = np.zeros(len(frame)), self.model._sample.offsets
+            logs = self.fitted_values + effects * self.estimated_effects.to_numpy()
+            align, rows = self._panel.rows.align_one, self._panel.row_data
+            if offset is None and exposure is None and rows is not None and fitted:
+                return np.exp(logs + rows.offset).rename("fittedvalues")
+        else:
+            scope = patsy.EvalEnvironment.capture(1).namespace
+            frame, regressors, cells = self._coded(new, scope, effects)
+            logs = self._predicted(frame, regressors, cells)
+            align = partial(self._find_coder(scope).aligned, frame)
         for kind, value in given.items():
             if value is None and kind in fitted:
-                if fitted[kind] not in frame.columns:
-                    raise ValueError(
-                        f"The fit had an {kind}. Pass that of the new rows as {kind}=."
-                    )
                 value = fitted[kind]
+                if not value or (new is not None and value not in [*frame, *frame.index.names]):
+                    raise ValueError(f"The fit had an {kind}. Pass that of these rows as {kind}=.")
             if value is not None:
-                series = frame[value] if isinstance(value, str) else pd.Series(value, frame.index)
-                with np.errstate(divide="ignore"):
-                    total += (np.log if kind == "exposure" else np.asarray)(numbers(series, kind))
-        return total
+                value = np.full(len(logs), value) if isinstance(value, Real) else value
+                logs += as_offset(align(value, kind), kind)
+        return np.exp(logs)
 
     def _linear_position(self, regressor: str | None) -> NoReturn:
         raise ValueError(

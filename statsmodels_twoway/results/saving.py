@@ -9,12 +9,13 @@ raises `FORMAT_VERSION` and adds a step to `migrations.py`.
 from __future__ import annotations
 
 import dataclasses
+import importlib
 import os
 import pickle
 import secrets
 import shutil
 from collections import namedtuple
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
@@ -39,6 +40,7 @@ from .migrations import MIGRATIONS
 from .record import Cells, Labelled, Record
 
 FORMAT_VERSION = 4
+_COMPRESSED = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
 
 Class = TypeVar("Class", bound=type)
 
@@ -102,6 +104,8 @@ def write(value: Any, target: Any) -> None:
         if path.exists():
             shutil.copymode(path, draft)
         os.replace(draft, path)
+    except OSError as error:  # which would name the draft
+        raise type(error)(error.errno, error.strerror, str(target)) from None
     finally:
         draft.unlink(missing_ok=True)
 
@@ -110,6 +114,12 @@ def read(source: Any) -> Any:
     """Unpickle from an open file or a path."""
     with nullcontext(source) if hasattr(source, "read") else open(source, "rb") as file:
         content = file.read()
+    for start, module in _COMPRESSED.items():  # as pandas' to_pickle writes them
+        if content.startswith(start):
+            with suppress(OSError, EOFError, ValueError):
+                content = importlib.import_module(module).decompress(content)
+    if content.startswith((b"PK\x03\x04", b"\x28\xb5\x2f\xfd")):
+        raise ValueError(f"{source} is compressed. Unpack it, or open it with pd.read_pickle.")
     try:
         # Text can be a valid pickle of an old protocol, which names a module to import.
         if content[:1] != b"\x80" and not content.startswith(f"c{__name__}\n".encode()):
@@ -133,6 +143,8 @@ class Unavailable:
             f"Fitting again needs {self.name}, which could not be restored with the results. "
             "Define it in a module that can be imported, or build the model anew."
         )
+
+    __call__ = fit
 
 
 def _encode(value: Any) -> Any:

@@ -170,7 +170,9 @@ def _overview(results: Any, yname: str | None, title: str) -> Table:
         "P-value": f"{float(test.pvalue):.4f}" if np.isfinite(test.pvalue) else "too few clusters",
     }
     left |= {name: text for name, text in specification_rows(results).items() if text}
-    right = record.details | describe_tuning(record.tuning)
+    unused = ("factors", "proxies", "refreshes") if record.details.get("Proxy") == "none" else ()
+    tuning = {name: value for name, value in record.tuning.items() if name not in unused}
+    right = record.details | describe_tuning(tuning)
     right |= {
         "Effective df (N, T)": "{:.1f}, {:.1f}".format(*record.effective_df),
         "Residual df": f"{record.df_resid:.0f}",

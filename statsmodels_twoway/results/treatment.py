@@ -57,6 +57,7 @@ class TreatmentResults(TwoWayResults):
     x    1.93  2.07
     """
 
+    _instead_of_linear = "For a policy study, see counterfactual and aggregate()."
     _legend = (
         "Donors: the untreated entities in the period of a treated cell, on average.",
         "Pre-trend test: that the mean effect in held-out periods before adoption is zero.",

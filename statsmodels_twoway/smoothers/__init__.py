@@ -3,6 +3,7 @@
 from ..estimation.weights import Operator, Smoother
 from .additive import AdditiveSmoother
 from .average import AverageSmoother
+from .conditional_means import ConditionalMeans
 from .kernel import KernelSmoother
 from .kmeans import KMeansSmoother
 from .multi_index import MultiIndexSmoother
@@ -13,6 +14,7 @@ from .series import SeriesSmoother
 __all__ = [
     "AdditiveSmoother",
     "AverageSmoother",
+    "ConditionalMeans",
     "KMeansSmoother",
     "KernelSmoother",
     "MultiIndexSmoother",

@@ -7,6 +7,8 @@ from typing import Any
 
 from .additive import AdditiveSmoother
 from .average import AverageSmoother
+from .base import behaves_as
+from .conditional_means import ConditionalMeans
 from .kernel import KernelSmoother
 from .kmeans import KMeansSmoother
 from .multi_index import MultiIndexSmoother
@@ -42,6 +44,8 @@ class SmootherTraits:
         Whether it has a ``random_state``.
     predicts_outside : bool
         Whether its weights can predict one half of a side from the other.
+    is_separate, needs_proxies : bool
+        Whether each variable has a first step of its own; and whether that reads the proxies.
     """
 
     name: str
@@ -50,15 +54,20 @@ class SmootherTraits:
     is_plain: bool
     is_random: bool
     predicts_outside: bool
+    is_separate: bool
+    needs_proxies: bool
 
 
 def smoother_traits(smoother: Any) -> SmootherTraits:
     """Describe a smoother, which may be the user's own."""
+    acts_as, is_own = behaves_as(smoother), isinstance(smoother, ConditionalMeans)
     names = {cls: name for name, cls in SMOOTHERS.items()}
     return SmootherTraits(
-        name=names.get(type(smoother), type(smoother).__name__),
+        name=names.get(acts_as, acts_as.__name__),
+        is_separate=is_own or (isinstance(smoother, MultiIndexSmoother) and not smoother.shared),
+        needs_proxies=not (is_own or isinstance(smoother, AverageSmoother)),
         is_ridge=isinstance(smoother, RidgeSmoother),
-        is_default=type(smoother) is RidgeSmoother,
+        is_default=acts_as is RidgeSmoother,
         is_plain=isinstance(smoother, AverageSmoother),
         is_random=isinstance(smoother, KMeansSmoother),
         predicts_outside=not isinstance(smoother, PairsSmoother),

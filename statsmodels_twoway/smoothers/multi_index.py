@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import minimize
@@ -10,10 +11,15 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 from ..estimation.data import PanelArrays
-from ..estimation.geometry import Coordinates, Geometry, need_coordinates
+from ..estimation.geometry import Coordinates, Geometry, Proxies, need_coordinates
+from ..estimation.joint import joint_fill
+from ..estimation.orthogonal import find_weights
+from ..estimation.passes import Pass
+from ..estimation.problem import Problem
+from ..estimation.separate import FirstSteps
 from ..estimation.weights import Dense
 from ..linalg.grids import Array
-from ..messages import check_count
+from ..messages import check_count, check_flag
 from .base import check_dense, for_axis, tuning_targets
 from .weighting import BandwidthSmoother, product_weights
 
@@ -35,12 +41,14 @@ class MultiIndexSmoother(BandwidthSmoother):
         Divides the bandwidth.
     n_indices : int, default 2
         The rows of A and of B.
+    shared : bool, default True
+        False gives each variable an (A, B) of its own, as the paper does.
 
     Notes
     -----
     A minimises the error of predicting each entity's data from the other entities, summed over
-    the standardised variables; B likewise. The paper's in-sample criterion is not used, since it
-    is smallest at a bandwidth of zero.
+    the standardised variables if they share it; B likewise. The paper's in-sample criterion is not
+    used, since it is smallest at a bandwidth of zero.
 
     Examples
     --------
@@ -51,10 +59,24 @@ class MultiIndexSmoother(BandwidthSmoother):
     """
 
     n_indices: int = 2
+    shared: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("n_indices", self.n_indices, 1)
+        check_flag("shared", self.shared)
+
+    def first_steps(self, problem: Problem, proxies: Callable[[], Proxies]) -> FirstSteps:
+        """Smooth each variable with the indices that suit it alone."""
+        found, data = proxies(), problem.net_of_absorbed
+        transforms, fills = [], []
+        for grid, complete in zip(data.stack, Pass.before_any(problem).data.stack, strict=True):
+            alone = PanelArrays.of(complete[None], data.mask)
+            transforms.append(find_weights(self, replace(found, params=None), alone))
+            fills.append(joint_fill(transforms[-1], data.mask, problem.absorbed)(grid[None]))
+        filled, residuals, converged = zip(*fills, strict=True)
+        df, sides = transforms[0].effective_df(data.density), transforms[0].sides
+        return FirstSteps(np.vstack(filled), np.vstack(residuals), df, sides, all(converged))
 
     def side_weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Dense:
         check_dense(max(data.shape), "The multi-index smoother", LIMIT)

@@ -65,7 +65,7 @@ class Tilt:
             scores = scores - np.einsum("ifg,ig->if", shown, earlier.loadings)
 
         size = features.shape[1] * factors.shape[1]
-        slopes, doubts = np.zeros(size), []
+        slopes, doubts = np.zeros(size), list[Array]()
         for rows in (~is_treated, is_treated):
             own, weighted = features[rows], (features * imputer.weights[:, None])[rows]
             information = np.einsum("ik,il,ifg->kflg", weighted, own, shown[rows], optimize=True)
@@ -106,7 +106,7 @@ class Tilt:
 
 def _standardized(features: Array, imputer: Imputer) -> Array:
     """Centre the features in each group, and give the treated entities' a total variance of one."""
-    known, groups = np.isfinite(features).all(axis=1), imputer.groups
+    known, groups = np.asarray(np.isfinite(features).all(axis=1)), imputer.groups
     features, weights = np.where(known[:, None], features, 0.0), imputer.weights * known
     members = sparse.csr_array((weights, (groups, np.arange(len(groups)))))
     means = members @ features / (members.sum(axis=1)[:, None] + 1e-300)

@@ -1,0 +1,95 @@
+"""Any estimate of each variable's conditional mean, as the first step of the orthogonal moment."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..estimation.estimate import EffectiveDF
+from ..estimation.problem import Problem
+from ..estimation.separate import FirstSteps
+from ..linalg.grids import Array, observed
+from ..linalg.projection import demean
+from ..messages import number_of
+
+
+@dataclass(frozen=True)
+class ConditionalMeans:
+    """Your own estimate of E[Z | α, γ], for the outcome, each regressor and each instrument.
+
+    Parameters
+    ----------
+    function : callable
+        From one variable's N × T array, with NaN in its holes, to its estimated conditional mean,
+        of the same shape. Rows and columns are in the order of the sorted labels. In resampling
+        it gets parts of the panel.
+
+    Notes
+    -----
+    β̂ is least squares of Y − function(Y) on X − function(X). The degrees of freedom that the
+    function spends are measured by how far it follows a disturbance of Y (Ye 1998).
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway import ConditionalMeans
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> additive = ConditionalMeans(lambda z: z.mean(0) + z.mean(1, keepdims=True) - z.mean())
+    >>> results = twf.twoway("y ~ x", simulate().data, smoother=additive).fit()
+    """
+
+    function: Callable[[Array], Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise TypeError(
+                "ConditionalMeans takes a function from an N × T array to its fitted values, not a "
+                f"{type(self.function).__name__}. Wrap a learner's fit and predict in one."
+            )
+
+    def first_steps(self, problem: Problem, proxies: Any) -> FirstSteps:
+        """Apply the function to every variable."""
+        stack, mask = problem.data.stack, problem.data.mask
+        means = np.array([self._fitted(grid, mask) for grid in stack])
+        residuals = stack - means if mask is None else np.where(mask, stack - means, 0.0)
+        filled = stack if mask is None else np.where(mask, stack, means)
+        df = self._df(stack[0], residuals[0], mask)
+        return FirstSteps(filled, residuals, EffectiveDF(df, df), [])
+
+    def _fitted(self, grid: Array, mask: Array | None) -> Array:
+        seen = np.ones(grid.shape, bool) if mask is None else mask
+        answer = self.function(np.where(seen, grid, np.nan))
+        if np.shape(answer) != grid.shape:
+            found = "None" if answer is None else f"shape {np.shape(answer)}"
+            raise ValueError(
+                f"The function of ConditionalMeans returned {found} for an array of shape "
+                f"{grid.shape}. Return a fitted value for every entity and period."
+            )
+        means = np.asarray(answer, dtype=float)
+        if count := np.count_nonzero(~np.isfinite(means) & seen):
+            hint = " Holes reach it as NaN, so use np.nanmean and the like." * (mask is not None)
+            raise ValueError(
+                "The function of ConditionalMeans returned values that are not finite, in "
+                f"{number_of(count, 'observed cell')}. Return finite ones.{hint}"
+            )
+        return means
+
+    def _df(self, grid: Array, rest: Array, mask: Array | None) -> float:
+        """Return the k at which a model with k factors would leave as much of a disturbance.
+
+        The disturbance has no additive part, so plain averaging gets exactly k = 1. Cells draw it
+        in the order of their values, so that their labels play no part.
+        """
+        (n, t), draws = grid.shape, np.empty(grid.size)
+        draws[np.argsort(grid, axis=None)] = np.random.default_rng(0).standard_normal(grid.size)
+        nobs = grid.size if mask is None else np.count_nonzero(mask)
+        shift = observed(demean(draws.reshape(1, n, t), "twoway", mask), mask)[0]
+        shift *= 0.5 * np.sqrt(np.vdot(rest, rest) / nobs) or 1.0
+        moved = np.nan_to_num(grid + shift - self._fitted(grid + shift, mask), posinf=0, neginf=0)
+        share = np.clip(np.vdot(shift, moved - rest) / np.vdot(shift, shift), 0.0, 1.0)
+        # The cells left are nobs − k(N + T) + k².
+        spent = nobs - share * (nobs - n - t + 1)
+        return float((n + t - np.sqrt((n + t) ** 2 - 4 * spent)) / 2)
