@@ -37,7 +37,7 @@ def _respelling(value: object, known: Iterable[object]) -> str:
     """Suggest an option only if it can be no more than another spelling of the same word."""
     digits = re.findall(r"\d", str(value))
     alike = [name for name in known if re.findall(r"\d", str(name)) == digits]
-    return suggestion(value, alike, cutoff=0.8)
+    return suggestion(value, alike, cutoff=0.7)
 
 
 def some(items: Iterable[object], count: int = 3) -> str:

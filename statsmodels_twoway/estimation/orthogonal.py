@@ -121,10 +121,13 @@ def solve_moment(
 
     Regression weights w enter here alone, along with the additive and absorbed effects.
     """
-    data, residuals, transform = problem.data, last.residuals, last.transform
+    data, filled, residuals, transform = problem.data, last.filled, last.residuals, last.transform
     assert transform is not None
     if problem.weights is not None:
-        residuals = observed(problem.within(residuals), data.mask)
+        residuals = problem.within(residuals)
+        if problem.absorbed is None and data.mask is not None:  # the holes follow those effects
+            filled = filled - residuals * ~data.mask
+        residuals = observed(residuals, data.mask)
     gram = cross_products(residuals, problem.weights)
     params = uncorrected = data.solve(gram)
     amplification = None
@@ -136,7 +139,7 @@ def solve_moment(
         regressors = combine(data.first_stage(gram).T, residuals)
 
     df = replace(transform.effective_df(data.density), n_factors=proxies[0].tuning.get("factors"))
-    effects = _with_absorbed_effects(problem, residual(last.filled, params), params) - resid
+    effects = _with_absorbed_effects(problem, residual(filled, params), params) - resid
     converged = last.converged and (last.settled or not must_settle)
     estimate = Estimate(
         problem, params, regressors, resid, effects, df, converged, amplification, data.within_cells

@@ -45,8 +45,7 @@ _AFTER_A_CHECK = [
     (
         [[SLOPE], [ROUGH]],
         "The slope on {x} is not the same {where} as elsewhere ({p}). Either heterogeneity is left "
-        "in the data and biases β, or the slope varies and β is a weighted mean. See whether "
-        "results.sensitivity() settles.",
+        "in the data and biases β, or the slope varies and β is a weighted mean. {advice}",
     ),
 ]
 _WHERE = {SLOPE: "along its leading directions", ROUGH: "where its structure changes fastest"}
@@ -140,7 +139,7 @@ def rejected(checks: dict[str, Array], names: list[str]) -> tuple[Array, float]:
     return adjusted < TUNING.check_level, float(adjusted.min())
 
 
-def about_checks(sample: Sample, checks: dict[str, Array], warned: Array) -> list[str]:
+def about_checks(sample: Sample, checks: dict[str, Array], warned: Array, advice: str) -> list[str]:
     """Warn once for each cause that the score tests point to.
 
     If the regressors have all been `warned` of as having too little noise, it is only a note.
@@ -153,7 +152,7 @@ def about_checks(sample: Sample, checks: dict[str, Array], warned: Array) -> lis
         if np.any(flags):
             where = _WHERE.get(families[int(np.argmin(pvalues))][0])
             x, p = _named(sample, np.any(flags, axis=0)), f"p = {min(pvalues):.1g}"
-            text = message.format(x=x, p=p, where=where)
+            text = message.format(advice=advice, x=x, p=p, where=where)
             is_new = (np.any(flags, axis=0) & ~warned).any()
             notes.append(warn(text, IdentificationWarning) if is_new else text)
     return notes
@@ -201,7 +200,7 @@ def all_structure(estimate: Estimate, left: Array, described: Regressors) -> dic
     }
 
 
-def about_noise(sample: Sample, left: Array, suspects: dict[int, float]) -> list[str]:
+def about_noise(sample: Sample, left: Array, suspects: dict[int, float], advice: str) -> list[str]:
     """Warn of the variables that are `all_structure`, and note others with little variation."""
     names, thin = [*sample.regressors, *sample.instruments], left < TUNING.little_variation
     notes = []
@@ -210,7 +209,7 @@ def about_noise(sample: Sample, left: Array, suspects: dict[int, float]) -> list
             f"A few factors explain over {math.floor(100 * min(*suspects.values(), 0.99))}% of "
             f"{some(names[at] for at in suspects)}, as they do a share times a shock, or a smooth "
             "trend. Such variation cannot be told from heterogeneity, so the coefficient is right "
-            "only if g is unrelated to it. See whether results.sensitivity() settles."
+            f"only if g is unrelated to it. {advice}"
         )
         notes.append(warn(message, IdentificationWarning))
     if (others := thin & ~np.isin(np.arange(len(left)), list(suspects))).any():

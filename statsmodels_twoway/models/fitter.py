@@ -23,6 +23,11 @@ from . import fit_warnings
 from .covariance_options import CLUSTER_OPTIONS, covariance_request
 from .outcome import Inferred, Outcome, above_rounding, check_identified, to_record, variation_left
 
+_ABOUT_HC0 = (
+    "HC0 errors ignore the degrees of freedom that were spent on the heterogeneity, and so are too "
+    "small. cov_type='robust' counts them."
+)
+
 
 class Fitter:
     """One model's estimator on one panel. Each model has a subclass.
@@ -63,6 +68,8 @@ class Fitter:
                 inferred = _resampled(self.refitter(outcome, n_jobs, progress), request, outcome)
             else:
                 inferred = self.analytic(outcome, request)
+            if str(cov_type).lower() == "hc0" and outcome.heterogeneity:
+                inferred.notes.append(warn(_ABOUT_HC0, CovarianceWarning))
             inferred.covariance = above_rounding(inferred.covariance, outcome.estimate)
             left = variation_left(outcome, self.within)
             self.check_any_fit(outcome, request, inferred, left)
@@ -130,12 +137,6 @@ class Fitter:
                 "The two-way clustered covariance was not positive semi-definite. It was repaired "
                 "upwards, by limiting how far each direction of clustering can lower a variance. "
                 "One-way clustering (cluster_entity=True) never needs this."
-            )
-            inferred.notes.append(warn(message, CovarianceWarning))
-        if request.df_correction == "none" and request.kind == "robust" and outcome.heterogeneity:
-            message = (
-                "HC0 errors ignore the degrees of freedom that were spent on the heterogeneity, "
-                "and so are too small. cov_type='robust' counts them."
             )
             inferred.notes.append(warn(message, CovarianceWarning))
         borrows = outcome.allowances is not None and request.df_correction == "adaptive"

@@ -95,6 +95,7 @@ class Plan:
             "Smoother": self.smoother.name,
             "Split": (method.split or "none") + medians,
             "Bias correction": ", ".join(corrections) or "none",
+            **({"First steps": "one for each variable"} if self.smoother.is_separate else {}),
         }
 
     def fit(self, problem: Problem) -> PlanFit:

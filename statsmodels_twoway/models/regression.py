@@ -39,7 +39,7 @@ from .stability import allow_for_hinging, may_hinge
 class NonparametricFitter(Fitter):
     """Fits `TwoWayNonparametricPanel`."""
 
-    remedy = "Try a less flexible smoother, or fewer factors; results.sensitivity() shows both."
+    remedy = "Try a less flexible smoother, or fewer factors."
     learns_neighbours = True
     settings: Settings
 
@@ -55,6 +55,13 @@ class NonparametricFitter(Fitter):
     @property
     def name(self) -> str:
         return "Two-way FE" if self.plan.is_plain else "Nonparametric"
+
+    @property
+    def advice(self) -> str:
+        """How to see whether the estimate depends on the tuning."""
+        if self.plan.proxy.has_rank or hasattr(self.plan.method.smoother, "flexibility"):
+            return "See whether results.sensitivity() settles."
+        return "Compare the default estimator."
 
     def default_request(self) -> CovarianceRequest:
         if self.plan.corrects_lags:
@@ -145,14 +152,16 @@ class NonparametricFitter(Fitter):
         found = self.linear(outcome)
         estimate, remove = found.estimate, found.orthogonal.transform.of_product
         suspects = fit_warnings.all_structure(estimate, left, found.regressors)
-        inferred.notes += fit_warnings.about_noise(self.sample, left, suspects)
+        inferred.notes += fit_warnings.about_noise(self.sample, left, suspects, self.advice)
         as_observed = found.regressors if estimate.mask is None else None
         if not self.plan.smoother.is_separate:
             scored = self.scored(outcome)
             inferred.checks = fit_warnings.score_checks(scored, request, remove, as_observed)
         if self.panel.rows.index.steps is not None or not self.panel.rows.index.ordered:
             warned = np.isin(np.arange(len(left)), list(suspects))
-            inferred.notes += fit_warnings.about_checks(self.sample, inferred.checks, warned)
+            inferred.notes += fit_warnings.about_checks(
+                self.sample, inferred.checks, warned, self.advice
+            )
         calendar, seasons = self.panel.rows.index.calendar, self.panel.seasons
         if inferred.checks and (cycle := seasons or (calendar.cycle if calendar else 0)):
             scored = self.scored(outcome)

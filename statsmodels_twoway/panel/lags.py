@@ -84,9 +84,12 @@ def rows_reached(index: PanelIndex, rows: Array, shifts: list[int]) -> Array:
     return rows
 
 
-def lost_to_gaps(index: PanelIndex, rows: Array, shifts: list[int]) -> Array:
-    """Flag the rows whose lag is missing although it falls within their entity's own span."""
-    assert index.steps is not None
+def count_lost_to_gaps(index: PanelIndex, rows: Array, shifts: list[int]) -> int:
+    """Count the rows whose lag is missing although it falls within their entity's own span."""
+    if not shifts or index.calendar is None or index.steps is None:
+        return 0
+    if not index.calendar.n_missing and len(index.entity) == np.prod(index.shape):
+        return 0
     steps = pd.Series(index.steps[index.period])
     first, last = (
         steps.groupby(index.entity).transform(end).to_numpy()[rows] for end in ("min", "max")
@@ -95,4 +98,4 @@ def lost_to_gaps(index: PanelIndex, rows: Array, shifts: list[int]) -> Array:
     for shift in set(shifts):
         wanted = steps.to_numpy()[rows] - shift
         lost |= (index.earlier(shift)[rows] < 0) & (wanted >= first) & (wanted <= last)
-    return lost
+    return int(lost.sum())

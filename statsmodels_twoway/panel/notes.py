@@ -10,7 +10,6 @@ from ..linalg.grids import Array
 from ..messages import number_of, some, warn
 from .formula import Evaluated, Formula
 from .index import PanelIndex
-from .lags import lost_to_gaps
 from .rows import Rows
 from .terms import Terms
 
@@ -41,10 +40,6 @@ def about_formula(
                 "kept. Say so with .fillna(), or drop them with subset=."
             )
             said.append(warn(message, PanelStructureWarning))
-    if formula.shifts:
-        said += _about_gaps(
-            [shift for each in formula.shifts for shift in each], everything, rows, usable
-        )
     return said
 
 
@@ -80,35 +75,27 @@ def undefined(name: str, rows: Rows, flags: Array) -> str:
     )
 
 
-def about_calendar(index: PanelIndex, purpose: str) -> list[str]:
-    """Warn if the periods, as they were read, are not simply one after the other.
+def about_calendar(index: PanelIndex, lost_rows: int = 0) -> list[str]:
+    """Warn, where lags or event time depend on it, if the periods do not simply follow each other.
 
     Every misreading of the labels ends in one of these signs, so nothing more is guessed.
     """
     if (calendar := index.calendar) is None or calendar.doubt:
         return []
-    said = [calendar.reading.remark]
+    said = [warn(remark, PanelStructureWarning) for remark in [calendar.reading.remark] if remark]
+    lost = f"Dropped {number_of(lost_rows, 'row')} because a lag or lead falls in a gap."
     if not calendar.spacing:
-        said.append(
-            f"The periods are not evenly spaced, so {purpose.lower()} will count each as one step, "
+        message = (
+            "The periods are not evenly spaced, so lags and event time count each as one step, "
             "however long it is. Number the periods yourself if that is not what you mean."
         )
+        said.append(warn(message, PanelStructureWarning))
     elif calendar.n_missing:
         before, after = calendar.labels[np.diff(calendar.steps).argmax() + np.arange(2)]
-        said.append(
+        message = f"{lost} " * bool(lost_rows) + (
             f"With a step of {calendar.spacing}, {calendar.n_missing} periods are absent from the "
-            f"whole panel, as between {before} and {after}. {purpose} will count that gap. If the "
-            "periods are consecutive, or in another order, number them 1, 2, 3, ..."
+            f"whole panel, as between {before} and {after}. Lags and event time count that gap. If "
+            "the periods are consecutive, or in another order, number them 1, 2, 3, ..."
         )
-    return [warn(message, PanelStructureWarning) for message in said if message]
-
-
-def _about_gaps(shifts: list[int], everything: Rows, rows: Rows, usable: Array) -> list[str]:
-    index, calendar = everything.index, everything.index.calendar
-    assert calendar is not None
-    if not calendar.n_missing and len(index.entity) == np.prod(index.shape):
-        return []
-    if not (count := int(lost_to_gaps(index, rows.positions[~usable], shifts).sum())):
-        return []
-    message = f"Dropped {number_of(count, 'row')} because a lag or lead falls in a gap."
-    return [warn(message, DroppedDataWarning) if calendar.n_missing else message]
+        return [*said, warn(message, DroppedDataWarning if lost_rows else PanelStructureWarning)]
+    return said + [lost] * bool(lost_rows)

@@ -17,6 +17,7 @@ from . import notes, policy
 from .columns import numbers
 from .formula import Coded, Formula
 from .index import as_frame
+from .lags import count_lost_to_gaps
 from .limits import check_width
 from .offsets import check_offsets, read_offsets
 from .rows import Rows
@@ -184,6 +185,8 @@ def read_table(endog: Any, exog: Any, selection: Selection, keep_intercept: bool
         table = Table(rows.keep(usable), values, outcome, [Variable(name, name) for name in names])
     else:
         said += notes.about_formula(formula, found, everything, rows, usable)
+        shifts = [shift for each in formula.shifts for shift in each]
+        lost_rows = count_lost_to_gaps(everything.index, rows.positions[~usable], shifts)
         coded = formula.fit(found, usable)
         table = Table(
             rows.keep(usable),
@@ -214,9 +217,10 @@ def read_table(endog: Any, exog: Any, selection: Selection, keep_intercept: bool
     _check_finite(table, selection.missing)
     if offsets:
         check_offsets(table.rows, offsets, table.beside["offset"])
-    uses = {"Lags": formula and formula.shifts, "Event time": "treatment" in beside}
-    if purposes := [use for use, is_used in (uses | {"Trends": table.trend}).items() if is_used]:
-        table.notes += notes.about_calendar(everything.index, purposes[0])
+    if formula is not None and formula.shifts:
+        table.notes += notes.about_calendar(everything.index, lost_rows)
+    elif "treatment" in beside:
+        table.notes += notes.about_calendar(everything.index)
     return table
 
 

@@ -194,8 +194,8 @@ class TwoWayResults(Inference):
         --------
         >>> results.leave_one_out("time").agg(["min", "max"]).round(2)
                x1    x2    x3
-        min  2.07 -1.04  0.45
-        max  2.10 -1.00  0.48
+        min  2.06 -1.03  0.45
+        max  2.10 -0.98  0.49
         """
         axis, groups, labels = self._panel.units(by)
         refitter = self._fitter.refitter(self._outcome, n_jobs, progress)
@@ -321,7 +321,7 @@ class TwoWayResults(Inference):
         --------
         >>> change = results.predict(data.eval("x1 = x1 + 1")) - results.predict(data)
         >>> print(round(change.mean(), 2))
-        2.09
+        2.08
         """
         new = data if exog is None else exog
         if new is None:
@@ -504,9 +504,9 @@ class TwoWayResults(Inference):
         --------
         >>> results.diagnostics().checks.round(2)
             lead   lag  second lag  equal slopes  slope where rough
-        x1  0.25  0.51        0.56          0.14               0.12
-        x2  0.54  0.49        0.25          0.65               0.59
-        x3  0.23  0.99        0.26          0.66               0.86
+        x1  0.06  0.54        0.35          0.20               0.26
+        x2  0.24  0.49        0.57          0.92               0.76
+        x3  0.12  0.83        0.58          0.75               0.62
         """
         return diagnose(
             self._cells.resid, self.effective_df, self.variation_left, self._record.checks

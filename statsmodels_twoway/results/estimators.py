@@ -31,8 +31,15 @@ class NonparametricResults(TwoWayResults):
     (60, 40)
     """
 
-    # Where the summary sends a user whose estimate is far from two-way fixed effects.
-    _explanation = "results.decomposition({name!r}) and results.by_span({name!r})"
+    @property
+    def _explanation(self) -> str:
+        """Where the summary sends a user whose estimate is far from two-way fixed effects."""
+        works = {
+            "results.decomposition({name!r})": "First steps" not in self._record.details,
+            "results.by_span({name!r})": self.model._sample.calendar
+            not in ("unordered", "ambiguous"),
+        }
+        return " and ".join(call for call in works if works[call]) or "results.heterogeneity"
 
     @property
     def entity_proxies(self) -> pd.DataFrame:

@@ -100,9 +100,9 @@ class Inference(LikelihoodModelResults):
         --------
         >>> results.conf_int(level=0.9).round(2)
                0     1
-        x1  2.02  2.15
-        x2 -1.08 -0.95
-        x3  0.40  0.52
+        x1  2.02  2.14
+        x2 -1.07 -0.94
+        x3  0.42  0.52
         """
         if level is not None and alpha != 0.05:
             raise ValueError("Give alpha or level, not both.")
@@ -159,7 +159,7 @@ class Inference(LikelihoodModelResults):
         Examples
         --------
         >>> print(results.wald_test("x1 = 2, x2 = -1").pvalue.round(2))
-        0.06
+        0.09
         """
         given = [item for item in (r_matrix, formula, restriction) if item is not None]
         if len(given) != 1:
@@ -172,7 +172,7 @@ class Inference(LikelihoodModelResults):
         if hypotheses.independent_rows(np.column_stack([matrix, values])) > count:
             raise ValueError("The restrictions contradict each other. Drop or change one of them.")
         df = self._df(use_f)
-        if df and sampling_df and count > 1:
+        if df and sampling_df and count > 2:
             df = self._record.joint_df or df
         return hypotheses.wald_test(gaps, matrix @ cov @ matrix.T, df, sampling_df, count)
 
@@ -192,7 +192,7 @@ class Inference(LikelihoodModelResults):
         Examples
         --------
         >>> print(results.delta_method(lambda b: b["x1"] / b["x2"]).conf_int().round(2))
-        [[-2.2  -1.91]]
+        [[-2.22 -1.91]]
         """
 
         def values(params: Array) -> Array:
@@ -258,7 +258,7 @@ class Inference(LikelihoodModelResults):
         >>> data["z"] = data["x1"] + data["x2"].to_numpy()[::-1]  # x1, measured with error
         >>> test = twf.twoway("y ~ x2 + x3 + [x1 ~ z]", data).fit().anderson_rubin(2.0)
         >>> print(round(test.pvalue, 2))
-        0.25
+        0.16
         """
         check_alpha(alpha)
         form, names = self._reduced_form, self.model._sample.endogenous

@@ -45,7 +45,7 @@ class PoissonResults(NonparametricResults):
         --------
         >>> results.rate_ratios().round(2)
            rate_ratio  lower  upper  pvalue
-        x        1.25   1.21    1.3     0.0
+        x        1.24   1.21   1.28     0.0
         """
         bounds = self.conf_int(alpha)
         logs = {"rate_ratio": self.params, "lower": bounds[0], "upper": bounds[1]}
@@ -99,7 +99,7 @@ class PoissonResults(NonparametricResults):
         --------
         >>> ratio = results.predict(data.eval("x = x + 1")) / results.predict(data)
         >>> print(round(ratio.mean(), 2))
-        1.25
+        1.24
         """
         new, given = data if exog is None else exog, {"offset": offset, "exposure": exposure}
         fitted = self.model._sample.offsets

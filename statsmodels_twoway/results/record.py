@@ -50,7 +50,8 @@ class Record:
     sampling_df : float or None
         See `Covariance`.
     joint_df : float or None
-        The most degrees of freedom that a joint test has; None for `df_inference`.
+        The most degrees of freedom that a test of over two restrictions has;
+        None for `df_inference`.
     checks : dict
         For each score test, its p-value for each regressor.
     bias_bound : ndarray or None

@@ -105,7 +105,7 @@ def write(value: Any, target: Any) -> None:
             shutil.copymode(path, draft)
         os.replace(draft, path)
     except OSError as error:  # which would name the draft
-        raise type(error)(error.errno, error.strerror, str(target)) from None
+        raise type(error)(*error.args, *[str(target)] * bool(error.filename)) from None
     finally:
         draft.unlink(missing_ok=True)
 

@@ -170,7 +170,7 @@ class TreatmentResults(TwoWayResults):
         Examples
         --------
         >>> print(effects.event_study(window=(-2, 1), bin=True)["estimate"].round(1).to_dict())
-        {-2: -0.1, -1: 0.3, 0: 1.0, 1: 1.0}
+        {-2: -0.0, -1: 0.2, 0: 1.0, 1: 1.0}
         """
         check_alpha(alpha)
         study, labels = self._event_study(leads, window, bin, balance, by)
@@ -312,8 +312,8 @@ class TreatmentResults(TwoWayResults):
         >>> effects.honest_bounds(m=[0, 0.5]).round(1)
              lower  upper
         m
-        0.0    0.6    1.4
-        0.5   -2.0    4.0
+        0.0    0.2    1.8
+        0.5   -2.1    4.1
         """
         check_alpha(alpha)
         check_count("leads", leads, 1)

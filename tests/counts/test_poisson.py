@@ -170,7 +170,6 @@ def test_one_table_beside_two_way_poisson():
         (lambda d: poisson(d, split="smoother"), "does not support split"),
         (lambda d: poisson(d, exposure=d["size"] - 1), "exposure"),
         (lambda d: poisson(d).fit("unadjusted"), "does not support cov_type"),
-        (lambda d: poisson(d).fit().sensitivity(), "does not support sensitivity"),
         (lambda d: poisson(d).fit().decomposition(), "does not support decomposition"),
         (lambda d: poisson(d).fit().specification_test(), "does not support specification"),
         (lambda d: twf.twoway("y ~ x", d, exposure="size"), "belong to family='poisson'"),
@@ -180,3 +179,10 @@ def test_one_table_beside_two_way_poisson():
 def test_refusals_name_their_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call(make_counts())
+
+
+def test_the_sensitivity_grid_holds_the_fit():
+    results = twf.twoway("y ~ x", make_counts(), family="poisson").fit()
+    grid = results.sensitivity(n_factors=results.tuning["factors"], flexibility=[0.5, 1])
+    assert grid["estimate"][0] != grid["estimate"][1] == pytest.approx(results.params["x"])
+    assert grid["std_error"][1] == pytest.approx(results.bse["x"])

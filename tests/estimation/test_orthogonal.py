@@ -24,7 +24,7 @@ from statsmodels_twoway.smoothers import RidgeSmoother
 
 def test_paper_preset(data):
     values = grids(data)
-    residuals = naive_backfit(values, naive_factor_model(values, 3), 4, (25 / 22) ** 0.5, start=4)
+    residuals = naive_backfit(values, naive_factor_model(values, 3), 3, (25 / 22) ** 0.5, start=4)
     fit = twf.twoway(FORMULA, data, preset="paper").fit()
     np.testing.assert_allclose(fit.params, ols(residuals), rtol=0, atol=1e-8)
     np.testing.assert_allclose(fit.resid, net(residuals, ols(residuals)).ravel(), atol=1e-7)

@@ -163,7 +163,7 @@ def test_spellings_of_both_libraries_agree(data):
         ({"cov_type": "HC1"}, {"cov_type": "heteroskedastic"}),
         ({"cov_type": "nonrobust"}, {"cov_type": "unadjusted"}),
         ({"cov_type": "cluster", "cov_kwds": {"groups": firms}}, {"cluster_entity": True}),
-        ({"clusters": "name"}, {"cluster_time": False}),
+        ({"clusters": "name"}, {"cluster_entity": True, "cluster_time": False}),
         ({"clusters": ["firm", "year"]}, {}),
         (
             {"cov_type": "hac-groupsum", "cov_kwds": {"maxlags": 3}},

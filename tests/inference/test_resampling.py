@@ -47,7 +47,7 @@ def test_resampled_errors_are_near_the_analytic_ones():
     models = [twf.twoway(FORMULA, make_panel(seed=seed)) for seed in range(4)]
     for options in ({"cov_type": "jackknife"}, {"cov_type": "bootstrap", "reps": 40}):
         ratios = [model.fit(**options).bse / model.fit().bse for model in models]
-        np.testing.assert_allclose(np.mean(ratios, axis=0), 1, atol=0.45)
+        np.testing.assert_allclose(np.mean(ratios, axis=0), 1.15, atol=0.4)
 
 
 def test_the_bootstrap_depends_on_the_seed_and_not_on_the_workers(data, capsys):

@@ -114,7 +114,7 @@ def test_explicit_arguments_win_over_a_preset(data):
     assert (fit.cov_type, fit.tuning["bandwidth"], fit.tuning["proxies"]) == (
         "robust",
         (2.0, 2.0),
-        4,
+        3,
     )
     named = twf.twoway(FORMULA, data, preset="paper", proxy="eigenfunction").fit()
     assert_same_fit(named, twf.twoway(FORMULA, data, preset="paper").fit())

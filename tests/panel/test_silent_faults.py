@@ -12,11 +12,15 @@ from policies import block, fit
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import compare, load_results
-from statsmodels_twoway.exceptions import IdentificationWarning, PanelStructureWarning
+from statsmodels_twoway.exceptions import (
+    DroppedDataWarning,
+    IdentificationWarning,
+    PanelStructureWarning,
+)
 
 
 def plain(formula, data, **options):
-    return twf.twoway(formula, data, smoother="average", **options).fit()
+    return twf.twoway(formula, data, smoother="average", **options).fit("robust")
 
 
 def poisson(data, formula="y ~ x", **options):
@@ -98,7 +102,9 @@ def test_gaps_that_no_entity_fills_are_pointed_out(labels):
     data = relabelled(block(), labels).assign(x=np.sin(np.arange(840) ** 2))
     assert not plain("y ~ x", data).notes
     with pytest.warns(PanelStructureWarning, match="absent from the whole panel"):
-        plain("y ~ x", data, trend=1)
+        fit(data, "y ~ x")
+    with pytest.warns(DroppedDataWarning, match="absent from the whole panel"):
+        plain("y ~ lag(x)", data)
 
 
 def test_an_alphabetical_order_yields_to_labels_that_are_dates():

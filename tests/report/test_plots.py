@@ -19,7 +19,8 @@ def test_coefficients_show_each_fits_own_interval(data, ax):
     table = compare_estimators(FORMULA, data)
     assert report.plot_coefficients(table, "x2", alpha=0.1, ax=ax) is ax.figure
     bars = [container[2][0].get_segments()[0][:, 0] for container in ax.containers]
-    np.testing.assert_allclose(bars[0], table.results["TWFE"].conf_int(0.9).loc["x2"])
+    plain = twf.twoway(FORMULA, data, smoother="average").fit()
+    np.testing.assert_allclose(bars[0], plain.conf_int(0.1).loc["x2"])
     np.testing.assert_allclose(bars[3], table.results["Nonparametric"].conf_int(0.1).loc["x2"])
 
 

@@ -31,7 +31,7 @@ fits = {
     "treatment-carryover": twf.treatment_effects(
         "y ~ x", data, treatment=data["law"] & (data.index.codes[1] < 14), carryover="all"
     ).fit(),
-    "nonparametric-dyadic": twf.twoway("y ~ x + w", data, ordered=False).fit(),
+    "nonparametric-dyadic": twf.twoway("y ~ x + np.sin(w)", data, ordered=False).fit(),
     "nonparametric-poisson": twf.twoway(
         "np.abs(y) ~ w", data, family="poisson", exposure="w"
     ).fit(),
