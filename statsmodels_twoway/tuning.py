@@ -101,7 +101,7 @@ class Tuning:
     # only their degrees of freedom.
     season_level: float = 0.01
     # Seasons that drift bias β by two errors before their test has power at the usual level.
-    drift_level: float = 0.025
+    drift_level: float = 0.02
     # A regressor is sought to be free of noise on a complete block of so many periods.
     noiseless_block: int = 12
 

@@ -83,18 +83,23 @@ def shared_season_pvalues(estimate: Estimate, steps: Array, cycle: int, removed:
     number of cycles between the two. Drift is faint, but it shows in the two autocorrelations too.
     So it is sought in the sum of the two variables, provided that their cross term agrees.
     """
-    pairs = [period_pairs(steps, lag) for lag in range(cycle, steps[-1] + 1, cycle)]
-    pairs = pairs if removed else pairs[:1]
+    lags = np.arange(cycle, steps[-1] + 1, cycle)[: None if removed else 1]
     seen, weights = observed(np.ones(estimate.resid.shape), estimate.mask), np.ones((1, 1))
-    if len(pairs) <= removed:
+    if len(lags) <= removed:
         return np.ones(len(estimate.regressors))
 
-    def products(first: Array, second: Array) -> Array:
-        """Return each entity's sum of products at each seasonal lag."""
+    def at_lags(first: Array, second: Array, shift: int = 0) -> Array:
+        """Return each entity's sum of products at each seasonal lag, plus a shift."""
+        pairs = (period_pairs(steps, lag + shift) for lag in lags)
         return np.array([np.einsum("it,it->i", first[:, a], second[:, b]) for a, b in pairs])
 
+    def products(first: Array, second: Array) -> Array:
+        """The lags next to a seasonal one share its serial noise, but not its drift."""
+        beside = (at_lags(first, second, -1) + at_lags(first, second, 1)) / 2 if removed else 0.0
+        return at_lags(first, second) - beside
+
     if removed:  # weights that sum to zero over each entity's pairs
-        counts, years = products(seen, seen), np.arange(len(pairs))
+        counts, years = at_lags(seen, seen), np.arange(len(lags))
         weights = years @ counts / np.maximum(counts.sum(axis=0), 1) - years[:, None]
 
     def statistic(sums: Array) -> float:
@@ -106,10 +111,11 @@ def shared_season_pvalues(estimate: Estimate, steps: Array, cycle: int, removed:
         x = x / x.std()
         cross = statistic(products(x, resid) + products(resid, x))
         both = x + np.sign(cross) * resid
-        drifts = removed and abs(cross) > 1
-        sizes = abs(cross), statistic(products(both, both)) if drifts else -np.inf
-        tails = special.stdtr(len(resid) - 1, np.negative(sizes))
-        pvalues.append(min(2 * tails[0], tails[1]))  # drift can only make the second one positive
+        if not removed:
+            pvalues.append(2 * special.stdtr(len(resid) - 1, -abs(cross)))
+        else:  # drift can only make this statistic positive
+            size = statistic(products(both, both)) if abs(cross) > 1 else -np.inf
+            pvalues.append(special.stdtr(len(resid) - 1, -size))
     return np.array(pvalues)
 
 

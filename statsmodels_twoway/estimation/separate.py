@@ -10,7 +10,7 @@ import numpy as np
 
 from ..linalg.grids import Array
 from .estimate import EffectiveDF
-from .geometry import Proxies
+from .geometry import Coordinates, Proxies
 from .orthogonal import Method, OrthogonalFit, find_proxies, solve_moment
 from .passes import Pass
 from .problem import Problem
@@ -58,5 +58,9 @@ def fit_separately(problem: Problem, method: Method) -> OrthogonalFit:
     first_steps: Callable[..., FirstSteps] = method.smoother.first_steps  # type: ignore[attr-defined]
     steps, data = first_steps(problem, proxies), problem.net_of_absorbed
     done = Pass(data, np.eye(len(data.stack)), steps.filled, steps.residuals, steps)
-    found = found or [Proxies(*(np.zeros((size, 1)) for size in data.shape))]
+    found = found or [
+        Proxies(
+            Coordinates(np.zeros((data.shape[0], 1))), Coordinates(np.zeros((data.shape[1], 1)))
+        )
+    ]
     return solve_moment(problem, replace(done, converged=steps.converged), found, False)

@@ -361,6 +361,7 @@ class TwoWayResults(Inference):
 
         if self._instead_of_linear or exog is None or effects:
             self._check_linear("get_prediction()")
+        cells: Array | None
         if exog is None:
             means = self.predict(effects=effects)
             regressors, cells = self._panel.row_values()[1:], self._panel.rows.index.cells

@@ -69,7 +69,7 @@ class ConditionalMeans:
                 f"{grid.shape}. Return a fitted value for every entity and period."
             )
         means = np.asarray(answer, dtype=float)
-        if count := np.count_nonzero(~np.isfinite(means) & seen):
+        if count := int((~np.isfinite(means) & seen).sum()):
             hint = " Holes reach it as NaN, so use np.nanmean and the like." * (mask is not None)
             raise ValueError(
                 "The function of ConditionalMeans returned values that are not finite, in "

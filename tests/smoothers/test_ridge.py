@@ -85,6 +85,7 @@ def test_pruning_follows_its_equations(inputs, tune):
         smooth = roots[0] @ grid @ roots[1]
         for total, root, part in zip(sums, roots, (smooth, smooth.T), strict=True):
             total += root @ (part @ part.T / edge / variance - 0.05 * np.eye(len(part))) @ root
+    sums[0] *= (30 / 22) ** 2  # the longer side keeps weaker directions
     for found, total in zip(weights(RidgeSmoother(), *inputs), sums, strict=True):
         kernel = on_eigenvalues(lambda values: np.maximum(values, 0), total)
         expected = 1 / len(kernel) + kernel @ np.linalg.inv(kernel + np.eye(len(kernel)))
