@@ -41,6 +41,9 @@ FITS = {
     "interactive": (twf.interactive_fe, PLAIN, {}, {}),
     "cce": (twf.cce, PLAIN, {}, {}),
     "policy": (twf.treatment_effects, PLAIN, {"treatment": "law"}, {}),
+    "poisson": (twf.twoway, "count ~ x + other", {"family": "poisson", "exposure": "w"}, {}),
+    "survey": (twf.twoway, PLAIN, {"repeated": True}, {}),
+    "seasons": (twf.twoway, PLAIN, {"seasons": 4}, {}),
 }
 IN_TESTS = [(panel, name) for panel in SMALL for name in FITS]
 FITS |= {
@@ -94,15 +97,23 @@ def panel(name):
         group=entity % 6,
         law=1 * ((entity % 3 == 0) & (period > shape[1] // 2 + entity % 2)),
     )
-    return data[rng.random(size) >= holes]
+    data = data[rng.random(size) >= holes]
+    return data.assign(count=np.round(data["w"] * np.exp(1 + 0.1 * data["y"])))
+
+
+def with_repeated_rows(data):
+    rows = data.iloc[np.arange(2 * len(data)) // 2]
+    noise = np.random.default_rng(2).normal(size=(2, len(rows)))
+    return rows.assign(y=rows["y"] + noise[0], other=rows["other"] + noise[1])
 
 
 def numbers(where, name):
     model, formula, options, errors = FITS[name]
+    data = with_repeated_rows(panel(where)) if "repeated" in options else panel(where)
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         try:
-            fit = model(formula, panel(where), **options).fit(**errors)
+            fit = model(formula, data, **options).fit(**errors)
         except ValueError as error:
             return {"refused": str(error)}
     return {

@@ -8,4 +8,4 @@ from frozen.grid import IN_TESTS, STORED, distance, numbers
 def test_the_numbers_have_not_moved(where, name):
     stored = json.loads(STORED.read_text())[f"{where}: {name}"]
     is_iterative = where == "holes" or name == "absorb"
-    assert distance(numbers(where, name), stored) < (0.01 if is_iterative else 1e-5)
+    assert distance(numbers(where, name), stored) < (1e-3 if is_iterative else 1e-5)
