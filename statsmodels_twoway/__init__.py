@@ -1,13 +1,15 @@
 """Linear panel regression with nonparametric two-way heterogeneity."""
 
 from . import datasets, exceptions
-from .models.common_effects import CommonCorrelatedEffects
-from .models.interactive import InteractiveFixedEffects
-from .models.nonparametric import TwoWayNonparametricPanel
-from .models.treatment import TwoWayTreatmentEffects
+from . import results as results
+from .comparators.common_effects_model import CommonCorrelatedEffects
+from .comparators.interactive_model import InteractiveFixedEffects
+from .counts import family as _poisson  # noqa: F401 (it enters itself among the families)
+from .output.wrapper import load_results
+from .policy.model import TwoWayTreatmentEffects
 from .proxies import EigenfunctionProxy, MomentProxy, ObservedProxy, PseudoDistanceProxy
+from .regression.model import TwoWayNonparametricPanel
 from .report import compare, compare_estimators
-from .results.wrapper import load_results
 from .smoothers import (
     AdditiveSmoother,
     ConditionalMeans,

@@ -8,10 +8,9 @@ import statsmodels_twoway
 from statsmodels_twoway import datasets
 
 LAYERS = [
-    *("simulation", "formula", "report", "datasets", "models", "results", "panel", "treatment"),
-    "counts",
-    *("proxies", "smoothers", "default", "comparators", "inference", "estimation", "factors"),
-    "linalg",
+    *("simulation", "formula", "results", "report", "datasets"),
+    *("policy", "counts", "regression", "comparators", "display", "fitting", "output", "panel"),
+    *("proxies", "smoothers", "default", "inference", "estimation", "factors", "linalg"),
 ]
 
 
@@ -33,7 +32,7 @@ def test_imports_point_down_and_the_numerical_layers_know_only_numpy_and_scipy()
                 level = getattr(node, "level", 0)
                 if level == 2:
                     assert not tops & set(LAYERS[:depth]), path
-                elif level == 0 and depth >= LAYERS.index("treatment"):
+                elif level == 0 and depth >= LAYERS.index("proxies"):
                     assert tops <= {
                         "numpy",
                         "scipy",

@@ -1,9 +1,9 @@
 """Models from formulas, in the style of ``statsmodels.formula.api``."""
 
-from ..models.common_effects import CommonCorrelatedEffects
-from ..models.interactive import InteractiveFixedEffects
-from ..models.nonparametric import TwoWayNonparametricPanel
-from ..models.treatment import TwoWayTreatmentEffects
+from ..comparators.common_effects_model import CommonCorrelatedEffects
+from ..comparators.interactive_model import InteractiveFixedEffects
+from ..policy.model import TwoWayTreatmentEffects
+from ..regression.model import TwoWayNonparametricPanel
 
 __all__ = ["cce", "interactive_fe", "treatment_effects", "twoway"]
 

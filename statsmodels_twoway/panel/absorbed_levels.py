@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..estimation.absorbed_fit import AbsorbedFit
 from ..exceptions import PanelStructureWarning
 from ..linalg.grids import Array, observed
 from ..messages import number_of, warn
-from ..treatment.absorbed import AbsorbedFit
 from .index import column
 from .panel import Panel
 
@@ -36,7 +36,7 @@ def absorbed_changes(
         if not (moved := (cells >= 0) & (old >= 0) & (new != old)).any():
             continue
         seen = observed(np.ones(panel.shape, dtype=bool), panel.mask)
-        fit = AbsorbedFit(replace(problem, auxiliary=np.zeros((2, *panel.shape))), seen)
+        fit = AbsorbedFit(replace(problem, auxiliary=None), seen)
         found = fit.level_changes(np.nan_to_num(effects), number, old[moved], new[moved].clip(0))
         changes[moved] += np.where(new[moved] >= 0, found, np.nan)
         if unknown := int(np.isnan(changes[moved]).sum()):

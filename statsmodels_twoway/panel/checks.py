@@ -137,7 +137,7 @@ def usable_variables(table: Table, gram: Array, drop: bool, where: str = "") -> 
     listed = [fault + where for fault in faults.values()]
     found = "; ".join(listed[:10]) + (f"; and {len(listed) - 10} more" if listed[10:] else "")
     roles = [variable.role for variable, flag in zip(variables, usable, strict=True) if flag]
-    if faults and len(roles) == roles.count("instrument") and "treatment" not in table.beside:
+    if faults and len(roles) == roles.count("instrument") and not table.auxiliary:
         raise ValueError(f"{found}. No regressors are left: add one that varies both ways.")
     if faults and not drop:
         raise ValueError(f"{found}. Remove it, or pass drop_absorbed=True.")

@@ -79,7 +79,9 @@ class Panel:
             grids = lay_out(table, effects)
         sample = describe(table)
         count, stack = len(sample.regressors), grids.stack
-        policy = [table.beside[name] for name in table.policy_columns if name in table.beside]
+        own = [
+            cell_constants(table.rows, table.beside[key], f"The {key}") for key in table.auxiliary
+        ]
         return cls(
             sample,
             table.rows,
@@ -91,7 +93,7 @@ class Panel:
             effects,
             stack[1 + count :] if sample.instruments else None,
             grids.absorbed,
-            cell_constants(table.rows, np.array(policy), "The treatment") if policy else None,
+            np.array(own) if own else None,
             row_data=grids.row_data,
             within_cells=grids.within_cells,
         )
@@ -183,7 +185,8 @@ class Panel:
             table.beside |= {} if own.offset is None else {"offset": own.offset}
         if self.auxiliary is not None:
             rows = flatten(self.auxiliary).take(cells, axis=1)
-            table.beside |= dict(zip(table.policy_columns, rows, strict=True))
+            table.auxiliary = [f"auxiliary {number}" for number in range(len(rows))]
+            table.beside |= dict(zip(table.auxiliary, rows, strict=True))
         return table
 
     def _partners(self) -> Array | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,12 @@ import pandas as pd
 from ..exceptions import DroppedDataWarning
 from ..linalg.grids import Array
 from ..messages import check_choice, check_flag, number_of, some, warn
-from . import notes, policy
+from . import notes
 from .columns import numbers
 from .formula import Coded, Formula
 from .index import as_frame
 from .lags import count_lost_to_gaps
 from .limits import check_width
-from .offsets import check_offsets, read_offsets
 from .rows import Rows
 from .terms import names_in
 
@@ -34,6 +33,16 @@ class FormulaInput:
     scope: Mapping[str, Any]
 
 
+class Extras(Protocol):
+    """What one estimator reads beside the formula."""
+
+    def read(self, rows: Rows) -> dict[str, Array]:
+        """Return values for `Table.beside`. A row in which one is NaN counts as incomplete."""
+
+    def complete(self, table: Table, everything: Rows, rows: Rows, selection: Selection) -> None:
+        """Check the finished table, and add to it. It holds the usable ones among `rows`."""
+
+
 @dataclass(frozen=True)
 class Selection:
     """The keywords that say which rows and columns a model reads, and how."""
@@ -44,13 +53,10 @@ class Selection:
     drop_absorbed: bool = False
     absorb: Any = None
     trend: int = 0
-    treatment: Any = None
     repeated: bool = False
     ordered: bool = True
-    is_poisson: bool = False
-    offset: Any = None
-    exposure: Any = None
     may_be_sparse: bool = False
+    extras: Extras | None = None
 
 
 @dataclass(frozen=True)
@@ -81,14 +87,15 @@ class Table:
     Attributes
     ----------
     beside : dict
-        Further values for each row: "weights", the numbers of absorbed levels, and in a policy
-        study "treatment", "event time" and the `traits`.
-    traits : list of str
-        The covariates of a policy study that do not change over time.
+        Further values for each row: "weights", the numbers of absorbed levels, and any `Extras`.
+    lacking : dict
+        For each of those, flags for the selected rows that lack it but have the variables.
+    auxiliary : list of str
+        The keys of those that go on the grid, as `Panel.auxiliary`.
+    traits, treatment, offsets
+        The names of what the `Extras` read, for the `Sample`.
     by_row : bool
         Whether the model needs the rows themselves, and not only a grid.
-    offsets : dict
-        The name of the "offset" and of the "exposure", whose logs add up to `beside["offset"]`.
     precision : float
         The relative rounding error of the least precise column.
     """
@@ -110,11 +117,8 @@ class Table:
     offsets: dict[str, str] = field(default_factory=dict)
     may_be_sparse: bool = False
     has_constant: bool = False
-
-    @property
-    def policy_columns(self) -> list[str]:
-        """The keys of `beside` that a policy study reads, in the order of `Panel.auxiliary`."""
-        return ["treatment", "event time", *(f"trait {name}" for name in self.traits)]
+    auxiliary: list[str] = field(default_factory=list)
+    lacking: dict[str, Array] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
@@ -163,10 +167,8 @@ def read_table(endog: Any, exog: Any, selection: Selection, keep_intercept: bool
         incomplete = np.any([series.isna().to_numpy() for series in columns.values()], axis=0)
 
     absorbed, beside = _beside(rows, selection)
-    offsets, offset = read_offsets(rows, selection.offset, selection.exposure)
-    beside |= {"offset": offset} if offsets else {}
-    if "treatment" in beside and selection.missing == "drop":
-        said += policy.about_missing(rows, np.isnan(beside["treatment"]) & ~incomplete)
+    beside |= selection.extras.read(rows) if selection.extras else {}
+    lacking = {name: np.isnan(values) & ~incomplete for name, values in beside.items()}
     for values in beside.values():
         incomplete |= np.isnan(values)
     if incomplete.any() and selection.missing != "drop":
@@ -200,13 +202,10 @@ def read_table(endog: Any, exog: Any, selection: Selection, keep_intercept: bool
                 if isinstance(value, pd.Series) and value.dtype.kind == "f":
                     _refuse_infinite(table.rows, formula.terms.parts[name].label, value.to_numpy())
         columns = found.stored
-    if "treatment" in beside:
-        beside["event time"] = policy.event_times(everything, rows, selection.treatment)
-        table.treatment = rows.column_name(selection.treatment)
     table.beside = {name: values[usable] for name, values in beside.items()}
+    table.lacking = lacking
     table.absorbed, table.trend, table.notes = absorbed, selection.trend, said
-    table.offsets, table.may_be_sparse = offsets, selection.may_be_sparse
-    table.by_row = selection.is_poisson or table.rows.index.has_duplicates
+    table.may_be_sparse, table.by_row = selection.may_be_sparse, table.rows.index.has_duplicates
     table.n_missing = int(incomplete.sum()) + everything.n_blank
     if any(s.dtype.kind == "f" and s.dtype.itemsize <= 4 for s in columns.values()):
         table.precision = float(np.finfo(np.float32).eps)
@@ -215,12 +214,10 @@ def read_table(endog: Any, exog: Any, selection: Selection, keep_intercept: bool
     if not keep_intercept:
         table.keep_variables(~_is_intercept(table))
     _check_finite(table, selection.missing)
-    if offsets:
-        check_offsets(table.rows, offsets, table.beside["offset"])
     if formula is not None and formula.shifts:
         table.notes += notes.about_calendar(everything.index, lost_rows)
-    elif "treatment" in beside:
-        table.notes += notes.about_calendar(everything.index)
+    if selection.extras:
+        selection.extras.complete(table, everything, rows, selection)
     return table
 
 
@@ -292,8 +289,6 @@ def _beside(rows: Rows, selection: Selection) -> tuple[list[str], dict[str, Arra
                 f"The weights are negative or infinite in {number_of(bad.size, 'row')}: "
                 f"{rows.index.describe(bad)}. Make them finite and at least zero."
             )
-    if selection.treatment is not None:
-        beside["treatment"] = policy.read_treatment(rows, selection.treatment)
     terms = selection.absorb
     for term in [] if terms is None else terms if isinstance(terms, list | tuple) else [terms]:
         name, levels = rows.levels(term, "absorb")

@@ -13,17 +13,9 @@ Examples
 >>> results = twf.twoway("y ~ x", data[~data["law"]]).fit()
 """
 
-from .adapters import to_linearmodels
-from .comparison import Comparison, compare
-from .effects import (
-    plot_counterfactual,
-    plot_event_study,
-    plot_exit_study,
-    plot_honest_bounds,
-    plot_placebos,
-)
-from .estimators import compare_estimators
-from .plots import (
+from ..display.adapters import to_linearmodels
+from ..display.comparison import Comparison, compare
+from ..display.plots import (
     plot_coefficients,
     plot_heterogeneity,
     plot_proxies,
@@ -31,6 +23,14 @@ from .plots import (
     plot_singular_values,
     plot_spans,
 )
+from ..policy.plots import (
+    plot_counterfactual,
+    plot_event_study,
+    plot_exit_study,
+    plot_honest_bounds,
+    plot_placebos,
+)
+from .estimators import compare_estimators
 
 __all__ = [
     "Comparison",

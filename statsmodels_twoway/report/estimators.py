@@ -10,23 +10,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..comparators.common_effects_model import CommonCorrelatedEffects
+from ..comparators.interactive_model import InteractiveFixedEffects
+from ..display.columns import Column, Fitter, column_of
+from ..display.comparison import Comparison
+from ..display.layout import Layout
 from ..exceptions import TwoWayWarning
+from ..fitting.model import caller_names, read_panel
 from ..inference.covariance import CovarianceRequest
 from ..messages import check_choice, warn
-from ..models.base import caller_names, read_panel
-from ..models.common_effects import CommonCorrelatedEffects
-from ..models.interactive import InteractiveFixedEffects
-from ..models.nonparametric import TwoWayNonparametricPanel
-from ..models.presets import PRESETS
-from ..models.treatment import policy_settings
-from ..panel.count_sample import with_finite_solution
 from ..panel.panel import Panel
-from ..panel.policy_sample import with_imputable_cells, with_usable_covariates
 from ..panel.table import FormulaInput, Selection
-from .columns import Column, column_of
-from .comparison import Comparison
-from .layout import Layout
-from .policy_estimators import POLICY_ESTIMATORS, RIVALS, Fitter, usual_policy_estimators
+from ..policy.comparison import POLICY_ESTIMATORS, shared_sample, usual_policy_estimators
+from ..policy.reading import Treatment
+from ..regression.families import FAMILIES
+from ..regression.model import TwoWayNonparametricPanel
+from ..regression.presets import PRESETS
 
 
 def _own_model(
@@ -36,6 +35,7 @@ def _own_model(
     return fit, column_of("", fit)
 
 
+_OTHER_PACKAGES = ("sdid", "cs")
 _MODELS: dict[str, tuple[str, Any]] = {
     "ife": ("IFE", InteractiveFixedEffects),
     "cce": ("CCE", CommonCorrelatedEffects),
@@ -51,7 +51,7 @@ _ESTIMATORS: dict[str, tuple[str, Fitter]] = {
 def _on_rows(family: str) -> dict[str, tuple[str, Fitter]]:
     """Return the estimators that take counts, or several rows in a cell."""
     model = partial(TwoWayNonparametricPanel, family=family)
-    plain = "Two-way Poisson" if family == "poisson" else "TWFE"
+    plain = FAMILIES[family].plain_name
     return {
         "twfe": (plain, partial(_own_model, partial(model, smoother="average"))),
         "nonparametric": ("Nonparametric", partial(_own_model, model)),
@@ -126,49 +126,41 @@ def compare_estimators(
        TWFE   IFE   CCE  Nonparametric
     x  2.64  2.01  2.64           2.01
     """
+    check_choice("family", family, ["gaussian"] if treatment is not None else FAMILIES)
     known, usual = _ESTIMATORS, ["twfe", "ife", "cce", "nonparametric"]
+    extras, shared = FAMILIES[family].extras(offset, exposure), {}
     if treatment is not None:
-        known, usual = POLICY_ESTIMATORS, usual_policy_estimators()
+        known, usual, extras = POLICY_ESTIMATORS, usual_policy_estimators(), Treatment(treatment)
+        shared = {"anticipation": anticipation, "carryover": carryover}
+    elif anticipation or carryover:
+        name = "anticipation" if anticipation else "carryover"
+        raise ValueError(f"{name} belongs to a policy study. Pass treatment= too.")
     elif repeated or family != "gaussian":
         known, usual = _on_rows(family), ["twfe", "nonparametric"]
-    check_choice("family", family, ["gaussian", "poisson"][: 1 if treatment is not None else 2])
-    if family != "poisson" and not (offset is None and exposure is None):
-        raise ValueError("offset and exposure belong to family='poisson'. Pass that too.")
-    for name, value in (("anticipation", anticipation), ("carryover", carryover)):
-        if value and treatment is None:
-            raise ValueError(f"{name} belongs to a policy study. Pass treatment= too.")
-    settings = policy_settings(0, anticipation, carryover)
     plan = _plan(usual if estimators is None else estimators, known, n_factors)
     layout = Layout(precision, stars, keep, drop, labels or {}, digits, notes)
     selection = Selection(
-        weights,
-        subset,
-        missing,
-        drop_absorbed,
-        absorb,
-        trend,
-        treatment,
-        repeated,
-        ordered,
-        family == "poisson",
-        offset,
-        exposure,
+        weights=weights,
+        subset=subset,
+        missing=missing,
+        drop_absorbed=drop_absorbed,
+        absorb=absorb,
+        trend=trend,
+        repeated=repeated,
+        ordered=ordered,
+        extras=extras,
     )
     source = FormulaInput(formula, data, index, caller_names(0))
-    panel, shared = read_panel(source, None, "twoway", 2, selection), {}
-    if family == "poisson":
-        panel = with_finite_solution(panel)
-    if treatment is not None:  # every estimator gets the rows that additive effects can impute
-        shared = {"anticipation": anticipation, "carryover": carryover}
-        panel = with_imputable_cells(panel, settings)
-        panel = with_usable_covariates(panel, settings, drop_absorbed)
+    panel = FAMILIES[family].usable_rows(read_panel(source, None, "twoway", 2, selection))
+    if treatment is not None:
+        panel = shared_sample(panel, drop_absorbed, **shared)
 
     fits, columns, errors, said = {}, {}, [], []
     for title, (name, options) in plan.items():
         try:
             fits[title], columns[title] = known[name][1](panel, shared | options, fit_options)
         except ValueError as error:
-            errors.append((error, estimators is None and name in RIVALS))
+            errors.append((error, estimators is None and name in _OTHER_PACKAGES))
             said.append(f"Note: {title} is left out. {error}")
     if not fits:
         raise errors[0][0]
@@ -193,7 +185,7 @@ def _plan(
         name = name.lower() if isinstance(name, str) else name
         check_choice("estimator", name, known)
         shared = {"absorb", "trend", "weights", "subset", "missing", "drop_absorbed"} & set(options)
-        if shared or (options and name in ("twfe", *RIVALS)):
+        if shared or (options and name in ("twfe", *_OTHER_PACKAGES)):
             raise ValueError(
                 f"{name!r} cannot have {sorted(shared or options)} of its own here, where all "
                 "estimators share one sample. Fit it apart, and use compare()."

@@ -1,12 +1,14 @@
 """What a fit returns: coefficients, tests, summaries, diagnostics and saving."""
 
-from .base import TwoWayResults
-from .diagnostics import Diagnostics
-from .estimators import CommonEffectsResults, InteractiveResults, NonparametricResults
-from .instruments import AndersonRubin, FirstStage
-from .poisson import PoissonResults
-from .specification import SpecificationTest
-from .treatment import TreatmentResults
+from ..comparators.results import CommonEffectsResults, InteractiveResults
+from ..counts.results import PoissonResults
+from ..output.diagnostics import Diagnostics
+from ..output.instruments import AndersonRubin, FirstStage
+from ..output.results import TwoWayResults
+from ..policy.results import TreatmentResults
+from ..regression.results import NonparametricResults
+from ..regression.specification import SpecificationTest
+from . import saving as saving
 
 __all__ = [
     "AndersonRubin",

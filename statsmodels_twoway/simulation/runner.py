@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..display.columns import interval
 from ..exceptions import IdentificationWarning, TwoWayWarning
 from ..linalg.threads import run_tasks
 from ..messages import check_count, muted, warn
-from ..models.nonparametric import TwoWayNonparametricPanel
-from ..report.columns import interval
+from ..regression.model import TwoWayNonparametricPanel
 from .designs import Draw, simulate
 
 Estimator = Mapping[str, Any] | Callable[[Draw], Any]

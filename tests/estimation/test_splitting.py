@@ -8,8 +8,8 @@ import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import KernelSmoother, SeriesSmoother
 from statsmodels_twoway.estimation.orthogonal import Method
 from statsmodels_twoway.estimation.splitting import halve, learn_split
-from statsmodels_twoway.models.presets import PROXIES
 from statsmodels_twoway.proxies import PanelArrays
+from statsmodels_twoway.regression.presets import PROXIES
 from statsmodels_twoway.smoothers import RidgeSmoother
 
 SHAPE = 31, 25  # odd both ways

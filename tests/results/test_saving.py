@@ -14,8 +14,8 @@ from helpers import FORMULA, assert_same_fit, make_panel
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import AdditiveSmoother, EigenfunctionProxy, KernelSmoother, load_results
+from statsmodels_twoway.output import saving
 from statsmodels_twoway.proxies import Proxies
-from statsmodels_twoway.results import saving
 
 STORED = Path(__file__).parent / "stored"
 

@@ -4,8 +4,8 @@ from helpers import grids, make_panel, naive_weights
 from scipy.optimize import approx_fprime
 
 from statsmodels_twoway import smoothers
-from statsmodels_twoway.models.presets import SMOOTHERS
 from statsmodels_twoway.proxies import PanelArrays, Proxies
+from statsmodels_twoway.regression.presets import SMOOTHERS
 from statsmodels_twoway.smoothers import multi_index
 
 

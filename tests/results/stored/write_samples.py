@@ -7,7 +7,7 @@ import pandas as pd
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import ObservedProxy
-from statsmodels_twoway.results.saving import FORMAT_VERSION
+from statsmodels_twoway.output.saving import FORMAT_VERSION
 from statsmodels_twoway.simulation import simulate
 
 draw = simulate("main", 16)

@@ -1,0 +1,197 @@
+"""Common correlated effects (Pesaran 2006)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..estimation.estimate import Estimate
+from ..estimation.problem import Problem
+from ..exceptions import CovarianceWarning, DroppedDataWarning
+from ..fitting import checks
+from ..fitting.fitter import Fitter
+from ..fitting.model import PanelModel
+from ..fitting.outcome import Inferred, Outcome
+from ..inference.covariance import CovarianceRequest, covariance
+from ..messages import check_choice, check_count, counted, warn
+from ..output.record import Labelled
+from ..output.results import TwoWayResults
+from ..output.saving import saveable
+from ..panel.panel import Panel
+from ..panel.table import Selection
+from .common_effects import EntityRegressions
+from .results import CommonEffectsResults
+
+_SMALLEST = 3
+
+
+class CommonEffectsFitter(Fitter):
+    """Fits `CommonCorrelatedEffects`."""
+
+    remedy = "Use fewer regressors or more periods: each regressor adds a control to every entity."
+
+    @property
+    def name(self) -> str:
+        return "CCE"
+
+    def default_request(self) -> CovarianceRequest:
+        if self.sample.instruments:
+            return CovarianceRequest(clusters=("entity",))
+        return CovarianceRequest("pesaran")
+
+    def estimate(self) -> Outcome:
+        panel, kind = self.panel, self.settings["estimator"]
+        regressions = EntityRegressions.of(panel.problem)
+        notes, lags = [], self.settings.get("mean_lags", 0)
+        if kind == "mean-group" and regressions.identified.sum() < 2:
+            cause = self._unidentified(regressions)
+            raise ValueError(f"The panel is too small. {cause}. Use estimator='pooled'.")
+        if kind == "mean-group" and not regressions.identified.all():
+            message = f"{self._unidentified(regressions)}. They were dropped from the mean."
+            notes.append(warn(message, DroppedDataWarning))
+        estimate = _combine(kind, regressions)
+        bias = "each entity's controls bias its coefficient downwards, by a multiple of 1/T"
+        remedy = "" if lags else "Without mean_lags the estimate is not usable; pass mean_lags=3. "
+        remedy += "twf.twoway corrects this bias."
+        notes += checks.about_lagged_outcomes(panel.sample, estimate, False, bias, remedy)
+        outcome = Outcome(
+            estimate, partial(_refit, kind), f"CCE {kind}", "period means", notes=notes
+        )
+        outcome.tuning = {"controls": regressions.n_controls} | (
+            {"mean lags": lags} if lags else {}
+        )
+        outcome.frames = {
+            "entity_params": [Labelled(regressions.slopes, 0, panel.sample.regressors)]
+        }
+        outcome.residuals = regressions.residuals if panel.sample.instruments else None
+        outcome.parts = regressions
+        return outcome
+
+    def analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
+        regressions: EntityRegressions = outcome.parts
+        if self.settings["estimator"] == "mean-group":
+            if request.kind != "pesaran":
+                raise ValueError(
+                    "The mean group estimator has one covariance, Pesaran's, besides the jackknife "
+                    "and the bootstrap. Leave out cov_type, or use estimator='pooled'."
+                )
+            return Inferred(regressions.mean_group()[1])
+        if request.kind != "pesaran":
+            return super().analytic(outcome, request)
+        if regressions.identified[regressions.informative].all():
+            return Inferred(regressions.pooled_covariance(outcome.estimate))
+        message = (
+            f"{self._unidentified(regressions)}. Pesaran's covariance needs those, so errors "
+            "cluster by entity."
+        )
+        by_entity = replace(request, kind="clustered", clusters=("entity",))
+        notes = [warn(message, CovarianceWarning)]
+        notes += checks.about_clusters(self.sample, outcome.estimate, by_entity, borrows=False)
+        return Inferred(covariance(outcome.estimate, by_entity), notes=notes)
+
+    def _unidentified(self, regressions: EntityRegressions) -> str:
+        lacking = self.panel.labels(0)[~regressions.identified]
+        return (
+            f"Own coefficients are not identified for {counted(lacking, 'entity', 'entities')}, "
+            "with too few observations or too little variation"
+        )
+
+
+@saveable
+class CommonCorrelatedEffects(PanelModel):
+    """Each entity has a constant and loadings on the period means of all variables (Pesaran 2006).
+
+    `fit` uses Pesaran's nonparametric covariance (``cov_type="pesaran"``) by default, from the
+    spread of the entities' own coefficients. The pooled estimator takes the other covariances too,
+    and instruments, with which it clusters by entity.
+
+    Parameters
+    ----------
+    endog, exog : Series or DataFrame
+        The outcome and the regressors, with an (entity, time) MultiIndex.
+    estimator : {"pooled", "mean-group"}
+        One regression for all entities, or the mean of each entity's own.
+    mean_lags : int, default 0
+        Add this many lags of the period means, as Chudik and Pesaran (2015) do for a lagged
+        outcome; ⌊T^(1/3)⌋ is usual. The periods that lack them are left out.
+    weights : str, Series or array_like, optional
+        Weights in the period means, in each regression, and in the mean of the coefficients.
+    absorb, trend, ordered, subset, missing, drop_absorbed
+        As in `TwoWayNonparametricPanel`.
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> model = twf.cce("y ~ x", simulate("additive", 60, 40).data, estimator="mean-group")
+    >>> print(model.fit().params.round(2).to_dict())
+    {'x': 2.02}
+    """
+
+    _settings: dict[str, Any]
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        estimator: str = "pooled",
+        mean_lags: int = 0,
+        absorb: Any = None,
+        trend: int = 0,
+        ordered: bool = True,
+        weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        drop_absorbed: bool = False,
+        **unknown: Any,
+    ) -> None:
+        check_choice("estimator", estimator, ["pooled", "mean-group"])
+        check_count("mean_lags", mean_lags, 0)
+        selection = Selection(
+            weights, subset, missing, drop_absorbed, absorb, trend, ordered=ordered
+        )
+        panel = self._read(endog, exog, "twoway", _SMALLEST, selection, unknown)
+        if estimator == "mean-group" and (panel.sample.instruments or panel.sample.absorbed):
+            raise ValueError(
+                "The mean group estimator fits each entity alone, so it takes no instruments and "
+                "no absorb. Use estimator='pooled'."
+            )
+        if mean_lags:
+            panel = _with_lagged_means(panel, mean_lags)
+        self._attach(panel, {"estimator": estimator, "mean_lags": mean_lags})
+
+    def _classes(self) -> tuple[type[Fitter], type[TwoWayResults]]:
+        return CommonEffectsFitter, CommonEffectsResults
+
+
+def _combine(kind: str, regressions: EntityRegressions) -> Estimate:
+    return regressions.pooled() if kind == "pooled" else regressions.mean_group()[0]
+
+
+def _refit(kind: str, problem: Problem) -> Estimate:
+    return _combine(kind, EntityRegressions.of(problem))
+
+
+def _with_lagged_means(panel: Panel, count: int) -> Panel:
+    """Drop the periods that lack some lag, and keep each variable's lags for the others."""
+    index, data, steps = panel.rows.index, panel.problem.data, panel.problem.steps
+    index.check_ordered("mean_lags")
+    complete = np.isin(steps[:, None] - np.arange(1, count + 1), steps).all(axis=1)
+    if complete.sum() < _SMALLEST:
+        raise ValueError(f"Too few periods have {count} periods before them. Lower mean_lags.")
+    table = panel.to_table()
+    table.keep_rows(complete.take(index.period))
+    table.notes.append(f"{(~complete).sum()} periods were left out, as they lack the lagged means.")
+    shorter = Panel.of(table, "twoway", False, _SMALLEST)
+
+    entities, periods = (panel.labels(axis).get_indexer(shorter.labels(axis)) for axis in (0, 1))
+    stack = data.stack if data.mask is None else np.where(data.mask, data.stack, np.nan)
+    stack = np.delete(stack, [1 + position for position in data.outcome_lags], axis=0)[:, entities]
+    lags = [
+        stack[:, :, np.searchsorted(steps, steps[periods] - lag)] for lag in range(1, count + 1)
+    ]
+    return replace(shorter, auxiliary=np.concatenate(lags))

@@ -1,0 +1,203 @@
+"""The fit of `InteractiveFixedEffects`: its estimate, its covariance and its checks."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from ..default.checks import SLOPE
+from ..estimation.estimate import Estimate
+from ..estimation.problem import Problem
+from ..estimation.residuals import TwoWayResidual
+from ..estimation.weights import projection
+from ..exceptions import IdentificationWarning
+from ..factors.least_squares import MAX_ITER, FactorFit, choose_rank, fit_factor_model
+from ..factors.leftover import leftover_strength
+from ..fitting import checks
+from ..fitting.fitter import Fitter
+from ..fitting.outcome import Inferred, Outcome
+from ..inference.covariance import CovarianceRequest, covariance
+from ..inference.hac import default_lags
+from ..linalg.grids import Array
+from ..linalg.projection import EFFECTS
+from ..linalg.threads import threads_for
+from ..messages import number_of, warn
+from ..output.record import Labelled
+from ..output.saving import saveable
+from ..tuning import TUNING
+from .bias_aware import debias
+from .interactive import correct_bias, interactive_estimate
+
+_CORRECTIONS = {
+    False: "none",
+    True: "Bai (2009)",
+    "dynamic": "Moon-Weidner",
+    "weak-factors": "Armstrong et al.",
+}
+
+
+@saveable
+@dataclass(frozen=True)
+class InteractiveSettings:
+    n_factors: int | str = "onatski"
+    effects: str = "twoway"
+    bias_correction: bool | str = False
+    convention: str = "bai"
+    n_starts: int = 3
+    max_iter: int = MAX_ITER
+    random_state: int = 0
+    bandwidth: int | None = None
+    n_weak_factors: int | None = None
+
+
+class InteractiveFitter(Fitter):
+    """Fits `InteractiveFixedEffects`."""
+
+    remedy = "Try fewer factors; for convergence, also a larger max_iter."
+
+    @property
+    def name(self) -> str:
+        return "Two-way FE" if self.settings.n_factors == 0 else "Interactive FE"
+
+    def threads(self) -> AbstractContextManager[Any]:
+        data = self.panel.problem.data
+        return threads_for(data.y.size, thin=data.density < TUNING.sparse_below)
+
+    def default_request(self) -> CovarianceRequest:
+        if self.settings.bias_correction == "weak-factors":
+            return CovarianceRequest("robust", df_correction="none", debiased=False)
+        return CovarianceRequest()
+
+    def estimate(self) -> Outcome:
+        panel, settings = self.panel, self.settings
+        estimate, fit, bound = fit_interactive(settings, panel.problem)
+        rank = fit.factors.shape[1]
+        refit = partial(_refit, replace(settings, n_factors=rank))
+        outcome = Outcome(
+            estimate, refit, "Interactive FE", number_of(rank, "factor") if rank else ""
+        )
+        outcome.details = {
+            "Additive effects": settings.effects,
+            "Rank rule": settings.n_factors if isinstance(settings.n_factors, str) else "none",
+            "Bias correction": _CORRECTIONS[settings.bias_correction],
+        } | ({"Convention": "xtife"} if settings.convention == "xtife" else {})
+        names = [f"factor {number}" for number in range(1, rank + 1)]
+        outcome.frames = {
+            "loadings": [Labelled(fit.loadings, 0, names)],
+            "factors": [Labelled(fit.factors, 1, names)],
+        }
+        outcome.tuning, outcome.parts = {"factors": rank}, fit
+        if bound is not None:
+            weak = rank if settings.n_weak_factors is None else settings.n_weak_factors
+            outcome.tuning["weak factors"], outcome.bias_bound = weak, weak * bound
+        if fit.anchored:
+            message = (
+                f"With {number_of(rank, 'factor')}, least squares has no minimum on this "
+                "unbalanced panel: the values it implies for the holes grow without bound. The "
+                f"holes were given {TUNING.anchor:g} of a cell's weight to hold them. Fewer "
+                "factors may avoid this."
+            )
+            outcome.notes.append(warn(message, IdentificationWarning))
+        bias = (
+            "least squares biases its coefficient by a multiple of 1/T: unless T is large, the "
+            "estimate is not usable"
+        )
+        outcome.notes += checks.about_lagged_outcomes(
+            panel.sample,
+            estimate,
+            settings.bias_correction == "dynamic",
+            bias,
+            "Pass bias_correction='dynamic', or use twf.twoway.",
+        )
+        return outcome
+
+    def analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
+        if self.settings.convention == "xtife":
+            return _as_xtife(outcome.estimate, request, self.settings.effects)
+        return super().analytic(outcome, request)
+
+    def check(
+        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
+    ) -> None:
+        """A rank rule needs a gap in the spectrum, which persistent noise or outliers can hide."""
+        super().check(outcome, request, inferred, left)
+        if outcome.estimate.effective_df.n_factors:
+            inferred.notes += checks.about_skewed_noise(outcome.estimate, "A factor model")
+        if not isinstance(self.settings.n_factors, str):
+            return
+        estimate, df = outcome.estimate, outcome.estimate.effective_df
+        strength = leftover_strength(
+            estimate.resid, estimate.mask, (df.entity, df.time), estimate.problem.data.ordered
+        )
+        fit: FactorFit = outcome.parts
+        remove = TwoWayResidual(projection(fit.loadings), projection(fit.factors)).of_product
+        inferred.checks = checks.score_checks(estimate, request, remove, None)
+        seen = f"the largest is {strength:.1f} times what noise would give"
+        if strength < TUNING.clear_factor:
+            if not inferred.checks or not checks.rejected(inferred.checks, [SLOPE])[0].any():
+                return
+            seen = "they are correlated with the regressors' leading directions"
+        message = (
+            f"The rank rule chose {number_of(df.n_factors or 0, 'factor')}, but factors are left "
+            f"in the residuals: {seen}. β̂ is biased if X moves with them. Pass a larger "
+            "n_factors."
+        )
+        inferred.notes.append(warn(message, IdentificationWarning))
+
+
+def fit_interactive(
+    settings: InteractiveSettings, problem: Problem
+) -> tuple[Estimate, FactorFit, Array | None]:
+    """Return the estimate, its factors, and the bias that one weak factor could cause."""
+    data, rank, correction = problem.net_of_absorbed, settings.n_factors, settings.bias_correction
+    if isinstance(rank, str):
+        rank = choose_rank(data.values, data.mask, rank, settings.effects)
+        rank = max(rank, correction == "weak-factors")  # a weak factor is one that no rule sees
+    fit = fit_factor_model(
+        problem.data.values,
+        int(rank),
+        effects=settings.effects,
+        weights=problem.cell_weights,
+        n_starts=settings.n_starts,
+        max_iter=settings.max_iter,
+        random_state=settings.random_state,
+        absorbed=problem.absorbed,
+    )
+    estimate = interactive_estimate(problem, fit, project_loadings=settings.convention == "bai")
+    if correction == "weak-factors":
+        estimate, bound = debias(estimate, problem.within(data.values), int(rank))
+        return estimate, fit, bound
+    if correction == "dynamic":
+        lags = default_lags(data.shape[1]) if settings.bandwidth is None else settings.bandwidth
+        estimate = correct_bias(estimate, fit, lags)
+    elif correction and rank:
+        estimate = correct_bias(estimate, fit, None)
+    return estimate, fit, None
+
+
+def _refit(settings: InteractiveSettings, problem: Problem) -> Estimate:
+    return fit_interactive(settings, problem)[0]
+
+
+def _as_xtife(estimate: Estimate, request: CovarianceRequest, effects: str) -> Inferred:
+    """Return the covariance and residual df with the small-sample factors of xtife 0.1.4."""
+    sizes, nobs, n_params = estimate.resid.shape, estimate.nobs, len(estimate.params)
+    rank = estimate.effective_df.n_factors or 0
+    additive = sum(size - 1 for size, has in zip(sizes, EFFECTS[effects], strict=True) if has)
+    df = nobs - n_params - rank * (sum(sizes) - rank) - additive
+    df -= 0 if estimate.problem.absorbed is None else round(estimate.problem.absorbed.df())
+    found = covariance(estimate, replace(request, df_correction="none", debiased=False))
+    if request.kind == "unadjusted":
+        factor = nobs / df
+    elif request.kind == "robust":
+        factor = nobs / (nobs - n_params)
+    elif found.label == "Clustered (entity)":
+        factor = sizes[0] / (sizes[0] - 1) * (nobs - 1) / (nobs - n_params)
+    else:
+        raise ValueError(
+            "convention='xtife' has three covariances: cov_type='unadjusted', 'robust', or "
+            "'clustered' with cluster_entity=True."
+        )
+    return Inferred(replace(found, matrix=factor * found.matrix), df_resid=float(df))

@@ -1,0 +1,145 @@
+"""The fit of ``TwoWayNonparametricPanel(family="poisson")``."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, NoReturn
+
+import numpy as np
+
+from ..estimation.estimate import Estimate, Slopes
+from ..estimation.orthogonal import Method
+from ..estimation.problem import Problem
+from ..estimation.rows import RowData
+from ..exceptions import IdentificationWarning
+from ..fitting.outcome import Inferred, Outcome
+from ..inference.covariance import CovarianceRequest
+from ..inference.rows import row_covariance
+from ..linalg.grids import Array, observed
+from ..messages import share_text, some_flagged, warn
+from ..output.record import Record
+from ..proxies import MomentProxy
+from ..regression.fitter import NonparametricFitter
+from ..regression.plan import Plan, PlanFit
+from ..smoothers import AverageSmoother
+from ..tuning import TUNING
+from .moment import PoissonFit, fit_additive, fit_poisson, noise_sizes
+
+
+class PoissonFitter(NonparametricFitter):
+    """Fits a Poisson regression, by a few steps of the linear routine."""
+
+    @cached_property
+    def plan(self) -> Plan:
+        plan = Plan.of(self.settings.method, self.panel.problem.data)
+        plain = Method(MomentProxy(), AverageSmoother())  # whose proxies cost next to nothing
+        return Plan.of(plain, self.panel.problem.data) if plan.is_plain else plan
+
+    @property
+    def name(self) -> str:
+        return "Two-way Poisson" if self.plan.is_plain else "Nonparametric Poisson"
+
+    def needs_periods(self, outcome: Outcome) -> bool:
+        """Cluster by period even if they are few, unless the fit is two-way Poisson.
+
+        Counts are noisy proxies. What a short panel leaves of g is shared within periods, and
+        errors by entity alone then cover only 80% to 85% of the time.
+        """
+        return not self.plan.is_plain
+
+    def estimate(self) -> Outcome:
+        rows, problem = self.panel.row_data, self.panel.problem
+        assert rows is not None
+        found = _fit(self.plan, rows, problem)
+        outcome = self.describe(found.linear)
+        outcome.parts = found
+        outcome.refit = partial(_refit, self.plan, rows)
+        outcome.shortcut = None
+        outcome.fixed_effects = None if self.plan.is_plain else found.two_way
+        outcome.tuning.pop("correction", None)
+        offset = 0.0 if rows.offset is None else rows.offset
+        outcome.row_effects = found.log_means - offset - found.params @ rows.values[1:]
+        effects, resid = rows.means(
+            np.array([outcome.row_effects, rows.values[0] - np.exp(found.log_means)])
+        )
+        outcome.estimate = replace(
+            outcome.estimate,
+            params=found.params,
+            resid=observed(resid, problem.data.mask),
+            effects=np.where(rows.counts > 0, effects, np.nan),
+            converged=found.converged,
+        )
+        outcome.rsquared = _deviance_rsquared(rows, found.log_means)
+        return outcome
+
+    def linear(self, outcome: Outcome) -> PlanFit:
+        return outcome.parts.linear
+
+    def scored(self, outcome: Outcome) -> Estimate:
+        found: PoissonFit[PlanFit] = outcome.parts
+        return replace(found.linear.estimate, resid=found.moment.resid * found.rates)
+
+    def analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
+        if request.kind == "unadjusted":
+            raise ValueError(
+                "family='poisson' does not support cov_type='unadjusted', which would take the "
+                "variance to follow the mean. Leave out cov_type, or use 'robust'."
+            )
+        found: PoissonFit[PlanFit] = outcome.parts
+        estimate, allowances = found.moment, found.linear.allowances
+        allowances = allowances and replace(allowances, noise_sizes=noise_sizes(estimate))
+        linear = row_covariance(estimate, request, allowances)
+        matrix = found.sensitivity @ linear.matrix @ found.sensitivity.T
+        return Inferred(replace(linear, matrix=matrix), {"Df correction": request.df_correction})
+
+    def check(
+        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
+    ) -> None:
+        """Also warn if the moment's derivative is so noisy that β is weakly identified."""
+        super().check(outcome, request, inferred, left)
+        if self.plan.is_plain:
+            return
+        derivative = np.linalg.inv(outcome.parts.sensitivity)
+        variances = np.diag(derivative @ inferred.covariance.matrix @ derivative.T)
+        errors = np.sqrt(variances * self.within / outcome.estimate.nobs)
+        if (weak := errors > TUNING.most_derivative_error).any():
+            message = (
+                f"The coefficient of {some_flagged(self.sample.regressors, weak)} "
+                f"is weakly identified: {share_text(left[weak].max())} of the variation is left, "
+                "which is too little for these noisy outcomes. Neither the estimate nor its error "
+                "can be trusted. Report two-way Poisson, with smoother='average'."
+            )
+            inferred.notes.append(warn(message, IdentificationWarning))
+
+    def estimate_again(self, record: Record) -> Outcome:
+        assert record.cells is not None
+        return replace(super().estimate_again(record), row_effects=record.cells.row_effects)
+
+    def specification_test(self, against: Any) -> NoReturn:
+        raise ValueError(
+            "family='poisson' does not support specification_test(). Set the fit beside two-way "
+            "Poisson with compare_estimators."
+        )
+
+
+def _fit(plan: Plan, rows: RowData, problem: Problem) -> PoissonFit[PlanFit]:
+    return (fit_additive if plan.is_plain else fit_poisson)(rows, problem, plan.fit)
+
+
+def _refit(plan: Plan, rows: RowData, problem: Problem) -> Slopes:
+    found = _fit(plan, rows.part(problem), problem)
+    if not found.converged:
+        raise ArithmeticError("The refit did not converge.")
+    estimate: Estimate = found.linear.estimate
+    return Slopes(found.params, estimate.gram)
+
+
+def _deviance_rsquared(rows: RowData, log_means: Array) -> float:
+    """Return the share of the deviance of a constant rate that the fit explains."""
+    y, weights = rows.values[0], rows.weights
+    saturated = weights @ (y * np.log(np.where(y > 0, y, 1.0)) - y)
+    offset = np.zeros(len(y)) if rows.offset is None else rows.offset - rows.offset.max()
+    constant = offset + np.log(weights @ y / (weights @ np.exp(offset)))
+    fitted, null = (saturated - weights @ (y * v - np.exp(v)) for v in (log_means, constant))
+    return float(1 - fitted / (null or 1.0))

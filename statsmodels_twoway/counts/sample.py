@@ -1,0 +1,81 @@
+"""The rows on which a Poisson regression has a solution."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..estimation.absorbed_fit import linked
+from ..estimation.rows import RowData
+from ..exceptions import DroppedDataWarning
+from ..linalg.grids import Array
+from ..linalg.threads import threads_for
+from ..messages import counted, number_of, some, warn
+from ..panel.panel import Panel
+from .two_way import all_zero, fit_two_way
+
+
+def with_finite_solution(panel: Panel) -> Panel:
+    """Refuse a negative outcome, and drop the rows whose fitted mean would be exactly zero."""
+    assert panel.row_data is not None
+    y, whole = panel.row_data.values[0], panel
+    if (negative := np.flatnonzero(y < 0)).size:
+        raise ValueError(
+            f"The outcome {panel.sample.outcome} is negative in {number_of(negative.size, 'row')}: "
+            f"{panel.rows.index.describe(negative)}. family='poisson' needs an outcome of at least "
+            "zero; correct those rows, or leave out family."
+        )
+    if not y.any():
+        raise ValueError(f"The outcome {panel.sample.outcome} is zero in every row. Check it.")
+    counts = np.zeros(2, dtype=int)  # rows that are all zero, and rows that are separated
+    while panel.row_data is not None:
+        flags, kind = all_zero(panel.row_data), 0
+        if not flags.any():
+            flags, kind = _separated(panel.row_data), 1
+        if not flags.any():
+            break
+        counts[kind] += flags.sum()
+        table = panel.to_table()
+        table.keep_rows(~flags)
+        varies = np.ptp(table.values[1:], axis=1) > 0
+        if not varies.any():
+            raise ValueError(
+                f"The outcome is zero wherever {some(table.names[1:])} differs from its usual "
+                "value, so the coefficient is infinite. This is called separation. Report that "
+                "fact, or fit a linear model."
+            )
+        panel = Panel.of(table, "twoway", True, 2)
+    if counts.any():
+        panel.sample.notes.append(warn(_describe(whole, panel, counts), DroppedDataWarning))
+    return panel
+
+
+def _separated(rows: RowData) -> Array:
+    """Flag the zeros that regressors and effects can fit exactly without moving any other row."""
+    positive = rows.values[0] > 0
+    with threads_for(len(positive)):
+        if positive.all() or (not rows.levels and _positives_identify_all(rows, positive)):
+            return np.zeros(len(positive), dtype=bool)
+        return fit_two_way(rows, 1e-3).separated
+
+
+def _positives_identify_all(rows: RowData, positive: Array) -> bool:
+    if not linked(rows.sums(positive[None])[0] > 0).all():
+        return False
+    within = rows.within(rows.values[1:], 1.0 * positive, 1e-8)[:, positive]
+    within /= rows.values[1:].std(axis=1, keepdims=True)
+    return bool(np.linalg.eigvalsh(within @ within.T)[0] > 1e-10 * positive.sum())
+
+
+def _describe(before: Panel, after: Panel, counts: Array) -> str:
+    sides = [
+        (before.labels(axis).difference(after.labels(axis), sort=False), *words)
+        for axis, words in enumerate([("entity", "entities"), ("period", "periods")])
+    ]
+    gone = " and ".join(counted(*side) for side in sides if len(side[0])) or "absorbed levels"
+    causes = [
+        f"{number_of(counts[0], 'row')} of {gone} in which the outcome is always zero",
+        f"{number_of(counts[1], 'separated row')}, whose zeros the regressors and effects predict "
+        "exactly",
+    ]
+    listed = ", and ".join(cause for cause, count in zip(causes, counts, strict=True) if count)
+    return f"Dropped {listed}. They say nothing about the coefficients of a Poisson regression."

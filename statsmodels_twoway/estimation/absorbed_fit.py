@@ -1,0 +1,131 @@
+"""Absorbed effects and fixed traits, fitted on some cells and removed from every cell.
+
+A trait is a covariate that does not change over time. It gets its own coefficient in each period.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from ..linalg.grids import Array, inverse, observed, orthonormal, with_constant
+from .problem import Problem
+
+_RIDGE = 1e-10  # settles the dummies that are redundant
+
+
+class AbsorbedFit:
+    """Least squares of a grid on entity, period and absorbed effects, and on traits by period.
+
+    Parameters
+    ----------
+    cells : ndarray of bool of shape (N, T)
+        The cells on which to fit.
+    """
+
+    def __init__(self, problem: Problem, cells: Array) -> None:
+        self.problem, self.cells = problem, cells
+        entity, period = (side.ravel() for side in np.indices(cells.shape))
+        traits = _traits(problem)
+        traits = orthonormal(np.column_stack([np.ones(len(cells)), traits - traits.mean(axis=0)]))
+        levels = [] if problem.absorbed is None else problem.absorbed.groups
+        shared = [_dummies(grid.ravel().clip(0), np.ones(grid.size)) for grid in levels]
+        order = np.argsort([-block.shape[1] for block in shared])  # keeps the factorisation sparse
+        shared = [shared[term] for term in order]
+        starts = np.cumsum([0, *(block.shape[1] for block in shared)])
+        self.starts = starts[np.argsort(order)]  # of each absorbed term, among the shared effects
+        shared += [_dummies(period, trait[entity]) for trait in traits.T]
+        own = [_dummies(entity, term[period]) for term in free_terms(problem).T]
+        self.design, self.n_own = sparse.hstack(own + shared, "csr"), len(own) * len(cells)
+
+        self.weights = (cells if problem.weights is None else cells * problem.weights).ravel()
+        gram = self.design.T @ sparse.diags_array(1.0 * self.weights) @ self.design
+        self.n_shared = np.count_nonzero(gram.diagonal()[self.n_own :]) - cells.shape[1]
+        gram += sparse.diags_array(np.where(gram.diagonal() > 0, _RIDGE * gram.diagonal(), 1.0))
+        self.solver = splu(gram.tocsc(), "NATURAL", diag_pivot_thresh=0.0)
+
+    @staticmethod
+    def is_needed(problem: Problem) -> bool:
+        assert problem.auxiliary is not None
+        return len(problem.auxiliary) > 2 or bool(problem.absorbed and problem.absorbed.groups)
+
+    def effects(self, grid: Array) -> Array:
+        """Return the fit in every observed cell, without the entities' own levels and trends."""
+        coefficients = self._coefficients(grid)
+        coefficients[: self.n_own] = 0.0
+        return observed((self.design @ coefficients).reshape(grid.shape), self.problem.data.mask)
+
+    def residuals(self, grid: Array) -> Array:
+        """Return the grid less the whole fit, in every observed cell."""
+        fitted = (self.design @ self._coefficients(grid)).reshape(grid.shape)
+        return observed(grid - fitted, self.problem.data.mask)
+
+    def level_changes(self, grid: Array, term: int, old: Array, new: Array) -> Array:
+        """Return the effect of each `new` level less that of the `old`; NaN if unknown."""
+        truth, first = self._arbitrary_coefficients(), self.n_own + self.starts[term]
+        mistakes = self._coefficients(self.made_up()) - truth
+        found, wrong = (
+            c[first + new] - c[first + old] for c in (self._coefficients(grid), mistakes)
+        )
+        return np.where(np.abs(wrong) < 1e-6, found, np.nan)
+
+    def made_up(self) -> Array:
+        """Return a grid that consists of effects alone, with arbitrary values."""
+        return (self.design @ self._arbitrary_coefficients()).reshape(self.cells.shape)
+
+    def identified(self) -> Array:
+        """Flag the cells whose effects are identified: where made-up ones are recovered."""
+        return np.abs(self.residuals(self.made_up())) < 1e-7
+
+    def serves(self, other: AbsorbedFit) -> bool:
+        """Say whether these cells identify every effect that the `other` fit's cells do."""
+        grid = self.made_up()
+        mistakes = self.effects(grid) - other.effects(grid)
+        basis = free_terms(self.problem)
+        seen = other.identified() & observed(np.ones(grid.shape, bool), self.problem.data.mask)
+        grams = np.einsum("it,tr,ts->irs", seen, basis, basis, optimize=True)
+        own = np.einsum("irs,is->ir", inverse(grams, 1e-10), mistakes * seen @ basis)
+        return bool(np.abs((mistakes - own @ basis.T) * seen).max() < 1e-6)
+
+    def _arbitrary_coefficients(self) -> Array:
+        return np.random.default_rng(0).standard_normal(self.design.shape[1])
+
+    def _coefficients(self, grid: Array) -> Array:
+        coefficients = np.zeros(self.design.shape[1])
+        for _ in range(3):  # each round undoes what the ridge shrank
+            rest = grid.ravel() - self.design @ coefficients
+            coefficients += self.solver.solve(self.design.T @ (self.weights * rest))
+        return coefficients
+
+
+def free_terms(problem: Problem) -> Array:
+    """Return the functions of time on which each entity has its own coefficients."""
+    trends = (
+        np.empty((len(problem.steps), 0)) if problem.absorbed is None else problem.absorbed.trends
+    )
+    return with_constant(trends)
+
+
+def linked(seen: Array) -> Array:
+    """Flag the cells whose entity and period are joined by a chain of `seen` cells.
+
+    Only there is the sum of an entity's and a period's effect identified (Borusyak, Jaravel and
+    Spiess 2024).
+    """
+    together = sparse.csr_array(1.0 * seen.T @ seen)
+    parts = connected_components(together, directed=False)[1]
+    return parts[seen.argmax(axis=1), None] == parts
+
+
+def _traits(problem: Problem) -> Array:
+    """Return a column for each auxiliary variable after the second: its value by entity."""
+    count, mask = problem.data.shape[0], problem.data.mask
+    if problem.auxiliary is None:
+        return np.empty((count, 0))
+    return problem.auxiliary[2:, np.arange(count), 0 if mask is None else mask.argmax(axis=1)].T
+
+
+def _dummies(numbers: Array, values: Array) -> sparse.csr_array:
+    return sparse.csr_array((values, numbers, np.arange(len(numbers) + 1)))

@@ -1,0 +1,332 @@
+"""Warnings that a fit may not be right: what was seen, what it means for β, and what to try."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..default.basis import Basis
+from ..default.checks import (
+    ROUGH,
+    SHIFTS,
+    SLOPE,
+    ends_event_dummies,
+    factor_shares,
+    score_statistics,
+    switches_on_for_good,
+)
+from ..default.outcome import outcome_factors
+from ..default.regressors import Regressors, describe_regressors
+from ..default.seasons import shared_season_pvalues
+from ..estimation.dynamics import largest_root
+from ..estimation.estimate import Estimate
+from ..estimation.lagged_instruments import has_lagged_instruments
+from ..exceptions import CovarianceWarning, IdentificationWarning
+from ..factors.rank import proxy_rank
+from ..inference.clustering import Clusters, largest_leverage, whole_units
+from ..inference.covariance import RESAMPLED, CovarianceRequest
+from ..inference.instruments import ReducedForm
+from ..linalg.grids import Array, cross_products
+from ..messages import share_text, some, some_flagged, warn
+from ..output.hypotheses import two_sided
+from ..panel.panel import Panel
+from ..panel.sample import Sample
+from ..tuning import TUNING
+
+_AFTER_A_CHECK = [
+    (
+        [list(SHIFTS)],
+        "Leads or lags of {x} predict the residuals ({p}). So β is at best an impact effect, and "
+        "it is biased if X responds to the outcome. See which of them matters in "
+        "results.diagnostics().",
+    ),
+    (
+        [[SLOPE], [ROUGH]],
+        "The slope on {x} is not the same {where} as elsewhere ({p}). Either heterogeneity is left "
+        "in the data and biases β, or the slope varies and β is a weighted mean. {advice}",
+    ),
+]
+_WHERE = {SLOPE: "along its leading directions", ROUGH: "where its structure changes fastest"}
+
+
+def _named(sample: Sample, flags: Array) -> str:
+    return some_flagged(sample.regressors, flags)
+
+
+def about_variation(sample: Sample, left: Array, remedy: str) -> list[str]:
+    """Warn of regressors that the estimated heterogeneity all but absorbs."""
+    if not (thin := left < TUNING.little_variation).any():
+        return []
+    message = (
+        f"Only {share_text(left[thin].max())} of the variation in {_named(sample, thin)} is left "
+        "once the heterogeneity is removed, so the estimate hinges on how that is fitted. "
+        f"{remedy}"
+    )
+    return [warn(message, IdentificationWarning)]
+
+
+def about_clusters(
+    sample: Sample, estimate: Estimate, request: CovarianceRequest, borrows: bool
+) -> list[str]:
+    """Warn if one cluster holds much of what identifies a coefficient.
+
+    `borrows` says that the covariance makes up for that from the other clusters' residuals.
+    """
+    sides: dict[str, Sequence[Clusters]] = {
+        "driscoll-kraay": ["time"],
+        "clustered": request.clusters,
+    }
+    sides |= dict.fromkeys(RESAMPLED, request.clusters)
+    notes, clusterings = [], sides.get(request.kind, [])
+    for clusters in clusterings:
+        units = whole_units(clusters, estimate.mask)
+        by_period = units is not None and units[0] == 1
+        if by_period and borrows and len(clusterings) == 2:
+            continue
+        shares = largest_leverage(estimate, clusters)
+        if not (heavy := shares > TUNING.heavy_cluster).any():
+            continue
+        seen = f"up to {min(shares.max(), 1):.0%} of the information on {_named(sample, heavy)}"
+        if by_period:
+            message = (
+                f"One period holds {seen}. Errors that sum by period cannot measure what rests on "
+                "so few periods, and are too small. Use cluster_entity=True."
+            )
+            notes.append(warn(message, CovarianceWarning))
+            continue
+        by = "" if isinstance(clusters, str) else "by=<your clusters>"
+        meaning = "assume that it is as noisy as the others" if borrows else "are too small"
+        message = (
+            f"One cluster holds {seen}, so the estimate rests on few of them, and the errors "
+            f"{meaning}. See results.leave_one_out({by})."
+        )
+        is_mild = borrows and shares.max() < TUNING.dominant_cluster
+        notes.append(message if is_mild else warn(message, IdentificationWarning))
+    return notes
+
+
+def score_checks(
+    estimate: Estimate,
+    request: CovarianceRequest,
+    remove: Callable[[Array, Array], Array],
+    described: Regressors | None,
+) -> dict[str, Array]:
+    """Return the p-values of `score_statistics`, clustered as coarsely as the fit's errors.
+
+    `remove` takes the fit's heterogeneity out of the grids with these loadings and factors.
+    `described` is what the fit learnt about the regressors as they were observed, if anything.
+    """
+    problem, groups = estimate.problem, None
+    if problem.data.endogenous or problem.data.outcome_lags:
+        return {}
+    for clusters in request.clusters:
+        if (units := whole_units(clusters, estimate.mask)) and units[0] == 0:
+            groups = units[1]
+    parts = estimate.regressors, estimate.resid, estimate.weights, problem.steps
+    count = len(estimate.resid) if groups is None else groups.max() + 1
+    data = problem.net_of_absorbed
+    described = described or describe_regressors(data, basis=Basis.as_written(data))
+    found = score_statistics(described, *parts, groups, remove)
+    found = {name: t for name, t in found.items() if problem.data.ordered or name not in SHIFTS}
+    return {name: two_sided(values, max(count - 1, 1)) for name, values in found.items()}
+
+
+def rejected(checks: dict[str, Array], names: list[str]) -> tuple[Array, float]:
+    """Flag the regressors that fail any of some checks, by Bonferroni's rule; give its p-value."""
+    adjusted = np.min([checks[name] for name in names], axis=0) * len(names) * len(checks[SLOPE])
+    return adjusted < TUNING.check_level, float(adjusted.min())
+
+
+def about_checks(sample: Sample, checks: dict[str, Array], warned: Array, advice: str) -> list[str]:
+    """Warn once for each cause that the score tests point to.
+
+    If the regressors have all been `warned` of as having too little noise, it is only a note.
+    """
+    notes = []
+    for families, message in _AFTER_A_CHECK:
+        if families[0][0] not in checks:
+            continue
+        flags, pvalues = zip(*(rejected(checks, names) for names in families), strict=True)
+        if np.any(flags):
+            where = _WHERE.get(families[int(np.argmin(pvalues))][0])
+            x, p = _named(sample, np.any(flags, axis=0)), f"p = {min(pvalues):.1g}"
+            text = message.format(advice=advice, x=x, p=p, where=where)
+            is_new = (np.any(flags, axis=0) & ~warned).any()
+            notes.append(warn(text, IdentificationWarning) if is_new else text)
+    return notes
+
+
+def about_policy_dummies(sample: Sample, estimate: Estimate) -> list[str]:
+    """Warn of a dummy that switches on for good, unless it is the last of some event dummies."""
+    data = estimate.problem.data
+    flags = [
+        switches_on_for_good(x, data.mask) and not ends_event_dummies(x, data.x, data.mask)
+        for x in data.x
+    ]
+    if not (data.ordered and any(flags)):
+        return []
+    subject = "is a dummy or dose that switches" if sum(flags) == 1 else "are terms that switch"
+    message = (
+        f"{_named(sample, np.array(flags))} {subject} on for good. An effect that builds up is "
+        "taken for heterogeneity, so β is an impact effect, near the date of the switch. For the "
+        "average effect on the treated, use twf.treatment_effects."
+    )
+    return [warn(message, IdentificationWarning)]
+
+
+def all_structure(estimate: Estimate, left: Array, described: Regressors) -> dict[int, float]:
+    """Find the variables with too little noise of their own to tell them from heterogeneity.
+
+    Returns the share of each that is structure, by its place among the regressors and then the
+    instruments. With instruments only those count, since they alone identify β. Dummies that
+    switch on for good have a warning of their own.
+    """
+    data, thin = estimate.problem.data, left < TUNING.little_variation
+    shares = {
+        at: s for at, s in factor_shares(described).items() if s > 1 - TUNING.little_variation
+    }
+    if data.within_cells is not None:  # variation within cells is noise too
+        within = np.diag(data.within_gram)[1:] > 1e-10 * np.diag(estimate.gram)
+        shares, thin = {at: s for at, s in shares.items() if not within[at]}, thin & ~within
+    quiet = [x.position - 1 for x in described.exogenous if x.floor < 1]
+    shares |= {at: 1 - left[at] for at in quiet if at < len(left) and thin[at]}
+    return {
+        at: share
+        for at, share in sorted(shares.items())
+        if at >= len(left)
+        or not (data.endogenous or (data.ordered and switches_on_for_good(data.x[at], data.mask)))
+    }
+
+
+def about_noise(sample: Sample, left: Array, suspects: dict[int, float], advice: str) -> list[str]:
+    """Warn of the variables that are `all_structure`, and note others with little variation."""
+    names, thin = [*sample.regressors, *sample.instruments], left < TUNING.little_variation
+    notes = []
+    if suspects:
+        message = (
+            f"A few factors explain over {math.floor(100 * min(*suspects.values(), 0.99))}% of "
+            f"{some(names[at] for at in suspects)}, as they do a share times a shock, or a smooth "
+            "trend. Such variation cannot be told from heterogeneity, so the coefficient is right "
+            f"only if g is unrelated to it. {advice}"
+        )
+        notes.append(warn(message, IdentificationWarning))
+    if (others := thin & ~np.isin(np.arange(len(left)), list(suspects))).any():
+        notes.append(
+            f"At most {share_text(left[others].max())} of the variation in "
+            f"{_named(sample, others)} is used. It is short-run movement, in which measurement "
+            "error matters most."
+        )
+    return notes
+
+
+def about_lagged_outcomes(
+    sample: Sample, estimate: Estimate, corrected: bool, bias: str, remedy: str
+) -> list[str]:
+    """Warn unless the lags were `corrected` for, on a panel that is long enough for that.
+
+    `bias` says how far off this estimator is without its correction, and `remedy` names that.
+    """
+    lags = estimate.problem.data.outcome_lags
+    exact = [sample.regressors[position] for position in lags]
+    if others := [name for name in sample.using_outcome if name not in exact + sample.instruments]:
+        message = (
+            f"{some(others)} reads a lagged outcome, but is not simply the outcome of an earlier "
+            "period, so its bias cannot be corrected and the estimate is not usable. Write the "
+            "model with plain lags of its outcome, as in y ~ lag(y)."
+        )
+    elif not lags:
+        return []
+    elif not corrected:
+        message = (
+            f"A lagged outcome is among the regressors ({some(exact)}), with a persistence of "
+            f"{largest_root(lags, estimate.params):.2f} in this fit, and {bias}. {remedy}"
+        )
+    else:
+        problem, periods = estimate.problem, sample.entity_info["mean"]
+        # Near a unit root the corrected estimate is too low, and that of fixed effects less so.
+        plain = problem.data.solve(
+            cross_products(problem.within(problem.data.stack), problem.cell_weights)
+        )
+        roots = [largest_root(lags, params) for params in (estimate.params, plain)]
+        solved = estimate.amplification is None or np.isfinite(estimate.amplification).all()
+        spans = periods * (1 - max(*roots, 0.9 * (periods < TUNING.least_dynamic_periods)))
+        if solved and spans >= TUNING.least_memory_spans:
+            return []
+        message = (
+            f"The outcome's persistence is {roots[0]:.2f} in this fit, and {roots[1]:.2f} under "
+            f"fixed effects. Then {periods:.0f} periods per entity are too few to correct the "
+            f"bias from the lagged outcome ({some(exact)}): the estimate is not usable, least of "
+            "all for a long-run effect. Try the outcome in diff()."
+        )
+    return [warn(message, IdentificationWarning)]
+
+
+def about_instruments(sample: Sample, form: ReducedForm) -> list[str]:
+    statistics = form.effective_f()
+    if not (weak := statistics < TUNING.weak_instruments).any():
+        return []
+    message = (
+        f"The instruments for {some_flagged(sample.endogenous, weak)} are weak: "
+        f"the effective F is {np.nanmin(statistics):.1f}, under {TUNING.weak_instruments}. β̂ may "
+        "be biased and its interval too short. Report results.anderson_rubin(), which stays "
+        "valid."
+    )
+    return [warn(message, IdentificationWarning)]
+
+
+def about_lagged_instruments(panel: Panel, is_plain: bool) -> list[str]:
+    """Warn of instruments that are lags or leads of the outcome or of an endogenous regressor."""
+    data, sample = panel.problem.data, panel.sample
+    if not (data.endogenous and data.ordered):
+        return []
+    named = [name for name in sample.instruments if name in sample.using_outcome]
+    if not (named or has_lagged_instruments(data, panel.problem.steps)):
+        return []
+    subject = some(named) if named else f"One of {some(sample.instruments)}"
+    harm = (
+        "Entity effects then bias the estimate by a multiple of 1/T."
+        if is_plain
+        else "Smoothing over time mixes it with the current error, so it is invalid here, and the "
+        "estimate is not usable however strong the first stage is."
+    )
+    remedy = "" if is_plain else "fixed effects (smoother='average') if T is long, "
+    message = (
+        f"{subject} is the outcome or an endogenous regressor of another period, so it is not "
+        f"strictly exogenous. {harm} Use an instrument from outside the model, {remedy}or "
+        "Arellano and Bond's GMM in another package."
+    )
+    return [warn(message, IdentificationWarning)]
+
+
+def about_skewed_noise(estimate: Estimate, estimator: str) -> list[str]:
+    """Warn if an estimator that learns its heterogeneity from all of Y − Xβ meets skewed noise."""
+    data = estimate.problem.net_of_absorbed
+    found = outcome_factors(data.residual(estimate.params), data.mask, proxy_rank(data.shape))
+    if abs(found.skewness) < 2 * TUNING.tolerated_skewness:
+        return []
+    message = (
+        f"The outcome's noise has a skewness of {found.skewness:.1f}, as rare events have. "
+        f"{estimator} can take its largest cells for heterogeneity, and lose up to half of an "
+        "effect with them. The default proxy and smoother of twf.twoway allow for that."
+    )
+    return [warn(message, IdentificationWarning)]
+
+
+def about_seasons(sample: Sample, estimate: Estimate, cycle: int, removed: bool) -> list[str]:
+    """Warn if a regressor and the residuals share seasonal patterns that the fit has left in."""
+    steps = estimate.problem.steps
+    pvalues = shared_season_pvalues(estimate, steps - steps[0], cycle, removed)
+    level = TUNING.drift_level if removed else TUNING.check_level
+    if not (shared := pvalues * len(pvalues) < level).any():
+        return []
+    cause, remedy = "that change over the years", "Fit shorter spans of years"
+    if not removed:
+        cause, remedy = "that were not removed", "With two full cycles, pass seasons={cycle}"
+    message = (
+        f"{_named(sample, shared)} and the outcome share seasonal patterns {cause} (p = "
+        f"{pvalues.min() * len(pvalues):.1g}). They differ by entity, and bias β. "
+        f"{remedy.format(cycle=cycle)}, or use seasonally adjusted data."
+    )
+    return [warn(message, IdentificationWarning)]

@@ -1,0 +1,188 @@
+"""The course of a fit, which all models share: estimate, covariance, checks, record."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..exceptions import ConvergenceWarning, CovarianceWarning, TwoWayWarning
+from ..inference.clustering import has_few_periods
+from ..inference.covariance import RESAMPLED, CovarianceRequest, covariance
+from ..inference.instruments import reduced_form
+from ..inference.resampling import Refitter, resampled_covariance
+from ..linalg.grids import Array
+from ..linalg.threads import threads_for
+from ..messages import muted, showing_progress, speaking_for, warn
+from ..output.record import Record
+from ..panel.panel import Panel
+from ..panel.sample import Sample
+from . import checks
+from .covariance_options import CLUSTER_OPTIONS, covariance_request
+from .outcome import Inferred, Outcome, above_rounding, check_identified, to_record, variation_left
+
+_ABOUT_HC0 = (
+    "HC0 errors ignore the degrees of freedom that were spent on the heterogeneity, and so are too "
+    "small. cov_type='robust' counts them."
+)
+
+
+class Fitter:
+    """One model's estimator on one panel. Each model has a subclass.
+
+    Attributes
+    ----------
+    sample : Sample
+        The names of the coefficients, and the counts for the summary.
+    remedy : str
+        What to try when the model removes too much, or does not converge.
+    learns_neighbours : bool
+        See `Refitter`.
+    """
+
+    remedy: ClassVar[str]
+    learns_neighbours: ClassVar[bool] = False
+
+    def __init__(self, panel: Panel, settings: Any, sample: Sample) -> None:
+        self.panel, self.settings, self.sample = panel, settings, sample
+
+    def fit(
+        self,
+        outcome: Outcome | None,
+        cov_type: str | None,
+        use_t: bool | None,
+        progress: bool,
+        options: dict[str, Any],
+    ) -> tuple[Record, Outcome]:
+        """Estimate, unless the `outcome` of that is given; then add the covariance."""
+        panel, n_jobs = self.panel, options.get("n_jobs")
+        request = covariance_request(panel, self.default_request(), cov_type, options)
+        with showing_progress(progress), self.threads(), speaking_for(self.name):
+            outcome = outcome or self.estimate()
+            check_identified(outcome.estimate, self.within, self.sample.regressors, self.remedy)
+            if cov_type is None and all(options.get(name) is None for name in CLUSTER_OPTIONS):
+                request = self.refined(request, outcome)
+            if request.kind in RESAMPLED:
+                inferred = _resampled(self.refitter(outcome, n_jobs, progress), request, outcome)
+            else:
+                inferred = self.analytic(outcome, request)
+            if str(cov_type).lower() == "hc0" and outcome.heterogeneity:
+                inferred.notes.append(warn(_ABOUT_HC0, CovarianceWarning))
+            inferred.covariance = above_rounding(inferred.covariance, outcome.estimate)
+            left = variation_left(outcome, self.within)
+            self.check_any_fit(outcome, request, inferred, left)
+            self.check(outcome, request, inferred, left)
+            use_t = request.debiased if use_t is None else bool(use_t)
+            record = to_record(outcome, inferred, request, use_t, left)
+        return record, outcome
+
+    @property
+    def name(self) -> str:
+        """The estimator's name, with which its warnings begin."""
+        raise NotImplementedError
+
+    @property
+    def within(self) -> Array:
+        """Each coefficient's sum of squares before the heterogeneity is removed."""
+        return self.panel.within
+
+    def threads(self) -> AbstractContextManager[Any]:
+        """Choose the threads on which the fit runs."""
+        return threads_for(self.panel.values[0].size)
+
+    def default_request(self) -> CovarianceRequest:
+        """Return the covariance to use if the user names none."""
+        return CovarianceRequest()
+
+    def refined(self, request: CovarianceRequest, outcome: Outcome) -> CovarianceRequest:
+        """Return the default covariance, in the light of the estimate."""
+        is_two_way = request.kind == "clustered" and len(request.clusters) == 2
+        if is_two_way and self.panel.problem.data.partners is not None:
+            return replace(request, dyadic=True)
+        if is_two_way and has_few_periods(self.panel.shape) and not self.needs_periods(outcome):
+            return replace(request, clusters=("entity",))
+        return request
+
+    def needs_periods(self, outcome: Outcome) -> bool:
+        """Say whether to cluster by period even though the periods are few."""
+        return False
+
+    def estimate(self) -> Outcome:
+        """Estimate the coefficients."""
+        raise NotImplementedError
+
+    def analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
+        """Return a covariance that needs no refit."""
+        found = covariance(outcome.estimate, request)
+        return Inferred(found, {"Df correction": request.df_correction})
+
+    def check(
+        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
+    ) -> None:
+        """Add the model's own checks and warnings; `left` is the regressors' variation left."""
+        inferred.notes += checks.about_variation(self.sample, left, self.remedy)
+
+    def check_any_fit(
+        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
+    ) -> None:
+        """Add the warnings that every regression shares."""
+        estimate, sample = outcome.estimate, self.sample
+        if not estimate.converged:
+            message = f"The fit did not converge, so the estimates may be off. {self.remedy}"
+            inferred.notes.append(warn(message, ConvergenceWarning))
+        if inferred.covariance.repaired:
+            message = (
+                "The two-way clustered covariance was not positive semi-definite. It was repaired "
+                "upwards, by limiting how far each direction of clustering can lower a variance. "
+                "One-way clustering (cluster_entity=True) never needs this."
+            )
+            inferred.notes.append(warn(message, CovarianceWarning))
+        borrows = outcome.allowances is not None and request.df_correction == "adaptive"
+        inferred.notes += checks.about_clusters(
+            sample, estimate, request, borrows and request.kind == "clustered"
+        )
+        if outcome.residuals is not None:
+            analytic = replace(request, kind="clustered") if request.kind in RESAMPLED else request
+            form = reduced_form(estimate, outcome.residuals, analytic, outcome.allowances)
+            inferred.reduced_form = form
+            inferred.notes += checks.about_instruments(sample, form)
+            is_plain = not outcome.heterogeneity
+            inferred.notes += checks.about_lagged_instruments(self.panel, is_plain)
+
+    def refitter(self, outcome: Outcome, n_jobs: int | None, progress: bool) -> Refitter:
+        """Return what fits the estimator again on parts of the panel."""
+        parts = outcome.refit, self.within, self.learns_neighbours
+        return Refitter(self.panel.problem.without_caches(), *parts, n_jobs, progress)
+
+    def estimate_again(self, record: Record) -> Outcome:
+        """Recover what a saved result does not hold, and keep the estimates that it does."""
+        assert record.cells is not None
+        with muted(TwoWayWarning), self.threads():
+            outcome = self.estimate()
+        self.reconcile(outcome, record)
+        saved: dict[str, Any] = {"resid": record.cells.resid, "effects": record.cells.effects}
+        return replace(outcome, estimate=replace(outcome.estimate, params=record.params, **saved))
+
+    def reconcile(self, outcome: Outcome, record: Record) -> None:
+        """Refuse a new fit that is over a tenth of a standard error from the saved one."""
+        margins = 0.1 * np.sqrt(np.diag(record.cov)) + 1e-5 * np.abs(record.params)
+        if (np.abs(outcome.estimate.params - record.params) > margins).any():
+            raise ValueError(
+                "These results were saved by a release that estimated them otherwise. "
+                "Call results.model.fit() first."
+            )
+
+
+def _resampled(refitter: Refitter, request: CovarianceRequest, outcome: Outcome) -> Inferred:
+    found, refits, failed = resampled_covariance(refitter, request, outcome.shortcut)
+    inferred = Inferred(found, {"Refits": str(refits), "Failed refits": str(failed)})
+    if failed:
+        message = (
+            f"{failed} of the {refits} refits failed and were left out. They are usually those "
+            "without the few clusters that identify a coefficient, whose error is then too small. "
+            "Compare the default covariance, and see results.leave_one_out()."
+        )
+        inferred.notes.append(warn(message, CovarianceWarning))
+    return inferred

@@ -1,1 +1,0 @@
-"""The three model classes, and the presets."""

@@ -1,0 +1,1 @@
+"""What every fit returns: coefficients, tests, summaries, diagnostics and saving."""

@@ -1,0 +1,577 @@
+"""The results that all models share."""
+
+from __future__ import annotations
+
+import copy
+from contextlib import suppress
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.stats.contrast import t_test_multi
+
+from ..exceptions import CovarianceWarning, TwoWayWarning
+from ..linalg.grids import Array, flatten
+from ..messages import warn
+from ..panel.absorbed_levels import absorbed_changes
+from ..panel.index import as_frame
+from ..panel.panel import Panel
+from ..panel.prediction import Coder
+from ..panel.table import as_named_frame
+from . import saving
+from .coefficients import Inference, NotApplicable
+from .diagnostics import Diagnostics, diagnose
+from .goodness import Goodness
+from .prediction_errors import additive_leverage
+from .record import Cells, Record
+from .summary import ResultsSummary, second_summary
+from .wrapper import TwoWayResultsWrapper
+
+
+class _NeedsData(NotApplicable, ValueError):
+    """A statistic that table packages may leave blank."""
+
+
+class TwoWayResults(Inference):
+    """The results of a fit, under the names of both statsmodels and linearmodels.
+
+    Attributes
+    ----------
+    params : Series
+        The coefficients.
+    nobs : int
+        The rows used.
+    df_resid : float
+        `nobs` less the coefficients and the degrees of freedom spent on the heterogeneity.
+    df_resid_inference : float
+        The degrees of freedom of t and F tests, which follow from the number of clusters.
+    effective_df : (float, float)
+        The degrees of freedom spent across entities and across periods, tr W₁ and tr W₂.
+    rsquared : float
+        The share of the residualised outcome that the residualised regressors explain.
+    ssr : float
+        The weighted sum of squared residuals.
+    scale : float
+        The error variance, `ssr` / `df_resid`.
+    converged : bool
+        Whether every iteration settled.
+    tuning : dict
+        What was chosen from the data. A tuple holds one value per side, or per block of a split.
+    notes : list of str
+        The warnings of this fit, and its remarks on the data.
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> data = simulate("three-regressors", 60, 40).data
+    >>> results = twf.twoway("y ~ x1 + x2 + x3", data).fit()
+    >>> print(results.params.round(2).to_dict())
+    {'x1': 2.08, 'x2': -1.0, 'x3': 0.47}
+    """
+
+    _legend: tuple[str, ...] = ()  # what the summary says of this estimator's own lines
+    _instead_of_linear = (
+        ""  # what stands in for the statistics of a linear regression, if it is none
+    )
+
+    def __init__(self, model: Any, record: Record, outcome: Any = None) -> None:
+        super().__init__(model, record)
+        self._kept_outcome = outcome  # spares a refit; too large to save
+        self._coder: Coder | None = None
+        self.nobs = model._sample.nobs
+        self.effective_df, self.converged = record.effective_df, record.converged
+        self.rsquared, self.ssr, self.tuning = record.rsquared, record.ssr, dict(record.tuning)
+        self.notes = [*model._sample.notes, *record.notes]
+
+    def _check_data(self) -> Cells:
+        if self._record.cells is None:
+            raise ValueError("This needs the data, which remove_data() removed. Fit again.")
+        return self._record.cells
+
+    _cells = property(_check_data)
+
+    @property
+    def _panel(self) -> Panel:
+        self._check_data()
+        return self.model._panel
+
+    @property
+    def _fitter(self) -> Any:
+        self._check_data()
+        return self.model._fitter
+
+    def _model_without_data(self) -> Any:
+        return self.model.from_saved_state(None, None, self.model._sample)
+
+    @property
+    def _outcome(self) -> Any:
+        self._check_data()
+        self._kept_outcome = self._kept_outcome or self._fitter.estimate_again(self._record)
+        return self._kept_outcome
+
+    def _frame(self, name: str) -> pd.DataFrame:
+        frames = []
+        for part in self._cells.frames[name]:
+            labels = self._panel.labels(part.axis)
+            columns = labels if part.columns is None else part.columns
+            frames.append(pd.DataFrame(part.values, labels, columns, copy=True))
+        return (
+            frames[0] if len(frames) == 1 else pd.concat(frames, axis=1, keys=["half 1", "half 2"])
+        )
+
+    @property
+    def summary(self) -> ResultsSummary:
+        """The summary; ``summary()`` takes ``alpha``, ``title``, ``yname`` and ``xname``.
+
+        Examples
+        --------
+        >>> latex = results.summary(alpha=0.1, title="Main fit").as_latex()
+        """
+        return ResultsSummary(self)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Any:
+        """Return the summary in statsmodels' second style, whose ``tables`` are frames.
+
+        Examples
+        --------
+        >>> results.summary2().tables[1].shape
+        (3, 6)
+        """
+        return second_summary(self, yname, xname, title, alpha, float_format)
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **cov_config: Any
+    ) -> TwoWayResultsWrapper:
+        """Return these estimates with another covariance, without estimating them again.
+
+        It takes the keywords of ``fit``.
+
+        Examples
+        --------
+        >>> results.get_robustcov_results("hac-groupsum", maxlags=4).cov_type
+        'driscoll-kraay'
+        """
+        progress = cov_config.pop("progress", False)
+        options = (cov_config.pop("cov_kwds", None) or {}) | cov_config
+        use_t = options.pop("use_t", use_t)
+        if use_t is None and self.use_t != self._cells.request.debiased:  # the user chose it
+            use_t = self.use_t
+        record, outcome = self._fitter.fit(self._outcome, cov_type, use_t, progress, options)
+        return TwoWayResultsWrapper(type(self)(self.model, record, outcome))
+
+    def leave_one_out(
+        self, by: Any = "entity", *, n_jobs: int | None = None, progress: bool = False
+    ) -> pd.DataFrame:
+        """Fit the model again without each entity, each period or each cluster.
+
+        Parameters
+        ----------
+        by : {"entity", "time"}, the name of a column, or a Series
+            A column gives clusters of whole entities, or of whole periods.
+        n_jobs : int, optional
+            Workers, on joblib's active backend.
+        progress : bool, default False
+            Show a progress bar.
+
+        Returns
+        -------
+        DataFrame
+            The coefficients, a row for each entity or period left out; NaN, with a warning,
+            where the rest does not identify them.
+
+        Examples
+        --------
+        >>> results.leave_one_out("time").agg(["min", "max"]).round(2)
+               x1    x2    x3
+        min  2.06 -1.03  0.45
+        max  2.10 -0.98  0.49
+        """
+        axis, groups, labels = self._panel.units(by)
+        refitter = self._fitter.refitter(self._outcome, n_jobs, progress)
+        with self._fitter.threads():
+            estimates = refitter.leaving_out(axis, groups)
+        table = pd.DataFrame(estimates, labels, self.params.index)
+        if failed := int(table.isna().any(axis=1).sum()):
+            warn(f"{failed} of the {len(table)} refits failed; their rows are NaN.", TwoWayWarning)
+        return table
+
+    @property
+    def entity_info(self) -> pd.Series:
+        """The number of entities (``total``) and the spread of their observation counts."""
+        return pd.Series(self.model._sample.entity_info, name="Observations per entity")
+
+    @property
+    def time_info(self) -> pd.Series:
+        """The number of periods (``total``) and the spread of their observation counts."""
+        return pd.Series(self.model._sample.time_info, name="Observations per time period")
+
+    @property
+    def variation_left(self) -> pd.Series:
+        """Each regressor's variation that is used, as a share of what additive effects leave."""
+        return self._labelled(self._record.variation_left, "variation_left")
+
+    @property
+    def resid_ss(self) -> float:
+        """`ssr`, under its name in linearmodels."""
+        return self.ssr
+
+    @property
+    def rsquared_inclusive(self) -> float:
+        """The share of the outcome's variance that Xβ̂ and ĝ explain together."""
+        return 1 - self.ssr / self._goodness.total
+
+    @property
+    def rsquared_adj(self) -> float:
+        """`rsquared_inclusive`, adjusted for all degrees of freedom as statsmodels does.
+
+        In a Poisson regression or a policy study, it adjusts `rsquared` for the coefficients.
+        """
+        if self._instead_of_linear:
+            return 1 - (1 - self.rsquared) * (self.df_resid + self.df_model) / self.df_resid
+        return 1 - (1 - self.rsquared_inclusive) * (self.nobs - 1) / self.df_resid
+
+    @property
+    def rsquared_within(self) -> float:
+        """The share of the outcome's variation within entities that Xβ̂ explains, as in PanelOLS."""
+        return self._goodness.within
+
+    @property
+    def rsquared_between(self) -> float:
+        """The same for the entities' means."""
+        return self._goodness.between
+
+    @property
+    def rsquared_overall(self) -> float:
+        """The same for all of its variation."""
+        return self._goodness.overall
+
+    @property
+    def _goodness(self) -> Goodness:
+        self._check_linear("This R²")
+        panel = self._panel
+        outcome, weights = panel.row_values()[0], panel.row_weights()
+        rest, has_constant = outcome - self.fitted_values.to_numpy(), panel.sample.has_constant
+        return Goodness(outcome, rest, weights, panel.rows.index.entity, has_constant)
+
+    def _check_linear(self, subject: str) -> None:
+        if self._instead_of_linear:
+            raise NotApplicable(f"{subject} is for linear regressions. {self._instead_of_linear}")
+        if self._record.cells is None:
+            raise _NeedsData(f"{subject} needs the data, which remove_data() removed. Fit again.")
+
+    @property
+    def resid(self) -> pd.Series:
+        """Y − Xβ̂ − ĝ on the user's rows; also ``resids`` and ``idiosyncratic``."""
+        resid, rows = self._panel.to_series(self._cells.resid, "residual"), self._panel.row_data
+        return resid if rows is None else resid + np.append(1.0, -self._slopes) @ rows.split()[1]
+
+    resids = idiosyncratic = resid
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """Xβ̂ + ĝ on the user's rows."""
+        return (self._panel.row_values()[0] - self.resid).rename("fittedvalues")
+
+    @property
+    def fitted_values(self) -> pd.Series:
+        """Xβ̂ alone on the user's rows, as in linearmodels."""
+        fitted = self._slopes @ self._panel.row_values()[1:]
+        return pd.Series(fitted, self._panel.rows.labels, name="fitted_values")
+
+    @property
+    def estimated_effects(self) -> pd.Series:
+        """ĝ on the user's rows."""
+        effects = self._panel.to_series(self._cells.effects, "estimated_effects")
+        rows = self._panel.row_data
+        if rows is None or not rows.absorbs_by_row:
+            return effects
+        return effects + rows.dummies @ (np.append(1.0, -self._slopes) @ rows.level_effects)
+
+    @property
+    def heterogeneity(self) -> pd.DataFrame:
+        """ĝ with a row per entity and a column per period; imputed in holes."""
+        panel = self._panel
+        return pd.DataFrame(self._cells.effects, panel.labels(0), panel.labels(1), copy=True)
+
+    def predict(self, exog: Any = None, *, data: Any = None, effects: bool = True) -> pd.Series:
+        """Return one prediction for each row.
+
+        Parameters
+        ----------
+        exog, data : DataFrame, optional
+            New rows, under either name: the formula's columns, or the regressors of a model
+            built without one. By default, the rows of the fit.
+        effects : bool, default True
+            Return Xβ̂ + ĝ, which is NaN for an entity or period that was not in the fit; or,
+            if False, Xβ̂. New values in an absorbed column or in the treatment count; without that
+            column a row has the value that it had in the fit.
+
+        Examples
+        --------
+        >>> change = results.predict(data.eval("x1 = x1 + 1")) - results.predict(data)
+        >>> print(round(change.mean(), 2))
+        2.08
+        """
+        new = data if exog is None else exog
+        if new is None:
+            return self.fittedvalues if effects else self.fitted_values
+        scope = patsy.EvalEnvironment.capture(1).namespace
+        return self._predicted(*self._coded(new, scope, effects))
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        *,
+        effects: bool = True,
+        weights: Any = None,
+        row_labels: Any = None,
+    ) -> Any:
+        """Return predictions with their errors, as statsmodels' ``PredictionResults``.
+
+        The errors count that in β̂, with the fit's covariance. Under plain averaging they also count
+        that in the entity and period effects, as if the noise were independent. For any other ĝ
+        they cannot, and a warning says so. The answer's ``counts_error_in_g`` records which it is.
+
+        Parameters
+        ----------
+        exog, effects
+            As in `predict`.
+        weights : array_like, optional
+            The new rows' weights, relative to the mean weight in the fit, for ``obs_ci``.
+        row_labels : array_like, optional
+            By default the rows' index.
+
+        Examples
+        --------
+        >>> results.get_prediction(data.head(2), effects=False).summary_frame().shape
+        (2, 6)
+        """
+        from statsmodels.regression.linear_model import PredictionResults
+
+        if self._instead_of_linear or exog is None or effects:
+            self._check_linear("get_prediction()")
+        cells: Array | None
+        if exog is None:
+            means = self.predict(effects=effects)
+            regressors, cells = self._panel.row_values()[1:], self._panel.rows.index.cells
+            weights = self._panel.row_weights() if weights is None else weights
+        else:
+            scope = patsy.EvalEnvironment.capture(1).namespace
+            frame, regressors, cells = self._coded(exog, scope, effects)
+            means = self._predicted(frame, regressors, cells)
+        variances = self._prediction_variances(regressors, cells if effects else None)
+        found = PredictionResults(
+            means.to_numpy(),
+            variances,
+            self.scale / np.asarray(1.0 if weights is None else weights),
+            self.df_resid_inference,
+            "t" if self.use_t else "norm",
+            means.index if row_labels is None else row_labels,
+        )
+        found.counts_error_in_g = effects and self._is_additive
+        return found
+
+    @property
+    def _is_additive(self) -> bool:
+        """Whether ĝ is just an entity's effect plus a period's."""
+        is_plain = not self._record.heterogeneity and all(self._record.additive)
+        return is_plain and self._panel.problem.absorbed is None and self._panel.row_data is None
+
+    def _prediction_variances(self, regressors: Array, cells: Array | None) -> Array:
+        """As β̂ moves, ĝ moves against it by the regressors' own fitted heterogeneity."""
+        of_effects = 0.0
+        if cells is not None:
+            panel, outcome = self._panel, self._outcome
+            x, seen = panel.values[1:], True if panel.mask is None else panel.mask
+            if self._is_additive:
+                rest = panel.problem.within(x)
+                weights = np.ones(panel.shape) * (seen if panel.weights is None else panel.weights)
+                of_effects = self.scale * additive_leverage(weights).take(cells)
+            else:
+                rest = (
+                    outcome.estimate.regressors
+                    if outcome.residuals is None
+                    else outcome.residuals[1:]
+                )
+                rest = np.where(seen, rest[: len(x)], np.nan)
+                message = (
+                    "These errors count only the error in β̂, not that in ĝ, which is usually the "
+                    "larger. For the effect of a change in X, pass effects=False or use t_test()."
+                )
+                warn(message, CovarianceWarning)
+            regressors = regressors - np.where(cells >= 0, flatten(x - rest)[:, cells], np.nan)
+        return np.einsum("kn,kl,ln->n", regressors, self._record.cov, regressors) + of_effects
+
+    def t_test_pairwise(
+        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
+    ) -> Any:
+        """Compare every two levels of a categorical term, as statsmodels does.
+
+        Parameters
+        ----------
+        term_name : str
+            As in the formula, such as ``"C(kind)"``.
+        method : str or list of str, default "hs"
+            The correction for multiple tests, from ``multipletests``.
+        alpha : float, default 0.05
+        factor_labels : list of str, optional
+            Other names for the levels.
+
+        Returns
+        -------
+        object
+            With the table as ``result_frame``, and the ``contrasts`` behind it.
+
+        Examples
+        --------
+        >>> data["kind"] = ["a", "b", "c"] * 800
+        >>> tests = twf.twoway("y ~ x1 + kind", data).fit().t_test_pairwise("kind")
+        >>> list(tests.result_frame.index)
+        ['b-a', 'c-a', 'c-b']
+        """
+        coder = self._find_coder(patsy.EvalEnvironment.capture(1).namespace)
+        levels, coding = coder.levels_of(term_name, self.model._sample.regressors)
+        names = list(levels if factor_labels is None else factor_labels)
+        pairs = list(zip(*np.triu_indices(len(levels), 1), strict=True))
+        labels = [f"{names[second]}-{names[first]}" for first, second in pairs]
+        contrasts = np.array([coding[second] - coding[first] for first, second in pairs])
+        table = t_test_multi(self, contrasts, method, alpha, contrast_names=labels)
+        return SimpleNamespace(
+            result_frame=table, contrasts=contrasts, term=term_name, contrast_labels=labels
+        )
+
+    def _predicted(self, frame: pd.DataFrame, regressors: Array, cells: Array | None) -> pd.Series:
+        values = self._slopes @ regressors
+        if cells is not None:
+            values += np.where(cells >= 0, self._cells.effects.take(cells), np.nan)
+            values += absorbed_changes(self._panel, self._cells, self._slopes, frame, cells)
+        values += self._policy_effect(frame, cells)
+        return pd.Series(values, frame.index, name="predictions")
+
+    def _coded(
+        self, new: Any, scope: Any, locate: bool
+    ) -> tuple[pd.DataFrame, Array, Array | None]:
+        """Return new rows as a frame, their regressors, and, to `locate` them, their cells."""
+        coder = self._find_coder(scope)
+        if isinstance(new, np.ndarray | list) and coder.formula is None:
+            new = pd.DataFrame(np.atleast_2d(new) if coder.names[1:] else new, columns=coder.names)
+        if isinstance(new, pd.Series) and new.name not in coder.names and _is_one_row(new):
+            new = pd.DataFrame([new.to_dict()], [0 if new.name is None else new.name])
+        frame = new if isinstance(new, pd.Series) else as_frame(new)
+        if coder.formula is None or isinstance(frame, pd.Series):
+            frame = as_named_frame(frame, "x")
+        panel = None if self._record.cells is None else self._panel
+        regressors = coder.regressors(frame, panel)
+        return frame, regressors, coder.locate(self._panel, frame) if locate else None
+
+    @property
+    def _slopes(self) -> Array:
+        """The coefficients of the panel's regressors."""
+        return self._record.params
+
+    def _policy_effect(self, frame: pd.DataFrame, cells: Array | None) -> Array | float:
+        """Return what a treatment adds to new rows, given their cells if ĝ is wanted."""
+        return 0.0
+
+    def _find_coder(self, scope: Any) -> Coder:
+        if self._coder is not None:
+            return self._coder
+        if self._record.cells is None:  # saved without its data: only plain columns can be read
+            sample = self.model._sample
+            names = sample.regressors[len(self.params) - len(self._slopes) :]
+            if sample.formula and not all(map(str.isidentifier, names)):
+                self._check_data()
+            return Coder(names, sample.index_names)
+        coder = Coder.of(self._panel, scope)
+        if coder.formula is self._panel.formula:  # else it holds this caller's functions
+            self._coder = coder
+        return coder
+
+    def diagnostics(self) -> Diagnostics:
+        """Show the tests behind the warnings, and what structure is left in the residuals.
+
+        Examples
+        --------
+        >>> results.diagnostics().checks.round(2)
+            lead   lag  second lag  equal slopes  slope where rough
+        x1  0.06  0.54        0.35          0.20               0.26
+        x2  0.24  0.49        0.57          0.92               0.76
+        x3  0.12  0.83        0.58          0.75               0.62
+        """
+        return diagnose(
+            self._cells.resid, self.effective_df, self.variation_left, self._record.checks
+        )
+
+    def remove_data(self) -> None:
+        """Drop everything that grows with the panel.
+
+        The summary, the tests and ``predict(..., effects=False)`` still work.
+
+        Examples
+        --------
+        >>> small = results.model.fit()
+        >>> small.remove_data()
+        >>> small.params.equals(results.params)
+        True
+        """
+        if self._record.cells is not None:
+            with suppress(ValueError):  # a loaded formula's functions may be gone
+                self._coder = self._find_coder({})
+        self._record, self._kept_outcome = replace(self._record, cells=None), None
+        self.model = self._model_without_data()
+
+    def __copy__(self) -> TwoWayResultsWrapper:
+        twin = type(self)(copy.copy(self.model), self.saved_state()["record"], self._kept_outcome)
+        twin._coder = self._coder
+        return TwoWayResultsWrapper(twin)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> TwoWayResultsWrapper:
+        return self.__copy__()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return saving.reduce(self)
+
+    def saved_state(self) -> dict[str, Any]:
+        return {"model": self.model, "record": replace(self._record, use_t=self.use_t)}
+
+    @classmethod
+    def from_saved_state(cls, model: Any, record: Record) -> TwoWayResultsWrapper:
+        return TwoWayResultsWrapper(cls(model, record))
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the results to a path or an open binary file; see `load_results`.
+
+        Parameters
+        ----------
+        fname : str, path or file
+            If writing fails, a file already there is left as it was.
+        remove_data : bool, default False
+            Leave the data out of the file. This object keeps it.
+
+        Examples
+        --------
+        >>> results.save("fit.pickle")
+        """
+        state = self.saved_state()
+        if remove_data:
+            state = {
+                "model": self._model_without_data(),
+                "record": replace(state["record"], cells=None),
+            }
+        saving.write(self.from_saved_state(**state), fname)
+
+
+def _is_one_row(series: pd.Series) -> bool:
+    """Say whether a Series is indexed by the names of columns, as ``data.mean()`` is."""
+    return series.index.nlevels == 1 and all(isinstance(label, str) for label in series.index)

@@ -1,0 +1,122 @@
+"""Which cells are treated, which can teach the untreated outcome, and which can be imputed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..estimation.problem import Problem
+from ..linalg.grids import Array
+from ..output.saving import saveable
+from .tuning import POLICY
+
+
+@saveable
+@dataclass(frozen=True)
+class TreatmentSettings:
+    """The options of a policy study.
+
+    Attributes
+    ----------
+    rank : int or None
+        The number of factors, or None for nonparametric heterogeneity.
+    anticipation, carryover : int and float
+        The periods to set aside before adoption, and after each exit; the latter may be infinite.
+    """
+
+    rank: int | None
+    anticipation: int = 0
+    carryover: float = 0
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A policy study's cells, as grids of shape (N, T).
+
+    Attributes
+    ----------
+    untreated, treated : ndarray of bool
+        An observed cell that is neither lies just before adoption or just after an exit.
+    event_time : ndarray
+        The periods since the entity's first treatment; NaN if there is none, or it is undated.
+    exit_time : ndarray
+        In an untreated cell after a treated one, the periods since the first such; else NaN.
+    """
+
+    untreated: Array
+    treated: Array
+    event_time: Array
+    exit_time: Array
+
+    @classmethod
+    def of(cls, problem: Problem, settings: TreatmentSettings) -> Cells:
+        """Read them from the problem's first two auxiliary variables."""
+        assert problem.auxiliary is not None
+        mask = np.ones(problem.data.shape, bool) if problem.data.mask is None else problem.data.mask
+        treated, event_time = problem.auxiliary[0] > 0, np.where(mask, problem.auxiliary[1], np.nan)
+        exit_time = _since_exit(treated, mask, event_time, problem.steps)
+        anticipating = (
+            _until_adoption(treated, mask, event_time, problem.steps) <= settings.anticipation
+        )
+        untreated = mask & ~treated & ~anticipating & ~(exit_time < settings.carryover)
+        return cls(untreated, treated, event_time, exit_time)
+
+    @property
+    def ever_treated(self) -> Array:
+        return np.asarray(self.treated.any(axis=1))
+
+    @property
+    def anticipating(self) -> Array:
+        return (self.event_time < 0) & ~self.untreated & ~self.treated
+
+    @property
+    def history(self) -> Array:
+        """The untreated cells of the treated entities, before a known date of adoption."""
+        return self.untreated & (self.event_time < 0) & self.ever_treated[:, None]
+
+    def groups(self) -> Array:
+        """Number the treated entities from 1, in a few groups that adopt close together."""
+        groups, ever = np.zeros(len(self.treated), dtype=int), self.ever_treated
+        starts, cohorts = np.unique(self.treated[ever].argmax(axis=1), return_inverse=True)
+        groups[ever] = 1 + cohorts * min(len(starts), POLICY.most_groups) // len(starts)
+        return groups
+
+
+def _until_adoption(treated: Array, seen: Array, event_time: Array, steps: Array) -> Array:
+    """Return the periods from each earlier cell to adoption; NaN if it is not before one.
+
+    Where the date is unknown, it is taken to be the earliest possible.
+    """
+    before = seen & ~np.logical_or.accumulate(treated, axis=1) & treated.any(axis=1, keepdims=True)
+    eve = np.where(before, steps, -np.inf).max(axis=1, keepdims=True)
+    undated = np.where(before, eve + 1 - steps, np.nan)
+    return np.where(np.isnan(event_time), undated, np.where(event_time < 0, -event_time, np.nan))
+
+
+def _since_exit(treated: Array, seen: Array, event_time: Array, steps: Array) -> Array:
+    """Count from the first seen cell of each untreated spell that follows a treatment."""
+    after = seen & ~treated & np.logical_or.accumulate(treated | (event_time >= 0), axis=1)
+    spells = np.cumsum(treated, axis=1)  # constant within each such spell
+    latest = np.maximum.accumulate(np.where(after, spells, -1), axis=1)
+    is_first = after & (np.diff(latest, axis=1, prepend=-1) > 0)
+    exits = np.maximum.accumulate(np.where(is_first, steps, -np.inf), axis=1)
+    return np.where(after, steps - exits, np.nan)
+
+
+def least_untreated(rank: int | None, trend: int) -> tuple[int, int]:
+    """Return the untreated cells that an entity, and a period, needs; None is nonparametric."""
+    if rank is None:
+        return 1 + trend, POLICY.least_donors
+    return (rank + 2 + trend, rank + 2) if rank else (1 + trend, 1)
+
+
+def supported(untreated: Array, least: tuple[int, int]) -> tuple[Array, Array]:
+    """Flag the entities and the periods that have at least so many untreated cells."""
+    entities, periods = np.ones(len(untreated), bool), np.ones(untreated.shape[1], bool)
+    while True:
+        kept = untreated & entities[:, None] & periods
+        rows, columns = kept.sum(axis=1) >= least[0], kept.sum(axis=0) >= least[1]
+        if (rows == entities).all() and (columns == periods).all():
+            return entities, periods
+        entities, periods = rows, columns

@@ -1,0 +1,140 @@
+"""The cohorts of a policy study, by their labels, and the frames that are made for each."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import TwoWayWarning
+from ..linalg.grids import Array
+from ..messages import counted, some, track, warn
+from ..panel.layout import cell_constants
+from ..panel.panel import Panel
+from .cells import Cells
+from .estimator import TreatmentFit
+from .means import Averager
+from .placebos import placebo_errors
+
+
+@dataclass(frozen=True)
+class Cohorts:
+    """The treated entities, by the period in which they adopt.
+
+    Attributes
+    ----------
+    labels : Index
+        Those periods.
+    numbers : ndarray of int
+        Each entity's position among them; −1 if it is never treated, or its date is unknown.
+    undated : ndarray of bool
+        The treated entities whose date is unknown.
+    """
+
+    panel: Panel
+    labels: pd.Index
+    numbers: Array
+    undated: Array
+
+    @classmethod
+    def of(cls, panel: Panel, cells: Cells) -> Cohorts:
+        index = panel.rows.index
+        assert index.calendar is not None
+        adoption = np.fmax.reduce(index.steps - cells.event_time, axis=1)
+        dated, numbers = cells.ever_treated & np.isfinite(adoption), np.full(len(adoption), -1)
+        steps, numbers[dated] = np.unique(adoption[dated], return_inverse=True)
+        labels = index.calendar.labels[np.searchsorted(index.calendar.steps, steps)]
+        return cls(panel, labels.rename("cohort"), numbers, cells.ever_treated & ~dated)
+
+    @property
+    def note(self) -> str:
+        """What to say of the entities whose date is unknown; empty if there are none."""
+        if not self.undated.any():
+            return ""
+        return (
+            "The date of adoption is unknown for "
+            f"{counted(self.panel.labels(0)[self.undated], 'entity', 'entities')}, as the period "
+            "before the first treated one is not in the data. Their effects count in the ATT, but "
+            "are left out of event time."
+        )
+
+    @property
+    def members(self) -> list[Array]:
+        """Flags for the entities of each cohort, and last for the undated if there are any."""
+        dated = [self.numbers == number for number in range(len(self.labels))]
+        return dated + [self.undated] * bool(self.undated.any())
+
+    @property
+    def names(self) -> pd.Index:
+        """A label for each of the `members`."""
+        unknown = pd.Index([*self.labels, "unknown"], name="cohort")
+        return unknown if self.undated.any() else self.labels
+
+    def named(self, cohort: Any) -> Array:
+        """Flag the entities of one cohort."""
+        (number,) = self.labels.get_indexer([cohort])
+        if number < 0:
+            raise ValueError(f"Unknown cohort {cohort!r}. Choose from {some(self.labels, 10)}.")
+        return self.numbers == number
+
+    def weights(self, fit: TreatmentFit, axis: int) -> pd.DataFrame:
+        """Return each cohort's weights on the donors (axis 0) or on its own periods (axis 1)."""
+        cells, columns, used = fit.cells, [], np.zeros(self.panel.shape[axis], dtype=bool)
+        for members in track(self.members, "cohorts"):
+            target = cells.treated * members[:, None] * self._cell_weights
+            weights = -fit.imputer.cell_weights(target / target.sum())
+            among = cells.untreated & (members[:, None] if axis else target.any(axis=0))
+            columns.append((weights * among).sum(axis=1 - axis))
+            used |= among.any(axis=1 - axis)
+        return pd.DataFrame(np.transpose(columns), self.panel.labels(axis), self.names)[used]
+
+    def placebos(self, averager: Averager, cohort: Any, history: bool) -> pd.Series:
+        """See `TreatmentResults.placebos`."""
+        treated = averager.fit.cells.treated
+        cohorts = self.members if cohort is None else [self.named(cohort)]
+        before = ~treated[np.any(cohorts, axis=0)].any(axis=0)
+        total, mass = np.zeros((2, *treated.shape))
+        for members in track(cohorts, "placebos"):
+            shares = (treated * self._cell_weights)[members].sum(axis=0) + history * before
+            errors = placebo_errors(averager, members)
+            total += shares * np.nan_to_num(errors)
+            mass += shares * np.isfinite(errors)
+        index = pd.MultiIndex.from_product([self.panel.labels(0), self.panel.labels(1)])
+        index = index[mass.ravel() > 0].remove_unused_levels()
+        return pd.Series(total[mass > 0] / mass[mass > 0], index, name="placebo")
+
+    @property
+    def _cell_weights(self) -> Array | float:
+        return 1.0 if self.panel.weights is None else self.panel.weights
+
+
+def subgroups(cohorts: Cohorts, cells: Cells, by: Any) -> tuple[Array, pd.Index]:
+    """Return the number of each cell's subgroup, or −1 if it has none, and the subgroups' labels.
+
+    See `TreatmentResults.aggregate` for `by`.
+    """
+    panel, index = cohorts.panel, cohorts.panel.rows.index
+    in_cohort = np.where(cells.ever_treated, cohorts.numbers % len(cohorts.names), -1)
+    built_in = {
+        "cohort": (in_cohort[index.entity], cohorts.names),
+        "entity": (index.entity, index.entities),
+        "time": (index.period, index.periods),
+    }
+    name = "cohort" if by is None else by if isinstance(by, str) else None
+    is_column = by is not None and name in panel.rows.frame.columns
+    if name in built_in and not is_column:
+        codes, labels = built_in[name]
+    else:
+        series = panel.rows.align_one(by, "by")
+        codes, labels = pd.factorize(series, sort=True)
+        labels = pd.Index(labels, name=series.name)
+        if (lacking := np.flatnonzero((codes < 0) & cells.treated.take(index.cells))).size:
+            raise ValueError(
+                f"by is missing in treated rows: {index.describe(lacking)}. Fill it in."
+            )
+        if name == "cohort":
+            message = "Used the data's column 'cohort'. For the dates of adoption, leave out by."
+            warn(message, TwoWayWarning)
+    return cell_constants(panel.rows, codes + 1, "by") - 1, labels

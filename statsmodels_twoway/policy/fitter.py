@@ -1,0 +1,146 @@
+"""The fit of a policy study: its estimate, its covariance and its checks."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..estimation.estimate import Estimate
+from ..estimation.problem import Problem
+from ..fitting.fitter import Fitter
+from ..fitting.outcome import Inferred, Outcome, check_identified
+from ..inference.clustering import whole_units
+from ..inference.covariance import RESAMPLED, Covariance, CovarianceRequest
+from ..inference.rows import row_covariance
+from ..linalg.grids import Array
+from ..messages import number_of
+from ..output.record import Record
+from . import checks
+from .cells import TreatmentSettings
+from .cohorts import Cohorts
+from .estimator import TreatmentFit, fit_treatment
+from .means import Averager
+from .timeline import Timeline
+from .tuning import POLICY
+
+
+class TreatmentFitter(Fitter):
+    """Fits `TwoWayTreatmentEffects`."""
+
+    remedy = "Each covariate must vary among the untreated cells."
+    learns_neighbours = True
+
+    @property
+    def within(self) -> Array:
+        assert self.panel.auxiliary is not None
+        return np.append(self.panel.auxiliary[0].sum(), self.panel.within)
+
+    @property
+    def name(self) -> str:
+        kind = {None: "Nonparametric", 0: "Additive"}.get(self.settings.rank, "Factor")
+        return f"{kind} imputation"
+
+    def check(
+        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
+    ) -> None:
+        """Its checks replace the shared ones, in `check_any_fit`."""
+
+    def default_request(self) -> CovarianceRequest:
+        return CovarianceRequest("placebo", clusters=("entity",))
+
+    def estimate(self) -> Outcome:
+        panel, settings = self.panel, self.settings
+        fit, rank = fit_treatment(panel.problem, settings), settings.rank
+        if fit.covariates is not None:
+            check_identified(fit.covariates, panel.within, panel.sample.regressors, self.remedy)
+        name = "nonparametric" if rank is None else number_of(rank, "factor") if rank else ""
+        outcome = Outcome(fit.estimate, partial(_refit, settings), "Imputation", name, parts=fit)
+        outcome.details = {
+            "Heterogeneity": name or "additive",
+            "Treated entities": str(fit.cells.ever_treated.sum()),
+            "Treated cells": str(fit.cells.treated.sum()),
+        }
+        aside = {"Anticipation": settings.anticipation, "Carryover": settings.carryover}
+        outcome.details |= {key: f"{n:g}".replace("inf", "all") for key, n in aside.items() if n}
+        outcome.tuning = {"donors": fit.n_donors} | ({"factors": rank} if rank else {})
+        return outcome
+
+    def reconcile(self, outcome: Outcome, record: Record) -> None:
+        """Keep each cell's saved effect, so that only the errors come from the new fit."""
+        assert record.cells is not None
+        fit: TreatmentFit = outcome.parts
+        effects = self.panel.problem.data.residual(record.params[1:]) - record.cells.effects
+        effects = np.where(fit.cells.untreated | np.isnan(effects), 0.0, effects)
+        outcome.parts = replace(fit, gaps=np.concatenate([effects[None], fit.gaps[1:]]))
+
+    def averager(self, fit: TreatmentFit, request: CovarianceRequest) -> Averager:
+        """Return what averages the effects of a fit, under a covariance."""
+        clusters, params_cov = _entity_clusters(request, self.panel.mask), np.empty((0, 0))
+        if clusters is not None and len(np.unique(clusters[fit.donors.rows])) < 2:
+            raise ValueError(
+                "All untreated entities are in one cluster, so nothing shows how much clusters "
+                "differ. Use finer clusters, or leave clusters= out."
+            )
+        if fit.covariates is not None:
+            (labels,) = request.clusters
+            if not isinstance(labels, str):
+                labels = labels[fit.covariates.problem.data.entities]
+            own = CovarianceRequest(clusters=(labels,), df_correction="adaptive")
+            allowances = fit.allowances and fit.allowances()
+            params_cov = row_covariance(fit.covariates, own, allowances).matrix
+        averager = Averager.of(fit, clusters, params_cov, request.kind != "placebo")
+        rows = self.panel.row_data
+        if rows is None or fit.n_donors >= POLICY.least_donors:
+            return averager
+        return replace(averager, cell_variances=rows.sampling_variances(fit.estimate.params[1:]))
+
+    def analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
+        if request.df_correction != self.default_request().df_correction:
+            raise ValueError(
+                "Treatment effects take no df_correction: their errors come from untreated "
+                "entities that are left out of the fit. Leave it out."
+            )
+        averager = self.averager(outcome.parts, request)
+        means, own = averager.overall(), averager.params_cov
+        cross = means.slopes @ own
+        matrix = np.block([[means.spread.variances[None], cross], [cross.T, own]])
+        label = "Placebo" if request.kind == "placebo" else "Clustered"
+        if averager.placebos.clusters is not None:
+            label += f" ({request.sides})"
+        return Inferred(Covariance(matrix, means.df, label, sampling_df=means.df), parts=averager)
+
+    def check_any_fit(
+        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
+    ) -> None:
+        fit: TreatmentFit = outcome.parts
+        averager = inferred.parts or self.averager(fit, request)
+        left[0] = np.nan
+        if fit.covariates is not None:
+            left[1:] = np.diag(fit.covariates.gram) / self.panel.within
+        timeline = Timeline(averager, self.settings)
+        inferred.notes += [
+            *checks.about_fit(fit, self.settings.rank),
+            *checks.about_covariates(self.panel.sample.regressors, left[1:], averager),
+            *checks.about_errors(averager, request.kind),
+            *checks.about_pretrend(timeline, inferred.details),
+            *checks.about_exits(timeline, inferred.details),
+            *filter(None, [Cohorts.of(self.panel, fit.cells).note]),
+        ]
+
+
+def _refit(settings: TreatmentSettings, problem: Problem) -> Estimate:
+    return fit_treatment(problem, settings).estimate
+
+
+def _entity_clusters(request: CovarianceRequest, mask: Array | None) -> Array | None:
+    """Return each entity's cluster, or None if each entity is its own."""
+    units = whole_units(request.clusters[0], mask)
+    known = request.kind in ("placebo", "clustered", *RESAMPLED)
+    if not known or request.clusters[1:] or not units or units[0]:
+        raise ValueError(
+            "Treatment effects take cov_type='placebo', the default, or 'clustered', 'jackknife' "
+            "or 'bootstrap'; each by entity, or by one column of clusters of whole entities."
+        )
+    return units[1]

@@ -1,0 +1,169 @@
+"""Synthetic difference-in-differences and Callaway-Sant'Anna, as diff-diff fits them."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..display.columns import Column
+from ..exceptions import IdentificationWarning, TwoWayWarning
+from ..messages import muted, some, warn
+from ..panel.panel import Panel
+from .cells import Cells, TreatmentSettings
+from .model import TwoWayTreatmentEffects
+
+
+@dataclass(frozen=True)
+class RivalFit:
+    """The ATT of another package under this library's names; `original` is its own results."""
+
+    original: Any
+    params: pd.Series
+    bse: pd.Series
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return 2 * special.ndtr(-(self.params / self.bse).abs())
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        margin = -special.ndtri(alpha / 2) * self.bse
+        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    def column(self, panel: Panel, covariance: str, notes: list[str]) -> Column:
+        sample = panel.sample
+        head = {"Dep. Variable": sample.outcome, "Estimator": "diff-diff"}
+        head |= {"No. Observations": str(sample.nobs), "Cov. Est.": covariance}
+        numbers = self.params, self.bse, self.pvalues, sample.nobs
+        return Column(*numbers, panel.rows.index.pairs(), head, {}, notes)
+
+
+class CallawaySantAnnaFit(RivalFit):
+    def event_study(
+        self, leads: int = 5, *, window: tuple[int, int] | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Return its event study. Every row is measured from the last period before adoption."""
+        with _collecting():
+            found = self.original.aggregate("event_study").to_dataframe().set_index("event_time")
+        first, last = window or (-leads, np.inf)
+        found = found.rename(columns={"att": "estimate", "se": "std_error"}).loc[first:last]
+        found = found[["estimate", "std_error"]].dropna(subset="estimate").fillna(0.0)
+        margin = -special.ndtri(alpha / 2) * found["std_error"]
+        return found.assign(lower=found["estimate"] - margin, upper=found["estimate"] + margin)
+
+
+def synthetic_did(panel: Panel, anticipation: int) -> tuple[RivalFit, Column]:
+    """Fit the estimator of Arkhangelsky et al. (2021), with placebo or jackknife errors."""
+    from diff_diff import SyntheticDiD
+
+    data, _ = _long_frame(panel)
+    starts = data.loc[data["start"] > 0, "start"].unique()
+    if len(starts) > 1 or panel.mask is not None or anticipation:
+        raise ValueError("It needs a balanced panel, one date of adoption, and no anticipation.")
+    data["ever"], after = 1 * (data["start"] > 0), data.loc[data["period"] >= starts[0], "period"]
+    own = []
+    if count := len(panel.values) - 1:
+        with muted(TwoWayWarning):
+            slopes = TwoWayTreatmentEffects(panel, None, heterogeneity="additive").fit().params[1:]
+        data["outcome"] -= data[[f"x{k}" for k in range(count)]].to_numpy() @ slopes.to_numpy()
+        own.append(
+            "The covariates were first removed with their two-way fixed-effects slopes in the "
+            "untreated cells (Kranz 2022). R's synthdid fits them jointly with the weights."
+        )
+    if panel.sample.traits:
+        own.append(f"It makes no use of {some(panel.sample.traits)}, which is fixed over time.")
+    method = "placebo" if data["ever"].mean() < 0.5 else "jackknife"
+    with _collecting() as notes:
+        found = SyntheticDiD(variance_method=method, seed=0).fit(
+            data, "outcome", "ever", "entity", "period", sorted(set(after))
+        )
+    fit = RivalFit(found, pd.Series({"ATT": found.att}), pd.Series({"ATT": found.se}))
+    return fit, fit.column(panel, method.capitalize(), own + notes)
+
+
+def callaway_santanna(panel: Panel, anticipation: int) -> tuple[RivalFit, Column]:
+    """Fit the estimator of Callaway and Sant'Anna (2021), against the never treated if any."""
+    from diff_diff import CallawaySantAnna
+
+    data, covariates = _long_frame(panel)
+    controls = "never_treated" if (data["start"] == 0).any() else "not_yet_treated"
+    with _collecting() as notes:
+        found = CallawaySantAnna(controls, anticipation, base_period="universal").fit(
+            data, "outcome", "entity", "period", "start", covariates
+        )
+    att, error = (pd.Series({"ATT": value}) for value in (found.overall_att, found.overall_se))
+    fit = CallawaySantAnnaFit(found, att, error)
+    own = _conventions(data, anticipation, bool(covariates))
+    for note in notes:
+        warn(f"Callaway-Sant'Anna: {note}", IdentificationWarning)
+    return fit, fit.column(panel, "Cl. (entity)", own + notes)
+
+
+def _conventions(data: pd.DataFrame, anticipation: int, has_covariates: bool) -> list[str]:
+    """Say where Callaway and Sant'Anna's sample or adjustment differs from the other columns'."""
+    starts = data.groupby("entity")["start"].first()
+    treated, never = int((starts > 0).sum()), int((starts == 0).sum())
+    periods = np.unique(data["period"])
+    bases = np.append(0, periods)[np.searchsorted(periods, data["start"] - anticipation)]
+    lost = treated - data.loc[data["period"] == bases, "entity"].nunique()
+    notes = {
+        f"It leaves out {lost} of the {treated} treated entities, which are not seen in the last "
+        "period before adoption.": lost,
+        "No entity is never treated, so its controls are those not yet treated.": not never,
+        f"Its controls are the never treated, who number only {never}. R's did asks for at least "
+        "five.": 0 < never < 5,
+        "It conditions on the covariates' values in the last period before adoption, and does not "
+        "adjust for their later changes.": has_covariates,
+    }
+    return [note for note, applies in notes.items() if applies]
+
+
+@contextmanager
+def _collecting() -> Iterator[list[str]]:
+    """Turn the warnings of diff-diff into notes: the first sentence of each kind, once."""
+    notes: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield notes
+    kinds: dict[str, list[str]] = {}
+    for each in caught:
+        if issubclass(each.category, UserWarning):
+            sentence = re.split(r"(?<=\.)\s+(?=[A-Z])", str(each.message))[0].rstrip(".")
+            kinds.setdefault(re.sub(r"[^a-z]", "", sentence)[:30], []).append(sentence)
+    for first, *others in kinds.values():
+        notes.append(
+            f'A warning of diff-diff says "{first}"'
+            + f", and {len(others)} alike" * bool(others)
+            + "."
+        )
+
+
+def _long_frame(panel: Panel) -> tuple[pd.DataFrame, list[str] | None]:
+    """Return the rows with numbered labels, and the names of the covariates among the columns."""
+    assert panel.auxiliary is not None
+    if panel.weights is not None or panel.absorbed is not None or panel.row_data is not None:
+        raise ValueError("It is not given weights, absorb, trend or repeated rows here.")
+    cells, index, periods = (
+        Cells.of(panel.problem, TreatmentSettings(0)),
+        panel.rows.index,
+        1 + panel.problem.steps,
+    )
+    start = np.where(cells.ever_treated, periods[cells.treated.argmax(axis=1)], 0)
+    if (cells.untreated & (periods >= start[:, None]) & cells.ever_treated[:, None]).any():
+        raise ValueError("It needs a treatment that never switches off.")
+    dated = np.fmax.reduce(periods - cells.event_time, axis=1)
+    start = np.where(cells.ever_treated & np.isfinite(dated), dated, start).astype(int)
+    grids = {"outcome": panel.values[0]}
+    grids |= {f"x{k}": grid for k, grid in enumerate([*panel.values[1:], *panel.auxiliary[2:]])}
+    # Entities are numbered by their outcomes, so that no random draw depends on their names.
+    entity = np.argsort(np.lexsort(panel.values[0].T))[index.entity]
+    labels = {"entity": entity, "period": periods[index.period], "start": start[index.entity]}
+    data = pd.DataFrame({name: grid.take(index.cells) for name, grid in grids.items()} | labels)
+    return data.sort_values(["entity", "period"], ignore_index=True), list(grids)[1:] or None

@@ -1,0 +1,201 @@
+"""The fit of `TwoWayNonparametricPanel`: its estimate, its covariance and its checks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..comparators.interactive_model import simpler_model
+from ..comparators.two_way import two_way_slopes
+from ..default.restarts import one_step_refit
+from ..estimation.estimate import Estimate
+from ..estimation.geometry import Distances, Proxies
+from ..fitting import checks
+from ..fitting.fitter import Fitter
+from ..fitting.outcome import Inferred, Outcome
+from ..inference.clustering import period_shocks_pvalue
+from ..inference.contrast import contrast
+from ..inference.covariance import RESAMPLED, CovarianceRequest
+from ..linalg.grids import Array
+from ..linalg.threads import threads_for
+from ..output.record import Labelled
+from ..smoothers.catalogue import smoother_traits
+from ..tuning import TUNING
+from .feasibility import about_size
+from .plan import Plan, PlanFit
+from .presets import Settings
+from .results import NonparametricResults
+from .sensitivity import sensitivity_grid
+from .specification import SpecificationTest, specification_test_of
+from .stability import allow_for_hinging, may_hinge
+
+
+class NonparametricFitter(Fitter):
+    """Fits `TwoWayNonparametricPanel`."""
+
+    remedy = "Try a less flexible smoother, or fewer factors."
+    learns_neighbours = True
+    settings: Settings
+
+    @cached_property
+    def plan(self) -> Plan:
+        return Plan.of(self.settings.method, self.panel.problem.data)
+
+    @property
+    def settings_are_plain(self) -> bool:
+        """Whether the user asked for two-way fixed effects, whatever the panel's size."""
+        return smoother_traits(self.settings.method.smoother).is_plain
+
+    @property
+    def name(self) -> str:
+        return "Two-way FE" if self.plan.is_plain else "Nonparametric"
+
+    @property
+    def advice(self) -> str:
+        """How to see whether the estimate depends on the tuning."""
+        if self.plan.proxy.has_rank or hasattr(self.plan.method.smoother, "flexibility"):
+            return "See whether results.sensitivity() settles."
+        return "Compare the default estimator."
+
+    def default_request(self) -> CovarianceRequest:
+        if self.plan.corrects_lags:
+            # The bias of the moment differs by period, which sums by period would take for noise.
+            return replace(self.settings.covariance, clusters=("entity",))
+        return self.settings.covariance
+
+    def needs_periods(self, outcome: Outcome) -> bool:
+        """They are needed if the scores show shocks that a period shares."""
+        if self.plan.is_plain:
+            return False
+        return period_shocks_pvalue(self.linear(outcome).estimate) < TUNING.period_shock_level
+
+    def threads(self) -> AbstractContextManager[Any]:
+        return threads_for(self.panel.values[0].size, self.plan.has_thin_products)
+
+    def estimate(self) -> Outcome:
+        outcome = self.describe(found := self.plan.fit(self.panel.problem))
+        problem = self.panel.without_seasons
+        if self.plan.is_plain:
+            return outcome
+        if found.described and problem.weights is None and not self.panel.seasons:
+            # The basis has already taken the outcome net of that fit.
+            outcome.fixed_effects = -found.described.basis.mix[0, 1 : len(problem.data.values)]
+        else:
+            outcome.fixed_effects = two_way_slopes(problem)
+        return outcome
+
+    def linear(self, outcome: Outcome) -> PlanFit:
+        """Return the linear fit behind an outcome, on which the checks are made."""
+        return outcome.parts
+
+    def scored(self, outcome: Outcome) -> Estimate:
+        """Return the estimate whose regressors times residuals are the terms of the moment."""
+        return self.linear(outcome).estimate
+
+    def describe(self, found: PlanFit) -> Outcome:
+        """Gather what the results show of a linear fit."""
+        plan = self.plan
+        names = self.name, "" if plan.is_plain else "nonparametric"
+        fit, outcome = found.orthogonal, Outcome(found.estimate, plan.refit, *names, parts=found)
+        outcome.details = {"Preset": self.settings.preset or "none"} | plan.describe()
+        outcome.tuning = fit.tuning | (
+            {"correction": fit.correction} if plan.method.bias_correction else {}
+        )
+        outcome.frames = {
+            f"{side}_proxies": _labelled(fit.proxies, axis)
+            for axis, side in enumerate(["entity", "time"])
+        }
+        if self.panel.seasons:
+            outcome.details["Seasons"] = f"{self.panel.seasons}, by entity"
+        outcome.allowances = found.allowances
+        if self.settings.method.refresh is None and plan.default and found.described:
+            outcome.shortcut = partial(one_step_refit, plan.default, fit, found.described)
+        outcome.residuals = fit.residuals if self.panel.instruments is not None else None
+        outcome.notes = self._about_design(found.estimate)
+        return outcome
+
+    def _about_design(self, estimate: Estimate) -> list[str]:
+        sample, plan = self.sample, self.plan
+        notes = [] if self.settings_are_plain else about_size(self.panel)
+        bias = (
+            "smoothing over time biases its coefficient, by 0.2 to 1 in simulation: the estimate "
+            "is not usable"
+        )
+        if plan.is_plain:
+            bias = (
+                "fixed effects bias its coefficient by about −(1 + ρ)/T: unless T is large, the "
+                "estimate is not usable"
+            )
+        remedy = "The default proxy and smoother, without a split, correct for that."
+        notes += checks.about_lagged_outcomes(sample, estimate, plan.corrects_lags, bias, remedy)
+        return notes if plan.is_plain else notes + checks.about_policy_dummies(sample, estimate)
+
+    def analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
+        found = outcome.parts.covariance(request, outcome.estimate)
+        return Inferred(found, {"Df correction": request.df_correction})
+
+    def check(
+        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
+    ) -> None:
+        if self.plan.is_plain:
+            return
+        found = self.linear(outcome)
+        estimate, remove = found.estimate, found.orthogonal.transform.of_product
+        suspects = checks.all_structure(estimate, left, found.regressors)
+        inferred.notes += checks.about_noise(self.sample, left, suspects, self.advice)
+        as_observed = found.regressors if estimate.mask is None else None
+        if not self.plan.smoother.is_separate:
+            scored = self.scored(outcome)
+            inferred.checks = checks.score_checks(scored, request, remove, as_observed)
+        if self.panel.rows.index.steps is not None or not self.panel.rows.index.ordered:
+            warned = np.isin(np.arange(len(left)), list(suspects))
+            inferred.notes += checks.about_checks(self.sample, inferred.checks, warned, self.advice)
+        calendar, seasons = self.panel.rows.index.calendar, self.panel.seasons
+        if inferred.checks and (cycle := seasons or (calendar.cycle if calendar else 0)):
+            scored = self.scored(outcome)
+            inferred.notes += checks.about_seasons(self.sample, scored, cycle, bool(seasons))
+        if self.plan.learns_from_noise:
+            inferred.notes += checks.about_skewed_noise(estimate, "This estimator")
+        if self.plan.default is not None and may_hinge(estimate):
+            refitter, params = self.refitter(outcome, None, False), outcome.estimate.params
+            widen = request.df_correction == "adaptive" and request.kind not in RESAMPLED
+            allow_for_hinging(inferred, refitter, params, self.sample.regressors, widen)
+
+    def sensitivity(self, results: NonparametricResults, *arguments: Any) -> pd.DataFrame:
+        """See `NonparametricResults.sensitivity`."""
+        return sensitivity_grid(results, self, *arguments)
+
+    def specification_test(self, against: Any) -> SpecificationTest:
+        """See `NonparametricResults.specification_test`."""
+        panel, data = self.panel, self.panel.problem.data
+        if (
+            data.endogenous
+            or data.outcome_lags
+            or data.within_cells is not None
+            or self.plan.method.n_splits > 1
+        ):
+            raise ValueError(
+                "The specification test is for a single fit without instruments, lagged "
+                "outcomes or repeated rows. Set the estimators side by side with "
+                "compare_estimators."
+            )
+        name, simple = simpler_model(panel, against)
+        difference = contrast(self.plan.fit(panel.problem).orthogonal, simple)
+        return specification_test_of(name, panel.sample.regressors, *difference)
+
+
+def _labelled(found: Sequence[Proxies], axis: int) -> list[Labelled]:
+    if len(found) > 1:  # a split learns the entities' proxies twice, then the periods' twice
+        found = found[2 * axis : 2 * axis + 2]
+    parts = []
+    for geometry in (proxies.time if axis else proxies.entity for proxies in found):
+        numbered = [f"proxy {number}" for number in range(1, geometry.values.shape[1] + 1)]
+        names = None if isinstance(geometry, Distances) else list(geometry.names or numbered)
+        parts.append(Labelled(geometry.values, axis, names))
+    return parts

@@ -1,0 +1,162 @@
+"""The estimator of Freeman and Kristensen."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from ..fitting.fitter import Fitter
+from ..fitting.model import PanelModel
+from ..messages import check_choice, seed_of
+from ..output.results import TwoWayResults
+from ..output.saving import saveable
+from ..panel.table import Selection
+from ..proxies.catalogue import on_grid
+from ..smoothers.catalogue import smoother_traits
+from .families import FAMILIES
+from .feasibility import check_feasible
+from .presets import Settings, resolve
+
+
+@saveable
+class TwoWayNonparametricPanel(PanelModel):
+    """Y = Xβ + g(α, γ) + ε, with g unknown and the effects α and γ unobserved.
+
+    Parameters
+    ----------
+    endog, exog : Series or DataFrame
+        The outcome and the regressors, with an (entity, time) MultiIndex.
+    family : {"gaussian", "poisson"}
+        "poisson" fits E[Y] = exp(Xβ + g), for any outcome that is not negative. An extension.
+    offset, exposure : str, Series or array_like, optional
+        For "poisson": what is added to the log of the mean, and what multiplies the mean.
+    repeated : bool, default False
+        Allow several rows for an entity and a period, such as people within states and years.
+    ordered : bool, default True
+        False says that the second level of the index is not time, as with importers.
+    proxy : {"eigenfunction", "pseudo-distance", "moments"} or a proxy, optional
+        What says which entities, and which periods, are alike.
+    smoother : str or a smoother, optional
+        What turns that into weights: "ridge" (the default), "additive", "kernel",
+        "multi-index", "series", "kmeans", "pairs" or "average". Or `ConditionalMeans`, with a
+        first step of your own.
+    split : {None, "smoother", "standard"}
+        Learn each quarter's weights from the rest of the panel (the paper's Theorems 3 and 2).
+    n_splits : int, default 1
+        Take the median over this many random halvings, and add their spread to the errors.
+    preset : str, optional
+        "paper", "paper-appendix", "double-factor", "beyhum-mugnier" or "freeman-weidner": a
+        proxy, a smoother and a covariance. Explicit arguments win; the paper's two give the
+        proxies "pseudo-distance" and "moments" the kernels of its tables.
+    refresh : int or True, optional
+        How often to rebuild the proxies from the new Y − Xβ̂; True repeats until β̂ settles.
+        With the default proxies: once, or not at all if 1/N + 1/T is under 1/150, or three
+        times with a lagged outcome. With others, never.
+    bias_correction : bool, optional
+        Guard against weak factors, by taking proxies from the regressors too, and correct the
+        bias from lagged outcomes. Both are extensions. On by default where they apply: the
+        default proxy and smoother, without a split.
+    absorb : str or list, optional
+        Further effects to remove: columns, or their combinations such as ``"region:year"``.
+    trend : int, default 0
+        Give each entity a polynomial trend of this degree, in calendar time.
+    seasons : int or False, optional
+        Give each entity its own seasonal pattern, with so many periods in a cycle. By default the
+        default estimator does that if the calendar has quarters, months, weeks or days, and a test
+        finds such patterns. False turns that off.
+    weights : str, Series or array_like, optional
+        Regression weights. They enter the final regression and the covariance, not the proxies
+        or the smoother.
+    subset : array_like, optional
+        True or False for each row, or index labels.
+    missing : {"drop", "raise"}
+        What to do about rows with a missing value.
+    drop_absorbed : bool, default False
+        Drop absorbed and collinear regressors with a warning, instead of raising.
+    random_state : int, default 0
+        Seeds the halves of a split and the starts of k-means. Nothing else is random.
+
+    Notes
+    -----
+    With weights W₁ over entities and W₂ over periods, each variable Z becomes
+    Ž = (I − W₁) Z (I − W₂)′, and β̂ = (Σ X̌ X̌′)⁻¹ Σ X̌ Y̌, or two-stage least squares if the
+    formula has instruments. Apart from lags of the outcome, X must be strictly exogenous.
+
+    Examples
+    --------
+    >>> from statsmodels_twoway import TwoWayNonparametricPanel
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> data = simulate("main", 60, 40).data  # the true coefficient is 2
+    >>> model = TwoWayNonparametricPanel(data["y"], data[["x"]])
+    >>> print(model.fit().params.round(2).to_dict())
+    {'x': 2.03}
+    """
+
+    _takes_repeated_rows = True
+    _settings: Settings
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        family: str = "gaussian",
+        offset: Any = None,
+        exposure: Any = None,
+        repeated: bool = False,
+        ordered: bool = True,
+        proxy: Any = None,
+        smoother: Any = None,
+        split: str | None = None,
+        n_splits: int = 1,
+        preset: str | None = None,
+        refresh: int | bool | None = None,
+        bias_correction: bool | None = None,
+        absorb: Any = None,
+        trend: int = 0,
+        seasons: int | bool | None = None,
+        weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        drop_absorbed: bool = False,
+        random_state: Any = 0,
+        **unknown: Any,
+    ) -> None:
+        check_choice("family", family, FAMILIES)
+        is_plain = (
+            smoother == "average"
+            if isinstance(smoother, str)
+            else smoother_traits(smoother).is_plain
+        )
+        selection = Selection(
+            weights=weights,
+            subset=subset,
+            missing=missing,
+            drop_absorbed=drop_absorbed,
+            absorb=absorb,
+            trend=trend,
+            repeated=repeated,
+            ordered=ordered,
+            may_be_sparse=is_plain,
+            extras=FAMILIES[family].extras(offset, exposure),
+        )
+        panel = self._read(endog, exog, "twoway", 8 if split else 2, selection, unknown)
+        panel = FAMILIES[family].usable_rows(panel)
+        settings = resolve(
+            min(panel.shape),
+            preset=preset,
+            proxy=on_grid(proxy, panel.per_label),
+            smoother=smoother,
+            split=split,
+            n_splits=n_splits,
+            refresh=refresh,
+            bias_correction=bias_correction,
+            random_state=seed_of(random_state),
+        )
+        check_feasible(settings.method, panel)
+        panel = FAMILIES[family].prepared(panel, settings, seasons)
+        self._attach(panel, replace(settings, family=family))
+
+    def _classes(self) -> tuple[type[Fitter], type[TwoWayResults]]:
+        family = FAMILIES[self._settings.family]
+        return family.fitter, family.results

@@ -1,0 +1,166 @@
+"""The presets, and how explicit arguments override them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from .. import smoothers
+from ..estimation.orthogonal import Method
+from ..estimation.splitting import SPLITS
+from ..factors.rank import root_count
+from ..inference.covariance import CovarianceRequest
+from ..messages import check_choice, check_count
+from ..output.saving import saveable
+from ..proxies import EigenfunctionProxy, MomentProxy
+from ..proxies.catalogue import PROXIES, proxy_traits
+from ..smoothers import AdditiveSmoother, KernelSmoother, RidgeSmoother
+from ..smoothers.catalogue import SMOOTHERS, smoother_traits
+
+_ADAPTIVE = CovarianceRequest(df_correction="adaptive")
+_PAPER_COVARIANCE = CovarianceRequest("cs-hac", df_correction="wide", debiased=False)
+
+
+@saveable
+@dataclass(frozen=True)
+class Settings:
+    """A method and its default covariance."""
+
+    method: Method
+    covariance: CovarianceRequest = _ADAPTIVE
+    preset: str | None = None
+    family: str = "gaussian"
+
+
+def _default(n: int) -> Settings:
+    return Settings(Method(EigenfunctionProxy(), RidgeSmoother()))
+
+
+def _paper(n: int) -> Settings:
+    proxy = _leading(root_count(n, 3), 4)
+    return Settings(Method(proxy, _backfitting(n, 4 * (25 / n) ** 0.5)), _PAPER_COVARIANCE)
+
+
+def _paper_appendix(n: int) -> Settings:
+    proxy = _leading(root_count(n, 3, 2), root_count(n, 5, 2))
+    return Settings(Method(proxy, _backfitting(n, 0.8)), _PAPER_COVARIANCE)
+
+
+def _leading(n_factors: int, n_proxies: int) -> EigenfunctionProxy:
+    """The paper takes its proxies from among the factors of the first step."""
+    return EigenfunctionProxy(n_factors, n_proxies=min(n_proxies, n_factors))
+
+
+def _paper_kernels(n: int) -> dict[str, KernelSmoother]:
+    """The smoothers of the paper's Pseudo and Moment columns."""
+    bandwidths = {"pseudo-distance": (25 / n) ** 0.25, "moments": (10 / n) ** 0.5}
+    return {proxy: KernelSmoother(bandwidth) for proxy, bandwidth in bandwidths.items()}
+
+
+def _backfitting(n: int, first_bandwidth: float) -> AdditiveSmoother:
+    """Start from multi-index weights, whose scale the paper leaves open: see reproduction.md."""
+    return AdditiveSmoother((25 / n) ** 0.5, start=KernelSmoother(first_bandwidth))
+
+
+def _double_factor(n: int) -> Settings:
+    proxy = replace(_leading(root_count(n, 3), 4), source="joint")
+    covariance = replace(_PAPER_COVARIANCE, df_correction="trace")
+    return Settings(Method(proxy, smoothers.SeriesSmoother(degree=1)), covariance)
+
+
+def _beyhum_mugnier(n: int) -> Settings:
+    covariance = CovarianceRequest(clusters=("entity",), df_correction="trace", debiased=False)
+    return Settings(Method(MomentProxy(standardize=False), smoothers.KMeansSmoother()), covariance)
+
+
+def _freeman_weidner(n: int) -> Settings:
+    return Settings(Method(EigenfunctionProxy(source="residual"), smoothers.PairsSmoother()))
+
+
+PRESETS: dict[str | None, Callable[[int], Settings]] = {
+    None: _default,
+    "paper": _paper,
+    "paper-appendix": _paper_appendix,
+    "double-factor": _double_factor,
+    "beyhum-mugnier": _beyhum_mugnier,
+    "freeman-weidner": _freeman_weidner,
+}
+
+
+def resolve(
+    n: int,
+    *,
+    preset: str | None,
+    proxy: Any,
+    smoother: Any,
+    split: str | None,
+    n_splits: int,
+    refresh: int | bool | None,
+    bias_correction: bool | None,
+    random_state: int,
+) -> Settings:
+    """Apply explicit arguments to a preset, for a panel whose shorter side is `n`."""
+    check_choice("preset", preset, PRESETS)
+    check_choice("split", split, [None, *SPLITS])
+    check_count("n_splits", n_splits, 1)
+    if n_splits > 1 and split is None:
+        raise ValueError(
+            "n_splits repeats a sample split. Pass split='smoother' or 'standard' too."
+        )
+    bundle = PRESETS[preset](n)
+    own = bundle.method
+    chosen_proxy = _part("proxy", proxy, PROXIES, own.proxy, proxy_traits(own.proxy).name)
+    usual = own.smoother
+    if preset in ("paper", "paper-appendix") and smoother is None:
+        usual = _paper_kernels(n).get(proxy_traits(chosen_proxy).name, usual)
+    chosen = _part("smoother", smoother, SMOOTHERS, usual, smoother_traits(usual).name)
+    traits = smoother_traits(chosen)
+    if traits.is_separate and not traits.needs_proxies:
+        if proxy is not None:
+            raise ValueError("ConditionalMeans uses no proxy. Leave proxy= out.")
+        chosen_proxy = MomentProxy()
+    if traits.is_random and chosen is not smoother:
+        chosen = replace(chosen, random_state=random_state)
+
+    weighted = proxy_traits(chosen_proxy).is_weighted
+    correctable = weighted and split is None and traits.is_ridge
+    if refresh is None and (not weighted or traits.is_plain or traits.is_separate):
+        refresh = 0
+    elif refresh is not None and not isinstance(refresh, bool):
+        check_count("refresh", refresh, 0)
+    if bias_correction and not correctable:
+        raise ValueError(
+            "bias_correction=True works with smoother='ridge', no split, and eigenfunction "
+            "proxies with their default n_proxies. Leave it out here."
+        )
+    correct = correctable if bias_correction is None else bool(bias_correction)
+    # The standard split predicts a block from the very data behind its weights. Proxies that mix
+    # the noise of X with that of Y would then correlate the two residuals.
+    residual_only = (correctable and not correct) or (weighted and split == "standard")
+    if residual_only and chosen_proxy.source is None:
+        chosen_proxy = replace(chosen_proxy, source="residual")
+    method = Method(chosen_proxy, chosen, split, refresh, correct, random_state, n_splits)
+    return Settings(method, bundle.covariance, preset)
+
+
+def _part(
+    argument: str, value: Any, names: dict[str, type], default: Any, default_name: str
+) -> Any:
+    """Return the proxy or the smoother that an argument names or holds."""
+    if value is None:
+        return default
+    if isinstance(value, str):
+        check_choice(argument, value, names)
+        # Naming the part that the preset already has keeps the preset's tuning of it.
+        return default if value == default_name else names[value]()
+    if argument == "smoother" and isinstance(value, smoothers.ConditionalMeans):
+        return value
+    if isinstance(value, type) or not callable(getattr(value, "fit", None)):
+        raise TypeError(
+            f"{argument} must be one of {', '.join(map(repr, names))}, or an instance of a class "
+            f"with a fit method, not {value!r}."
+            + " Wrap a function in ConditionalMeans."
+            * (argument == "smoother" and callable(value))
+        )
+    return value

@@ -1,0 +1,55 @@
+"""Whether the estimate of a short panel hinges on one of its periods."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..estimation.estimate import Estimate
+from ..exceptions import IdentificationWarning
+from ..fitting.outcome import Inferred
+from ..inference.clustering import has_few_periods
+from ..inference.matrices import ratios
+from ..inference.resampling import Refitter
+from ..linalg.grids import Array, cross_products, inverse, observed
+from ..messages import warn
+from ..output.hypotheses import critical_f
+from ..tuning import TUNING
+
+
+def may_hinge(estimate: Estimate) -> bool:
+    """Say whether the panel is short, and the fit leaves little of some combination of X."""
+    problem, data = estimate.problem, estimate.problem.data
+    if not (data.ordered and has_few_periods(data.shape)) or data.endogenous or data.outcome_lags:
+        return False
+    whole = cross_products(observed(problem.within(data.x), data.mask), problem.weights)
+    left = ratios(estimate.gram, whole + data.within_gram[1:, 1:])[0][0]
+    return data.shape[1] > TUNING.fewest_for_factors and left < TUNING.thin_variation
+
+
+def allow_for_hinging(
+    inferred: Inferred, refitter: Refitter, params: Array, names: list[str], widen: bool
+) -> None:
+    """Fit again without each period; warn if that takes β̂ out of its own confidence region.
+
+    So few periods settle the weights only roughly, and errors at fixed weights miss that. With
+    `widen`, the covariance of those estimates is added to the fit's own.
+    """
+    moves = refitter.leaving_out(1, np.arange(refitter.problem.data.shape[1])) - params
+    moves, found = moves[np.isfinite(moves).all(axis=1)], inferred.covariance
+    distances = np.einsum("tk,kl,tl->t", moves, inverse(found.matrix), moves) / len(params)
+    if distances.max(initial=0.0) <= critical_f(TUNING.check_level, len(params), found.df):
+        return
+    worst = int((np.abs(moves).max(axis=0) / np.sqrt(np.diag(found.matrix))).argmax())
+    estimates = params[worst] + moves[:, worst]
+    if widen:
+        moves = moves - moves.mean(axis=0)
+        inferred.covariance = replace(found, matrix=found.matrix + moves.T @ moves / len(moves))
+    message = (
+        f"The estimate hinges on single periods. As each is left out in turn, the coefficient of "
+        f"{names[worst]} runs from {estimates.min():.3g} to {estimates.max():.3g}. "
+        + "The errors were widened by that spread. " * widen
+        + "Report the range; see results.leave_one_out('time')."
+    )
+    inferred.notes.append(warn(message, IdentificationWarning))
