@@ -10,6 +10,7 @@ from .policy.model import TwoWayTreatmentEffects
 from .proxies import EigenfunctionProxy, MomentProxy, ObservedProxy, PseudoDistanceProxy
 from .regression.model import TwoWayNonparametricPanel
 from .report import compare, compare_estimators
+from .responses.model import ImpulseResponse
 from .smoothers import (
     AdditiveSmoother,
     ConditionalMeans,
@@ -27,6 +28,7 @@ __all__ = [
     "CommonCorrelatedEffects",
     "ConditionalMeans",
     "EigenfunctionProxy",
+    "ImpulseResponse",
     "InteractiveFixedEffects",
     "KMeansSmoother",
     "KernelSmoother",

@@ -27,6 +27,7 @@ ESTIMATORS = {
     "own means": {"options": {"smoother": ConditionalMeans(additive_means)}},
     "own indices": {"options": {"smoother": MultiIndexSmoother(n_indices=1, shared=False)}},
     "poisson": {"options": {"family": "poisson"}},
+    "response": {"model": twf.impulse_response, "options": {"impulse": "x1", "horizon": 1}},
     "interactive": {"model": twf.interactive_fe},
     "cce": {"model": twf.cce},
     "policy": {"model": twf.treatment_effects, "options": {"treatment": "law"}},
@@ -67,6 +68,7 @@ REFUSED = {
     "split": ["instruments", "absorb", "trend", "unordered", "holes", "short", "repeated"],
     "own means": ["absorb", "trend", "seasons"],
     "poisson": ["unadjusted", "instruments", "lagged outcome", "trend", "seasons"],
+    "response": ["instruments", "lagged outcome", "unordered", "repeated"],
     "interactive": ["instruments", "seasons", "repeated"],
     "cce": ["seasons", "repeated"],
     "policy": [
@@ -152,6 +154,9 @@ def test_a_sound_result_or_an_expected_refusal(names):
         follow_advice(fit)
         loaded = pickle.loads(pickle.dumps(fit))
         assert str(loaded.summary) == str(fit.summary)
+        if "response" in names:
+            np.testing.assert_allclose(loaded.irf("shock"), fit.irf("shock"))
+            return
         for each in (fit, loaded):
             predicted = each.predict(data).dropna()
             np.testing.assert_allclose(predicted, fit.fittedvalues, rtol=1e-5, atol=1e-7)

@@ -9,7 +9,17 @@ from statsmodels_twoway import datasets
 
 LAYERS = [
     *("simulation", "formula", "results", "report", "datasets"),
-    *("policy", "counts", "regression", "comparators", "display", "fitting", "output", "panel"),
+    *(
+        "responses",
+        "policy",
+        "counts",
+        "regression",
+        "comparators",
+        "display",
+        "fitting",
+        "output",
+        "panel",
+    ),
     *("proxies", "smoothers", "default", "inference", "estimation", "factors", "linalg"),
 ]
 

@@ -30,6 +30,8 @@ from .moment import PoissonFit, fit_additive, fit_poisson, noise_sizes
 class PoissonFitter(NonparametricFitter):
     """Fits a Poisson regression, by a few steps of the linear routine."""
 
+    about_timing = "For a response that builds up, add lags of X."
+
     @cached_property
     def plan(self) -> Plan:
         plan = Plan.of(self.settings.method, self.panel.problem.data)

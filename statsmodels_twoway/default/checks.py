@@ -149,7 +149,8 @@ def ends_event_dummies(grid: Array, regressors: Array, mask: Array | None) -> bo
 def switches_on_for_good(grid: Array, mask: Array | None) -> bool:
     """Say whether a variable leaves one common value for good, wherever it leaves it.
 
-    That is a dummy which never switches back, or a dose that is zero until it starts.
+    That is a dummy which never switches back, or a dose that is zero until it starts and then
+    seldom changes.
     """
     seen = np.ones(grid.shape, dtype=bool) if mask is None else mask
     values = grid[seen] if mask is not None else grid.ravel()
@@ -159,6 +160,10 @@ def switches_on_for_good(grid: Array, mask: Array | None) -> bool:
         return False
     for before in ends if is_dummy else [0.0]:
         is_off = (grid == before) & seen
-        if not (np.maximum.accumulate(seen & ~is_off, axis=1) & is_off).any():
-            return True
+        is_on = seen & ~is_off
+        if not (np.maximum.accumulate(is_on, axis=1) & is_off).any():
+            stays = (grid[:, 1:] == grid[:, :-1])[is_on[:, 1:] & is_on[:, :-1]]
+            return bool(
+                (is_on.any(axis=1) & is_off.any(axis=1)).any() and 2 * stays.sum() >= len(stays)
+            )
     return False

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 from scipy.spatial.distance import cdist
 
 from ..factors.leftover import noise_singular_value
 from ..linalg.grids import observed
 from ..linalg.projection import demean
 from ..linalg.svd import leading_svd
-from ..messages import check_alpha, check_choice
+from ..messages import check_alpha, check_choice, check_keywords
 from ..output.hypotheses import critical_value
 from .canvas import axes, label_ticks, side_by_side, text
 from .columns import interval
@@ -277,3 +278,36 @@ def _seriate(points: pd.DataFrame) -> Any:
     rows = np.sqrt(affinity.sum(axis=1))
     spectrum = leading_svd(affinity / rows[:, None] / np.sqrt(affinity.sum(axis=0)), 2)
     return np.argsort(spectrum.left[:, 1] / rows)
+
+
+def plot_curve(
+    results: Any, variable: str, *, alpha: float = 0.05, ax: Any = None, **options: Any
+) -> Any:
+    """Plot the fitted function of a variable, with its intervals and the deciles of the data.
+
+    Parameters
+    ----------
+    results : results of any model
+    variable, alpha, **options
+        As in ``curve``.
+    ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> figure = report.plot_curve(results, "x")
+    """
+    scope = patsy.EvalEnvironment.capture(1).namespace
+    margins, at = results._slopes_at(scope), options.pop("at", None) or {}
+    check_keywords(options, ["reference", "points"])
+    found = margins.curve(variable, options.get("reference"), options.get("points"), at)
+    table, ax = results._combinations(*found, alpha).sort_index(), axes(ax)
+    ax.plot(table.index, table["estimate"], label="Estimate")
+    label = f"{100 * (1 - alpha):g}% interval"
+    ax.fill_between(table.index, table["lower"], table["upper"], alpha=0.15, label=label)
+    deciles = margins.in_sample(variable).quantile(np.arange(1, 10) / 10)
+    place = {"transform": ax.get_xaxis_transform(), "color": "0.3"}
+    ax.plot(deciles, np.full(9, 0.02), "|", label="Deciles of the data", **place)
+    ax.axhline(0, color="0.2", linewidth=0.8)
+    ax.set(xlabel=text(variable), ylabel=f"Effect on {text(results.model.endog_names)}")
+    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax.figure

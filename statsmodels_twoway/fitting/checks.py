@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import math
 from collections.abc import Callable, Sequence
 
@@ -40,7 +41,7 @@ _AFTER_A_CHECK = [
         [list(SHIFTS)],
         "Leads or lags of {x} predict the residuals ({p}). So β is at best an impact effect, and "
         "it is biased if X responds to the outcome. See which of them matters in "
-        "results.diagnostics().",
+        "results.diagnostics(). {timing}",
     ),
     (
         [[SLOPE], [ROUGH]],
@@ -139,7 +140,9 @@ def rejected(checks: dict[str, Array], names: list[str]) -> tuple[Array, float]:
     return adjusted < TUNING.check_level, float(adjusted.min())
 
 
-def about_checks(sample: Sample, checks: dict[str, Array], warned: Array, advice: str) -> list[str]:
+def about_checks(
+    sample: Sample, checks: dict[str, Array], warned: Array, advice: str, timing: str
+) -> list[str]:
     """Warn once for each cause that the score tests point to.
 
     If the regressors have all been `warned` of as having too little noise, it is only a note.
@@ -152,10 +155,30 @@ def about_checks(sample: Sample, checks: dict[str, Array], warned: Array, advice
         if np.any(flags):
             where = _WHERE.get(families[int(np.argmin(pvalues))][0])
             x, p = _named(sample, np.any(flags, axis=0)), f"p = {min(pvalues):.1g}"
-            text = message.format(advice=advice, x=x, p=p, where=where)
+            text = message.format(advice=advice, timing=timing, x=x, p=p, where=where)
             is_new = (np.any(flags, axis=0) & ~warned).any()
             notes.append(warn(text, IdentificationWarning) if is_new else text)
     return notes
+
+
+def about_local_projection(sample: Sample) -> list[str]:
+    """Warn if the outcome reaches into later periods, or over more than one earlier period."""
+    try:
+        calls = [n for n in ast.walk(ast.parse(sample.outcome)) if isinstance(n, ast.Call)]
+    except SyntaxError:
+        return []
+    for call in calls:
+        name = getattr(call.func, "attr", None) or getattr(call.func, "id", "")
+        given = [*call.args[isinstance(call.func, ast.Name) :], *(k.value for k in call.keywords)]
+        steps = [ast.unparse(each) for each in given]
+        if name == "lead" or (name in ("lag", "diff", "shift") and steps not in ([], ["1"], ["0"])):
+            message = (
+                f"{sample.outcome} looks like the outcome of a local projection. It holds the "
+                "effects of X in neighbouring periods, which the smoother takes for heterogeneity, "
+                "so much of the response is lost. Use twf.impulse_response."
+            )
+            return [warn(message, IdentificationWarning)]
+    return []
 
 
 def about_policy_dummies(sample: Sample, estimate: Estimate) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from types import SimpleNamespace
@@ -15,7 +16,7 @@ from statsmodels.stats.contrast import t_test_multi
 
 from ..exceptions import CovarianceWarning, TwoWayWarning
 from ..linalg.grids import Array, flatten
-from ..messages import warn
+from ..messages import check_alpha, warn
 from ..panel.absorbed_levels import absorbed_changes
 from ..panel.index import as_frame
 from ..panel.panel import Panel
@@ -24,7 +25,9 @@ from ..panel.table import as_named_frame
 from . import saving
 from .coefficients import Inference, NotApplicable
 from .diagnostics import Diagnostics, diagnose
+from .estimates import estimate_table
 from .goodness import Goodness
+from .margins import Margins
 from .prediction_errors import additive_leverage
 from .record import Cells, Record
 from .summary import ResultsSummary, second_summary
@@ -412,6 +415,72 @@ class TwoWayResults(Inference):
                 warn(message, CovarianceWarning)
             regressors = regressors - np.where(cells >= 0, flatten(x - rest)[:, cells], np.nan)
         return np.einsum("kn,kl,ln->n", regressors, self._record.cov, regressors) + of_effects
+
+    def marginal_effects(
+        self, variable: str, at: Mapping[str, Any] | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Return the slope of Xβ̂ in a variable, through all the terms that hold it.
+
+        It is the mean over the sample, with the fit's weights. Lags of the variable move with it.
+        A category gets the change from its first level to each other. In a Poisson regression the
+        slope is that of the log mean.
+
+        Parameters
+        ----------
+        variable : str
+            A column that the formula reads.
+        at : dict, optional
+            Values to give this or other columns; the table has a row for each combination.
+        alpha : float, default 0.05
+            One minus the coverage of the intervals.
+
+        Examples
+        --------
+        >>> curved = twf.twoway("y ~ x1 + I(x1**2) + x2 + x3", data).fit()
+        >>> curved.marginal_effects("x1", at={"x1": [0, 2]})["estimate"].round(1).tolist()
+        [2.1, 2.1]
+        """
+        margins = self._slopes_at(patsy.EvalEnvironment.capture(1).namespace)
+        return self._combinations(*margins.slopes(variable, at or {}), alpha)
+
+    def curve(
+        self,
+        variable: str,
+        reference: float | None = None,
+        *,
+        points: Any = None,
+        at: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Return Xβ̂ as a function of a variable, less its value at a reference.
+
+        Parameters
+        ----------
+        variable, alpha
+            As in `marginal_effects`.
+        reference : float, optional
+            By default the variable's mean.
+        points : array_like, optional
+            By default fifty across its range, and the reference.
+        at : dict, optional
+            One value for each of some other columns; the rest are averaged over the sample.
+
+        Examples
+        --------
+        >>> results.curve("x1", reference=0, points=[0, 1])["estimate"].round(1).tolist()
+        [0.0, 2.1]
+        """
+        margins = self._slopes_at(patsy.EvalEnvironment.capture(1).namespace)
+        return self._combinations(*margins.curve(variable, reference, points, at or {}), alpha)
+
+    def _slopes_at(self, scope: Any) -> Margins:
+        return Margins(self._panel, self._find_coder(scope))
+
+    def _combinations(self, labels: pd.Index, weights: Array, alpha: float) -> pd.DataFrame:
+        check_alpha(alpha)
+        own = slice(len(self.params) - len(self._slopes), None)
+        variances = np.einsum("rk,kl,rl->r", weights, self._cov_for_test(None)[own, own], weights)
+        return estimate_table(labels, weights @ self._slopes, variances, self._df(), alpha)
 
     def t_test_pairwise(
         self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None

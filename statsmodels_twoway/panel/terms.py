@@ -92,6 +92,10 @@ class Terms:
             found |= self.columns_of(part.names) if part else {name} & self.columns.keys()
         return found
 
+    def columns_in(self, term: Any) -> set[str]:
+        """Return the columns that a term reads, in any period."""
+        return self.columns_of(name for factor in term.factors for name in names_in(factor.code))
+
     def shifted_instruments(self) -> list[str]:
         """Name the instruments that read the outcome or an endogenous term in another period."""
         factors = [self.outcome, *(factor for term in self.endogenous for factor in term.factors)]

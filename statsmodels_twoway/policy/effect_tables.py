@@ -11,45 +11,23 @@ from scipy import special
 from ..linalg.grids import Array
 from ..messages import check_count, check_flag
 from ..output import hypotheses
+from ..output.estimates import estimate_table, with_band
 from ..output.hypotheses import Contrast
 from .events import EventStudy, Window
 from .tuning import POLICY
 
-LEADS, _BAND_DRAWS = POLICY.held_out_leads, 20_000
+LEADS = POLICY.held_out_leads
 NOTHING_HELD_OUT = (
     "The treated entities have too few periods before a known date of adoption to hold any out. "
     "Add earlier periods."
 )
 
 
-def table(
-    labels: pd.Index, means: Array, variances: Array, counts: Array, dfs: Array | None, alpha: float
-) -> pd.DataFrame:
-    """Return mean effects with their errors, p-values and intervals; normal if `dfs` is None."""
-    errors, dfs = np.sqrt(variances), np.array(1e15) if dfs is None else dfs
-    margin = -special.stdtrit(dfs, alpha / 2) * errors
-    pvalues = 2 * special.stdtr(dfs, -np.abs(hypotheses.ratio(means, errors)))
-    columns = {"estimate": means, "std_error": errors, "pvalue": pvalues}
-    columns |= {"lower": means - margin, "upper": means + margin, "n_cells": counts}
-    return pd.DataFrame(columns, labels)
-
-
 def event_table(study: EventStudy, labels: pd.Index, use_t: bool, alpha: float) -> pd.DataFrame:
-    """Return the `table` of an event study, with a band that holds for all its rows at once."""
+    """Return the table of an event study, with a band that holds for all its rows at once."""
     dfs = study.dfs if use_t else None
-    found = table(labels, study.values, np.diag(study.cov), study.counts, dfs, alpha)
-    margin = -special.stdtrit(study.dfs, _level_of_each(study.cov, alpha) / 2) * found["std_error"]
-    return found.assign(band_lower=study.values - margin, band_upper=study.values + margin)
-
-
-def _level_of_each(cov: Array, alpha: float) -> float:
-    """Return the level of each of some correlated tests at which they jointly have `alpha`."""
-    errors = np.sqrt(np.diag(cov)) + 1e-300
-    values, vectors = np.linalg.eigh(cov / errors[:, None] / errors)
-    root = vectors * np.sqrt(values.clip(0)) @ vectors.T
-    draws = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(cov))) @ root
-    largest = np.quantile(np.abs(draws).max(axis=1), 1 - alpha)
-    return min(float(hypotheses.two_sided(largest, None)), alpha)
+    table = estimate_table(labels, study.values, np.diag(study.cov), dfs, alpha)
+    return with_band(table.assign(n_cells=study.counts), study.cov, study.dfs, alpha)
 
 
 def mean_test(study: EventStudy) -> Contrast:

@@ -22,6 +22,7 @@ from ..messages import (
     warn,
 )
 from ..output import hypotheses
+from ..output.estimates import estimate_table
 from ..output.results import TwoWayResults
 from ..output.saving import saveable
 from ..output.wrapper import TwoWayResultsWrapper
@@ -100,13 +101,9 @@ class TreatmentResults(TwoWayResults):
             is_by_period = (groups == groups.max(axis=0))[groups >= 0].all()
             averager = averager if is_by_period else averager.for_groups(groups)
             means = averager(groups, averager.fit.cells.treated)
-        parts = (
-            means.values,
-            means.spread.variances,
-            means.counts,
-            means.dfs if self.use_t else None,
-        )
-        return effect_tables.table(labels[means.labels], *parts, alpha)
+        dfs, variances = means.dfs if self.use_t else None, means.spread.variances
+        table = estimate_table(labels[means.labels], means.values, variances, dfs, alpha)
+        return table.assign(n_cells=means.counts)
 
     def regress(self, formula: str, data: Any = None) -> TwoWayResultsWrapper:
         """Regress the treated cells' effects on doses or traits, with the fit's weights.

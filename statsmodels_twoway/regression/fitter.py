@@ -40,6 +40,7 @@ class NonparametricFitter(Fitter):
     """Fits `TwoWayNonparametricPanel`."""
 
     remedy = "Try a less flexible smoother, or fewer factors."
+    about_timing = "For a response that builds up, use twf.impulse_response."
     learns_neighbours = True
     settings: Settings
 
@@ -134,7 +135,13 @@ class NonparametricFitter(Fitter):
             )
         remedy = "The default proxy and smoother, without a split, correct for that."
         notes += checks.about_lagged_outcomes(sample, estimate, plan.corrects_lags, bias, remedy)
-        return notes if plan.is_plain else notes + checks.about_policy_dummies(sample, estimate)
+        if plan.is_plain:
+            return notes
+        return (
+            notes
+            + checks.about_policy_dummies(sample, estimate)
+            + checks.about_local_projection(sample)
+        )
 
     def analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
         found = outcome.parts.covariance(request, outcome.estimate)
@@ -155,7 +162,9 @@ class NonparametricFitter(Fitter):
             inferred.checks = checks.score_checks(scored, request, remove, as_observed)
         if self.panel.rows.index.steps is not None or not self.panel.rows.index.ordered:
             warned = np.isin(np.arange(len(left)), list(suspects))
-            inferred.notes += checks.about_checks(self.sample, inferred.checks, warned, self.advice)
+            inferred.notes += checks.about_checks(
+                self.sample, inferred.checks, warned, self.advice, self.about_timing
+            )
         calendar, seasons = self.panel.rows.index.calendar, self.panel.seasons
         if inferred.checks and (cycle := seasons or (calendar.cycle if calendar else 0)):
             scored = self.scored(outcome)

@@ -17,6 +17,7 @@ from ..display.adapters import to_linearmodels
 from ..display.comparison import Comparison, compare
 from ..display.plots import (
     plot_coefficients,
+    plot_curve,
     plot_heterogeneity,
     plot_proxies,
     plot_sensitivity,
@@ -30,6 +31,7 @@ from ..policy.plots import (
     plot_honest_bounds,
     plot_placebos,
 )
+from ..responses.plots import plot_response
 from .estimators import compare_estimators
 
 __all__ = [
@@ -38,12 +40,14 @@ __all__ = [
     "compare_estimators",
     "plot_coefficients",
     "plot_counterfactual",
+    "plot_curve",
     "plot_event_study",
     "plot_exit_study",
     "plot_heterogeneity",
     "plot_honest_bounds",
     "plot_placebos",
     "plot_proxies",
+    "plot_response",
     "plot_sensitivity",
     "plot_singular_values",
     "plot_spans",

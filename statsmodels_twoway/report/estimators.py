@@ -19,6 +19,7 @@ from ..exceptions import TwoWayWarning
 from ..fitting.model import caller_names, read_panel
 from ..inference.covariance import CovarianceRequest
 from ..messages import check_choice, warn
+from ..panel.changes import first_differences
 from ..panel.panel import Panel
 from ..panel.table import FormulaInput, Selection
 from ..policy.comparison import POLICY_ESTIMATORS, shared_sample, usual_policy_estimators
@@ -44,6 +45,7 @@ _MODELS: dict[str, tuple[str, Any]] = {
 } | {name: (name, partial(TwoWayNonparametricPanel, preset=name)) for name in PRESETS if name}
 _ESTIMATORS: dict[str, tuple[str, Fitter]] = {
     "twfe": ("TWFE", lambda panel, _, fit_options: _two_way_fixed_effects(panel, fit_options)),
+    "fd": ("First differences", lambda panel, _, fit_options: _in_changes(panel, fit_options)),
     **{name: (title, partial(_own_model, model)) for name, (title, model) in _MODELS.items()},
 }
 
@@ -97,7 +99,8 @@ def compare_estimators(
     formula, data, index, absorb, trend, weights, subset, missing, drop_absorbed
         As in `TwoWayNonparametricPanel.from_formula`.
     estimators : list or dict, optional
-        Names among "twfe", "ife", "cce", "cce-mg", "nonparametric" and the presets.
+        Names among "twfe", "fd" (first differences), "ife", "cce", "cce-mg", "nonparametric" and
+        the presets.
         By default "twfe", "ife", "cce" and "nonparametric".
         The first has the errors of ``smoother="average"``; its entry in ``results`` is the fit of
         PanelOLS, whose small-sample factors differ slightly.
@@ -185,7 +188,7 @@ def _plan(
         name = name.lower() if isinstance(name, str) else name
         check_choice("estimator", name, known)
         shared = {"absorb", "trend", "weights", "subset", "missing", "drop_absorbed"} & set(options)
-        if shared or (options and name in ("twfe", *_OTHER_PACKAGES)):
+        if shared or (options and name in ("twfe", "fd", *_OTHER_PACKAGES)):
             raise ValueError(
                 f"{name!r} cannot have {sorted(shared or options)} of its own here, where all "
                 "estimators share one sample. Fit it apart, and use compare()."
@@ -211,6 +214,16 @@ def _two_way_fixed_effects(panel: Panel, fit_options: dict[str, Any]) -> tuple[A
         if np.linalg.eigvalsh(fit.cov / np.where(units > 0, units, 1.0))[0] > 0:
             return fit, replace(column, source=own)
     return own, column
+
+
+def _in_changes(panel: Panel, fit_options: dict[str, Any]) -> tuple[Any, Column]:
+    """Regress changes on changes, with period effects; a trend in levels leaves entity effects."""
+    table = first_differences(panel.to_table())
+    effects, table.trend = "twoway" if table.trend else "time", max(table.trend - 1, 0)
+    changes = Panel.of(table, effects, False, 1 + (effects == "twoway"))
+    fit = InteractiveFixedEffects(changes, None, n_factors=0, effects=effects).fit(**fit_options)
+    column = column_of("", fit)
+    return fit, replace(column, head=column.head | {"Estimator": "First differences"})
 
 
 def _panel_ols(panel: Panel, request: CovarianceRequest) -> Any:

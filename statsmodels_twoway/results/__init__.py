@@ -8,6 +8,7 @@ from ..output.results import TwoWayResults
 from ..policy.results import TreatmentResults
 from ..regression.results import NonparametricResults
 from ..regression.specification import SpecificationTest
+from ..responses.results import ResponseResults
 from . import saving as saving
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "InteractiveResults",
     "NonparametricResults",
     "PoissonResults",
+    "ResponseResults",
     "SpecificationTest",
     "TreatmentResults",
     "TwoWayResults",

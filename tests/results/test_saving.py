@@ -189,6 +189,9 @@ def test_files_of_every_format_version_open(version):
         if "resid" in values:
             assert fit.resid.iloc[:3].tolist() == pytest.approx(values["resid"])
             assert np.isfinite(fit.model.fit().bse).all()
+        if hasattr(fit, "irf"):
+            assert np.isfinite(fit.irf("shock")).all(axis=None)
+        elif "resid" in values:
             frame = fit._panel.rows.frame
             for again in (fit, pickle.loads(pickle.dumps(fit))):
                 np.testing.assert_allclose(again.predict(frame).dropna(), fit.fittedvalues)

@@ -39,6 +39,7 @@ fits = {
         "y ~ x + w", pd.concat([data, data.eval("w = 2 * w")]), repeated=True, ordered=False
     ).fit(),
     "nonparametric-seasons": twf.twoway("y ~ x", labelled, seasons=4).fit(),
+    "nonparametric-response": twf.impulse_response("y ~ x", data, impulse="x", horizon=1).fit(),
     "cce": twf.cce("y ~ x", data.reset_index(), index=("entity", "time")).fit(),
 }
 
