@@ -5,6 +5,7 @@ from . import results as results
 from .comparators.common_effects_model import CommonCorrelatedEffects
 from .comparators.interactive_model import InteractiveFixedEffects
 from .counts import family as _poisson  # noqa: F401 (it enters itself among the families)
+from .display.equality import equality_test
 from .output.wrapper import load_results
 from .policy.model import TwoWayTreatmentEffects
 from .proxies import EigenfunctionProxy, MomentProxy, ObservedProxy, PseudoDistanceProxy
@@ -43,6 +44,7 @@ __all__ = [
     "compare",
     "compare_estimators",
     "datasets",
+    "equality_test",
     "exceptions",
     "load_results",
 ]

@@ -16,7 +16,7 @@ from ..exceptions import IdentificationWarning
 from ..fitting.outcome import Inferred, Outcome
 from ..inference.covariance import CovarianceRequest
 from ..inference.rows import row_covariance
-from ..linalg.grids import Array, observed
+from ..linalg.grids import Array, combine, observed
 from ..messages import share_text, some_flagged, warn
 from ..output.record import Record
 from ..proxies import MomentProxy
@@ -81,6 +81,10 @@ class PoissonFitter(NonparametricFitter):
     def scored(self, outcome: Outcome) -> Estimate:
         found: PoissonFit[PlanFit] = outcome.parts
         return replace(found.linear.estimate, resid=found.moment.resid * found.rates)
+
+    def scores(self, outcome: Outcome) -> Array:
+        found: PoissonFit[PlanFit] = outcome.parts
+        return combine(found.sensitivity, super().scores(replace(outcome, estimate=found.moment)))
 
     def analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
         if request.kind == "unadjusted":

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..inference.clustering import cluster_grid
+from ..inference.covariance import RESAMPLED
 from ..output.record import Record
 from ..output.summary import specification_rows
 from ..panel.panel import Panel
@@ -48,6 +50,21 @@ def column_of(name: str, results: Any) -> Column:
         f"{name!r} is a {type(results).__name__}, not the results of statsmodels_twoway, "
         "linearmodels or statsmodels. If it is a model, call .fit() first."
     )
+
+
+def statistic(results: Any, name: str, write: Callable[[float], str]) -> str:
+    """Return the outcome's mean, or a count of entities or clusters; empty if it is not known."""
+    if name == "entities":
+        return f"{results.entity_info['total']:.0f}" if hasattr(results, "entity_info") else ""
+    if getattr(getattr(results, "_record", None), "cells", None) is None:
+        return ""
+    panel, request = results._panel, results._cells.request
+    if name == "mean":
+        return write(np.average(panel.row_values()[0], weights=panel.row_weights()))
+    if request.kind not in ("clustered", "placebo", *RESAMPLED):
+        return ""
+    grids = (cluster_grid(way, panel.shape) for way in request.clusters)
+    return ", ".join(str(len(np.unique(grid.take(panel.rows.index.cells)))) for grid in grids)
 
 
 def interval(results: Any, alpha: float) -> Any:

@@ -13,8 +13,8 @@ import pandas as pd
 
 from ..output.escaping import for_latex
 from ..output.tables import Printable, Summary, Table, number
-from .columns import Column, column_of
-from .layout import PRECISIONS, Layout, canonical
+from .columns import Column, column_of, statistic
+from .layout import PRECISIONS, STATISTICS, Layout, canonical
 
 
 class Comparison(Printable):
@@ -52,6 +52,12 @@ class Comparison(Printable):
             for name in column.params.index
         }
         self._shown = layout.select(self._terms)
+        for title, row in layout.extra_rows.items():
+            if np.shape(row) != (len(columns),):
+                raise ValueError(
+                    f"The extra row {title!r} needs a list with one entry for each of the "
+                    f"{len(columns)} columns."
+                )
         if layout.notes is True:
             self.notes = [*failures, *_sample_notes(columns), *_fit_notes(columns)]
         else:
@@ -166,6 +172,10 @@ class Comparison(Printable):
             [c.head | {"R-squared": number(c.rsquared, decimals)} for c in columns]
         )
         foot = self._text_rows([column.foot for column in columns])
+        for name in layout.statistics:
+            values = (statistic(self.results[title], name, write) for title in self._columns)
+            foot.append([STATISTICS[name], *values])
+        foot += [[str(title), *map(str, row)] for title, row in layout.extra_rows.items()]
         return [block for block in (head, body, foot) if block]
 
     def _text_rows(self, entries: list[dict[str, str]]) -> list[list[str]]:
@@ -190,6 +200,8 @@ def compare(
     labels: Mapping[str, str] | None = None,
     digits: int | None = None,
     notes: bool | str | Sequence[str] = True,
+    extra_rows: Mapping[str, Sequence[Any]] | None = None,
+    statistics: Sequence[str] = (),
 ) -> Comparison:
     """Set fits side by side, in the style of linearmodels' ``compare``.
 
@@ -210,6 +222,10 @@ def compare(
         The number of decimals.
     notes : bool, str or list of str, default True
         Print the fits' warnings under the table, or nothing, or these notes in their place.
+    extra_rows : dict, optional
+        For each further row's title, an entry for each column.
+    statistics : list of {"mean", "entities", "clusters"}, optional
+        Add the outcome's mean, or those counts, for the fits that hold their data.
 
     Examples
     --------
@@ -228,9 +244,9 @@ def compare(
         raise ValueError("compare needs a dict or a list with at least one result.")
     fits = {str(name): fit for name, fit in results.items()}
     columns = {name: column_of(name, fit) for name, fit in fits.items()}
-    return Comparison(
-        fits, columns, Layout(precision, stars, keep, drop, labels or {}, digits, notes)
-    )
+    rows = extra_rows or {}, statistics
+    layout = Layout(precision, stars, keep, drop, labels or {}, digits, notes, *rows)
+    return Comparison(fits, columns, layout)
 
 
 def _on_shared_rows(columns: dict[str, Column]) -> dict[str, Column]:

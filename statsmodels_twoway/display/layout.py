@@ -14,6 +14,8 @@ from ..messages import check_choice, check_count, some, suggestion
 
 PRECISIONS = {"std_errors": "Standard errors", "tstats": "T-stats", "pvalues": "P-values"}
 
+STATISTICS = {"mean": "Mean of outcome", "entities": "Entities", "clusters": "Clusters"}
+
 
 @dataclass
 class Layout:
@@ -26,6 +28,8 @@ class Layout:
     labels: Mapping[str, str] = field(default_factory=dict)
     digits: int | None = None
     notes: bool | str | Sequence[str] = True
+    extra_rows: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    statistics: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         self.precision = self.precision.lower().replace("-", "_")
@@ -34,6 +38,9 @@ class Layout:
             check_count("digits", self.digits, 0)
         if not isinstance(self.labels, Mapping):
             raise TypeError("labels must be a dict from each name to the text to show for it.")
+        self.statistics = [self.statistics] if isinstance(self.statistics, str) else self.statistics
+        for name in self.statistics:
+            check_choice("statistic", name, STATISTICS)
         if np.ndim(self.stars) and not all(isinstance(p, float) and 0 < p < 1 for p in self.levels):
             raise ValueError(
                 f"stars must be True or levels such as [0.05, 0.01], not {self.stars}."

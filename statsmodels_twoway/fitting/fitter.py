@@ -13,6 +13,7 @@ from ..inference.clustering import has_few_periods
 from ..inference.covariance import RESAMPLED, CovarianceRequest, covariance
 from ..inference.instruments import reduced_form
 from ..inference.resampling import Refitter, resampled_covariance
+from ..inference.rows import within_scores
 from ..linalg.grids import Array
 from ..linalg.threads import threads_for
 from ..messages import muted, showing_progress, speaking_for, warn
@@ -150,6 +151,11 @@ class Fitter:
             inferred.notes += checks.about_instruments(sample, form)
             is_plain = not outcome.heterogeneity
             inferred.notes += checks.about_lagged_instruments(self.panel, is_plain)
+
+    def scores(self, outcome: Outcome) -> Array:
+        """Return what each cell contributes to the error of β̂, of shape (K, N, T)."""
+        estimate = outcome.estimate
+        return estimate.outcome_weights * estimate.resid + within_scores(estimate)
 
     def refitter(self, outcome: Outcome, n_jobs: int | None, progress: bool) -> Refitter:
         """Return what fits the estimator again on parts of the panel."""

@@ -11,7 +11,7 @@ from ..linalg.grids import Array, cross_products, inverse, observed, residual
 from .allowances import Allowances
 from .corrections import correction
 from .covariance import Covariance, CovarianceRequest, covariance, sum_of_squares
-from .matrices import transport
+from .matrices import with_blocks
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,9 @@ def reduced_form(
     coefficients = coefficients[:, -n_instruments:]
     explained = np.einsum("al,lm,am->a", coefficients, gram, coefficients)
     rsquared = explained / (explained + np.diag(cross_products(errors, weights)) + 1e-300)
-    cov = _joined([each.matrix for each in blocks], _joint(stage, errors, n_instruments, request))
+    cov = with_blocks(
+        _joint(stage, errors, n_instruments, request), [each.matrix for each in blocks]
+    )
     first = blocks[0]
     return ReducedForm(
         coefficients, cov, gram, rsquared[1:], first.df, first.sampling_df, first.label
@@ -111,11 +113,3 @@ def _joint(stage: Estimate, errors: Array, count: int, request: CovarianceReques
     scores = (errors[:, None] * stage.outcome_weights[-count:]).reshape(-1, *errors.shape[1:])
     factors = correction(stage, request.df_correction, request.debiased)
     return sum_of_squares(scores, np.ones(errors.shape[1:]), stage, request, factors).matrix
-
-
-def _joined(blocks: list[Array], joint: Array) -> Array:
-    """Give a joint covariance these diagonal blocks, and keep its correlations between them."""
-    count, size = len(blocks), len(blocks[0])
-    joint = joint.reshape(count, size, count, size)
-    maps = [transport(joint[number, :, number], target) for number, target in enumerate(blocks)]
-    return np.einsum("alp,apbq,bmq->albm", maps, joint, maps)

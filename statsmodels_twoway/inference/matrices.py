@@ -52,3 +52,11 @@ def transport(source: Array, target: Array) -> Array:
     values, directions = ratios(target, source)
     whiten = whitener(source)
     return directions * np.sqrt(values.clip(0)) @ directions.T @ whiten.T @ whiten
+
+
+def with_blocks(joint: Array, blocks: list[Array]) -> Array:
+    """Give a joint covariance these diagonal blocks, and keep its correlations between them."""
+    count, size = len(blocks), len(blocks[0])
+    joint = joint.reshape(count, size, count, size)
+    maps = [transport(joint[number, :, number], target) for number, target in enumerate(blocks)]
+    return np.einsum("alp,apbq,bmq->albm", maps, joint, maps)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..estimation.estimate import Estimate
-from ..linalg.grids import combine, cross_products
+from ..linalg.grids import Array, combine, cross_products
 from .allowances import Allowances
 from .corrections import Correction, residual_df
 from .covariance import Covariance, CovarianceRequest, covariance, sum_of_squares
@@ -36,8 +36,7 @@ def row_covariance(
             "nothing shows how much cells differ. Add entities or periods; or, if you take the "
             "rows for independent, use least squares on them."
         )
-    residual_weights = np.append(1.0, -estimate.params)
-    within = combine(estimate.bread, np.tensordot(residual_weights, estimate.within_cells, 1)[1:])
+    within = within_scores(estimate)
     between, ones = estimate.outcome_weights * estimate.resid, np.ones(estimate.resid.shape)
     none = Correction(1.0, 1.0, 1.0)
     if request.df_correction == "fixest" and request.kind == "clustered":
@@ -51,3 +50,11 @@ def row_covariance(
         for scores in (between + within, between)
     )
     return replace(whole, matrix=whole.matrix + excess(found.matrix, plain.matrix))
+
+
+def within_scores(estimate: Estimate) -> Array:
+    """Return what the deviations within each cell contribute to the error of β̂."""
+    if estimate.within_cells is None:
+        return np.zeros(estimate.regressors.shape)
+    residual_weights = np.append(1.0, -estimate.params)
+    return combine(estimate.bread, np.tensordot(residual_weights, estimate.within_cells, 1)[1:])

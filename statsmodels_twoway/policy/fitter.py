@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from typing import NoReturn
 
 import numpy as np
 
@@ -66,6 +67,12 @@ class TreatmentFitter(Fitter):
         outcome.details |= {key: f"{n:g}".replace("inf", "all") for key, n in aside.items() if n}
         outcome.tuning = {"donors": fit.n_donors} | ({"factors": rank} if rank else {})
         return outcome
+
+    def scores(self, outcome: Outcome) -> NoReturn:
+        raise ValueError(
+            "Policy effects are compared within one fit. Use regress() with a dummy for the "
+            "subgroup, or fit the difference of the two outcomes."
+        )
 
     def reconcile(self, outcome: Outcome, record: Record) -> None:
         """Keep each cell's saved effect, so that only the errors come from the new fit."""
