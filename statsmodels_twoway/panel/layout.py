@@ -58,7 +58,8 @@ def lay_out(table: Table, effects: str) -> Grids:
     # The fill's residual is zero, so the holes do not matter.
     net = demean(stack, effects) if absorbed is None else plain.net_of_absorbed.values
     within = net[1:]
-    table.notes += [note for note in describe_wild_cells(table, net) if note not in table.notes]
+    said = {note.partition(". ")[0] for note in table.notes}  # before some rows were dropped
+    table.notes += [n for n in describe_wild_cells(table, net) if n.partition(". ")[0] not in said]
     in_cells = 0.0 if within_cells is None else within_cells[1:, 1:].sum(axis=(2, 3))
     gram = weighted = cross_products(within) + in_cells
     if weights is not None and len(within):
