@@ -14,7 +14,7 @@ from ..estimation.data import PanelArrays
 from ..factors.rank import generous_rank, proxy_rank
 from ..linalg.grids import Array, combine, inverse
 from ..linalg.projection import demean
-from ..linalg.svd import Spectrum, leading_svd, signal_svd
+from ..linalg.svd import Spectrum, leading_svd, rough_svd, signal_svd
 from ..linalg.threads import parallel_map
 from ..tuning import TUNING
 from .basis import Basis
@@ -113,6 +113,26 @@ def describe_regressors(
         return Exogenous(position, grid, means, spectrum, floor)
 
     return Regressors(rank, basis, centred, parallel_map(describe, data.strictly_exogenous))
+
+
+def as_written(data: PanelArrays, mixed: Regressors | None) -> Regressors:
+    """Describe the user's own variables, for the checks; `mixed` is what a fit learnt, if anything.
+
+    The least noisy combination is part of the basis. So if that has a full floor, they all have.
+    """
+    basis = Basis.as_written(data)
+    if mixed is None or not mixed.all_noisy:
+        return describe_regressors(data, basis=basis)
+    centred, depth = demean(data.stack), probed_rank(data.shape) + 1
+    start = mixed.exogenous[0].spectrum if mixed.exogenous else None
+
+    def describe(position: int) -> Exogenous:
+        spectrum = rough_svd(centred[position], depth, start)
+        return Exogenous(
+            position, centred[position], side_means(data.stack[position]), spectrum, 1.0
+        )
+
+    return Regressors(0, basis, centred, parallel_map(describe, data.strictly_exogenous))
 
 
 def side_means(grids: Array) -> tuple[Array, Array]:

@@ -80,8 +80,8 @@ class Allowances:
             clusters, shares, axes = clusters[notable], shares[notable, :, None], axes[notable]
             scores = axes.swapaxes(1, 2) @ sums[clusters, :, None]
             sums[clusters] += (axes @ ((np.sqrt(1 - shares) - 1) * scores))[..., 0]
-            part = axes.swapaxes(1, 2) @ to_scores @ _blocks(weights, rows, clusters)
-            part = (axes @ (np.sqrt(shares) * part)).swapaxes(0, 1)
+            roots = axes @ (np.sqrt(shares) * axes.swapaxes(1, 2)) @ to_scores
+            part = (roots @ _blocks(weights, rows, clusters)).swapaxes(0, 1)
             borrowed.append((rows, part.reshape(len(whiten), len(rows), -1)))
 
         matrix = sums.T @ sums
@@ -137,9 +137,10 @@ def _batches(clusters: Array, groups: Array | None) -> list[tuple[Array, Array]]
 
 def _blocks(stack: Array, rows: Array, clusters: Array) -> Array:
     """Return a matrix for each cluster of a batch: a row per grid, and a column per cell."""
-    return np.ascontiguousarray(
-        stack[:, rows].reshape(len(stack), len(clusters), -1).swapaxes(0, 1)
-    )
+    if len(rows) > len(clusters):
+        return stack[:, rows].reshape(1, len(stack), -1)
+    by_cluster = stack.swapaxes(0, 1)
+    return np.ascontiguousarray(by_cluster if len(rows) == len(by_cluster) else by_cluster[rows])
 
 
 def design_effect(resid: Array, groups: Array) -> float:

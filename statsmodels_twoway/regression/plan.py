@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..default.allowances import allowances_for
-from ..default.basis import Basis
 from ..default.fit import DefaultOptions, fit_default, usual_refreshes
-from ..default.regressors import Regressors, describe_regressors
+from ..default.regressors import Regressors, as_written
 from ..estimation.data import PanelArrays
 from ..estimation.estimate import Estimate
 from ..estimation.orthogonal import Method, OrthogonalFit, fit_orthogonal
@@ -149,8 +148,7 @@ class PlanFit:
         data = self.estimate.problem.net_of_absorbed
         if self.described is not None and len(data.stack) == 2:  # nothing was mixed
             return self.described
-        basis = Basis.as_written(data)
-        return describe_regressors(completed(data, basis.mix), basis=basis)
+        return as_written(completed(data, np.eye(len(data.stack))), self.described)
 
     @cached_property
     def allowances(self) -> Allowances | None:
