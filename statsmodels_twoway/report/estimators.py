@@ -218,6 +218,8 @@ def _two_way_fixed_effects(panel: Panel, fit_options: dict[str, Any]) -> tuple[A
 
 def _in_changes(panel: Panel, fit_options: dict[str, Any]) -> tuple[Any, Column]:
     """Regress changes on changes, with period effects; a trend in levels leaves entity effects."""
+    if panel.sample.instruments:
+        raise ValueError("It takes no instruments here. Write the differences with diff().")
     table = first_differences(panel.to_table())
     effects, table.trend = "twoway" if table.trend else "time", max(table.trend - 1, 0)
     changes = Panel.of(table, effects, False, 1 + (effects == "twoway"))
