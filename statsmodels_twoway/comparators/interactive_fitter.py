@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from ..default.checks import SLOPE
+from ..default.regressors import as_written
 from ..estimation.estimate import Estimate
 from ..estimation.problem import Problem
 from ..estimation.residuals import TwoWayResidual
@@ -133,7 +134,8 @@ class InteractiveFitter(Fitter):
         )
         fit: FactorFit = outcome.parts
         remove = TwoWayResidual(projection(fit.loadings), projection(fit.factors)).of_product
-        inferred.checks = checks.score_checks(estimate, request, remove, None)
+        described = as_written(estimate.problem.net_of_absorbed, None)
+        inferred.checks = checks.score_checks(estimate, request, remove, described)
         seen = f"the largest is {strength:.1f} times what noise would give"
         if strength < TUNING.clear_factor:
             if not inferred.checks or not checks.rejected(inferred.checks, [SLOPE])[0].any():

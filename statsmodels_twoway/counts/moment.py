@@ -21,7 +21,15 @@ from ..estimation.estimate import Estimate
 from ..estimation.orthogonal import OrthogonalFit, with_same_weights
 from ..estimation.problem import Problem
 from ..estimation.rows import RowData
-from ..linalg.grids import Array, cross_products, flatten, inner_products, inverse, observed
+from ..linalg.grids import (
+    Array,
+    combine,
+    cross_products,
+    flatten,
+    inner_products,
+    inverse,
+    observed,
+)
 from ..tuning import TUNING
 from .two_way import fit_two_way, with_effects
 
@@ -149,7 +157,8 @@ def _in_standard_errors(estimate: Estimate) -> float:
     """Return the length of the linear slopes, in their errors with cells independent."""
     scores = estimate.outcome_weights * estimate.resid
     if estimate.within_cells is not None:
-        scores = scores + np.tensordot(estimate.bread, estimate.within_cells[0, 1:], 1)
+        with_outcome = estimate.within_cells.products_with(np.eye(1 + len(scores))[0])
+        scores = scores + combine(estimate.bread, with_outcome[1:])
     precision = inverse(cross_products(scores) + 1e-18 * estimate.bread)
     return float(estimate.params @ precision @ estimate.params / len(scores)) ** 0.5
 

@@ -109,9 +109,17 @@ def complete_block(stack: Array, seen: Array) -> Array | None:
     With holes, it has the entities that are seen in all of the best observed periods, of which
     it takes as many as it can.
     """
+    block = complete_cells(seen)
+    return None if block is None else demean(stack[:, block[0], block[1]])
+
+
+def complete_cells(seen: Array) -> tuple[Array, ...] | None:
+    """Return the index of that block."""
+    entities, periods = np.arange(len(seen)), np.arange(seen.shape[1])
     if not seen.all():
         periods = np.argsort(-seen.sum(axis=0), kind="stable")[: TUNING.noiseless_block]
-        complete = np.logical_and.accumulate(seen[:, periods], axis=1)
-        count = int(np.count_nonzero(complete.sum(axis=0) > np.arange(1, len(periods) + 1)))
-        stack = stack[:, complete[:, count - 1]][:, :, periods[:count]]
-    return demean(stack) if min(stack.shape[1:]) >= TUNING.fewest_for_factors else None
+        complete = np.logical_and.accumulate(seen.T[periods])
+        count = int(np.count_nonzero(complete.sum(axis=1) > np.arange(1, len(periods) + 1)))
+        entities, periods = np.flatnonzero(complete[count - 1]), periods[:count]
+    is_sizeable = min(len(entities), len(periods)) >= TUNING.fewest_for_factors
+    return np.ix_(entities, periods) if is_sizeable else None

@@ -18,7 +18,7 @@ from ..linalg.svd import Spectrum, leading_svd, rough_svd, signal_svd
 from ..linalg.threads import parallel_map
 from ..tuning import TUNING
 from .basis import Basis
-from .noiseless import complete_block
+from .noiseless import complete_cells
 from .warm_start import COLD, WarmStart
 
 
@@ -101,13 +101,15 @@ def describe_regressors(
     # If the columns have no order, the outcome sets one, so that their labels play no part.
     order = slice(None) if data.ordered else np.argsort((centred[0] ** 2).sum(axis=0))
     seen = None if data.mask is None else data.mask[:, order]
+    block = None if seen is None else complete_cells(seen)
 
     def describe(position: int) -> Exogenous:
         grid, original, floor = centred[position], None, 0.0
         spectrum = signal_svd(grid, depth, warm.spectrum(position, data))
         if data.gross is not None:
             original = combine(basis.mix[[position]], data.gross)[0][:, order]
-        if position not in basis.noiseless:
+        # Whatever fills a variable's holes looks like noise, so a block without any is judged too.
+        if position not in basis.noiseless and not (block and _has_no_noise(grid[:, order][block])):
             floor = noise_floor(grid[:, order], spectrum, seen, original)
         means = entity_means[position], period_means[position]
         return Exogenous(position, grid, means, spectrum, floor)
@@ -159,7 +161,7 @@ def noise_floor(
     the smaller share counts. A policy dummy does neither. Net of trends or absorbed effects even
     a dummy moves everywhere, so its `original` values must move too.
     """
-    if spectrum.total == 0 or (mask is not None and _has_no_noise(centred, mask)):
+    if spectrum.total == 0:
         return 0.0
     enough = math.sqrt(2 * spectrum.total / centred.size / sum(centred.shape))
     grids = [centred] if original is None else [centred, original]
@@ -192,15 +194,10 @@ def _floor_among_groups(centred: Array) -> float:
     return fraction * noise_floor(distinct, leading_svd(distinct, 0), None, None)
 
 
-def _has_no_noise(grid: Array, mask: Array) -> bool:
-    """Say whether a variable is of exactly low rank where it is observed.
-
-    Whatever fills its holes looks like noise, so this looks at a block without any.
-    """
-    if (block := complete_block(grid[None], mask)) is None:
-        return False
-    squares = leading_svd(block[0], 0).squares
-    return bool(squares[(block.shape[2] - 1) // 2] <= 1e-12 * squares[0] and squares[0] > 0)
+def _has_no_noise(grid: Array) -> bool:
+    """Say whether a variable is of exactly low rank."""
+    squares = leading_svd(demean(grid), 0).squares
+    return bool(squares[(grid.shape[1] - 1) // 2] <= 1e-12 * squares[0] and squares[0] > 0)
 
 
 def _usual_change(grid: Array, mask: Array | None, enough: float) -> float:

@@ -8,12 +8,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
 
 from ..linalg.grids import Array, inverse, observed, orthonormal, with_constant
+from ..linalg.sparse_systems import SparseSystem
 from .problem import Problem
-
-_RIDGE = 1e-10  # settles the dummies that are redundant
 
 
 class AbsorbedFit:
@@ -32,10 +30,8 @@ class AbsorbedFit:
         traits = orthonormal(np.column_stack([np.ones(len(cells)), traits - traits.mean(axis=0)]))
         levels = [] if problem.absorbed is None else problem.absorbed.groups
         shared = [_dummies(grid.ravel().clip(0), np.ones(grid.size)) for grid in levels]
-        order = np.argsort([-block.shape[1] for block in shared])  # keeps the factorisation sparse
-        shared = [shared[term] for term in order]
-        starts = np.cumsum([0, *(block.shape[1] for block in shared)])
-        self.starts = starts[np.argsort(order)]  # of each absorbed term, among the shared effects
+        # Where each absorbed term begins among the shared effects.
+        self.starts = np.cumsum([0, *(block.shape[1] for block in shared)])
         shared += [_dummies(period, trait[entity]) for trait in traits.T]
         own = [_dummies(entity, term[period]) for term in free_terms(problem).T]
         self.design, self.n_own = sparse.hstack(own + shared, "csr"), len(own) * len(cells)
@@ -43,8 +39,7 @@ class AbsorbedFit:
         self.weights = (cells if problem.weights is None else cells * problem.weights).ravel()
         gram = self.design.T @ sparse.diags_array(1.0 * self.weights) @ self.design
         self.n_shared = np.count_nonzero(gram.diagonal()[self.n_own :]) - cells.shape[1]
-        gram += sparse.diags_array(np.where(gram.diagonal() > 0, _RIDGE * gram.diagonal(), 1.0))
-        self.solver = splu(gram.tocsc(), "NATURAL", diag_pivot_thresh=0.0)
+        self.solve = SparseSystem(gram)
 
     @staticmethod
     def is_needed(problem: Problem) -> bool:
@@ -93,11 +88,7 @@ class AbsorbedFit:
         return np.random.default_rng(0).standard_normal(self.design.shape[1])
 
     def _coefficients(self, grid: Array) -> Array:
-        coefficients = np.zeros(self.design.shape[1])
-        for _ in range(3):  # each round undoes what the ridge shrank
-            rest = grid.ravel() - self.design @ coefficients
-            coefficients += self.solver.solve(self.design.T @ (self.weights * rest))
-        return coefficients
+        return self.solve(self.design.T @ (self.weights * grid.ravel()))
 
 
 def free_terms(problem: Problem) -> Array:

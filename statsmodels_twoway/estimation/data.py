@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..linalg.grids import Array, inverse, residual
+from .deviations import Deviations
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class PanelArrays:
         For the position of each regressor that is a lag of the outcome, that lag.
     gross : ndarray, optional
         `stack` before trends or absorbed effects were removed; for the library's own use.
-    within_cells : ndarray of shape (1 + K, 1 + K, N, T), optional
+    within_cells : array_like of shape (1 + K, 1 + K, N, T), optional
         With several rows in a cell, the cross products of their deviations from its means.
     ordered : bool
         Whether the columns are periods, in the order of time.
@@ -47,7 +48,7 @@ class PanelArrays:
     endogenous: tuple[int, ...] = ()
     outcome_lags: dict[int, int] = field(default_factory=dict)
     gross: Array | None = field(default=None, repr=False)
-    within_cells: Array | None = field(default=None, repr=False)
+    within_cells: Deviations | None = field(default=None, repr=False)
     ordered: bool = True
     partners: Array | None = field(default=None, repr=False)
 
@@ -98,7 +99,7 @@ class PanelArrays:
         """The cross products within all cells, which every least-squares fit adds to its own."""
         if self.within_cells is None:
             return np.zeros((len(self.stack),) * 2)
-        return self.within_cells.sum(axis=(2, 3))
+        return self.within_cells.gram
 
     def residual(self, params: Array) -> Array:
         """Return Y − Xβ."""
@@ -126,9 +127,7 @@ class PanelArrays:
             self.with_stack(self.stack.take(positions, axis + 1)),
             mask=None if self.mask is None else self.mask.take(positions, axis),
             gross=None if self.gross is None else self.gross.take(positions, axis + 1),
-            within_cells=None
-            if self.within_cells is None
-            else self.within_cells.take(positions, axis + 2),
+            within_cells=self.within_cells and self.within_cells.take(positions, axis),
             partners=None,
             entities=self.entities[positions] if axis == 0 else self.entities,
             periods=self.periods[positions] if axis == 1 else self.periods,

@@ -90,7 +90,7 @@ def _autocorrelation(problem: Problem, root: Array, shares: Array) -> Array:
     for rows in np.array_split(np.arange(len(patterns)), 1 + len(patterns) * root.size // _CHUNK):
         # On an entity's observed cells M = I − U G U′, so M′M = I − U (2G − G U′U G) U′.
         seen, slack = patterns[rows], np.eye(root.shape[1]) - root.T @ root
-        cores, bases = RowRegression(root, seen, slack).inverses, seen[:, :, None] * root
+        cores, bases = RowRegression(root, seen, slack).inverses(), seen[:, :, None] * root
         mapped = bases @ cores
         removed = 2 * mapped - mapped @ (bases.swapaxes(1, 2) @ mapped)
         traces = seen.sum(axis=1) - np.einsum("ptr,ptr->p", removed, bases)

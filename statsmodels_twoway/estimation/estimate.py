@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..linalg.grids import Array, combine, cross_products, inverse
+from .deviations import Deviations
 from .problem import Problem
 
 
@@ -45,7 +46,7 @@ class Estimate:
         The estimated g, in holes too.
     amplification : ndarray of shape (K, K), or None
         The derivative of a bias-corrected β̂ with respect to the uncorrected one.
-    within_cells : ndarray or None
+    within_cells : Deviations or None
         As in `PanelArrays`, if the estimate rests on variation within cells too.
     """
 
@@ -57,7 +58,7 @@ class Estimate:
     effective_df: EffectiveDF
     converged: bool = True
     amplification: Array | None = None
-    within_cells: Array | None = None
+    within_cells: Deviations | None = None
 
     @property
     def mask(self) -> Array | None:
@@ -70,9 +71,7 @@ class Estimate:
     @cached_property
     def gram(self) -> Array:
         gram = cross_products(self.regressors, self.weights)
-        return (
-            gram if self.within_cells is None else gram + self.within_cells[1:, 1:].sum(axis=(2, 3))
-        )
+        return gram if self.within_cells is None else gram + self.within_cells.gram[1:, 1:]
 
     @cached_property
     def bread(self) -> Array:

@@ -9,13 +9,12 @@ from typing import Protocol
 
 import numpy as np
 
+from ..linalg import holes
 from ..linalg.conjugate_gradients import EXACT
 from ..linalg.grids import Array
 from ..linalg.products import tall_product
 from ..linalg.projection import two_way_residual
-from ..linalg.regressions import TwoWayRegression
 from ..tuning import TUNING
-from . import holes
 from .estimate import EffectiveDF
 from .weights import Weights
 
@@ -85,14 +84,7 @@ class TwoWayResidual:
             return partial(holes.zero_residual, self, symmetric, mask)
         # Plain averaging is held to other software.
         tolerance = EXACT if left.shape[1] == right.shape[1] == 1 else TUNING.fill_tolerance
-        regression = TwoWayRegression(left, right, mask)
-
-        def fill(values: Array) -> tuple[Array, Array, bool]:
-            levels = values.mean(axis=(1, 2), keepdims=True)
-            rest, converged = regression(values - levels, tolerance)
-            return np.where(mask, values, values - rest), rest * mask, converged
-
-        return fill
+        return holes.RidgeFill(left, right, mask, tolerance)
 
 
 def _rest(weights: Weights, stack: Array) -> Array:

@@ -15,6 +15,7 @@ from scipy import sparse
 from ..linalg.absorbed import is_nested
 from ..linalg.conjugate_gradients import EXACT, minimize_quadratic
 from ..linalg.grids import Array
+from .deviations import Deviations
 from .problem import Problem, additive_fill
 
 
@@ -118,21 +119,19 @@ class RowData:
             return self.values
         return self.values - (self.dummies @ self.level_effects.T).T
 
-    def on_grid(self) -> tuple[Array, Array, Array | None]:
-        """Return the cell means, the cells' weights, and the deviations' cross products by cell."""
-        scale, within_cells = self.masses[self.counts > 0].mean(), None
+    @cached_property
+    def deviations(self) -> Deviations | None:
+        """Those from the cell means, weighted as on the grid; None if no cell has two rows."""
         if self.counts.max() == 1:
-            means = self.means(self._net_of_levels())
-        else:
-            means, deviations = self.split()
-            within_cells = np.empty((len(means), *means.shape))
-            for at, row in enumerate(deviations):
-                within_cells[at, at:] = within_cells[at:, at] = (
-                    self.sums(row * deviations[at:]) / scale
-                )
-        if not self.counts.all():
-            means = additive_fill(means, self.counts > 0)
-        return means, self.masses / scale, within_cells
+            return None
+        weights = self.weights / self.masses[self.counts > 0].mean()
+        return Deviations(self.shape, self.cells, self.split()[1] * np.sqrt(weights))
+
+    def on_grid(self) -> tuple[Array, Array]:
+        """Return the cell means, and the cells' weights."""
+        means, seen = self.means(self._net_of_levels()), self.counts > 0
+        weights = self.masses / self.masses[seen].mean()
+        return means if seen.all() else additive_fill(means, seen), weights
 
     def sampling_variances(self, params: Array) -> Array:
         """Return the variance of each cell's mean of Y − Xβ, if its rows are independent."""
@@ -142,8 +141,8 @@ class RowData:
 
     def problem(self, like: Problem) -> Problem:
         """Return the regression on these rows, with the grid and absorbed effects of another."""
-        means, weights, within_cells = self.on_grid()
-        data = replace(like.data, values=means, within_cells=within_cells)
+        means, weights = self.on_grid()
+        data = replace(like.data, values=means, within_cells=self.deviations)
         return replace(like, data=data, weights=weights)
 
     def part(self, problem: Problem) -> RowData:

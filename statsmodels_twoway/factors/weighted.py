@@ -10,11 +10,10 @@ import numpy as np
 
 from ..linalg.absorbed import AbsorbedEffects
 from ..linalg.grids import Array, cross_products, flatten, residual, slopes
-from ..linalg.products import row_blocks
+from ..linalg.products import row_blocks, sums_over
 from ..linalg.projection import EFFECTS
 from ..linalg.regressions import Patterns, RowRegression, TwoWayRegression, distinct_rows
 from ..linalg.svd import leading_svd, product_svd
-from ..linalg.threads import parallel_map
 from ..tuning import TUNING
 from .profiles import Point
 
@@ -105,7 +104,7 @@ class WeightedProfile:
             regression = TwoWayRegression(basis, right, self.weights, self._patterns)
             rests = [fit.resid, *map(regression.rows.residual, self.demeaned[1:])]
             gram, moments = self._moments(rests, basis)
-            changes = np.stack([regression.precondition(part) for part in moments])
+            changes = regression.precondition(moments.swapaxes(1, 2)).swapaxes(1, 2)
             step = slopes(gram - flatten(moments) @ flatten(changes).T)
             previous = fit
             # In a curved valley the steps fall short, so every other one first tries to go further.
@@ -122,7 +121,7 @@ class WeightedProfile:
                 break
         return self._point(params, fit, bool(settled), slack, 0.0)
 
-    def _moments(self, grids: list[Array], basis: Array) -> tuple[Array, Array]:
+    def _moments(self, grids: list[Array], basis: Array) -> list[Array]:
         """Return the grids' weighted products with each other, and by column with a basis."""
 
         def within(rows: slice) -> tuple[Array, Array]:
@@ -130,8 +129,7 @@ class WeightedProfile:
             weighted = part * self.weights[rows]
             return flatten(weighted) @ flatten(part).T, weighted.swapaxes(1, 2) @ basis[rows]
 
-        grams, moments = zip(*parallel_map(within, row_blocks(self.weights.shape)), strict=True)
-        return np.sum(grams, axis=0), np.sum(moments, axis=0)
+        return sums_over(within, row_blocks(self.weights.shape))
 
     def _start(self, grid: Array, near: Point | None) -> _RowFit:
         if near is not None:
@@ -159,7 +157,7 @@ class WeightedProfile:
 
     def _sweep(self, grid: Array, fit: _RowFit) -> _RowFit:
         basis, current = self._column_basis(fit)
-        change = RowRegression(basis, self.weights.T).coefficients(fit.resid.T)
+        change = RowRegression(basis, self.weights.T).solve(fit.resid.T[None], slice(None))[0]
         return self._moved(grid, basis, current + change)
 
     def _check_bounded(self, grid: Array, fit: _RowFit) -> None:

@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..default.basis import Basis
 from ..default.checks import (
     ROUGH,
     SHIFTS,
@@ -19,7 +18,7 @@ from ..default.checks import (
     switches_on_for_good,
 )
 from ..default.outcome import outcome_factors
-from ..default.regressors import Regressors, describe_regressors
+from ..default.regressors import Regressors
 from ..default.seasons import shared_season_pvalues
 from ..estimation.dynamics import largest_root
 from ..estimation.estimate import Estimate
@@ -112,12 +111,11 @@ def score_checks(
     estimate: Estimate,
     request: CovarianceRequest,
     remove: Callable[[Array, Array], Array],
-    described: Regressors | None,
+    described: Regressors,
 ) -> dict[str, Array]:
     """Return the p-values of `score_statistics`, clustered as coarsely as the fit's errors.
 
     `remove` takes the fit's heterogeneity out of the grids with these loadings and factors.
-    `described` is what the fit learnt about the regressors as they were observed, if anything.
     """
     problem, groups = estimate.problem, None
     if problem.data.endogenous or problem.data.outcome_lags:
@@ -127,8 +125,6 @@ def score_checks(
             groups = units[1]
     parts = estimate.regressors, estimate.resid, estimate.weights, problem.steps
     count = len(estimate.resid) if groups is None else groups.max() + 1
-    data = problem.net_of_absorbed
-    described = described or describe_regressors(data, basis=Basis.as_written(data))
     found = score_statistics(described, *parts, groups, remove)
     found = {name: t for name, t in found.items() if problem.data.ordered or name not in SHIFTS}
     return {name: two_sided(values, max(count - 1, 1)) for name, values in found.items()}

@@ -79,7 +79,7 @@ def to_record(
     ssr = estimate.ssr
     if estimate.within_cells is not None and outcome.row_effects is None:
         weights = np.append(1.0, -estimate.params)
-        ssr += float(weights @ estimate.within_cells.sum(axis=(2, 3)) @ weights)
+        ssr += float(weights @ estimate.within_cells.gram @ weights)
     if outcome.residuals is not None:  # with instruments, Y̌'s sum of squares does not split
         outcome_ss = cross_products(
             observed(outcome.residuals[:1], estimate.mask), estimate.weights

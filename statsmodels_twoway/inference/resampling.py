@@ -85,7 +85,7 @@ class Refitter:
         )
         data = problem.data
         if data.within_cells is not None:
-            data = replace(data, within_cells=data.within_cells * counts)
+            data = replace(data, within_cells=data.within_cells.weighted(counts))
         return self._fit(replace(problem, data=data, weights=weights, copies=counts))
 
     def _fit(self, problem: Problem, estimator: Estimator | None = None) -> Array:

@@ -29,7 +29,7 @@ def row_covariance(
             "cov_type='unadjusted' would take a cell's rows for independent. With repeated=True "
             "leave out cov_type, or use 'robust', which clusters by cell."
         )
-    shares = ratios(estimate.within_cells[1:, 1:].sum(axis=(2, 3)), estimate.gram)[0]
+    shares = ratios(estimate.within_cells.gram[1:, 1:], estimate.gram)[0]
     if residual_df(estimate) - np.count_nonzero(shares < 1e-10) < 1:
         raise ValueError(
             f"The {estimate.nobs} cells are too few: the model fits their means exactly, so "
@@ -57,4 +57,4 @@ def within_scores(estimate: Estimate) -> Array:
     if estimate.within_cells is None:
         return np.zeros(estimate.regressors.shape)
     residual_weights = np.append(1.0, -estimate.params)
-    return combine(estimate.bread, np.tensordot(residual_weights, estimate.within_cells, 1)[1:])
+    return combine(estimate.bread, estimate.within_cells.products_with(residual_weights)[1:])

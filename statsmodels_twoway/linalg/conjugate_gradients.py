@@ -6,9 +6,45 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .grids import Array
+from .grids import Array, paired_products
 
 EXACT = 1e-11
+
+
+def minimize_quadratics(
+    curvature: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    moments: Array,
+    values: Array,
+    tolerance: float,
+    scales: Array,
+    most: int = 2000,
+) -> tuple[Array, bool]:
+    """Minimise value − 2⟨x, moments⟩ + ⟨x, curvature(x)⟩ for each problem along the first axis.
+
+    Also say whether all succeeded. A search ends when a step promises less than `tolerance`² of
+    what is left of its value, or mere rounding error beside its sum of squares in `scales`. scipy's
+    solvers cannot do this: they measure progress against the start, where strong effects hide how
+    far off the residuals are.
+    """
+    solution, direction = np.zeros_like(moments), np.zeros_like(moments)
+    previous, going = np.ones(len(moments)), np.ones(len(moments), dtype=bool)
+    by_problem = (-1, *[1] * (moments.ndim - 1))
+    for _ in range(most):
+        step = precondition(moments)
+        promise = paired_products(moments, step)
+        going &= promise > tolerance**2 * np.maximum(values, 0.0) + EXACT**2 * scales
+        if not going.any():
+            return solution, True
+        direction = step + (going * promise / previous).reshape(by_problem) * direction
+        response = curvature(direction)
+        bend = paired_products(direction, response)
+        going &= bend > 0
+        length = promise / np.where(going, bend, np.inf)
+        solution += length.reshape(by_problem) * direction
+        moments = moments - length.reshape(by_problem) * response
+        values, previous = values - length * promise, np.where(going, promise, 1.0)
+    return solution, False
 
 
 def minimize_quadratic(
@@ -20,23 +56,14 @@ def minimize_quadratic(
     scale: float,
     most: int = 2000,
 ) -> tuple[Array, bool]:
-    """Minimise value − 2⟨x, moments⟩ + ⟨x, curvature(x)⟩; also say whether that succeeded.
-
-    The search ends when a step promises less than `tolerance`² of what is left of the value, or
-    mere rounding error beside the sum of squares `scale`. scipy's solvers cannot do this: they
-    measure progress against the start, where strong effects hide how far off the residuals are.
-    """
-    solution, direction, previous = np.zeros_like(moments), np.zeros_like(moments), 1.0
-    for _ in range(most):
-        step = precondition(moments)
-        promise = float(np.vdot(moments, step))
-        if promise <= tolerance**2 * max(value, 0.0) + EXACT**2 * scale:
-            return solution, True
-        direction = step + promise / previous * direction
-        response = curvature(direction)
-        if (bend := float(np.vdot(direction, response))) <= 0:
-            return solution, True
-        solution += promise / bend * direction
-        moments = moments - promise / bend * response
-        value, previous = value - promise**2 / bend, promise
-    return solution, False
+    """Likewise for a single problem."""
+    solutions, solved = minimize_quadratics(
+        lambda stack: curvature(stack[0])[None],
+        lambda stack: precondition(stack[0])[None],
+        moments[None],
+        np.array([value]),
+        tolerance,
+        np.array([scale]),
+        most,
+    )
+    return solutions[0], solved

@@ -48,6 +48,11 @@ def inner_products(first: Array, second: Array) -> Array:
     return inner(flatten(first).T, flatten(second).T)
 
 
+def paired_products(first: Array, second: Array) -> Array:
+    """Return the inner product of each grid of one stack with its own partner in another."""
+    return (flatten(first)[:, None] @ flatten(second)[..., None])[:, 0, 0]
+
+
 def inverse(gram: Array, tolerance: float = 1e-14) -> Array:
     """Invert a positive semi-definite matrix, or a stack of them, whatever its units."""
     scale = np.sqrt(np.abs(np.diagonal(gram, axis1=-2, axis2=-1)))

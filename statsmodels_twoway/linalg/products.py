@@ -6,7 +6,7 @@ plain ``@`` then uses one core, and these functions use them all.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
 from typing import Any
 
@@ -19,9 +19,9 @@ _BLOCK_CELLS = 2**16  # half a megabyte, which stays in the processor's cache
 _PIECE_CELLS = 2**18  # enough to be worth handing to a thread
 
 
-def row_blocks(shape: tuple[int, ...]) -> Iterator[slice]:
+def row_blocks(shape: tuple[int, ...], fewest: int = 16) -> Iterator[slice]:
     """Cut a grid into pieces, so that work on it needs no temporary array of its full size."""
-    height = max(_BLOCK_CELLS // shape[1], 16)
+    height = max(_BLOCK_CELLS // max(shape[1], 1), fewest)
     return (slice(top, top + height) for top in range(0, shape[0], height))
 
 
@@ -40,6 +40,13 @@ def pieces(shape: tuple[int, ...]) -> Iterator[slice]:
 def sum_over(function: Callable[[slice], NDArray[Any]], shape: tuple[int, ...]) -> NDArray[Any]:
     """Add up a function of the `pieces` of a grid."""
     return reduce(np.add, parallel_map(function, pieces(shape)))
+
+
+def sums_over(
+    function: Callable[[slice], tuple[NDArray[Any], ...]], blocks: Iterable[slice]
+) -> list[NDArray[Any]]:
+    """Add up each of the arrays that a function returns for some blocks."""
+    return [reduce(np.add, parts) for parts in zip(*parallel_map(function, blocks), strict=True)]
 
 
 def tall_product(

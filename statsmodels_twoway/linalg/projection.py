@@ -10,6 +10,7 @@ from .conjugate_gradients import EXACT
 from .grids import Array, inner_products, orthonormal, with_constant
 from .products import grid_blocks, inner, pieces, row_blocks, sum_over, tall_product
 from .regressions import TwoWayRegression, slack_of
+from .symmetric import symmetric_solver
 from .threads import parallel_map
 
 # Whether each choice has an effect per entity, and one per period.
@@ -24,12 +25,12 @@ EFFECTS = {
 def demean(values: Array, effects: str = "twoway", weights: Array | None = None) -> Array:
     """Remove additive effects from a grid or a stack of grids."""
     per_entity, per_period = EFFECTS[effects]
-    shape = n_entities, n_periods = values.shape[-2], values.shape[-1]
-    if (sides := _weights_by_side(weights, shape)) is None:
-        none = np.empty((n_entities, 0)), np.empty((n_periods, 0))
-        return project_out(values, *none, effects, weights)
-    down, across = sides[0][None], sides[1][:, None]
+    shape = values.shape[-2], values.shape[-1]
     stack = values.reshape(math.prod(values.shape[:-2]), *shape)
+    if (sides := _weights_by_side(weights, shape)) is None:
+        assert weights is not None
+        return _demean_weighted(stack, per_entity, per_period, weights).reshape(values.shape)
+    down, across = sides[0][None], sides[1][:, None]
     result = np.empty(stack.shape)
 
     def centre(block: slice) -> None:
@@ -47,6 +48,37 @@ def demean(values: Array, effects: str = "twoway", weights: Array | None = None)
 
     parallel_map(centre, grid_blocks(stack.shape))
     return result.reshape(values.shape)
+
+
+def _demean_weighted(stack: Array, per_row: bool, per_column: bool, weights: Array) -> Array:
+    """Eliminate the long side's effects exactly, and solve for the short side's.
+
+    A cell of weight zero takes no part in the fit; its result is its value minus the prediction.
+    """
+    if len(weights) < weights.shape[1]:
+        turned = _demean_weighted(stack.swapaxes(1, 2), per_column, per_row, weights.T)
+        return np.ascontiguousarray(turned.swapaxes(1, 2))
+    weights, result = weights.astype(float), np.empty(stack.shape)
+    across = np.ones(weights.shape[1])
+    shares = weights * (per_row / (weights @ across + 1e-300))[:, None]
+    # The normal equations are the Laplacian of the graph in which rows link their columns.
+    links = inner(weights, shares) * (1 - np.eye(len(across)))
+    totals = np.ones(len(weights)) @ weights
+    system = np.diag(links @ across) - links if per_row else np.diag(totals)
+    solve = symmetric_solver(system, 1e-10 * np.diag(system) + 1e-15 * totals + 1e-300)
+
+    def centre(grid: Array, rest: Array) -> None:
+        level = np.vdot(weights, grid) / totals.sum() if per_row or per_column else 0.0
+        np.subtract(grid, level, out=rest)
+        by_row, by_column = np.einsum("it,it->i", shares, rest), 0 * across
+        moments = per_column * (np.einsum("it,it->t", weights, rest) - by_row @ weights)
+        for _ in range(3):  # each round undoes what the ridge shrank
+            by_column += solve((moments - system @ by_column)[None])[0]
+        rest -= (by_row - shares @ by_column)[:, None]
+        rest -= by_column
+
+    parallel_map(lambda pair: centre(*pair), zip(stack, result, strict=True))
+    return result
 
 
 def _weights_by_side(weights: Array | None, shape: tuple[int, int]) -> tuple[Array, Array] | None:

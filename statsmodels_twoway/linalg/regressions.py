@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
-from .conjugate_gradients import minimize_quadratic
-from .grids import Array
-from .products import row_blocks
+from .conjugate_gradients import minimize_quadratics
+from .grids import Array, flatten, paired_products
+from .products import inner, row_blocks, sums_over
+from .symmetric import symmetric_solver
 from .threads import parallel_map
 
 _MOST_DIRECT_UNKNOWNS = 1500
@@ -34,10 +35,15 @@ def distinct_rows(weights: Array) -> Patterns:
         or ((heavy := weights == weights.max()) != (weights > weights.min())).any()
     ):
         return weights, None
-    packed = np.ascontiguousarray(np.packbits(heavy, axis=1))
-    keys = packed.view(f"V{packed.shape[1]}")[:, 0]
-    _, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
+    first, numbers = number_rows(heavy)
     return (weights[first], numbers) if 2 * len(first) < len(weights) else (weights, None)
+
+
+def number_rows(mask: Array) -> tuple[Array, Array]:
+    """Return the first row with each pattern of a mask, and each row's pattern."""
+    packed = np.ascontiguousarray(np.packbits(mask, axis=1))
+    keys = packed.view(f"V{packed.shape[1]}")[:, 0]
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
 
 def _pseudo_inverses(grams: Array) -> Array:
@@ -68,26 +74,29 @@ class RowRegression:
         penalty: Array | float = 0.0,
         patterns: Patterns | None = None,
     ) -> None:
-        self.basis, self.weights, self.penalty = basis, weights, penalty
+        self.basis, self.weights = basis, weights
         if weights is None:
             return
-        distinct, numbers = patterns or distinct_rows(weights)
-        self.pattern_inverses = _pseudo_inverses(row_grams(basis, distinct) + penalty)
-        self.inverses = self.pattern_inverses[slice(None) if numbers is None else numbers]
+        distinct, self.numbers = patterns or distinct_rows(weights)
+        self.pattern_inverses = grams = row_grams(basis, distinct)
+        parallel_map(
+            lambda rows: np.copyto(grams[rows], _pseudo_inverses(grams[rows] + penalty)),
+            row_blocks((len(grams), grams[0].size), 2),
+        )
 
-    def weighted(self, grid: Array) -> Array:
-        return grid if self.weights is None else self.weights * grid
+    def inverses(self, rows: slice = slice(None)) -> Array:
+        """Return the inverse of each row's Gram matrix."""
+        return self.pattern_inverses[rows if self.numbers is None else self.numbers[rows]]
 
     def squares(self, grid: Array) -> float:
-        return float(np.vdot(self.weighted(grid), grid))
+        return float(np.vdot(grid if self.weights is None else self.weights * grid, grid))
 
-    def solve(self, moments: Array, rows: slice = slice(None)) -> Array:
+    def solve(self, stack: Array, rows: slice) -> Array:
+        """Return the coefficients of some rows, given their cells in a stack of grids."""
         if self.weights is None:
-            return moments
-        return np.einsum("irs,is->ir", self.inverses[rows], moments)
-
-    def coefficients(self, grid: Array) -> Array:
-        return self.solve(self.weighted(grid) @ self.basis)
+            return stack @ self.basis
+        moments = (stack * self.weights[rows]) @ self.basis
+        return (moments.swapaxes(0, 1) @ self.inverses(rows)).swapaxes(0, 1)
 
     def residual(self, grid: Array) -> Array:
         return self.fit(grid)[1]
@@ -97,8 +106,7 @@ class RowRegression:
         coefficients, resid = np.empty((len(grid), self.basis.shape[1])), np.empty(grid.shape)
 
         def within(rows: slice) -> None:
-            cells = grid[rows] if self.weights is None else self.weights[rows] * grid[rows]
-            coefficients[rows] = self.solve(cells @ self.basis, rows)
+            coefficients[rows] = self.solve(grid[None, rows], rows)[0]
             np.subtract(grid[rows], coefficients[rows] @ self.basis.T, out=resid[rows])
 
         parallel_map(within, row_blocks(grid.shape))
@@ -110,8 +118,11 @@ class TwoWayRegression:
 
     L and R have orthogonal columns no longer than 1. The map is a regression of each row on R
     and each column on L, with a ridge penalty on any column shorter than 1, so it needs only the
-    observed cells. The long side's coefficients are eliminated exactly, and the short side's
-    found by conjugate gradients: the unknowns do not grow in number with the holes.
+    observed cells. The long side's coefficients are eliminated exactly. The short side's are solved
+    for directly if the rows share few patterns, and otherwise found by conjugate gradients: the
+    unknowns do not grow in number with the holes.
+
+    The columns' coefficients on L are held in an array of shape (grids, columns of L, T).
     """
 
     def __init__(
@@ -120,10 +131,12 @@ class TwoWayRegression:
         self.transposed = len(left) < len(right)
         if self.transposed:
             left, right, weights, patterns = right, left, np.ascontiguousarray(weights.T), None
-        self.left, self.right, self.weights = left, right, weights
-        self.slack = slack_of(left)
-        patterns = patterns or distinct_rows(weights)
-        self.rows = RowRegression(right, weights, np.diag(slack_of(right)), patterns)
+        self.left, self.right, self.weights = left, right, weights.astype(float, copy=False)
+        self.slack = slack_of(left)[:, None]
+        distinct, numbers = patterns or distinct_rows(weights)
+        patterns = 1.0 * distinct, numbers
+        self.rows = RowRegression(right, self.weights, np.diag(slack_of(right)), patterns)
+        self.system: Array | None = None
         direct = self.is_direct(left.shape[1] * len(right), patterns)
         self.precondition = self._exact_inverse(*patterns) if direct else self._average_inverse()
 
@@ -132,71 +145,98 @@ class TwoWayRegression:
         """Say whether the rows share so few patterns that the system can be written out."""
         return patterns[1] is not None and 0 < n_unknowns <= _MOST_DIRECT_UNKNOWNS
 
-    def __call__(self, grids: Array, tolerance: float) -> tuple[Array, bool]:
-        """Return each cell's value minus its prediction, and whether the search converged."""
-        result = np.empty(grids.shape)
+    def __call__(
+        self, grids: Array, tolerance: float, is_filled: bool = False
+    ) -> tuple[Array, bool]:
+        """Return each cell's value minus its prediction, and whether the search converged.
 
-        def solve(at: int) -> bool:
-            grid, rest = grids[at], result[at]
-            if self.transposed:
-                grid, rest = np.ascontiguousarray(grid.T), rest.T
-            coefficients, solved = self.column_coefficients(grid, tolerance)
-            rest[:] = self.rows.residual(grid - self.left @ coefficients.T)
-            return solved
-
-        return result, all(parallel_map(solve, range(len(grids))))
-
-    def column_coefficients(self, grid: Array, tolerance: float) -> tuple[Array, bool]:
-        """Return the coefficients of each column of a tall grid on L."""
-        weighted = self.weights * self.rows.residual(grid)
-        value, scale = float(np.vdot(weighted, grid)), self.rows.squares(grid)
-        moments = weighted.T @ self.left
-        return minimize_quadratic(
-            self._curvature, self.precondition, moments, value, tolerance, scale
+        `is_filled` says that the holes hold good guesses, from which a search may start.
+        """
+        result = rest = np.empty(grids.shape)
+        if self.transposed:
+            grids, rest = np.ascontiguousarray(grids.swapaxes(1, 2)), result.swapaxes(1, 2)
+        start = inner(self.left, grids) if is_filled and self.system is None else None
+        moments, values = self._gradient(grids, start)
+        scales = paired_products(grids, grids) * self.weights.mean()
+        change, solved = minimize_quadratics(
+            self._curvature, self.precondition, moments, values, tolerance, scales
         )
+        found = change if start is None else start + change
+
+        def write(rows: slice) -> None:
+            rest[:, rows] = self._net_of_rows(grids[:, rows] - self.left[rows] @ found, rows)
+
+        parallel_map(write, self._blocks(len(grids)))
+        return result, solved
+
+    def _blocks(self, count: int) -> list[slice]:
+        return list(row_blocks((len(self.left), count * len(self.right)), 64))
+
+    def _net_of_rows(self, stack: Array, rows: slice) -> Array:
+        fitted = self.rows.solve(stack, rows) @ self.right.T
+        return np.subtract(stack, fitted, out=fitted)
+
+    def _penalty(self, coefficients: Array) -> Array:
+        return (coefficients - coefficients @ self.right @ self.right.T) * self.slack
+
+    def _gradient(self, grids: Array, start: Array | None) -> tuple[Array, Array]:
+        """Return the moments and the penalised sums of squares at some coefficients, or at zero."""
+
+        def within(rows: slice) -> tuple[Array, Array]:
+            cells = grids[:, rows] if start is None else grids[:, rows] - self.left[rows] @ start
+            weighted = self._net_of_rows(cells, rows)
+            weighted *= self.weights[rows]
+            return self.left[rows].T @ weighted, paired_products(weighted, cells)
+
+        moments, values = sums_over(within, self._blocks(len(grids)))
+        if start is None:
+            return moments, values
+        penalty = self._penalty(start)
+        return moments - penalty, values + paired_products(penalty, start)
 
     def _curvature(self, coefficients: Array) -> Array:
-        left, right = self.left, self.right
-        total = (coefficients - right @ (right.T @ coefficients)) * self.slack
-        for block in row_blocks(self.weights.shape):
-            cells = left[block] @ coefficients.T
-            cells -= self.rows.solve(cells * self.weights[block] @ right, block) @ right.T
-            cells *= self.weights[block]
-            total += cells.T @ left[block]
-        return total
+        if self.system is not None:
+            return (flatten(coefficients) @ self.system).reshape(coefficients.shape)
+
+        def within(rows: slice) -> Array:
+            cells = self._net_of_rows(self.left[rows] @ coefficients, rows)
+            cells *= self.weights[rows]
+            return self.left[rows].T @ cells
+
+        blocks = self._blocks(len(coefficients))
+        return sum(parallel_map(within, blocks), self._penalty(coefficients))
 
     def _average_inverse(self) -> Callable[[Array], Array]:
         """Invert the system that would hold if every row had the average weights."""
         right, slack, mean = self.right, slack_of(self.right), self.weights.mean(axis=0)
-        inverse = RowRegression(right, mean[None], np.diag(slack)).inverses
+        inverse = RowRegression(right, mean[None], np.diag(slack)).inverses()
         stretch = (np.where(slack > 0, slack, 1.0) ** -0.5 - 1) / np.maximum(1 - slack, 1e-300)
         whiten = np.eye(len(right)) + (right * stretch) @ right.T  # (I − RR′)^(−1/2)
         values, vectors = np.linalg.eigh(whiten @ _row_maps(right, mean[None], inverse)[0] @ whiten)
-        values, slack = np.maximum(values, 1e-3 * values[-1] + 1e-300), self.slack
-        axes, divisors = whiten @ vectors, np.outer(values, 1 - slack) + slack
-        return lambda moments: axes @ (axes.T @ moments / divisors)
+        values = np.maximum(values, 1e-3 * values[-1] + 1e-300)
+        axes, divisors = whiten @ vectors, values * (1 - self.slack) + self.slack
+        return lambda moments: (moments @ axes / divisors) @ axes.T
 
     def _exact_inverse(self, distinct: Array, numbers: Array | None) -> Callable[[Array], Array]:
         """Add up the system pattern by pattern, and factorise it."""
         (n_rows, rank), length = self.left.shape, len(self.right)
         members = sparse.csr_array((np.ones(n_rows), (numbers, np.arange(n_rows))))
-        grams = np.stack(
-            [members @ (self.left * column[:, None]) for column in self.left.T], axis=1
-        )
-        maps = _row_maps(self.right, distinct, self.rows.pattern_inverses)
-        system = np.tensordot(maps, grams, (0, 0)).transpose(0, 2, 1, 3).reshape(length * rank, -1)
-        system += np.kron(np.eye(length) - self.right @ self.right.T, np.diag(self.slack))
-        system += 1e-9 * np.diag(system).max() * np.eye(len(system)) + 1e-300  # it is singular
-        triangles, pivots = linalg.lu_factor(system, check_finite=False)
+        # The system is symmetric in the columns of L, so each pair of them is needed only once.
+        grams = np.hstack([members @ (self.left[:, k:] * self.left[:, [k]]) for k in range(rank)])
+        pairs = np.zeros((rank, rank), dtype=int)
+        pairs[np.triu_indices(rank)] = np.arange(grams.shape[1])
 
-        def solve(moments: Array) -> Array:
-            # scipy renumbers the pivots in place while it solves, so each thread needs its own.
-            solved = linalg.lu_solve(
-                (triangles, pivots.copy()), moments.ravel(), check_finite=False
-            )
-            return solved.reshape(moments.shape)
+        def share(rows: slice) -> Array:
+            maps = _row_maps(self.right, distinct[rows], self.rows.pattern_inverses[rows])
+            return np.tensordot(grams[rows], maps, (0, 0))
 
-        return solve
+        blocks = sum(parallel_map(share, row_blocks((len(distinct), length**2), 128)))
+        rough = np.eye(length) - self.right @ self.right.T
+        blocks[np.diag(pairs)] += self.slack[..., None] * rough
+        system = blocks[np.maximum(pairs, pairs.T)[:, None], np.arange(length)[:, None]]
+        self.system = system = system.reshape(length * rank, -1)
+        # The system is singular: a constant can go to the rows or to the columns.
+        return symmetric_solver(system, 1e-9 * np.diag(system).max() + 1e-300)
 
 
 def _row_maps(basis: Array, weights: Array, inverses: Array) -> Array:

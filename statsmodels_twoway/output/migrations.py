@@ -70,8 +70,18 @@ def _from_2(state: Any) -> Any:
 
 
 def _from_3(state: Any) -> Any:
-    """Change nothing: the fields that format 4 adds have defaults that mean what format 3 did."""
-    return state
+    """Drop the cross products within cells, which follow from the saved rows.
+
+    The fields that format 4 adds have defaults that mean what format 3 did.
+    """
+    if isinstance(state, dict):
+        return {key: _from_3(item) for key, item in state.items()}
+    if not isinstance(state, tuple) or state[0] in ("index", "frame", "foreign"):
+        return state
+    kind, content = state[0], _from_3(state[1])
+    if kind == "Panel":
+        content.pop("within_cells", None)
+    return kind, content
 
 
 MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _from_1, 2: _from_2, 3: _from_3}

@@ -32,13 +32,12 @@ class Grids:
     gram: Array
     within: Array
     row_data: RowData | None
-    within_cells: Array | None
 
 
 def lay_out(table: Table, effects: str) -> Grids:
     """Place the variables on the grid, with additive effects in its holes."""
     rows, index, weights = table.rows, table.rows.index, table.beside.get("weights")
-    mask = row_data = within_cells = None
+    mask = row_data = None
     if len(index.distinct_cells) < index.shape[0] * index.shape[1]:
         mask = to_grid(rows, np.ones(len(rows), dtype=bool))
     if table.by_row:
@@ -47,7 +46,7 @@ def lay_out(table: Table, effects: str) -> Grids:
         row_data = RowData(
             index.shape, index.cells, table.values, own, levels, table.beside.get("offset")
         )
-        stack, weights, within_cells = row_data.on_grid()
+        stack, weights = row_data.on_grid()
     else:
         stack = to_grid(rows, table.values)
         stack = stack if mask is None else additive_fill(stack, mask, effects)
@@ -60,15 +59,16 @@ def lay_out(table: Table, effects: str) -> Grids:
     within = net[1:]
     said = {note.partition(". ")[0] for note in table.notes}  # before some rows were dropped
     table.notes += [n for n in describe_wild_cells(table, net) if n.partition(". ")[0] not in said]
-    in_cells = 0.0 if within_cells is None else within_cells[1:, 1:].sum(axis=(2, 3))
+    deviations = row_data and row_data.deviations
+    in_cells = 0.0 if deviations is None else deviations.gram[1:, 1:]
     gram = weighted = cross_products(within) + in_cells
     if weights is not None and len(within):
         weighted = (
             cross_products(replace(plain, weights=weights).within(within), weights) + in_cells
         )
-    if within_cells is not None:  # on the scale of the rows, against whose sizes it is judged
+    if deviations is not None:  # on the scale of the rows, against whose sizes it is judged
         gram = weighted * len(rows) / len(index.distinct_cells)
-    return Grids(stack, mask, weights, absorbed, gram, np.diag(weighted), row_data, within_cells)
+    return Grids(stack, mask, weights, absorbed, gram, np.diag(weighted), row_data)
 
 
 def cell_constants(rows: Rows, values: Array, subject: str) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..estimation.data import PanelArrays
+from ..estimation.deviations import Deviations
 from ..estimation.problem import Problem
 from ..estimation.rows import RowData
 from ..linalg.absorbed import AbsorbedEffects
@@ -45,8 +46,8 @@ class Panel:
         The excluded instruments, and what else one estimator reads; see `Problem`.
     seasons : int
         The length of the cycle on which each entity has its own effects; 0 if there is none.
-    row_data, within_cells
-        The rows themselves, if the model needs them; and see `PanelArrays`.
+    row_data : RowData or None
+        The rows themselves, if the model needs them.
     """
 
     sample: Sample
@@ -62,7 +63,6 @@ class Panel:
     auxiliary: Array | None = None
     seasons: int = 0
     row_data: RowData | None = None
-    within_cells: Array | None = None
 
     @classmethod
     def of(cls, table: Table, effects: str, drop_absorbed: bool, smallest: int) -> Panel:
@@ -95,7 +95,6 @@ class Panel:
             grids.absorbed,
             np.array(own) if own else None,
             row_data=grids.row_data,
-            within_cells=grids.within_cells,
         )
 
     @cached_property
@@ -140,6 +139,11 @@ class Panel:
             None,
             self._extra_rows(),
         )
+
+    @property
+    def within_cells(self) -> Deviations | None:
+        """The rows' deviations from their cell means, if some cell has several rows."""
+        return self.row_data and self.row_data.deviations
 
     @property
     def shape(self) -> tuple[int, int]:

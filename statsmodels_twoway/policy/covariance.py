@@ -9,12 +9,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakValueDictionary
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
+from scipy.linalg import lapack
 from scipy.special import softmax
 
-from ..linalg.grids import Array
+from ..linalg.grids import Array, orthonormal
+from ..linalg.symmetric import definite_inverse, thin_root
 from .tuning import POLICY
 
 # Kinds of noise, from white to smooth. Each is the autocorrelation of its level, the
@@ -27,24 +31,55 @@ NOISES = [
 ]
 
 
+# A study's refits have its calendar, and so share its candidates.
+_IN_USE: WeakValueDictionary[tuple[bytes, bytes], Candidates] = WeakValueDictionary()
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """The p combinations of T periods that cancel the `free` terms, whose basis is orthonormal."""
+
+    free: Array
+
+    @property
+    def size(self) -> int:
+        """Their number p."""
+        return len(self.free) - self.free.shape[1]
+
+    def of_rows(self, grid: Array) -> Array:
+        """Remove the free terms from each row."""
+        return grid - grid @ self.free @ self.free.T
+
+    def of_matrix(self, matrix: Array, on_free: float = 0.0) -> Array:
+        """Remove them from a symmetric matrix, and give them the eigenvalue `on_free`."""
+        free, cross = self.free, matrix @ self.free
+        cross -= free @ (free.T @ cross + on_free * np.eye(free.shape[1])) / 2
+        change = np.hstack([cross, free]) @ np.hstack([free, cross]).T
+        return np.subtract(matrix, change, out=change)
+
+    def inverse(self, matrix: Array) -> Array:
+        """Invert a T × T matrix on the contrasts."""
+        return self.of_matrix(definite_inverse(self.of_matrix(matrix, matrix.trace() / self.size)))
+
+
 @dataclass(frozen=True)
 class TimeCovariance:
     """The covariance Σ of an entity's contrasts, and the part FF′ of it that the factors make.
 
     Attributes
     ----------
-    contrasts : ndarray of shape (T, p)
-        An orthonormal basis of the contrasts.
-    total, common : ndarray of shape (p, p)
-        Σ and FF′ in that basis.
+    matrix : ndarray of shape (T, T)
+        Σ.
+    common : ndarray of shape (T, m)
+        A root of FF′, before the faint factors are left out.
     odds : ndarray or None
         The weight that each of the candidate kinds of noise was given.
     count : float
         The number n of donors behind it, less one. It sets the sampling error of the factors.
     """
 
-    contrasts: Array
-    total: Array
+    contrasts: Contrasts
+    matrix: Array
     common: Array
     odds: Array | None = None
     count: float = np.inf
@@ -52,25 +87,19 @@ class TimeCovariance:
     @cached_property
     def precision(self) -> Array:
         """Q = Σ⁻¹, of shape (T, T). It maps a level to zero."""
-        inverse = self.contrasts @ np.linalg.inv(self.total) @ self.contrasts.T
-        return (inverse + inverse.T) / 2
+        return self.contrasts.inverse(self.matrix)
 
-    @cached_property
-    def matrix(self) -> Array:
-        """Σ, of shape (T, T)."""
-        return self.contrasts @ self.total @ self.contrasts.T
-
-    @cached_property
+    @property
     def noise(self) -> Array:
         """Ω, of shape (T, T)."""
-        return self.matrix - self.factors @ self.factors.T
+        return self.matrix - self.factors @ self.factors.T.copy()
 
     @cached_property
     def factors(self) -> Array:
         """F, of shape (T, r), without the factors that hardly stand out from the noise."""
-        shares, vectors = linalg.eigh(self.common, self.total, check_finite=False)
+        shares, axes = np.linalg.eigh(self.common.T @ self.precision @ self.common)
         kept = np.flatnonzero(shares > POLICY.faintest_factor)[-POLICY.most_factors :]
-        return self.contrasts @ (self.total @ vectors[:, kept] * np.sqrt(shares[kept]))
+        return self.common @ axes[:, kept]
 
     @cached_property
     def factor_errors(self) -> Array:
@@ -81,36 +110,57 @@ class TimeCovariance:
         faint one is all error.
         """
         shares = np.einsum("tj,tj->j", self.factors, self.precision @ self.factors)
-        return 1 / (self.count + self.contrasts.shape[1] / shares)
+        return 1 / (self.count + self.contrasts.size / shares)
 
 
 @dataclass(frozen=True)
 class Candidates:
-    """The kinds of noise on one calendar, each as the Cholesky factor of its Ω and its inverse."""
+    """The kinds of noise on one calendar.
 
-    contrasts: Array
-    roots: Array
-    whiteners: Array
+    Attributes
+    ----------
+    distances : ndarray of int of shape (T, T)
+        For each two periods, the column of `variograms` that holds their distance.
+    variograms : ndarray
+        A row for each kind.
+    roots : list of ndarray
+        The Cholesky factor of each kind's Ω.
+    white_sizes : ndarray
+        tr(Ω⁻¹)/p for each kind: the variance of white noise once that kind has whitened it.
+    """
+
+    contrasts: Contrasts
+    distances: Array
+    variograms: Array
+    roots: list[Array]
+    white_sizes: Array
 
     @classmethod
     def on(cls, steps: Array, free: Array) -> Candidates:
         """Build them for periods at these `steps`; each entity has its own effects on `free`."""
-        contrasts = np.linalg.qr(free, "complete")[0][:, free.shape[1] :]
-        distances = np.abs(steps[:, None] - steps).astype(float)
-        variograms = np.array([variogram(distances, *noise) for noise in NOISES])
-        roots = np.linalg.cholesky(contrasts.T @ (-variograms / 2) @ contrasts)
-        return cls(contrasts, roots, np.linalg.inv(roots))
+        if (known := _IN_USE.get(key := (steps.tobytes(), free.tobytes()))) is not None:
+            return known
+        numbers, lengths = pd.factorize(np.abs(steps[:, None] - steps).ravel())
+        contrasts, distances = Contrasts(orthonormal(free)), numbers.reshape(len(steps), -1)
+        variograms = np.array([variogram(1.0 * lengths, *noise) for noise in NOISES])
+        noises = (contrasts.of_matrix((-kind / 2).take(distances), 1.0) for kind in variograms)
+        roots = [linalg.cholesky(noise.T, True, True, False) for noise in noises]
+        traces = np.array([np.linalg.norm(lapack.dtrtri(own, lower=True)[0]) ** 2 for own in roots])
+        white_sizes = (traces - free.shape[1]) / contrasts.size
+        _IN_USE[key] = found = cls(contrasts, distances, variograms, roots, white_sizes)
+        return found
 
     def white(self) -> TimeCovariance:
         """Return white noise without factors, from which a search can start."""
-        identity = np.eye(self.contrasts.shape[1])
-        return TimeCovariance(self.contrasts, identity, 0 * identity, np.ones(len(self.roots)))
+        matrix = self.contrasts.of_matrix(np.eye(len(self.distances)))
+        return TimeCovariance(self.contrasts, matrix, matrix[:, :0], np.ones(len(self.roots)))
 
     def plausible(self, fitted: TimeCovariance) -> Candidates:
         """Keep the kinds to which an earlier fit gave any notable weight."""
         assert fitted.odds is not None
-        kept = fitted.odds > POLICY.negligible_odds * fitted.odds.max()
-        return Candidates(self.contrasts, self.roots[kept], self.whiteners[kept])
+        kept = np.flatnonzero(fitted.odds > POLICY.negligible_odds * fitted.odds.max())
+        roots, sizes = [self.roots[kind] for kind in kept], self.white_sizes[kept]
+        return Candidates(self.contrasts, self.distances, self.variograms[kept], roots, sizes)
 
     def fit(self, moments: Array, count: float) -> TimeCovariance:
         """Average over the kinds of noise and the numbers of factors, by penalised likelihood.
@@ -119,16 +169,22 @@ class Candidates:
         whitened by a kind of noise, its leading eigenvectors are that candidate's factors, and the
         mean of its other eigenvalues is the noise's variance (Tipping and Bishop 1999).
         """
-        sample, size = self._on_contrasts(moments), self.contrasts.shape[1]
-        values, vectors = np.linalg.eigh(self.whiteners @ sample @ self.whiteners.swapaxes(1, 2))
+        size = self.contrasts.size
         most = int(min((size - 1) // 2, count // 3, POLICY.most_factors))
-        values, vectors, ranks = values[:, ::-1], vectors[:, :, ::-1], np.arange(most + 1)
+        root, ranks = thin_root(self.contrasts.of_matrix(moments), most + 1), np.arange(most + 1)
+        whitened = np.array([lapack.dtrtrs(own, root, lower=True)[0] for own in self.roots])
+        values, vectors = np.linalg.eigh(whitened.swapaxes(1, 2) @ whitened)
+        # A trace of white noise keeps an outcome without any from being singular.
+        least = (1e-9 * np.vdot(root, root) / size + 1e-100) * self.white_sizes[:, None]
+        values, vectors = values[:, ::-1], vectors[:, :, ::-1]
+        tails = np.cumsum(values[:, ::-1], axis=1)[:, ::-1][:, ranks]
+        values = np.maximum(values, 0.0) + least
 
         # Each array below has a row for each kind of noise and a column for each rank.
-        noise = np.cumsum(values[:, ::-1], axis=1)[:, ::-1][:, ranks] / (size - ranks)
+        noise = np.maximum(tails, 0.0) / (size - ranks) + least
         logs = np.log(values[:, ranks])
         deviance = np.cumsum(logs, axis=1) - logs + (size - ranks) * np.log(noise)
-        deviance += 2 * np.log(np.einsum("kpp->kp", self.roots)).sum(axis=1, keepdims=True)
+        deviance += 2 * np.log([own.diagonal() for own in self.roots]).sum(axis=1, keepdims=True)
         parameters = ranks * size - ranks * (ranks - 1) / 2
         scores = -count / 2 * deviance - POLICY.penalty_per_parameter * parameters
         odds = softmax(POLICY.covariance_temper * scores)
@@ -136,24 +192,20 @@ class Candidates:
         noise = noise * count / (count - ranks)
         strengths = factor_strengths(values[:, None, :most] / noise[:, :, None], size / count)
         strengths = np.einsum("kr,krj->kj", odds * noise, strengths * (ranks[:, None] > ranks[:-1]))
-        factors = np.hstack(list(self.roots @ vectors[:, :, :most] * np.sqrt(strengths)[:, None]))
-        noises = np.hstack(list(self.roots * np.sqrt((odds * noise).sum(axis=1))[:, None, None]))
-        common = factors @ factors.T
-        return TimeCovariance(
-            self.contrasts, common + noises @ noises.T, common, odds.sum(axis=1), count
-        )
+        scales = np.sqrt(strengths / values[:, :most])
+        common = np.hstack(list(root @ vectors[:, :, :most] * scales[:, None]))
+        mixed = (odds * noise).sum(axis=1) @ self.variograms
+        matrix = common @ common.T.copy()
+        common = thin_root(matrix) if common.shape[1] > size else common
+        matrix += self.contrasts.of_matrix((-mixed / 2).take(self.distances))
+        return TimeCovariance(self.contrasts, matrix, common, odds.sum(axis=1), count)
 
     def least_squares(self, moments: Array, rank: int) -> TimeCovariance:
         """Return the Σ under which the forecast is least squares on `rank` principal components."""
-        size = self.contrasts.shape[1]
-        leading = np.linalg.eigh(self._on_contrasts(moments))[1][:, size - min(rank, size) :]
-        total = np.eye(size) + 1e6 * leading @ leading.T  # loadings that are all but free
-        return TimeCovariance(self.contrasts, total, np.zeros((size, size)))
-
-    def _on_contrasts(self, moments: Array) -> Array:
-        """A trace of white noise keeps an outcome without any from being singular."""
-        sample = self.contrasts.T @ moments @ self.contrasts
-        return sample + (1e-9 * np.trace(sample) / len(sample) + 1e-100) * np.eye(len(sample))
+        sample, white = self.contrasts.of_matrix(moments, -moments.trace() - 1e-100), self.white()
+        leading = np.linalg.eigh(sample)[1][:, ::-1][:, : min(rank, self.contrasts.size)]
+        matrix = white.matrix + 1e6 * leading @ leading.T  # loadings that are all but free
+        return TimeCovariance(self.contrasts, matrix, white.common)
 
 
 def variogram(distances: Array, level: float, change: float, white: float) -> Array:

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..linalg.grids import Array
+from ..linalg.symmetric import thin_root
+from ..messages import track
 from .covariance import Candidates, TimeCovariance
 from .forecast import Forecast
 from .patterns import Patterns
@@ -15,11 +17,17 @@ from .tuning import POLICY
 
 @dataclass(frozen=True)
 class Fold:
-    """Some donors, their sample covariance, and the Σ that was learnt without them."""
+    """Some donors, a root of their sample covariance, and the Σ that was learnt without them."""
 
     members: Array
-    moments: Array
+    root: Array
     covariance: TimeCovariance
+
+    @property
+    def spread(self) -> Array:
+        """The covariance of Qr among them, for their paths r."""
+        scores = self.covariance.precision @ self.root
+        return scores @ scores.T.copy()
 
 
 @dataclass(frozen=True)
@@ -64,20 +72,19 @@ class Donors:
         """
         grid, patterns = grid[rows] * seen[rows], Patterns(seen[rows])
         drawn = max(float((copies[rows] @ seen[rows]).mean()) - 1, 1.0)
-        copies, one_group = copies[rows] / copies[rows].mean(), np.zeros(len(rows), dtype=int)
-        covariance = candidates.white()
-        for number in range(POLICY.most_em_rounds):
+        copies, covariance = copies[rows] / copies[rows].mean(), candidates.white()
+        for number in track(range(POLICY.most_em_rounds), "covariance"):
             forecast = Forecast.of(covariance, patterns)
-            (information,) = forecast.information(copies, one_group)
-            mean = forecast.invert(information) @ (copies @ forecast.scores(grid))
-            donors = cls(rows, forecast.filled(grid - mean), forecast, candidates, rank, copies)
+            residuals = forecast.filled(grid - forecast.mean_path(grid, copies))
+            donors = cls(rows, residuals, forecast, candidates, rank, copies)
             if number and patterns.seen.all():
                 break
             previous, covariance = covariance, candidates.fit(donors.moments(), donors.count)
             covariance = replace(covariance, count=drawn)
-            change = np.linalg.solve(covariance.total, covariance.total - previous.total)
-            if number and np.vdot(change, change.T) < POLICY.em_tolerance**2 * len(change):
-                break
+            if number:
+                change = covariance.precision @ (covariance.matrix - previous.matrix)
+                if np.vdot(change, change.T) < POLICY.em_tolerance**2 * candidates.contrasts.size:
+                    break
         return donors
 
     @property
@@ -86,9 +93,16 @@ class Donors:
         per_period = self.forecast.error_covariances.patterns.seen.sum(axis=0).mean()
         return max(float(per_period / np.mean(self.copies**2)) - 1, 1.0)
 
-    def moments(self) -> Array:
-        """Return their T × T sample covariance."""
-        return self._sums(np.zeros(len(self.rows), dtype=int))[0] / len(self.rows)
+    def moments(self, chosen: Array | bool = True) -> Array:
+        """Return the mean of rr′ among them all, or among the `chosen`, as a T × T matrix.
+
+        A forecast counts with its own variance.
+        """
+        chosen = np.broadcast_to(chosen, self.rows.shape)
+        shares = self.copies * chosen / chosen.sum()
+        scaled = self.residuals[chosen] * np.sqrt(shares[chosen] * (1 + 1 / self.count))[:, None]
+        (unseen,) = self.forecast.error_covariances.totals(shares, np.zeros(len(chosen), dtype=int))
+        return scaled.T @ scaled + unseen
 
     def working_covariance(self) -> TimeCovariance:
         """Return the Σ whose best linear forecast is the estimator's own."""
@@ -98,25 +112,20 @@ class Donors:
 
     def folds(self, clusters: Array | None = None) -> list[Fold]:
         """Leave the donors out in folds, keeping each of their `clusters` whole."""
-        numbers = deal(((self.residuals @ self.candidates.contrasts) ** 2).sum(axis=1), clusters)
-        sums, sizes = self._sums(numbers), np.bincount(numbers)
-        candidates, folds = self.candidates.plausible(self.forecast.covariance), []
-        for number, (own, size) in enumerate(zip(sums, sizes, strict=True)):
-            others = max(len(numbers) - size, 1)
-            rest = (sums.sum(axis=0) - own) / others
+        contrasts, count = self.candidates.contrasts, len(self.rows)
+        numbers = deal((contrasts.of_rows(self.residuals) ** 2).sum(axis=1), clusters)
+        candidates, total = self.candidates.plausible(self.forecast.covariance), self.moments()
+        folds = []
+        for number, size in enumerate(track(np.bincount(numbers), "folds")):
+            own, others = self.moments(numbers == number), max(count - size, 1)
+            rest = count / others * total - size / others * own
             if self.rank is None:
-                covariance = candidates.fit(rest, self.count * others / len(numbers))
+                covariance = candidates.fit(rest, self.count * others / count)
             else:
                 covariance = candidates.least_squares(rest, self.rank)
-            folds.append(Fold(np.flatnonzero(numbers == number), own / size, covariance))
+            root = thin_root(contrasts.of_matrix(own))
+            folds.append(Fold(np.flatnonzero(numbers == number), root, covariance))
         return folds
-
-    def _sums(self, groups: Array) -> Array:
-        """Return the expected sum of rr′ in each group: a forecast counts with its own variance."""
-        scaled = self.residuals * np.sqrt(self.copies)[:, None]
-        parts = (scaled[groups == number] for number in range(groups.max() + 1))
-        seen = np.array([part.T @ part for part in parts]) * (1 + 1 / self.count)
-        return seen + self.forecast.error_covariances.totals(self.copies, groups)
 
 
 def deal(sizes: Array, clusters: Array | None) -> Array:

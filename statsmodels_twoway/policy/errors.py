@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from ..linalg.grids import Array, flatten
+from ..messages import track
 from .donors import Donors, Fold
 from .imputation import Imputer, typical_ratio
 from .tuning import POLICY
@@ -89,14 +90,14 @@ class Placebos:
     ) -> Placebos:
         target, errors, gaps = treated / treated.sum(), np.empty(len(donors.rows)), []
         spread, sizes, variance = np.zeros((grid.shape[1],) * 2), np.zeros((2, len(grid))), 0.0
-        for fold in folds:
-            precision, refit = fold.covariance.precision, imputer.under(fold.covariance, grid)
-            held_out, share = precision @ fold.moments @ precision, len(fold.members) / len(errors)
+        for fold in track(folds, "placebos"):
+            refit, held_out = imputer.under(fold.covariance, grid), fold.spread
+            share = len(fold.members) / len(errors)
             spread += share * held_out
             sizes += share * refit.noise_sizes(grid, held_out)
             over_time = refit.forecast.error_weights(target).sum(axis=0)
             errors[fold.members] = donors.residuals[fold.members] @ over_time
-            variance += share * over_time @ fold.moments @ over_time
+            variance += share * np.sum((over_time @ fold.root) ** 2)
             gaps.append(refit.gaps(grid, np.isin(np.arange(len(grid)), donors.rows[fold.members])))
         # Each fold has a Q of its own size, so the scale is set by the donors' actual errors.
         on_scores = imputer.forecast.error_covariances.times(target).sum(axis=0)
@@ -159,11 +160,13 @@ class Placebos:
         on_paths, cross = plain @ precision, flatten(weighted @ spread - spreads @ precision)
 
         squares = self.scales * imputer.weights**2
-        mixed = spread @ unit.totals(squares, groups) @ precision
-        meat = np.bincount(groups, squares)[:, None, None] * spread - mixed - mixed.swapaxes(1, 2)
-        meat += precision @ actual.totals(squares, groups) @ precision
         on_scores = imputer.paths.score_weights(on_paths, imputer.trust)
-        through_paths = flatten((on_scores.swapaxes(0, 1) @ meat).swapaxes(0, 1))
+        # Pᵢ = Q − QCᵢQ, so the scores' covariance is a sum of (I − QCᵢ) R (I − CᵢQ).
+        first = on_scores.swapaxes(0, 1)
+        second, totals = first @ precision, unit.totals(squares, groups)
+        plain = np.bincount(groups, squares)[:, None, None] * first - second @ totals
+        rest = second @ actual.totals(squares, groups) - first @ spread @ totals
+        through_paths = flatten((plain @ spread + rest @ precision).swapaxes(0, 1))
         on_scores = flatten(on_scores)
         noise = Spread(own, through_paths, on_scores)
         return noise.plus(-cross, on_scores).plus(on_scores, -cross), on_paths
@@ -197,7 +200,7 @@ class Placebos:
         kurtosis = np.mean(sums**4) / (np.mean(sums**2) ** 2 or 1.0)
         df = min(len(sums) - 1, self.donors.count) * 2 / max(kurtosis - 1, 2)
         seen = self.imputer.forecast.error_covariances.patterns.seen
-        free = seen.shape[1] - self.donors.candidates.contrasts.shape[1]
+        free = self.donors.candidates.contrasts.free.shape[1]
         shown = (seen[self.imputer.groups > 0].sum(axis=1) - free).sum()
         excess = max(1 - 1 / self.scales[self.imputer.groups > 0].mean(), 0.0)
         return 1 / (1 / max(df, 1) + excess**2 / max(shown, 1))

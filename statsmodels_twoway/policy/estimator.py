@@ -154,7 +154,7 @@ def untreated_part(problem: Problem, values: Array, cells: Cells) -> Problem:
     mask, absorbed = cells.untreated, problem.absorbed
     data: PanelArrays = replace(problem.data, values=additive_fill(values * mask, mask), mask=mask)
     if data.within_cells is not None:
-        data = replace(data, within_cells=data.within_cells * mask)
+        data = replace(data, within_cells=data.within_cells.weighted(mask))
     trends = replace(absorbed, groups=[], mask=mask) if absorbed and absorbed.trends.size else None
     return Problem(
         data, problem.steps, None if problem.weights is None else problem.weights * mask, trends

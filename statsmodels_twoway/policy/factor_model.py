@@ -64,15 +64,14 @@ def cross_validated_rank(donors: Donors, cells: Cells) -> int:
     Each fold of donors is given the treated entities' histories, and is forecast with factors
     from the other folds. A further factor must lower the mean squared error by a notable share.
     """
-    n_periods, size = donors.candidates.contrasts.shape
+    n_periods, n_free = donors.candidates.contrasts.free.shape
     histories = cells.untreated[cells.ever_treated]
-    spare = histories.sum(axis=1) - (n_periods - size) - 1
+    spare = histories.sum(axis=1) - n_free - 1
     most = int(max(min(np.median(spare), donors.count // 3, POLICY.most_factors), 0))
     patterns, losses = Patterns(histories[spare >= min(most, spare.max())]), np.zeros(most + 1)
     for rank in range(most + 1):
         for fold in replace(donors, rank=rank).folds():
-            precision = fold.covariance.precision
             errors = Forecast.of(fold.covariance, patterns).error_covariances
-            errors = errors.around(precision @ fold.moments @ precision)
+            errors = errors.around(fold.spread)
             losses[rank] += len(fold.members) * errors.traces(np.eye(n_periods)).sum()
     return int(np.argmin(losses * (1 + POLICY.gain_per_factor) ** np.arange(most + 1)))

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ..inference.clustering import whole_units
 from ..inference.covariance import RESAMPLED, Covariance, CovarianceRequest
 from ..inference.rows import row_covariance
 from ..linalg.grids import Array
+from ..linalg.threads import threads_for
 from ..messages import number_of
 from ..output.record import Record
 from . import checks
@@ -47,6 +49,10 @@ class TreatmentFitter(Fitter):
         self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
     ) -> None:
         """Its checks replace the shared ones, in `check_any_fit`."""
+
+    def threads(self) -> AbstractContextManager[Any]:
+        n_entities, n_periods = self.panel.shape
+        return threads_for(n_entities * n_periods, thin=n_entities > n_periods)
 
     def default_request(self) -> CovarianceRequest:
         return CovarianceRequest("placebo", clusters=("entity",))

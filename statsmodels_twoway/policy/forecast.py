@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linalg.grids import Array
+from ..linalg.symmetric import sandwich
 from .covariance import TimeCovariance
 from .patterns import Blocks, Patterns
 
@@ -46,14 +47,21 @@ class Forecast:
     def information(self, weights: Array, groups: Array) -> Array:
         """Return Σ wᵢPᵢ over the entities of each group, with shape (groups, T, T)."""
         precision = self.covariance.precision
-        unseen = precision @ self.error_covariances.totals(weights, groups) @ precision
-        return np.bincount(groups, weights)[:, None, None] * precision - unseen
+        information = sandwich(precision, self.error_covariances.totals(weights, groups))
+        for own, size in zip(information, np.bincount(groups, weights), strict=True):
+            np.subtract(size * precision, own, out=own)
+        return information
 
     def invert(self, information: Array) -> Array:
         """Invert a sum of the Pᵢ on the contrasts.
 
         A contrast that is seen in no entity gets a huge variance.
         """
-        contrasts = self.covariance.contrasts
-        information = contrasts.T @ (information + 1e-9 * self.covariance.precision) @ contrasts
-        return contrasts @ np.linalg.inv(information) @ contrasts.T
+        return self.covariance.contrasts.inverse(information + 1e-9 * self.covariance.precision)
+
+    def mean_path(self, grid: Array, weights: Array) -> Array:
+        """Return the weighted mean of the rows, by generalised least squares on the seen cells."""
+        if self.error_covariances.patterns.seen.all():
+            return self.covariance.contrasts.of_rows(weights @ grid / weights.sum())
+        (information,) = self.information(weights, np.zeros(len(grid), dtype=int))
+        return self.invert(information) @ (weights @ self.scores(grid))

@@ -9,9 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from ..linalg.grids import Array
+from ..linalg.symmetric import thin_root
 from .cells import Cells
 from .covariance import TimeCovariance
-from .donors import Donors
+from .donors import Donors, Fold
 from .forecast import Forecast
 from .neighbours import Neighbours, find_neighbours
 from .paths import MeanPaths
@@ -96,11 +97,13 @@ class Imputer:
         the covariance `spread`. It is NaN for an entity that shows nothing beyond its level.
         """
         forecast, covariance = self.forecast, self.forecast.covariance
-        noise, precision, unit = covariance.noise, covariance.precision, forecast.error_covariances
+        noise, unit = covariance.noise, forecast.error_covariances
         scores = forecast.scores(replace(self, neighbours={}).residuals(grid))
-        whole = np.vdot(noise, spread)
-        usual = whole - 2 * unit.traces(spread @ noise @ precision)
-        usual += unit.around(spread).traces(precision @ noise @ precision)
+        # The usual size is tr(Ω (I − QCᵢ) S (I − CᵢQ)), with Ω = Σ − FF′ and CᵢQCᵢ = Cᵢ.
+        whole, factors = np.vdot(noise, spread), covariance.factors.T
+        errors = unit.times_each(factors @ covariance.precision)
+        by_factors = np.einsum("pjt,pjt->p", 2 * factors - errors, np.tensordot(errors, spread, 1))
+        usual = whole - unit.traces(spread) + by_factors[unit.patterns.numbers]
         own = np.einsum("it,it->i", scores @ noise, scores)
         return np.array([own, np.where(usual > 1e-6 * whole, usual, np.nan)])
 
@@ -115,8 +118,8 @@ def fit_imputer(grid: Array, cells: Cells, weights: Array, donors: Donors) -> Im
     imputer = Imputer.fit(grid, forecast, groups, weights)
     if donors.rank is not None:
         return imputer
-    precision = forecast.covariance.precision
-    ratios = np.divide(*imputer.noise_sizes(grid, precision @ donors.moments() @ precision))
+    everyone = Fold(donors.rows, thin_root(donors.moments()), forecast.covariance)
+    ratios = np.divide(*imputer.noise_sizes(grid, everyone.spread))
     weights = weights / np.where(groups > 0, typical_ratio(ratios, groups > 0), 1.0)
     imputer = Imputer.fit(grid, forecast, groups, weights)
 

@@ -86,7 +86,7 @@ def find_neighbours(
     for group in range(1, groups.max() + 1):
         members = np.flatnonzero(groups == group)
         history = ~treated[members].any(axis=0) & (seen[members].mean(axis=0) >= 0.5)
-        if history.sum() >= 2 + len(history) - covariance.contrasts.shape[1]:
+        if history.sum() >= 2 + covariance.contrasts.free.shape[1]:
             loadings = _loadings(covariance, residuals[np.append(donors, members)], history)
             over_time = error_weights[members].sum(axis=0)
             trials[group] = _Trial(members, donors, loadings, residuals[donors], over_time, weights)

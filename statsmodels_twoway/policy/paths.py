@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from ..linalg.grids import Array
+from ..linalg.grids import Array, flatten
 from .forecast import Forecast
 from .tuning import POLICY
 
@@ -121,6 +121,6 @@ def _noise_information(information: Array, sizes: Array, inverse: Array, noise: 
     """
     on_noise = information @ noise
     traces = np.einsum("gtt->g", on_noise)
-    through_mean = np.einsum("gts,hst->gh", information @ inverse, on_noise)
+    through_mean = flatten(inverse @ information) @ flatten(on_noise).T
     counted = np.sqrt(1 - 2 * sizes / np.maximum(traces, 2 * sizes + 1e-300))
     return (np.diag(traces) - through_mean) * np.outer(counted, counted)

@@ -8,13 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..linalg.grids import Array
+from ..linalg.regressions import number_rows
+from ..linalg.symmetric import invert_stack
+from ..linalg.threads import parallel_map
 
 _ENTRIES_AT_ONCE = 4_000_000  # limits the memory of one sparse matrix
 
@@ -22,9 +25,11 @@ _ENTRIES_AT_ONCE = 4_000_000  # limits the memory of one sparse matrix
 class _Batch(NamedTuple):
     """The patterns with h unseen periods, and the entities that have them."""
 
+    own: slice  # their numbers
+    periods: Array  # (patterns, h): their unseen periods
     pairs: Array  # (patterns, h, h): the place of each entry in a flattened T × T matrix
-    cells: Array  # (entities, h): their unseen cells in the flattened grid
-    members: Array  # (entities,): each one's pattern within the batch
+    cells: Array  # (entities, h): their unseen cells in the flattened grid, pattern by pattern
+    members: Array | slice  # each entity's pattern within the batch
 
 
 class Patterns:
@@ -32,51 +37,77 @@ class Patterns:
 
     def __init__(self, seen: Array) -> None:
         self.seen, n_periods = seen, seen.shape[1]
-        packed = np.ascontiguousarray(np.packbits(seen, axis=1))
-        keys = packed.view(f"V{packed.shape[1]}")[:, 0]
-        _, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
+        first, numbers = number_rows(seen)
         counts = n_periods - seen[first].sum(axis=1)
         order = np.argsort(counts, kind="stable")
         first, self.counts, self.numbers = first[order], counts[order], np.argsort(order)[numbers]
-        self.batches = []
-        for count in np.unique(self.counts[self.counts > 0]):
-            own = np.flatnonzero(self.counts == count)
-            periods = np.nonzero(~seen[first[own]])[1].reshape(len(own), count)
-            rows = np.flatnonzero(self.counts[self.numbers] == count)
-            members = self.numbers[rows] - own[0]
-            pairs = periods[:, :, None] * n_periods + periods[:, None, :]
-            self.batches.append(
-                _Batch(pairs, rows[:, None] * n_periods + periods[members], members)
-            )
         self.starts = np.append(0, np.cumsum(self.counts**2))
-        self.pairs = np.concatenate([np.empty(0, int), *(b.pairs.ravel() for b in self.batches)])
+        self.pairs = np.empty(self.starts[-1], dtype=np.int32)
+        by_pattern, self.batches = np.argsort(self.numbers, kind="stable"), []
+        for count in np.unique(self.counts[self.counts > 0]):
+            own = slice(*np.searchsorted(self.counts, [count, count + 1]))
+            periods = np.nonzero(~seen[first[own]])[1].reshape(-1, count)
+            pairs = self.pairs[self.starts[own.start] : self.starts[own.stop]]
+            pairs = pairs.reshape(-1, count, count)
+            pairs[:] = periods[:, :, None] * n_periods + periods[:, None, :]
+            rows = by_pattern[self.counts[self.numbers[by_pattern]] == count]
+            members = self.numbers[rows] - own.start if len(rows) > len(periods) else slice(None)
+            cells = rows[:, None] * n_periods + periods[members]
+            self.batches.append(_Batch(own, periods, pairs, cells, members))
 
     def inverses(self, matrix: Array) -> Blocks:
         """Invert, for each pattern, the part of a T × T matrix that lies on its unseen periods."""
-        return Blocks(self, [np.linalg.inv(matrix.take(batch.pairs)) for batch in self.batches])
+        blocks, entries = Blocks(self, np.empty(len(self.pairs))), partial(matrix.take, mode="clip")
+        blocks.each(lambda batch, stack: invert_stack(entries(batch.pairs, out=stack)))
+        return blocks
 
 
 @dataclass(frozen=True)
 class Blocks:
-    """The matrices Cᵢ, as one stack for each batch of `patterns`."""
+    """The matrices Cᵢ. Their entries stand in one vector, pattern by pattern."""
 
     patterns: Patterns
-    stacks: list[Array]
+    values: Array
+
+    def stack(self, batch: _Batch) -> Array:
+        """Return a view of the matrices of a batch."""
+        start = self.patterns.starts[batch.own.start]
+        return self.values[start : start + batch.pairs.size].reshape(batch.pairs.shape)
+
+    def each(self, work: Callable[[_Batch, Array], object]) -> None:
+        """Do some work on each batch and its matrices."""
+        parallel_map(lambda batch: work(batch, self.stack(batch)), self.patterns.batches)
 
     def times(self, grid: Array) -> Array:
         """Return the grid whose row i is Cᵢ times row i of this one."""
-        result = np.zeros(grid.size)
-        for (_, cells, members), stack in zip(self.patterns.batches, self.stacks, strict=True):
+        result, entries = np.zeros(grid.size), grid.ravel()
+
+        def multiply(batch: _Batch, stack: Array) -> None:
+            rows = entries[batch.cells]
             if len(stack) == 1:
-                result[cells] = grid.take(cells) @ stack[0]
+                result[batch.cells] = rows @ stack[0]
             else:
-                result[cells] = np.einsum("ist,it->is", stack[members], grid.take(cells))
+                result[batch.cells] = (rows[:, None] @ stack[batch.members])[:, 0]
+
+        self.each(multiply)
         return result.reshape(grid.shape)
+
+    def times_each(self, vectors: Array) -> Array:
+        """Multiply J vectors by each pattern's matrix; the result has shape (patterns, J, T)."""
+        result = np.zeros((len(self.patterns.counts), *vectors.shape))
+
+        def multiply(batch: _Batch, stack: Array) -> None:
+            own = np.arange(batch.own.start, batch.own.stop)[:, None]
+            result[own, :, batch.periods] = stack @ vectors.T[batch.periods]
+
+        self.each(multiply)
+        return result
 
     def around(self, matrix: Array) -> Blocks:
         """Return the matrices Cᵢ M Cᵢ."""
-        batches = zip(self.patterns.batches, self.stacks, strict=True)
-        return Blocks(self.patterns, [c @ matrix.take(batch.pairs) @ c for batch, c in batches])
+        found = Blocks(self.patterns, np.empty(len(self.values)))
+        self.each(lambda batch, c: np.matmul(c @ matrix.take(batch.pairs), c, found.stack(batch)))
+        return found
 
     def traces(self, matrix: Array) -> Array:
         """Return tr(Cᵢ M) for each entity."""
@@ -87,7 +118,8 @@ class Blocks:
         count, n_periods = len(self.patterns.counts), self.patterns.seen.shape[1]
         size = (groups.max() + 1) * count
         masses = np.bincount(groups * count + self.patterns.numbers, weights, size)
-        return (masses.reshape(-1, count) @ self._by_pattern).reshape(-1, n_periods, n_periods)
+        totals = parallel_map(self._by_pattern.T.dot, masses.reshape(-1, count))
+        return np.reshape(totals, (-1, n_periods, n_periods))
 
     def on_cells(self, rows: Array) -> Iterator[Callable[[Blocks], sparse.csr_array]]:
         """Split some entities into parts, and give for each part a function of any `Blocks`.
@@ -105,20 +137,16 @@ class Blocks:
         sizes = patterns.counts[own] ** 2
         entries = np.arange(sizes.sum())
         entries += np.repeat(patterns.starts[own] - np.cumsum(sizes) + sizes, sizes)
-        columns = np.repeat(rows * n_periods, sizes) + (patterns.pairs % n_periods)[entries]
+        columns = np.repeat(rows * n_periods, sizes) + patterns.pairs[entries] % n_periods
         lengths = np.zeros((n_entities, n_periods), dtype=int)
         lengths[rows] = ~patterns.seen[rows] * patterns.counts[own, None]
         starts, shape = np.append(0, np.cumsum(lengths)), (lengths.size,) * 2
         return lambda blocks: sparse.csr_array((blocks.values[entries], columns, starts), shape)
 
     @cached_property
-    def values(self) -> Array:
-        """All entries in one vector, pattern by pattern."""
-        return np.concatenate([[], *(stack.ravel() for stack in self.stacks)])
-
-    @cached_property
     def _by_pattern(self) -> sparse.csr_array:
         """A row for each pattern, holding its flattened T × T matrix."""
         patterns = self.patterns
         shape = len(patterns.counts), patterns.seen.shape[1] ** 2
-        return sparse.csr_array((self.values, patterns.pairs, patterns.starts), shape)
+        starts = patterns.starts.astype(np.int32 if len(self.values) < 2**31 else np.int64)
+        return sparse.csr_array((self.values, patterns.pairs, starts), shape)

@@ -29,7 +29,7 @@ def placebo_errors(averager: Averager, members: Array) -> Array:
         residuals[found.donors] = found.left_out(residuals)
 
     errors = np.full(fit.grid.shape, np.nan)
-    n_free = len(history) - donors.candidates.contrasts.shape[1]
+    n_free = donors.candidates.contrasts.free.shape[1]
     for fold in averager.folds:
         rows = donors.rows[fold.members]
         rows = rows[~members[rows] & ((fit.cells.untreated[rows] & history).sum(axis=1) >= n_free)]

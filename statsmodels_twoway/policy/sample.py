@@ -76,10 +76,8 @@ def with_usable_covariates(panel: Panel, settings: TreatmentSettings, drop: bool
     table, within = panel.to_table(), _within_untreated(panel, settings)
     where = ", as far as the untreated cells show (it must vary among the untreated)"
     gram = cross_products(within)
-    if panel.within_cells is not None:
-        gram += (panel.within_cells[1:, 1:] * Cells.of(panel.problem, settings).untreated).sum(
-            axis=(2, 3)
-        )
+    if (deviations := panel.within_cells) is not None:
+        gram += deviations.weighted(Cells.of(panel.problem, settings).untreated).gram[1:, 1:]
     usable = checks.usable_variables(table, gram, drop, where)
     if usable.all():
         return panel

@@ -156,10 +156,9 @@ class NonparametricFitter(Fitter):
         estimate, remove = found.estimate, found.orthogonal.transform.of_product
         suspects = checks.all_structure(estimate, left, found.regressors)
         inferred.notes += checks.about_noise(self.sample, left, suspects, self.advice)
-        as_observed = found.regressors if estimate.mask is None else None
         if not self.plan.smoother.is_separate:
             scored = self.scored(outcome)
-            inferred.checks = checks.score_checks(scored, request, remove, as_observed)
+            inferred.checks = checks.score_checks(scored, request, remove, found.as_observed)
         if self.panel.rows.index.steps is not None or not self.panel.rows.index.ordered:
             warned = np.isin(np.arange(len(left)), list(suspects))
             inferred.notes += checks.about_checks(

@@ -143,12 +143,20 @@ class PlanFit:
     described: Regressors | None = None
 
     @cached_property
-    def regressors(self) -> Regressors:
-        """The factors and noise floors of the user's own regressors, for the checks."""
+    def as_observed(self) -> Regressors:
+        """The factors of the user's own regressors, with additive effects in any holes."""
         data = self.estimate.problem.net_of_absorbed
-        if self.described is not None and len(data.stack) == 2:  # nothing was mixed
-            return self.described
-        return as_written(completed(data, np.eye(len(data.stack))), self.described)
+        if self.described is not None and len(data.stack) == 2 and data.mask is None:
+            return self.described  # nothing was mixed or filled
+        return as_written(data, self.described)
+
+    @property
+    def regressors(self) -> Regressors:
+        """Those with the holes completed, if some regressor may be all structure."""
+        data = self.estimate.problem.net_of_absorbed
+        if data.mask is None or (self.described is not None and self.described.all_noisy):
+            return self.as_observed
+        return as_written(completed(data, np.eye(len(data.stack))), None)
 
     @cached_property
     def allowances(self) -> Allowances | None:

@@ -9,6 +9,7 @@ from helpers import as_panel
 from hypothesis import given
 from hypothesis import strategies as st
 from policies import KINDS, block, fit, staggered
+from scipy.linalg import null_space
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway.exceptions import DroppedDataWarning, IdentificationWarning
@@ -66,7 +67,8 @@ def test_the_mean_paths_are_generalised_least_squares_averaged_over_selection():
 
 def test_a_factors_sampling_error_has_the_size_that_is_assumed():
     rng, candidates = np.random.default_rng(0), Candidates.on(np.arange(21), np.ones((21, 1)))
-    factor, others = candidates.contrasts[:, 0], candidates.contrasts[:, 1:]
+    contrasts = null_space(np.ones((1, 21)))
+    factor, others = contrasts[:, 0], contrasts[:, 1:]
     actual, assumed = [], []
     for _ in range(40):
         paths = 4 * np.outer(rng.normal(size=80), factor) + rng.normal(size=(80, 21))
@@ -237,7 +239,7 @@ def test_a_bootstraps_copies_count_in_the_covariance():
     candidates = Candidates.on(np.arange(8), np.ones((8, 1)))
     donors = Donors.learn(grid, np.ones(grid.shape, bool), np.arange(50), candidates, None, copies)
     expected = np.cov(grid.T, aweights=copies)
-    contrasts = candidates.contrasts
+    contrasts = null_space(np.ones((1, 8)))
     np.testing.assert_allclose(
         contrasts.T @ (donors.moments() - expected) @ contrasts, 0, atol=1e-9
     )

@@ -1,21 +1,79 @@
-"""Filling the holes of a stack under weights that can only be applied, not factored."""
+"""Filling the holes of a stack, so that its two-way residual rests on the observed cells alone.
+
+Each function returns the filled stack, its residuals, which are zero in the holes, and whether it
+succeeded.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg, gmres
 
-from ..linalg.conjugate_gradients import minimize_quadratic
-from ..linalg.grids import Array
-from ..linalg.projection import demean
 from ..tuning import TUNING
+from .conjugate_gradients import minimize_quadratic, minimize_quadratics
+from .grids import Array, paired_products
+from .products import row_blocks
+from .projection import demean, two_way_residual
+from .regressions import TwoWayRegression
+from .threads import parallel_map
 
-_MOST_ROUNDS, _MOST_ITERATIONS = 6, 200
+_MOST_ROUNDS, _MOST_ITERATIONS, _FEWEST_STEPS = 6, 200, 10
 
 Residual = Callable[[Array], Array]
+
+
+class RidgeFill:
+    """The fill after which (I − LL′) Z (I − RR′) is zero in the holes.
+
+    A `TwoWayRegression` finds it however the holes lie, but must first invert a matrix for each
+    row. If the holes are scattered among long rows, a search over their values ends sooner. So that
+    search is tried first, for as many steps as the inverses would cost.
+    """
+
+    def __init__(self, left: Array, right: Array, mask: Array, tolerance: float) -> None:
+        self.left, self.right, self.mask, self.tolerance = left, right, mask, tolerance
+
+    def __call__(self, values: Array) -> tuple[Array, Array, bool]:
+        levels = values.mean(axis=(1, 2), keepdims=True)
+        centred = values - levels
+        rest, solved = self._by_search(centred), True
+        if rest is None:
+            rest, solved = self._regression(centred, self.tolerance, is_filled=True)
+
+        def write(rows: slice) -> None:
+            np.multiply(rest[:, rows], self.mask[rows], out=centred[:, rows])
+            rest[:, rows] -= centred[:, rows]
+            np.subtract(values[:, rows], rest[:, rows], out=rest[:, rows])
+
+        parallel_map(write, row_blocks((len(self.mask), values[:, 0].size)))
+        return rest, centred, solved
+
+    @cached_property
+    def _regression(self) -> TwoWayRegression:
+        return TwoWayRegression(self.left, self.right, self.mask)
+
+    def _by_search(self, values: Array) -> Array | None:
+        """Return each cell's value minus its prediction, or None if the steps run out."""
+        short = min(self.left, self.right, key=len)
+        rank, ranks = short.shape[1], self.left.shape[1] + self.right.shape[1]
+        steps = int(rank**2 * (1 + 3 * rank / len(short)) / (2 * ranks * len(values)))
+        if steps < _FEWEST_STEPS or "_regression" in vars(self):
+            return None
+        residual, holes = partial(two_way_residual, left=self.left, right=self.right), ~self.mask
+        rest = residual(values)
+        excess, solved = minimize_quadratics(
+            lambda step: residual(step) * holes,
+            lambda step: step,
+            rest * holes,
+            paired_products(rest, values),
+            self.tolerance,
+            paired_products(values, values),
+            steps,
+        )
+        return np.where(holes, excess, rest - residual(excess)) if solved else None
 
 
 def zero_residual(
