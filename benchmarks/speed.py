@@ -8,6 +8,7 @@ import resource
 import statistics
 import sys
 import time
+import timeit
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -35,6 +36,14 @@ SHAPES = [
     ((3000, 200), 10),
     ((100_000, 20), 3),
 ]
+UNBALANCED_SHAPES = [
+    ((180, 60), 3, "late entry"),
+    ((5000, 30), 8, "late entry"),
+    ((3000, 30), 5, "scattered"),
+    ((600, 600), 1, "scattered"),
+    ((10_000, 40), 6, "spells"),
+    ((20_000, 50), 1, "spells"),
+]
 RESAMPLED_SHAPES = [((50, 30), 1), ((100, 100), 1), ((600, 600), 1), ((3000, 30), 20)]
 
 
@@ -51,14 +60,17 @@ def panel(
     return f"y ~ {' + '.join(data.columns[1:])}", data
 
 
-def spells(n_entities: int, n_periods: int = 50) -> tuple[str, pd.DataFrame]:
-    """Keep one run of 5 to 15 periods of each entity."""
-    formula, data = panel((n_entities, n_periods), 1)
-    rng = np.random.default_rng(SEED)
-    length = rng.integers(5, 16, n_entities)
-    first = rng.integers(0, n_periods - length + 1)
-    entity, period = data.index.codes
-    return formula, data[(period >= first[entity]) & (period < (first + length)[entity])]
+def unbalanced(shape: tuple[int, int], n_regressors: int, holes: str) -> tuple[str, pd.DataFrame]:
+    """Drop a fifth of the cells, or those before a random entry, or all but a short spell."""
+    formula, data = panel(shape, n_regressors)
+    rng, (size, length) = np.random.default_rng(SEED), shape
+    since = np.arange(length) - rng.integers(-10, length, (size, 1))
+    seen = {
+        "scattered": rng.random(shape) > 0.2,
+        "late entry": np.arange(length) >= rng.integers(-length // 2, length - 5, (size, 1)),
+        "spells": (since >= 0) & (since < 3 + rng.geometric(0.1, (size, 1))),
+    }
+    return formula, data[seen[holes].ravel()]
 
 
 def seconds(*tasks: Callable[[], Any], budget: float = 2.0) -> list[float]:
@@ -91,23 +103,66 @@ def shown(value: float) -> str:
     return f"{value:.3f}" if value < 1 else f"{value:.2f}"
 
 
-def peers_table() -> str:
+def peers_table(cases: list[Any]) -> str:
     rows, ratios = [], []
-    for shape, count in [*SHAPES, (None, 1)]:
-        formula, data = spells(20_000) if shape is None else panel(shape, count)
+    for shape, count, *holes in cases:
+        formula, data = unbalanced(shape, count, *holes) if holes else panel(shape, count)
         peers = [
             partial(fixest, formula, data.reset_index(), c) for c in ("entity", "entity + time")
         ]
-        own, *theirs = seconds(partial(ours, formula, data), *peers, budget=15)
+        own, *theirs = seconds(partial(ours, formula, data), *peers, budget=8)
         ratios.append(own / np.array(theirs))
-        name = "20,000 × 50, spells of about ten" if shape is None else "{:,} × {:,}".format(*shape)
+        name = ", ".join(["{:,} × {:,}".format(*shape), *holes])
         rows.append(
             [name, str(count), shown(own), shown(theirs[0]), *(f"{r:.2f}" for r in ratios[-1])]
         )
-    means = np.exp(np.log(ratios[:-1]).mean(axis=0))
-    rows.insert(-1, ["Geometric mean of these", "", "", "", *(f"{mean:.2f}" for mean in means)])
+    means = np.exp(np.log(ratios).mean(axis=0))
+    rows.append(["Geometric mean", "", "", "", *(f"{mean:.2f}" for mean in means)])
     header = ["N × T", "Regressors", "Default, s", "pyfixest, s", "Ratio", "Ratio, two-way peer"]
     return markdown(header, rows)
+
+
+def policy_job(shape: tuple[int, int], holes: float = 0.0, levels: int = 0) -> Callable[[], Any]:
+    """A third of the entities adopt halfway."""
+    rng, (size, length) = np.random.default_rng(SEED), shape
+    y = rng.normal(size=(size, 1)) * rng.normal(size=length) + rng.normal(size=shape)
+    law = np.outer(np.arange(size) < size // 3, np.arange(length) >= length // 2)
+    grids = {"y": y, "law": 1.0 * law, "level": rng.integers(levels or 1, size=shape)}
+    index = pd.MultiIndex.from_product([range(size), range(length)])
+    data = pd.DataFrame({name: grid.ravel() for name, grid in grids.items()}, index)
+    data, absorb = data[rng.random(len(data)) >= holes], "level" if levels else None
+    return lambda: twf.treatment_effects("y ~ 1", data, treatment="law", absorb=absorb).fit()
+
+
+def survey_job(n_rows: int, n_regressors: int) -> Callable[[], Any]:
+    rng = np.random.default_rng(SEED)
+    data = pd.DataFrame(rng.normal(size=(n_rows, 1 + n_regressors))).add_prefix("x")
+    formula = "x0 ~ " + " + ".join(data.columns[1:])
+    data = data.assign(entity=rng.integers(3000, size=n_rows), time=rng.integers(30, size=n_rows))
+    return partial(ours, formula, data, index=("entity", "time"), repeated=True)
+
+
+JOBS = {
+    "Policy, 200 × 2,000": partial(policy_job, (200, 2000)),
+    "Policy, 3,000 × 200, 30% missing": partial(policy_job, (3000, 200), holes=0.3),
+    "Policy, 3,000 × 20, 5,000 absorbed levels": partial(policy_job, (3000, 20), levels=5000),
+    "200,000 survey rows in 3,000 × 30 cells, 70 regressors": partial(survey_job, 200_000, 70),
+}
+
+
+def job_figures(name: str) -> tuple[float, float]:
+    warnings.simplefilter("ignore")
+    taken = timeit.timeit(JOBS[name](), number=1)
+    return taken, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def jobs_table() -> str:
+    rows, (unit,) = [], seconds(partial(ours, *panel((600, 600), 1)))
+    for name in JOBS:  # a process each, for its peak memory
+        with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
+            taken, memory = pool.submit(job_figures, name).result()
+        rows.append([name, f"{taken:.1f}", f"{taken / unit:.0f}", f"{memory:.1f}"])
+    return markdown(["Job", "Seconds", "Over a 600 × 600 fit", "Peak GiB"], rows)
 
 
 def time_and_memory(n_entities: int) -> tuple[float, float]:
@@ -156,7 +211,7 @@ def options_table() -> str:
     plain, *others = seconds(partial(ours, formula, data), *tasks.values(), budget=6)
     rows = [[name, "600 × 100", f"{t / plain:.1f}"] for name, t in zip(tasks, others, strict=True)]
     for n_entities in (3000, 20_000):
-        sample = spells(n_entities)
+        sample = unbalanced((n_entities, 50), 1, "spells")
         plain, other = seconds(partial(ours, *sample), partial(interactive, *sample))
         rows.append(
             ["Interactive fixed effects", f"{n_entities:,} × 50, spells", f"{other / plain:.1f}"]
@@ -241,9 +296,17 @@ def main() -> None:
     warnings.simplefilter("ignore")
     formula, data = panel((30, 30), 1)
     ours(formula, data), fixest(formula, data.reset_index(), "entity")  # imports are not timed
-    tables = {"peers": peers_table, "long": long_table, "options": options_table}
-    tables["counts"] = poisson_table
-    for name, table in (tables | {"resampling": resampling_table, "hardware": hardware}).items():
+    tables: dict[str, Callable[[], str]] = {
+        "peers": partial(peers_table, SHAPES),
+        "unbalanced": partial(peers_table, UNBALANCED_SHAPES),
+        "jobs": jobs_table,
+        "long": long_table,
+        "options": options_table,
+        "counts": poisson_table,
+        "resampling": resampling_table,
+        "hardware": hardware,
+    }
+    for name, table in tables.items():
         if name in sys.argv[1:] or not sys.argv[1:]:
             publish("speed.md", name, table())
 

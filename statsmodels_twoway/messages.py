@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import difflib
 import inspect
+import math
 import numbers
 import re
+import time
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import chain
+from operator import length_hint
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,7 +23,8 @@ from .counterparts import KEYWORDS
 Item = TypeVar("Item")
 
 _PACKAGE = __name__.partition(".")[0]
-_progress: ContextVar[bool] = ContextVar("progress", default=False)
+_PATIENCE = 3.0  # seconds, after which a fit shows its progress unasked
+_bars_from: ContextVar[float] = ContextVar("bars_from", default=math.inf)
 _speaker: ContextVar[str] = ContextVar("speaker", default="")
 _muted: ContextVar[tuple[tuple[type[Warning], list[type[Warning]]], ...]] = ContextVar(
     "muted", default=()
@@ -167,19 +172,23 @@ def speaking_for(estimator: str) -> Iterator[None]:
 
 
 @contextmanager
-def showing_progress(show: bool) -> Iterator[None]:
-    """Turn the bars of `track` on or off inside the block."""
-    token = _progress.set(show)
+def showing_progress(show: bool | None) -> Iterator[None]:
+    """Turn the bars of `track` on or off inside the block; with None, on after a few seconds."""
+    wait = _PATIENCE if show is None else 0.0 if show else math.inf
+    token = _bars_from.set(time.monotonic() + wait)
     try:
         yield
     finally:
-        _progress.reset(token)
+        _bars_from.reset(token)
 
 
-def track(items: Iterable[Item], label: str, total: int | None = None) -> Iterable[Item]:
-    """Iterate, with a progress bar if the caller asked for one."""
-    if not _progress.get():
-        return items
-    from tqdm.auto import tqdm
+def track(items: Iterable[Item], label: str, total: int | None = None) -> Iterator[Item]:
+    """Iterate, with a progress bar from the moment at which `showing_progress` wants one."""
+    total, rest = total or length_hint(items), iter(items)
+    for done, item in enumerate(rest):
+        if time.monotonic() >= _bars_from.get():
+            from tqdm.auto import tqdm
 
-    return tqdm(items, desc=label, total=total, leave=False)
+            yield from tqdm(chain([item], rest), label, total, leave=False, initial=done)
+            return
+        yield item

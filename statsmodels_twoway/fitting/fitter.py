@@ -54,7 +54,7 @@ class Fitter:
         outcome: Outcome | None,
         cov_type: str | None,
         use_t: bool | None,
-        progress: bool,
+        progress: bool | None,
         options: dict[str, Any],
     ) -> tuple[Record, Outcome]:
         """Estimate, unless the `outcome` of that is given; then add the covariance."""
@@ -157,7 +157,7 @@ class Fitter:
         estimate = outcome.estimate
         return estimate.outcome_weights * estimate.resid + within_scores(estimate)
 
-    def refitter(self, outcome: Outcome, n_jobs: int | None, progress: bool) -> Refitter:
+    def refitter(self, outcome: Outcome, n_jobs: int | None, progress: bool | None) -> Refitter:
         """Return what fits the estimator again on parts of the panel."""
         parts = outcome.refit, self.within, self.learns_neighbours
         return Refitter(self.panel.problem.without_caches(), *parts, n_jobs, progress)

@@ -122,7 +122,7 @@ class PanelModel(Model):
         *,
         cov_kwds: dict[str, Any] | None = None,
         use_t: bool | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
         **cov_config: Any,
     ) -> TwoWayResultsWrapper:
         """Estimate the model.
@@ -139,8 +139,8 @@ class PanelModel(Model):
             The options below, as statsmodels passes them.
         use_t : bool, optional
             Use t and F rather than normal and chi-squared; by default, the same as `debiased`.
-        progress : bool, default False
-            Show progress bars.
+        progress : bool, optional
+            Whether to show progress bars. By default they appear once a fit has taken 3 seconds.
         cluster_entity, cluster_time : bool, optional
             Cluster by the side that is named.
         clusters : str, list of str, Series, DataFrame or array_like, optional

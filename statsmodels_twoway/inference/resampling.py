@@ -43,7 +43,7 @@ class Refitter:
     within: Array
     learns_neighbours: bool = False
     n_jobs: int | None = None
-    progress: bool = False
+    progress: bool | None = False
 
     def taking(self, shortcut: Shortcut | None, refits: int) -> Refitter:
         """Switch to a cheaper estimator, if there is one and it pays for so many refits."""

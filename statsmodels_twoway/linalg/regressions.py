@@ -226,11 +226,11 @@ class TwoWayRegression:
         pairs = np.zeros((rank, rank), dtype=int)
         pairs[np.triu_indices(rank)] = np.arange(grams.shape[1])
 
-        def share(rows: slice) -> Array:
+        def share(rows: slice) -> tuple[Array]:
             maps = _row_maps(self.right, distinct[rows], self.rows.pattern_inverses[rows])
-            return np.tensordot(grams[rows], maps, (0, 0))
+            return (np.tensordot(grams[rows], maps, (0, 0)),)
 
-        blocks = sum(parallel_map(share, row_blocks((len(distinct), length**2), 128)))
+        (blocks,) = sums_over(share, row_blocks((len(distinct), length**2), 128))
         rough = np.eye(length) - self.right @ self.right.T
         blocks[np.diag(pairs)] += self.slack[..., None] * rough
         system = blocks[np.maximum(pairs, pairs.T)[:, None], np.arange(length)[:, None]]

@@ -28,7 +28,7 @@ def run_tasks(
     items: Sequence[Any],
     *,
     n_jobs: int | None,
-    progress: bool,
+    progress: bool | None,
     label: str,
 ) -> list[Result]:
     """Run `task` on each item, in order, on joblib's active backend.
@@ -44,7 +44,7 @@ def run_tasks(
     except ValueError:  # the multiprocessing backend hands back all results at once
         pool = Parallel(**options)
     # A progress bar needs short runs to move.
-    runs = _runs(items, 100 if progress else 0, effective_n_jobs(n_jobs))
+    runs = _runs(items, {None: 20, True: 100}.get(progress, 0), effective_n_jobs(n_jobs))
     with showing_progress(progress):
         results = pool(delayed(_run)(task, run, n_jobs is None) for run in runs)
         return list(track(chain.from_iterable(results), label, len(items)))

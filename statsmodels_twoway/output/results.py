@@ -107,7 +107,7 @@ class TwoWayResults(Fitted):
         >>> results.get_robustcov_results("hac-groupsum", maxlags=4).cov_type
         'driscoll-kraay'
         """
-        progress = cov_config.pop("progress", False)
+        progress = cov_config.pop("progress", None)
         options = (cov_config.pop("cov_kwds", None) or {}) | cov_config
         use_t = options.pop("use_t", use_t)
         if use_t is None and self.use_t != self._cells.request.debiased:  # the user chose it

@@ -59,7 +59,7 @@ def lay_out(table: Table, effects: str) -> Grids:
     within = net[1:]
     said = {note.partition(". ")[0] for note in table.notes}  # before some rows were dropped
     table.notes += [n for n in describe_wild_cells(table, net) if n.partition(". ")[0] not in said]
-    deviations = row_data and row_data.deviations
+    deviations = row_data.deviations if row_data else None
     in_cells = 0.0 if deviations is None else deviations.gram[1:, 1:]
     gram = weighted = cross_products(within) + in_cells
     if weights is not None and len(within):

@@ -143,7 +143,7 @@ class Panel:
     @property
     def within_cells(self) -> Deviations | None:
         """The rows' deviations from their cell means, if some cell has several rows."""
-        return self.row_data and self.row_data.deviations
+        return self.row_data.deviations if self.row_data else None
 
     @property
     def shape(self) -> tuple[int, int]:

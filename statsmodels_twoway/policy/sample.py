@@ -7,6 +7,7 @@ import numpy as np
 from ..estimation.absorbed_fit import AbsorbedFit, linked
 from ..exceptions import DroppedDataWarning
 from ..linalg.grids import Array, cross_products
+from ..linalg.regressions import number_rows
 from ..messages import counted, number_of, warn
 from ..panel import checks
 from ..panel.panel import Panel
@@ -14,6 +15,7 @@ from .cells import Cells, TreatmentSettings, least_untreated, supported
 from .estimator import identified, untreated_part
 
 SMALLEST = 2  # entities, and periods
+MOST_PERIODS, MOST_ENTRIES = 3000, 500_000_000
 
 
 def with_imputable_cells(panel: Panel, settings: TreatmentSettings) -> Panel:
@@ -21,6 +23,7 @@ def with_imputable_cells(panel: Panel, settings: TreatmentSettings) -> Panel:
     cells = Cells.of(panel.problem, settings)
     if not cells.treated.any():
         raise ValueError("The treatment is 0 in every row that is used. Check it, and subset.")
+    _check_size(cells.untreated)
     least = least_untreated(settings.rank, panel.sample.trend)
     entities, periods = supported(cells.untreated, least)
     if entities.all() and periods.all():
@@ -52,6 +55,23 @@ def with_imputable_cells(panel: Panel, settings: TreatmentSettings) -> Panel:
     table.keep_rows(flags)
     table.notes.append(warn(f"Dropped {dropped}. {cause}", DroppedDataWarning))
     return with_imputable_cells(Panel.of(table, "twoway", True, SMALLEST), settings)
+
+
+def _check_size(untreated: Array) -> None:
+    """Refuse a study whose matrices over time would not fit into memory."""
+    if untreated.shape[1] > MOST_PERIODS:
+        raise ValueError(
+            f"A policy study may have {MOST_PERIODS:,} periods, not {untreated.shape[1]:,}: its "
+            "memory grows with their square, and its time with their cube. Average them into "
+            "longer ones, or keep those around the adoptions with subset=."
+        )
+    entries = int(((~untreated[number_rows(untreated)[0]]).sum(axis=1) ** 2).sum())
+    if entries > MOST_ENTRIES:
+        raise ValueError(
+            "A policy study keeps a matrix over the missing and treated periods of each distinct "
+            f"pattern of them. Here those have {entries:,} entries, and the limit is "
+            f"{MOST_ENTRIES:,}. Average the periods into longer ones, or keep fewer with subset=."
+        )
 
 
 def _nothing_to_impute(cells: Cells, settings: TreatmentSettings, cause: str) -> str:

@@ -244,3 +244,10 @@ def test_a_bootstraps_copies_count_in_the_covariance():
         contrasts.T @ (donors.moments() - expected) @ contrasts, 0, atol=1e-9
     )
     assert donors.forecast.covariance.count == copies.sum() - 1
+
+
+def test_too_many_periods_are_refused():
+    law = np.outer(np.arange(6) < 2, np.arange(3001) > 1500)
+    data = as_panel(y=np.random.default_rng(0).normal(size=law.shape), law=law)
+    with pytest.raises(ValueError, match="may have 3,000 periods, not 3,001"):
+        fit(data, "y ~ 1")

@@ -163,7 +163,16 @@ def test_a_long_side_needs_no_square_matrix(options, shape):
     np.testing.assert_allclose(fit.params, [2, -1], atol=0.1 if options else 0.02)
 
 
-def test_progress_is_shown_only_on_request(data, capsys):
+def test_a_slow_fit_shows_progress_unasked(data, capsys, monkeypatch):
+    monkeypatch.setattr("statsmodels_twoway.messages._PATIENCE", 0.0)
+    model = twf.twoway("y ~ x1", data)
+    model.fit(progress=False)
+    assert not capsys.readouterr().err
+    model.fit()
+    assert "passes" in capsys.readouterr().err
+
+
+def test_a_quick_fit_shows_progress_only_on_request(data, capsys):
     model = twf.twoway(FORMULA, data, smoother=KernelSmoother("cv"))
     model.fit()
     assert capsys.readouterr().err == ""

@@ -10,6 +10,7 @@ from helpers import assert_same_fit, make_panel
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import load_results
+from statsmodels_twoway.estimation.deviations import Deviations
 
 
 def survey(seed=0, most=8, holes=0.0, shape=(30, 22)):
@@ -134,3 +135,14 @@ def test_the_decomposition_adds_up_on_rows():
 def test_refusals(formula, options, message):
     with pytest.raises(ValueError, match=message):
         twf.twoway(formula, survey(), **options).fit()
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_the_deviations_stand_for_the_cross_products_in_each_cell(axis):
+    rng = np.random.default_rng(0)
+    cells, values = rng.integers(12, size=40), rng.normal(size=(3, 40))
+    dense = np.einsum("an,bn,nc->abc", values, values, np.eye(12)[cells]).reshape(3, 3, 4, 3)
+    deviations, counts = Deviations((4, 3), cells, values), rng.integers(3, size=(4, 3))
+    np.testing.assert_allclose(deviations.sum(axis=(2, 3)), deviations.gram)
+    part = deviations.weighted(counts).take(np.array([2, 0, 2]), axis)
+    np.testing.assert_allclose(part[:], (dense * counts).take([2, 0, 2], axis + 2))

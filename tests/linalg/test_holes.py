@@ -1,0 +1,97 @@
+"""Each way to solve a regression with holes, against dense least squares."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from statsmodels_twoway.factors import completion
+from statsmodels_twoway.linalg.holes import RidgeFill
+from statsmodels_twoway.linalg.projection import demean
+from statsmodels_twoway.linalg.sparse_systems import SparseSystem
+from statsmodels_twoway.linalg.symmetric import invert_stack, thin_root
+
+
+def root(rng, size, rank):
+    columns = np.linalg.qr(np.column_stack([np.ones(size), rng.normal(size=(size, rank))]))[0]
+    return columns * np.append(1.0, rng.uniform(0.3, 0.97, rank))
+
+
+def entry_mask(rng, shape):
+    return np.arange(shape[1]) >= rng.integers(-6, 3, (shape[0], 1))
+
+
+@pytest.mark.parametrize(
+    ("shape", "ranks", "count", "way"),
+    [
+        ((600, 8), (5, 3), 3, "direct"),
+        ((40, 12), (6, 4), 3, "elimination"),
+        ((12, 40), (4, 6), 2, "elimination"),
+        ((70, 60), (40, 40), 1, "search"),
+    ],
+)
+def test_the_fill_leaves_no_residual_in_the_holes(shape, ranks, count, way):
+    rng = np.random.default_rng(0)
+    left, right = (root(rng, *side) for side in zip(shape, ranks, strict=True))
+    mask = entry_mask(rng, shape) if way == "direct" else rng.random(shape) > 0.04
+    values = rng.normal(size=(count, *shape)) * 10.0 ** np.arange(count)[:, None, None]
+    fill = RidgeFill(left, right, mask, 1e-7)
+    filled, residuals, solved = fill(values)
+
+    first, second = (np.eye(len(side)) - side @ side.T for side in (left, right))
+    rows, columns = np.nonzero(~mask)
+    system = first[np.ix_(rows, rows)] * second[np.ix_(columns, columns)]
+    expected = values.copy()
+    expected[:, ~mask] -= np.linalg.solve(system, (first @ values @ second)[:, ~mask].T).T
+    assert solved
+    np.testing.assert_allclose(filled, expected, atol=1e-3)
+    np.testing.assert_allclose(residuals, first @ expected @ second, atol=1e-3)
+    regression = vars(fill).get("_regression")
+    taken = "search" if not regression else "elimination" if regression.system is None else "direct"
+    assert taken == way
+
+
+@pytest.mark.parametrize("shape", [(14, 9), (9, 14)])
+@pytest.mark.parametrize("effects", ["twoway", "entity", "time"])
+def test_additive_effects_with_weights_on_a_disconnected_grid(shape, effects):
+    rng = np.random.default_rng(1)
+    entity, period = np.indices(shape)
+    weights = ((entity < 4) == (period < 4)) * np.exp(3 * rng.normal(size=shape))
+    grid = 1e4 * rng.normal(size=(shape[0], 1)) + rng.normal(size=shape)
+    sides = {"twoway": [entity, period], "entity": [entity], "time": [period]}[effects]
+    dummies = np.hstack([np.eye(side.max() + 1)[side.ravel()] for side in sides])
+    scale = np.sqrt(weights.ravel())
+    found = np.linalg.lstsq(dummies * scale[:, None], grid.ravel() * scale, rcond=1e-10)[0]
+    expected = grid - (dummies @ found).reshape(shape)
+    seen = weights > 0
+    np.testing.assert_allclose(demean(grid, effects, weights)[seen], expected[seen], atol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(80, 12), (12, 80)])
+def test_the_completion_is_the_same_through_the_short_side(shape, monkeypatch):
+    rng = np.random.default_rng(2)
+    grid = 3 * rng.normal(size=(shape[0], 2)) @ rng.normal(size=(2, shape[1]))
+    grid, mask = 50 + grid + rng.normal(size=shape), rng.random(shape) > 0.3
+    quick = completion.complete(grid, mask)
+    monkeypatch.setattr(completion, "_SHORT_SIDE", 0)
+    np.testing.assert_allclose(quick, completion.complete(grid, mask), atol=1e-9)
+    assert np.abs(quick - grid)[~mask].mean() > 0.3
+
+
+@pytest.mark.parametrize(("size", "is_factorised"), [(40, False), (1500, True)])
+def test_a_chain_of_dummies_is_factorised_once_the_search_is_slow(size, is_factorised):
+    links = sparse.diags_array([1.0, 1.0], offsets=[0, 1], shape=(size - 1, size), format="csr")
+    outcome, solve = np.random.default_rng(3).normal(size=size - 1), SparseSystem(links.T @ links)
+    np.testing.assert_allclose(links @ solve(links.T @ outcome), outcome, atol=1e-7)
+    assert (solve.factors is not None) == is_factorised
+
+
+def test_roots_and_inverses():
+    tall = np.random.default_rng(4).normal(size=(3, 101, 150))
+    matrices = tall @ tall.swapaxes(1, 2)
+    inverses = matrices.copy()
+    invert_stack(inverses)
+    np.testing.assert_allclose(inverses, np.linalg.inv(matrices), atol=1e-12)
+    singular = tall[0, :, :4] @ tall[0, :, :4].T
+    found = thin_root(singular)
+    assert found.shape[1] <= 6
+    np.testing.assert_allclose(found @ found.T, singular, atol=1e-12)
