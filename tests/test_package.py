@@ -30,7 +30,7 @@ def python(*arguments, cwd):
     )
 
 
-def test_imports_point_down_and_the_numerical_layers_know_only_numpy_and_scipy():
+def test_imports_point_down_and_the_numerical_layers_know_no_frames():
     root = Path(statsmodels_twoway.__file__).parent
     for depth, layer in enumerate(LAYERS):
         for path in (root / layer).glob("*.py"):
@@ -47,6 +47,7 @@ def test_imports_point_down_and_the_numerical_layers_know_only_numpy_and_scipy()
                         "numpy",
                         "scipy",
                         "joblib",
+                        "linearmodels",
                         "threadpoolctl",
                         *sys.stdlib_module_names,
                     }, path

@@ -14,6 +14,15 @@ def debias(least_squares: Estimate, values: Array, rank: int) -> tuple[Estimate,
     """Return the estimate, and each coefficient's largest bias from one weak factor.
 
     `values` are the variables net of the absorbed effects, and `rank` bounds the number of factors.
+
+    A coefficient's estimate is ⟨A, Y − Γ̂⟩, where Γ̂ estimates the factor structure and the N × T
+    weights A trade its worst bias against the variance. One weak factor biases it by at most 2
+    s₁(A) s₁(Û), where s₁ is the largest singular value and Û holds the residuals.
+
+    References
+    ----------
+    Armstrong, Weidner and Zeleneev, Robust estimation and inference in panels with interactive
+    fixed effects.
     """
     bound = 2 * rank * np.sqrt(values.shape[1:]).sum()
     found = [_minimax_weights(values[1:], at, bound) for at in range(len(values) - 1)]

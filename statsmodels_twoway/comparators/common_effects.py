@@ -8,7 +8,7 @@ import numpy as np
 
 from ..estimation.estimate import EffectiveDF, Estimate
 from ..estimation.problem import Problem
-from ..inference.covariance import Covariance
+from ..inference.matrices import Covariance
 from ..linalg.grids import (
     Array,
     combine,
@@ -97,7 +97,16 @@ class EntityRegressions:
         return replace(estimate, regressors=observed(fitted, data.mask))
 
     def pooled_covariance(self, estimate: Estimate) -> Covariance:
-        """Return Pesaran's nonparametric covariance, from the spread of the entities' slopes."""
+        """Return Pesaran's nonparametric covariance, from the spread of the entities' slopes.
+
+        With Gᵢ the cross products of entity i's regressors net of the controls, G their sum, bᵢ its
+        slopes and b̄ their mean over N entities, it is N/(N − 1) G⁻¹ Σ Gᵢ(bᵢ − b̄)(bᵢ − b̄)′Gᵢ G⁻¹.
+
+        References
+        ----------
+        Pesaran (2006), Estimation and inference in large heterogeneous panels with a multifactor
+        error structure, Econometrica.
+        """
         used, mask = self.informative, estimate.mask
         count = int(used.sum())
         periods = np.ones(count) if mask is None else mask[used].sum(axis=1)
@@ -108,7 +117,11 @@ class EntityRegressions:
         return Covariance(matrix, count - 1, "Pesaran", sampling_df=count - 1)
 
     def mean_group(self) -> tuple[Estimate, Covariance]:
-        """Average the identified slopes, each by its entity's mean weight."""
+        """Average the identified slopes, each by its entity's mean weight.
+
+        With shares wᵢ and slopes bᵢ, β̂ = Σ wᵢbᵢ has the covariance
+        N/(N − 1) Σ wᵢ² (bᵢ − β̂)(bᵢ − β̂)′.
+        """
         used = self.identified
         shares = np.ones(len(used))
         if (weights := self.problem.weights) is not None:

@@ -12,10 +12,11 @@ from ..estimation.estimate import Estimate
 from ..estimation.problem import Problem
 from ..exceptions import CovarianceWarning, DroppedDataWarning
 from ..fitting import checks
+from ..fitting.findings import Findings, Inferred
 from ..fitting.fitter import Fitter
 from ..fitting.model import PanelModel
-from ..fitting.outcome import Inferred, Outcome
 from ..inference.covariance import CovarianceRequest, covariance
+from ..linalg.grids import Array
 from ..messages import check_choice, check_count, counted, warn
 from ..output.record import Labelled
 from ..output.results import TwoWayResults
@@ -28,7 +29,7 @@ from .results import CommonEffectsResults
 _SMALLEST = 3
 
 
-class CommonEffectsFitter(Fitter):
+class CommonEffectsFitter(Fitter[EntityRegressions]):
     """Fits `CommonCorrelatedEffects`."""
 
     remedy = "Use fewer regressors or more periods: each regressor adds a control to every entity."
@@ -42,7 +43,7 @@ class CommonEffectsFitter(Fitter):
             return CovarianceRequest(clusters=("entity",))
         return CovarianceRequest("pesaran")
 
-    def estimate(self) -> Outcome:
+    def estimate(self) -> Findings[EntityRegressions]:
         panel, kind = self.panel, self.settings["estimator"]
         regressions = EntityRegressions.of(panel.problem)
         notes, lags = [], self.settings.get("mean_lags", 0)
@@ -57,21 +58,22 @@ class CommonEffectsFitter(Fitter):
         remedy = "" if lags else "Without mean_lags the estimate is not usable; pass mean_lags=3. "
         remedy += "twf.twoway corrects this bias."
         notes += checks.about_lagged_outcomes(panel.sample, estimate, False, bias, remedy)
-        outcome = Outcome(
-            estimate, partial(_refit, kind), f"CCE {kind}", "period means", notes=notes
+        findings = Findings(
+            estimate, regressions, partial(_refit, kind), f"CCE {kind}", "period means", notes=notes
         )
-        outcome.tuning = {"controls": regressions.n_controls} | (
+        findings.tuning = {"controls": regressions.n_controls} | (
             {"mean lags": lags} if lags else {}
         )
-        outcome.frames = {
+        findings.frames = {
             "entity_params": [Labelled(regressions.slopes, 0, panel.sample.regressors)]
         }
-        outcome.residuals = regressions.residuals if panel.sample.instruments else None
-        outcome.parts = regressions
-        return outcome
+        findings.residuals = regressions.residuals if panel.sample.instruments else None
+        return findings
 
-    def analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
-        regressions: EntityRegressions = outcome.parts
+    def analytic(
+        self, findings: Findings[EntityRegressions], request: CovarianceRequest
+    ) -> Inferred:
+        regressions = findings.parts
         if self.settings["estimator"] == "mean-group":
             if request.kind != "pesaran":
                 raise ValueError(
@@ -80,17 +82,27 @@ class CommonEffectsFitter(Fitter):
                 )
             return Inferred(regressions.mean_group()[1])
         if request.kind != "pesaran":
-            return super().analytic(outcome, request)
+            return super().analytic(findings, request)
         if regressions.identified[regressions.informative].all():
-            return Inferred(regressions.pooled_covariance(outcome.estimate))
+            return Inferred(regressions.pooled_covariance(findings.estimate))
         message = (
             f"{self._unidentified(regressions)}. Pesaran's covariance needs those, so errors "
             "cluster by entity."
         )
         by_entity = replace(request, kind="clustered", clusters=("entity",))
         notes = [warn(message, CovarianceWarning)]
-        notes += checks.about_clusters(self.sample, outcome.estimate, by_entity, borrows=False)
-        return Inferred(covariance(outcome.estimate, by_entity), notes=notes)
+        notes += checks.about_clusters(self.sample, findings.estimate, by_entity, borrows=False)
+        return Inferred(covariance(findings.estimate, by_entity), notes=notes)
+
+    def check(
+        self,
+        findings: Findings[EntityRegressions],
+        request: CovarianceRequest,
+        inferred: Inferred,
+        left: Array,
+    ) -> None:
+        super().check(findings, request, inferred, left)
+        inferred.notes += checks.about_variation(self.sample, left, self.remedy)
 
     def _unidentified(self, regressions: EntityRegressions) -> str:
         lacking = self.panel.labels(0)[~regressions.identified]
@@ -121,6 +133,20 @@ class CommonCorrelatedEffects(PanelModel):
         Weights in the period means, in each regression, and in the mean of the coefficients.
     absorb, trend, ordered, subset, missing, drop_absorbed
         As in `TwoWayNonparametricPanel`.
+
+    Notes
+    -----
+    Let M remove a constant and the period means of Y and X from an entity's path. Entity i's own
+    coefficients are bᵢ = (Xᵢ′MXᵢ)⁻¹ Xᵢ′MYᵢ. The mean group estimate is their mean, and the pooled
+    one is (Σ Xᵢ′MXᵢ)⁻¹ Σ Xᵢ′MYᵢ.
+
+    References
+    ----------
+    Pesaran (2006), Estimation and inference in large heterogeneous panels with a multifactor error
+    structure, Econometrica.
+
+    Chudik and Pesaran (2015), Common correlated effects estimation of heterogeneous dynamic panel
+    data models with weakly exogenous regressors, Journal of Econometrics.
 
     Examples
     --------

@@ -49,6 +49,13 @@ def bias_terms(estimate: Estimate, fit: FactorFit, lags: int) -> Array:
     The first comes from regressors that respond to the errors of up to `lags` periods before;
     the others from unequal variances over entities, and from unequal variances and correlation
     over time. With `lags` zero these are the two biases of Bai (2009, section 7).
+
+    References
+    ----------
+    Bai (2009), Panel data models with interactive fixed effects, Econometrica.
+
+    Moon and Weidner (2017), Dynamic linear panel regression models with interactive fixed effects,
+    Econometric Theory.
     """
     problem, resid = estimate.problem, estimate.resid
     regressors = problem.within(problem.data.x)

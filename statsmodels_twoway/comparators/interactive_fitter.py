@@ -17,8 +17,8 @@ from ..exceptions import IdentificationWarning
 from ..factors.least_squares import MAX_ITER, FactorFit, choose_rank, fit_factor_model
 from ..factors.leftover import leftover_strength
 from ..fitting import checks
+from ..fitting.findings import Findings, Inferred
 from ..fitting.fitter import Fitter
-from ..fitting.outcome import Inferred, Outcome
 from ..inference.covariance import CovarianceRequest, covariance
 from ..inference.hac import default_lags
 from ..linalg.grids import Array
@@ -53,10 +53,11 @@ class InteractiveSettings:
     n_weak_factors: int | None = None
 
 
-class InteractiveFitter(Fitter):
+class InteractiveFitter(Fitter[FactorFit]):
     """Fits `InteractiveFixedEffects`."""
 
     remedy = "Try fewer factors; for convergence, also a larger max_iter."
+    settings: InteractiveSettings
 
     @property
     def name(self) -> str:
@@ -71,28 +72,28 @@ class InteractiveFitter(Fitter):
             return CovarianceRequest("robust", df_correction="none", debiased=False)
         return CovarianceRequest()
 
-    def estimate(self) -> Outcome:
+    def estimate(self) -> Findings[FactorFit]:
         panel, settings = self.panel, self.settings
         estimate, fit, bound = fit_interactive(settings, panel.problem)
         rank = fit.factors.shape[1]
         refit = partial(_refit, replace(settings, n_factors=rank))
-        outcome = Outcome(
-            estimate, refit, "Interactive FE", number_of(rank, "factor") if rank else ""
+        findings = Findings(
+            estimate, fit, refit, "Interactive FE", number_of(rank, "factor") if rank else ""
         )
-        outcome.details = {
+        findings.details = {
             "Additive effects": settings.effects,
             "Rank rule": settings.n_factors if isinstance(settings.n_factors, str) else "none",
             "Bias correction": _CORRECTIONS[settings.bias_correction],
         } | ({"Convention": "xtife"} if settings.convention == "xtife" else {})
         names = [f"factor {number}" for number in range(1, rank + 1)]
-        outcome.frames = {
+        findings.frames = {
             "loadings": [Labelled(fit.loadings, 0, names)],
             "factors": [Labelled(fit.factors, 1, names)],
         }
-        outcome.tuning, outcome.parts = {"factors": rank}, fit
+        findings.tuning = {"factors": rank}
         if bound is not None:
             weak = rank if settings.n_weak_factors is None else settings.n_weak_factors
-            outcome.tuning["weak factors"], outcome.bias_bound = weak, weak * bound
+            findings.tuning["weak factors"], findings.bias_bound = weak, weak * bound
         if fit.anchored:
             message = (
                 f"With {number_of(rank, 'factor')}, least squares has no minimum on this "
@@ -100,39 +101,44 @@ class InteractiveFitter(Fitter):
                 f"holes were given {TUNING.anchor:g} of a cell's weight to hold them. Fewer "
                 "factors may avoid this."
             )
-            outcome.notes.append(warn(message, IdentificationWarning))
+            findings.notes.append(warn(message, IdentificationWarning))
         bias = (
             "least squares biases its coefficient by a multiple of 1/T: unless T is large, the "
             "estimate is not usable"
         )
-        outcome.notes += checks.about_lagged_outcomes(
+        findings.notes += checks.about_lagged_outcomes(
             panel.sample,
             estimate,
             settings.bias_correction == "dynamic",
             bias,
             "Pass bias_correction='dynamic', or use twf.twoway.",
         )
-        return outcome
+        return findings
 
-    def analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
+    def analytic(self, findings: Findings[FactorFit], request: CovarianceRequest) -> Inferred:
         if self.settings.convention == "xtife":
-            return _as_xtife(outcome.estimate, request, self.settings.effects)
-        return super().analytic(outcome, request)
+            return _as_xtife(findings.estimate, request, self.settings.effects)
+        return super().analytic(findings, request)
 
     def check(
-        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
+        self,
+        findings: Findings[FactorFit],
+        request: CovarianceRequest,
+        inferred: Inferred,
+        left: Array,
     ) -> None:
         """A rank rule needs a gap in the spectrum, which persistent noise or outliers can hide."""
-        super().check(outcome, request, inferred, left)
-        if outcome.estimate.effective_df.n_factors:
-            inferred.notes += checks.about_skewed_noise(outcome.estimate, "A factor model")
+        super().check(findings, request, inferred, left)
+        inferred.notes += checks.about_variation(self.sample, left, self.remedy)
+        if findings.estimate.effective_df.n_factors:
+            inferred.notes += checks.about_skewed_noise(findings.estimate, "A factor model")
         if not isinstance(self.settings.n_factors, str):
             return
-        estimate, df = outcome.estimate, outcome.estimate.effective_df
+        estimate, df = findings.estimate, findings.estimate.effective_df
         strength = leftover_strength(
             estimate.resid, estimate.mask, (df.entity, df.time), estimate.problem.data.ordered
         )
-        fit: FactorFit = outcome.parts
+        fit = findings.parts
         remove = TwoWayResidual(projection(fit.loadings), projection(fit.factors)).of_product
         described = as_written(estimate.problem.net_of_absorbed, None)
         inferred.checks = checks.score_checks(estimate, request, remove, described)

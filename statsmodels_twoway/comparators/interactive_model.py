@@ -60,6 +60,22 @@ class InteractiveFixedEffects(PanelModel):
     random_state : int, default 0
         Seeds the random starts.
 
+    Notes
+    -----
+    β̂ minimises Σ (Yᵢₜ − Xᵢₜ′β − aᵢ − bₜ − λᵢ′fₜ)² jointly with the additive effects aᵢ and bₜ, the
+    loadings λᵢ and the factors fₜ. Its covariance is that of least squares on the regressors net of
+    the estimated factors and loadings.
+
+    References
+    ----------
+    Bai (2009), Panel data models with interactive fixed effects, Econometrica.
+
+    Moon and Weidner (2017), Dynamic linear panel regression models with interactive fixed effects,
+    Econometric Theory.
+
+    Armstrong, Weidner and Zeleneev, Robust estimation and inference in panels with interactive
+    fixed effects.
+
     Examples
     --------
     >>> import statsmodels_twoway.formula.api as twf

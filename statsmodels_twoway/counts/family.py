@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from ..estimation.traits import SmootherTraits
 from ..panel.panel import Panel
 from ..regression.families import FAMILIES, Family
 from ..regression.presets import Settings
-from ..smoothers.catalogue import smoother_traits
 from .fitter import PoissonFitter
 from .offsets import Offsets
 from .results import PoissonResults
@@ -28,7 +28,7 @@ class Poisson(Family):
             "a lagged outcome": sample.using_outcome or panel.problem.data.outcome_lags,
             "trend": sample.trend,
             "split": method.split,
-            "a first step for each variable": smoother_traits(method.smoother).is_separate,
+            "a first step for each variable": SmootherTraits.of(method.smoother).is_separate,
             "seasons (absorb them, as in absorb='firm:month')": seasons,
         }
         for name, is_used in unsupported.items():

@@ -13,21 +13,23 @@ from ..estimation.orthogonal import Method
 from ..estimation.problem import Problem
 from ..estimation.rows import RowData
 from ..exceptions import IdentificationWarning
-from ..fitting.outcome import Inferred, Outcome
+from ..fitting.findings import Findings, Inferred
 from ..inference.covariance import CovarianceRequest
 from ..inference.rows import row_covariance
 from ..linalg.grids import Array, combine, observed
 from ..messages import share_text, some_flagged, warn
 from ..output.record import Record
 from ..proxies import MomentProxy
-from ..regression.fitter import NonparametricFitter
+from ..regression.fitter import PlanFitter
 from ..regression.plan import Plan, PlanFit
 from ..smoothers import AverageSmoother
 from ..tuning import TUNING
 from .moment import PoissonFit, fit_additive, fit_poisson, noise_sizes
 
+Poisson = PoissonFit[PlanFit]
 
-class PoissonFitter(NonparametricFitter):
+
+class PoissonFitter(PlanFitter[Poisson]):
     """Fits a Poisson regression, by a few steps of the linear routine."""
 
     about_timing = "For a response that builds up, add lags of X."
@@ -42,7 +44,7 @@ class PoissonFitter(NonparametricFitter):
     def name(self) -> str:
         return "Two-way Poisson" if self.plan.is_plain else "Nonparametric Poisson"
 
-    def needs_periods(self, outcome: Outcome) -> bool:
+    def needs_periods(self, findings: Findings[Poisson]) -> bool:
         """Cluster by period even if they are few, unless the fit is two-way Poisson.
 
         Counts are noisy proxies. What a short panel leaves of g is shared within periods, and
@@ -50,49 +52,48 @@ class PoissonFitter(NonparametricFitter):
         """
         return not self.plan.is_plain
 
-    def estimate(self) -> Outcome:
+    def estimate(self) -> Findings[Poisson]:
         rows, problem = self.panel.row_data, self.panel.problem
         assert rows is not None
         found = _fit(self.plan, rows, problem)
-        outcome = self.describe(found.linear)
-        outcome.parts = found
-        outcome.refit = partial(_refit, self.plan, rows)
-        outcome.shortcut = None
-        outcome.fixed_effects = None if self.plan.is_plain else found.two_way
-        outcome.tuning.pop("correction", None)
+        findings = self.describe(found.linear, found)
+        findings.refit = partial(_refit, self.plan, rows)
+        findings.shortcut = None
+        findings.fixed_effects = None if self.plan.is_plain else found.two_way
+        findings.tuning.pop("correction", None)
         offset = 0.0 if rows.offset is None else rows.offset
-        outcome.row_effects = found.log_means - offset - found.params @ rows.values[1:]
+        findings.row_effects = found.log_means - offset - found.params @ rows.values[1:]
         effects, resid = rows.means(
-            np.array([outcome.row_effects, rows.values[0] - np.exp(found.log_means)])
+            np.array([findings.row_effects, rows.values[0] - np.exp(found.log_means)])
         )
-        outcome.estimate = replace(
-            outcome.estimate,
+        findings.estimate = replace(
+            findings.estimate,
             params=found.params,
             resid=observed(resid, problem.data.mask),
             effects=np.where(rows.counts > 0, effects, np.nan),
             converged=found.converged,
         )
-        outcome.rsquared = _deviance_rsquared(rows, found.log_means)
-        return outcome
+        findings.rsquared = _deviance_rsquared(rows, found.log_means)
+        return findings
 
-    def linear(self, outcome: Outcome) -> PlanFit:
-        return outcome.parts.linear
+    def linear(self, findings: Findings[Poisson]) -> PlanFit:
+        return findings.parts.linear
 
-    def scored(self, outcome: Outcome) -> Estimate:
-        found: PoissonFit[PlanFit] = outcome.parts
+    def scored(self, findings: Findings[Poisson]) -> Estimate:
+        found = findings.parts
         return replace(found.linear.estimate, resid=found.moment.resid * found.rates)
 
-    def scores(self, outcome: Outcome) -> Array:
-        found: PoissonFit[PlanFit] = outcome.parts
-        return combine(found.sensitivity, super().scores(replace(outcome, estimate=found.moment)))
+    def scores(self, findings: Findings[Poisson]) -> Array:
+        found = findings.parts
+        return combine(found.sensitivity, super().scores(replace(findings, estimate=found.moment)))
 
-    def analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
+    def analytic(self, findings: Findings[Poisson], request: CovarianceRequest) -> Inferred:
         if request.kind == "unadjusted":
             raise ValueError(
                 "family='poisson' does not support cov_type='unadjusted', which would take the "
                 "variance to follow the mean. Leave out cov_type, or use 'robust'."
             )
-        found: PoissonFit[PlanFit] = outcome.parts
+        found = findings.parts
         estimate, allowances = found.moment, found.linear.allowances
         allowances = allowances and replace(allowances, noise_sizes=noise_sizes(estimate))
         linear = row_covariance(estimate, request, allowances)
@@ -100,15 +101,19 @@ class PoissonFitter(NonparametricFitter):
         return Inferred(replace(linear, matrix=matrix), {"Df correction": request.df_correction})
 
     def check(
-        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
+        self,
+        findings: Findings[Poisson],
+        request: CovarianceRequest,
+        inferred: Inferred,
+        left: Array,
     ) -> None:
         """Also warn if the moment's derivative is so noisy that β is weakly identified."""
-        super().check(outcome, request, inferred, left)
+        super().check(findings, request, inferred, left)
         if self.plan.is_plain:
             return
-        derivative = np.linalg.inv(outcome.parts.sensitivity)
+        derivative = np.linalg.inv(findings.parts.sensitivity)
         variances = np.diag(derivative @ inferred.covariance.matrix @ derivative.T)
-        errors = np.sqrt(variances * self.within / outcome.estimate.nobs)
+        errors = np.sqrt(variances * self.within / findings.estimate.nobs)
         if (weak := errors > TUNING.most_derivative_error).any():
             message = (
                 f"The coefficient of {some_flagged(self.sample.regressors, weak)} "
@@ -118,7 +123,7 @@ class PoissonFitter(NonparametricFitter):
             )
             inferred.notes.append(warn(message, IdentificationWarning))
 
-    def estimate_again(self, record: Record) -> Outcome:
+    def estimate_again(self, record: Record) -> Findings[Poisson]:
         assert record.cells is not None
         return replace(super().estimate_again(record), row_effects=record.cells.row_effects)
 
@@ -129,7 +134,7 @@ class PoissonFitter(NonparametricFitter):
         )
 
 
-def _fit(plan: Plan, rows: RowData, problem: Problem) -> PoissonFit[PlanFit]:
+def _fit(plan: Plan, rows: RowData, problem: Problem) -> Poisson:
     return (fit_additive if plan.is_plain else fit_poisson)(rows, problem, plan.fit)
 
 

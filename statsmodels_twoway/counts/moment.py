@@ -7,6 +7,14 @@ steadies the scale. So β solves Σ m Q̌ Ž = 0: the linear routine must find n
 Any function Q of X would do. Q = exp(Xβ) · X̃, where X̃ is X net of the heterogeneity, weights each
 cell by its mean, as the Poisson score does. With Q = X, the few cells in which exp(Xβ) is tiny
 would dominate the moment.
+
+References
+----------
+Freeman and Kristensen, Inference on linear regressions with two-way unobserved heterogeneity, for
+the linear moment.
+
+Santos Silva and Tenreyro (2006), The log of gravity, Review of Economics and Statistics, for
+Poisson regression with any variance.
 """
 
 from __future__ import annotations

@@ -15,12 +15,9 @@ from ..linalg.grids import Array, cross_products, slopes
 from ..linalg.projection import gram_net_of_factors
 from ..tuning import TUNING
 from .basis import Basis
-from .fit import DefaultOptions, fit_default
-from .proxies import weighted_proxies
-from .pruning import pruned_weights
-from .rank import choose_proxy_rank
-from .regressors import Regressors, describe_regressors
-from .ridge import ridge_bases, side_landmarks
+from .fit import DefaultOptions, describe, fit_default, learn_weights
+from .regressors import Regressors
+from .ridge import side_landmarks
 from .warm_start import WarmStart
 
 
@@ -87,13 +84,9 @@ def _scaled_step(options: DefaultOptions, start: Array, gain: Array, problem: Pr
 
 def _restart_for_slopes(options: DefaultOptions, start: Array, problem: Problem) -> Slopes:
     """Return the slopes of `restart` from cross products alone, which is half the work."""
-    data, warm = problem.data, options.warm
-    basis = warm.basis or Basis.of(data)
-    rank = choose_proxy_rank(data, options.n_factors, basis)
-    regressors = describe_regressors(data, rank, basis, warm)
-    proxies, outcome = weighted_proxies(data, regressors, start, options.joint, True, warm)
-    bases = ridge_bases(proxies, data, options.ridge, warm)
-    weights = pruned_weights(bases, data, regressors, start, outcome, options.ridge.prune)
+    basis = options.warm.basis or Basis.of(problem.data)
+    regressors = describe(problem.data, options, basis)
+    weights = learn_weights(problem.data, regressors, start, options, is_first=True)[1]
     left, right = (side.square_root() for side in weights.sides)
     assert left is not None and right is not None
     stack = regressors.centred

@@ -83,7 +83,7 @@ def _ways(fit: Any) -> list[str]:
 
 def _scores(fit: Any, names: list[str]) -> pd.DataFrame:
     """Return each row's share of its cell's contribution to the errors of some coefficients."""
-    grids = fit._fitter.scores(fit._outcome)[fit.params.index.get_indexer(names)]
+    grids = fit._fitter.scores(fit._findings)[fit.params.index.get_indexer(names)]
     cells = fit._panel.rows.index.cells
     return pd.DataFrame((flatten(grids)[:, cells] / np.bincount(cells)[cells]).T)
 

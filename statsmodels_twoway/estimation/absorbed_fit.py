@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..linalg.grids import Array, inverse, observed, orthonormal, with_constant
+from ..linalg.grids import Array, observed, orthonormal, with_constant
 from ..linalg.sparse_systems import SparseSystem
 from .problem import Problem
 
@@ -21,12 +21,13 @@ class AbsorbedFit:
     ----------
     cells : ndarray of bool of shape (N, T)
         The cells on which to fit.
+    traits : ndarray of shape (N, J), optional
     """
 
-    def __init__(self, problem: Problem, cells: Array) -> None:
+    def __init__(self, problem: Problem, cells: Array, traits: Array | None = None) -> None:
         self.problem, self.cells = problem, cells
         entity, period = (side.ravel() for side in np.indices(cells.shape))
-        traits = _traits(problem)
+        traits = np.empty((len(cells), 0)) if traits is None else traits
         traits = orthonormal(np.column_stack([np.ones(len(cells)), traits - traits.mean(axis=0)]))
         levels = [] if problem.absorbed is None else problem.absorbed.groups
         shared = [_dummies(grid.ravel().clip(0), np.ones(grid.size)) for grid in levels]
@@ -40,11 +41,6 @@ class AbsorbedFit:
         gram = self.design.T @ sparse.diags_array(1.0 * self.weights) @ self.design
         self.n_shared = np.count_nonzero(gram.diagonal()[self.n_own :]) - cells.shape[1]
         self.solve = SparseSystem(gram)
-
-    @staticmethod
-    def is_needed(problem: Problem) -> bool:
-        assert problem.auxiliary is not None
-        return len(problem.auxiliary) > 2 or bool(problem.absorbed and problem.absorbed.groups)
 
     def effects(self, grid: Array) -> Array:
         """Return the fit in every observed cell, without the entities' own levels and trends."""
@@ -74,16 +70,6 @@ class AbsorbedFit:
         """Flag the cells whose effects are identified: where made-up ones are recovered."""
         return np.abs(self.residuals(self.made_up())) < 1e-7
 
-    def serves(self, other: AbsorbedFit) -> bool:
-        """Say whether these cells identify every effect that the `other` fit's cells do."""
-        grid = self.made_up()
-        mistakes = self.effects(grid) - other.effects(grid)
-        basis = free_terms(self.problem)
-        seen = other.identified() & observed(np.ones(grid.shape, bool), self.problem.data.mask)
-        grams = np.einsum("it,tr,ts->irs", seen, basis, basis, optimize=True)
-        own = np.einsum("irs,is->ir", inverse(grams, 1e-10), mistakes * seen @ basis)
-        return bool(np.abs((mistakes - own @ basis.T) * seen).max() < 1e-6)
-
     def _arbitrary_coefficients(self) -> Array:
         return np.random.default_rng(0).standard_normal(self.design.shape[1])
 
@@ -108,14 +94,6 @@ def linked(seen: Array) -> Array:
     together = sparse.csr_array(1.0 * seen.T @ seen)
     parts = connected_components(together, directed=False)[1]
     return parts[seen.argmax(axis=1), None] == parts
-
-
-def _traits(problem: Problem) -> Array:
-    """Return a column for each auxiliary variable after the second: its value by entity."""
-    count, mask = problem.data.shape[0], problem.data.mask
-    if problem.auxiliary is None:
-        return np.empty((count, 0))
-    return problem.auxiliary[2:, np.arange(count), 0 if mask is None else mask.argmax(axis=1)].T
 
 
 def _dummies(numbers: Array, values: Array) -> sparse.csr_array:

@@ -27,6 +27,10 @@ def correct_for_lags(
     earlier errors by a matrix C(β). So its moment has the expectation σ² tr(M′M C), not zero:
     Nickell's bias, for any smoother. The amplification is the derivative of the solution with
     respect to the uncorrected β; it is infinite if there is no solution.
+
+    References
+    ----------
+    Nickell (1981), Biases in dynamic models with fixed effects, Econometrica.
     """
     assert time_root is not None
     data, start = problem.data, problem.data.solve(gram)

@@ -61,7 +61,16 @@ class OrthogonalFit:
 
 
 def fit_orthogonal(problem: Problem, method: Method) -> OrthogonalFit:
-    """Run the paper's Algorithm 1 with any proxy and any smoother."""
+    """Run the paper's Algorithm 1 with any proxy and any smoother.
+
+    The smoother gives weights W₁ over entities and W₂ over periods. Each variable Z, an N × T
+    matrix, becomes Ž = (I − W₁) Z (I − W₂)′, and β̂ solves Σ X̌ (Y̌ − X̌′β) = 0.
+
+    References
+    ----------
+    Freeman and Kristensen, Inference on linear regressions with two-way unobserved heterogeneity,
+    section 2.
+    """
     corrects_lags = method.bias_correction and bool(problem.data.outcome_lags)
     done, n_passes = Pass.before_any(problem), count_passes(problem, method.refresh)
     for _ in track(range(n_passes), "passes"):

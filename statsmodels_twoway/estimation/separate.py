@@ -48,7 +48,15 @@ class FirstSteps:
 
 
 def fit_separately(problem: Problem, method: Method) -> OrthogonalFit:
-    """Solve the moment with a smoother that has a method ``first_steps``."""
+    """Solve the moment with a smoother that has a method ``first_steps``.
+
+    With Ž = Z − Ê[Z | α, γ] for each variable Z, β̂ solves Σ X̌ (Y̌ − X̌′β) = 0.
+
+    References
+    ----------
+    Freeman and Kristensen, Inference on linear regressions with two-way unobserved heterogeneity,
+    Theorem 1.
+    """
     found: list[Proxies] = []
 
     def proxies() -> Proxies:

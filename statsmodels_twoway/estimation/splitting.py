@@ -141,7 +141,13 @@ def halve(shape: tuple[int, int], random_state: int) -> tuple[list[Array], list[
 
 
 def fit_split(problem: Problem, method: Method) -> OrthogonalFit:
-    """Solve the orthogonal moment with weights that are learnt outside each block."""
+    """Solve the orthogonal moment with weights that are learnt outside each block.
+
+    References
+    ----------
+    Freeman and Kristensen, Inference on linear regressions with two-way unobserved heterogeneity,
+    Theorems 2 and 3.
+    """
     data = problem.net_of_absorbed
     transform, proxies, converged = learn_split(data, method)
     found: dict[str, Any] = {"residuals": transform(data.stack), "transform": transform}

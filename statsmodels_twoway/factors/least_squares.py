@@ -62,6 +62,10 @@ def fit_factor_model(
     With holes the objective may have no minimum: a factor that is nearly zero where an entity is
     observed takes an unbounded loading. The holes are then anchored, by a small weight, to the
     fit of the additive effects.
+
+    References
+    ----------
+    Bai (2009), Panel data models with interactive fixed effects, Econometrica.
     """
     demeaned = (
         demean(values, effects, weights) if absorbed is None else absorbed.residual(values, weights)

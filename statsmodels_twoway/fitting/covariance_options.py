@@ -154,6 +154,6 @@ def _with_kernel(
                 "time= differs from the panel's own periods, which are what the kernel uses. "
                 "Leave it out; for sums over blocks of periods, pass the blocks as clusters=."
             )
-    if lags is not None and HAC_KERNELS[kernel] is not HAC_KERNELS["qs"]:
+    if lags is not None and HAC_KERNELS[kernel] != HAC_KERNELS["qs"]:
         lags = float(lags) // 1  # as in linearmodels
     return replace(request, kernel=kernel, bandwidth=None if lags is None else float(lags))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ..inference.covariance import RESAMPLED, CovarianceRequest, covariance
 from ..inference.instruments import reduced_form
 from ..inference.resampling import Refitter, resampled_covariance
 from ..inference.rows import within_scores
-from ..linalg.grids import Array
+from ..linalg.grids import Array, cross_products, observed
 from ..linalg.threads import threads_for
 from ..messages import muted, showing_progress, speaking_for, warn
 from ..output.record import Record
@@ -22,7 +22,7 @@ from ..panel.panel import Panel
 from ..panel.sample import Sample
 from . import checks
 from .covariance_options import CLUSTER_OPTIONS, covariance_request
-from .outcome import Inferred, Outcome, above_rounding, check_identified, to_record, variation_left
+from .findings import Findings, Inferred, Parts, above_rounding, check_identified, to_record
 
 _ABOUT_HC0 = (
     "HC0 errors ignore the degrees of freedom that were spent on the heterogeneity, and so are too "
@@ -30,8 +30,10 @@ _ABOUT_HC0 = (
 )
 
 
-class Fitter:
+class Fitter(Generic[Parts]):
     """One model's estimator on one panel. Each model has a subclass.
+
+    `Parts` is the type in which the model keeps its own account of a fit.
 
     Attributes
     ----------
@@ -51,33 +53,32 @@ class Fitter:
 
     def fit(
         self,
-        outcome: Outcome | None,
+        findings: Findings[Parts] | None,
         cov_type: str | None,
         use_t: bool | None,
         progress: bool | None,
         options: dict[str, Any],
-    ) -> tuple[Record, Outcome]:
-        """Estimate, unless the `outcome` of that is given; then add the covariance."""
+    ) -> tuple[Record, Findings[Parts]]:
+        """Estimate, unless the `findings` are given; then add the covariance."""
         panel, n_jobs = self.panel, options.get("n_jobs")
         request = covariance_request(panel, self.default_request(), cov_type, options)
         with showing_progress(progress), self.threads(), speaking_for(self.name):
-            outcome = outcome or self.estimate()
-            check_identified(outcome.estimate, self.within, self.sample.regressors, self.remedy)
+            findings = findings or self.estimate()
+            check_identified(findings.estimate, self.within, self.sample.regressors, self.remedy)
             if cov_type is None and all(options.get(name) is None for name in CLUSTER_OPTIONS):
-                request = self.refined(request, outcome)
+                request = self.refined(request, findings)
             if request.kind in RESAMPLED:
-                inferred = _resampled(self.refitter(outcome, n_jobs, progress), request, outcome)
+                inferred = _resampled(self.refitter(findings, n_jobs, progress), request, findings)
             else:
-                inferred = self.analytic(outcome, request)
-            if str(cov_type).lower() == "hc0" and outcome.heterogeneity:
+                inferred = self.analytic(findings, request)
+            if str(cov_type).lower() == "hc0" and findings.heterogeneity:
                 inferred.notes.append(warn(_ABOUT_HC0, CovarianceWarning))
-            inferred.covariance = above_rounding(inferred.covariance, outcome.estimate)
-            left = variation_left(outcome, self.within)
-            self.check_any_fit(outcome, request, inferred, left)
-            self.check(outcome, request, inferred, left)
+            inferred.covariance = above_rounding(inferred.covariance, findings.estimate)
+            left = self.variation_left(findings)
+            self.check(findings, request, inferred, left)
             use_t = request.debiased if use_t is None else bool(use_t)
-            record = to_record(outcome, inferred, request, use_t, left)
-        return record, outcome
+            record = to_record(findings, inferred, request, use_t, left)
+        return record, findings
 
     @property
     def name(self) -> str:
@@ -97,39 +98,41 @@ class Fitter:
         """Return the covariance to use if the user names none."""
         return CovarianceRequest()
 
-    def refined(self, request: CovarianceRequest, outcome: Outcome) -> CovarianceRequest:
+    def refined(self, request: CovarianceRequest, findings: Findings[Parts]) -> CovarianceRequest:
         """Return the default covariance, in the light of the estimate."""
         is_two_way = request.kind == "clustered" and len(request.clusters) == 2
         if is_two_way and self.panel.problem.data.partners is not None:
             return replace(request, dyadic=True)
-        if is_two_way and has_few_periods(self.panel.shape) and not self.needs_periods(outcome):
+        if is_two_way and has_few_periods(self.panel.shape) and not self.needs_periods(findings):
             return replace(request, clusters=("entity",))
         return request
 
-    def needs_periods(self, outcome: Outcome) -> bool:
+    def needs_periods(self, findings: Findings[Parts]) -> bool:
         """Say whether to cluster by period even though the periods are few."""
         return False
 
-    def estimate(self) -> Outcome:
+    def estimate(self) -> Findings[Parts]:
         """Estimate the coefficients."""
         raise NotImplementedError
 
-    def analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
+    def analytic(self, findings: Findings[Parts], request: CovarianceRequest) -> Inferred:
         """Return a covariance that needs no refit."""
-        found = covariance(outcome.estimate, request)
+        found = covariance(findings.estimate, request)
         return Inferred(found, {"Df correction": request.df_correction})
 
-    def check(
-        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
-    ) -> None:
-        """Add the model's own checks and warnings; `left` is the regressors' variation left."""
-        inferred.notes += checks.about_variation(self.sample, left, self.remedy)
+    def variation_left(self, findings: Findings[Parts]) -> Array:
+        """Return the share of each regressor's sum of squares, `within`, that the fit leaves."""
+        estimate, within = findings.estimate, self.within
+        if findings.residuals is None:
+            return np.diag(estimate.gram) / within
+        regressors = observed(findings.residuals[1 : 1 + len(within)], estimate.mask)
+        return np.diag(cross_products(regressors, estimate.weights)) / within
 
-    def check_any_fit(
-        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
+    def check(
+        self, findings: Findings[Parts], request: CovarianceRequest, inferred: Inferred, left: Array
     ) -> None:
-        """Add the warnings that every regression shares."""
-        estimate, sample = outcome.estimate, self.sample
+        """Add the warnings that every regression shares; `left` is the `variation_left`."""
+        estimate, sample = findings.estimate, self.sample
         if not estimate.converged:
             message = f"The fit did not converge, so the estimates may be off. {self.remedy}"
             inferred.notes.append(warn(message, ConvergenceWarning))
@@ -140,49 +143,53 @@ class Fitter:
                 "One-way clustering (cluster_entity=True) never needs this."
             )
             inferred.notes.append(warn(message, CovarianceWarning))
-        borrows = outcome.allowances is not None and request.df_correction == "adaptive"
+        borrows = findings.allowances is not None and request.df_correction == "adaptive"
         inferred.notes += checks.about_clusters(
             sample, estimate, request, borrows and request.kind == "clustered"
         )
-        if outcome.residuals is not None:
+        if findings.residuals is not None:
             analytic = replace(request, kind="clustered") if request.kind in RESAMPLED else request
-            form = reduced_form(estimate, outcome.residuals, analytic, outcome.allowances)
+            form = reduced_form(estimate, findings.residuals, analytic, findings.allowances)
             inferred.reduced_form = form
             inferred.notes += checks.about_instruments(sample, form)
-            is_plain = not outcome.heterogeneity
+            is_plain = not findings.heterogeneity
             inferred.notes += checks.about_lagged_instruments(self.panel, is_plain)
 
-    def scores(self, outcome: Outcome) -> Array:
+    def scores(self, findings: Findings[Parts]) -> Array:
         """Return what each cell contributes to the error of β̂, of shape (K, N, T)."""
-        estimate = outcome.estimate
+        estimate = findings.estimate
         return estimate.outcome_weights * estimate.resid + within_scores(estimate)
 
-    def refitter(self, outcome: Outcome, n_jobs: int | None, progress: bool | None) -> Refitter:
+    def refitter(
+        self, findings: Findings[Parts], n_jobs: int | None, progress: bool | None
+    ) -> Refitter:
         """Return what fits the estimator again on parts of the panel."""
-        parts = outcome.refit, self.within, self.learns_neighbours
+        parts = findings.refit, self.within, self.learns_neighbours
         return Refitter(self.panel.problem.without_caches(), *parts, n_jobs, progress)
 
-    def estimate_again(self, record: Record) -> Outcome:
+    def estimate_again(self, record: Record) -> Findings[Parts]:
         """Recover what a saved result does not hold, and keep the estimates that it does."""
         assert record.cells is not None
         with muted(TwoWayWarning), self.threads():
-            outcome = self.estimate()
-        self.reconcile(outcome, record)
+            findings = self.estimate()
+        self.reconcile(findings, record)
         saved: dict[str, Any] = {"resid": record.cells.resid, "effects": record.cells.effects}
-        return replace(outcome, estimate=replace(outcome.estimate, params=record.params, **saved))
+        return replace(findings, estimate=replace(findings.estimate, params=record.params, **saved))
 
-    def reconcile(self, outcome: Outcome, record: Record) -> None:
+    def reconcile(self, findings: Findings[Parts], record: Record) -> None:
         """Refuse a new fit that is over a tenth of a standard error from the saved one."""
         margins = 0.1 * np.sqrt(np.diag(record.cov)) + 1e-5 * np.abs(record.params)
-        if (np.abs(outcome.estimate.params - record.params) > margins).any():
+        if (np.abs(findings.estimate.params - record.params) > margins).any():
             raise ValueError(
                 "These results were saved by a release that estimated them otherwise. "
                 "Call results.model.fit() first."
             )
 
 
-def _resampled(refitter: Refitter, request: CovarianceRequest, outcome: Outcome) -> Inferred:
-    found, refits, failed = resampled_covariance(refitter, request, outcome.shortcut)
+def _resampled(
+    refitter: Refitter, request: CovarianceRequest, findings: Findings[Parts]
+) -> Inferred:
+    found, refits, failed = resampled_covariance(refitter, request, findings.shortcut)
     inferred = Inferred(found, {"Refits": str(refits), "Failed refits": str(failed)})
     if failed:
         message = (

@@ -176,8 +176,8 @@ class PanelModel(Model):
             raise ValueError("This model's data was removed by remove_data(). Build it anew.")
         options = (cov_kwds or {}) | cov_config
         use_t = options.pop("use_t", use_t)
-        record, outcome = self._fitter.fit(None, cov_type, use_t, progress, options)
-        return TwoWayResultsWrapper(self._classes()[1](self, record, outcome))
+        record, findings = self._fitter.fit(None, cov_type, use_t, progress, options)
+        return TwoWayResultsWrapper(self._classes()[1](self, record, findings))
 
     def _classes(self) -> tuple[type[Fitter], type[TwoWayResults]]:
         """Return the class that fits this model, and that of its results."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 from scipy import special
@@ -17,7 +17,7 @@ from ..linalg.threads import parallel_map
 from ..tuning import TUNING
 from .allowances import Allowances
 from .corrections import Correction, residual_df, share_left_by_absorbed
-from .matrices import clear_excess, excess, mean_ratio, ratios
+from .matrices import Covariance, clear_excess, excess, mean_ratio, ratios
 
 Clusters = Literal["entity", "time"] | Array  # an array holds a group number for each cell
 SIDES = ("entity", "time")
@@ -65,21 +65,20 @@ def whole_units(clusters: Clusters, mask: Array | None) -> tuple[int, Array | No
     return None
 
 
-class Clustered(NamedTuple):
-    """The fields of a `Covariance`, without its name."""
-
-    matrix: Array
-    df: float
-    sampling_df: float
-    repaired: bool = False
-
-
 @dataclass(frozen=True)
 class Clustering:
     """The sums of `weights`, of shape (K, N, T), times the errors, for which `resid` stands.
 
     `allowances` apply to the sums behind the `estimate` itself. If `floored`, a second way of
     clustering never lowers the covariance.
+
+    One way, the covariance is V = Σ S_g S_g′, where S_g is the sum of those scores in cluster g.
+    Two ways, it is V₁ + V₂ − V₁₂, where V₁₂ clusters by the intersections of both.
+
+    References
+    ----------
+    Cameron, Gelbach and Miller (2011), Robust inference with multiway clustering, Journal of
+    Business & Economic Statistics.
     """
 
     weights: Array
@@ -90,7 +89,7 @@ class Clustering:
     allowances: Allowances | None = None
     floored: bool = False
 
-    def covariance(self) -> Clustered:
+    def covariance(self) -> Covariance:
         """Return the covariance of those sums; two ways, V₁ + V₂ − V₁₂ if that may stand."""
         if self.allowances is not None:
             _ = self._cells  # both directions need it, and one thread would wait for the other
@@ -98,20 +97,20 @@ class Clustering:
         # Each direction adds its own sampling noise to the variance estimate.
         df = max(1 / sum(1 / (count - 1) for count in counts), 1.0)
         if len(parts) == 1:
-            return Clustered(parts[0], df, df)
+            return Covariance(parts[0], df, sampling_df=df)
         overlap = self._overlap()
         matrix = parts[0] + parts[1] - overlap
         if self.floored:
             matrix, sampling_df = _two_way_with_floor(parts, counts, overlap)
-            return Clustered(matrix, df, sampling_df)
+            return Covariance(matrix, df, sampling_df=sampling_df)
         if (ratios(matrix, overlap)[0] > 1e-9).all():
             # A difference of matrices has smaller eigenvalues than a sum of as many squares. In
             # simulation, counting two thirds of them keeps the size of joint tests.
-            return Clustered(matrix, df, TUNING.two_way_joint_share * df)
+            return Covariance(matrix, df, sampling_df=TUNING.two_way_joint_share * df)
         excesses = map(clear_excess, parts, (overlap, overlap), counts)
-        return Clustered(overlap + sum(excesses), df, df, repaired=True)
+        return Covariance(overlap + sum(excesses), df, sampling_df=df, repaired=True)
 
-    def as_fixest(self, nested_levels: int = 0) -> Clustered:
+    def as_fixest(self, nested_levels: int = 0) -> Covariance:
         """Likewise with fixest's factor G/(G − 1) · (n − 1)/(n − K).
 
         K counts the coefficients, a constant, and all levels but one of each set of effects that
@@ -133,9 +132,9 @@ class Clustering:
         count = estimate.nobs + estimate.problem.extra_rows[0]
         fewest = min(len(np.unique(self._observed(grid))) for grid in grids)
         found, factor = plain.covariance(), _few(fewest) * (count - 1) / left
-        return found._replace(matrix=factor * found.matrix, df=fewest - 1)
+        return replace(found, matrix=factor * found.matrix, df=fewest - 1)
 
-    def with_pairs(self, two_way: Clustered) -> Clustered:
+    def with_pairs(self, two_way: Covariance) -> Covariance:
         """Let any two cells be correlated if they share a member, on either side.
 
         This is the dyadic covariance of Fafchamps and Gubert (2007). With r and c a member's sums
@@ -151,7 +150,7 @@ class Clustering:
         cross = np.sqrt(self.factors.entity * self.factors.time) * (cross + cross.T) - 2 * reverse
         matrix = two_way.matrix + excess(two_way.matrix + reverse, two_way.matrix)
         matrix = matrix + clear_excess(self._cells + cross, self._cells, len(rows))
-        return two_way._replace(matrix=matrix)
+        return replace(two_way, matrix=matrix)
 
     def _is_nested(self, levels: Array, clusters: list[Array]) -> bool:
         return any(is_nested(self._observed(levels), self._observed(grid)) for grid in clusters)

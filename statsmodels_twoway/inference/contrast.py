@@ -9,7 +9,8 @@ from ..estimation.orthogonal import OrthogonalFit
 from ..linalg.grids import Array
 from ..tuning import TUNING
 from .corrections import correction
-from .covariance import Covariance, CovarianceRequest, sum_of_squares
+from .covariance import CovarianceRequest, sum_of_squares
+from .matrices import Covariance
 
 
 def contrast(fit: OrthogonalFit, simple: Estimate) -> tuple[Array, Covariance]:

@@ -14,6 +14,7 @@ from .allowances import Allowances, design_effect
 from .clustering import Clustering, Clusters, whole_units
 from .corrections import Correction, correction, residual_df
 from .hac import default_lags, equivalent_df, long_run
+from .matrices import Covariance
 
 RESAMPLED = ("jackknife", "bootstrap")
 
@@ -43,25 +44,16 @@ class CovarianceRequest:
         )
 
 
-@dataclass(frozen=True)
-class Covariance:
-    """A covariance matrix, the degrees of freedom of tests based on it, and its name.
-
-    `sampling_df` is the number of independent sums that the matrix is worth, if they are so few
-    that joint tests must allow for it.
-    """
-
-    matrix: Array
-    df: float
-    label: str
-    repaired: bool = False
-    sampling_df: float | None = None
-
-
 def covariance(
     estimate: Estimate, request: CovarianceRequest, allowances: Allowances | None = None
 ) -> Covariance:
-    """Return the covariance of the coefficients."""
+    """Return the covariance of the coefficients.
+
+    β̂ − β is the sum over cells of the scores sᵢₜ = (Σ X̌X̌′)⁻¹ X̌ᵢₜ εᵢₜ, where X̌ are the
+    residualised regressors and ε the errors. `sum_of_squares` estimates the covariance V of that
+    sum. With `allowances`, the result is V/(1 − f)² + dd′: f is the share of β̂'s error that feeds
+    back through the proxies, and d is its drift when the fit is restarted from it.
+    """
     factors = correction(estimate, request.df_correction, request.debiased)
     allowances = allowances if request.df_correction == "adaptive" else None
     if estimate.amplification is not None:
@@ -106,22 +98,39 @@ def sum_of_squares(
     allowances: Allowances | None = None,
     floored: bool = False,
 ) -> Covariance:
-    """Estimate the covariance of the sums of `weights`, of shape (K, N, T), times the errors."""
+    """Estimate the covariance of the sums of `weights`, of shape (K, N, T), times the errors.
+
+    With the scores sᵢₜ = `weights` × `resid`, and apart from the small-sample `factors`:
+
+        robust          Σ sᵢₜ sᵢₜ′
+        clustered       see `Clustering`
+        driscoll-kraay  P = Σₜ Σᵤ k(|t − u|) Sₜ Sᵤ′, with Sₜ = Σᵢ sᵢₜ and a kernel k
+        cs-hac          ρP + (1 − ρ) Σᵢ Σₜ Σᵤ k(|t − u|) sᵢₜ sᵢᵤ′, with ρ = (n − 1)/(N − 1)
+                        and n = ⌊√min(N, T)⌋
+
+    References
+    ----------
+    Driscoll and Kraay (1998), Consistent covariance matrix estimation with spatially dependent
+    panel data, Review of Economics and Statistics.
+
+    Bai and Ng (2006), Confidence intervals for diffusion index forecasts and inference for factor-
+    augmented regressions, Econometrica.
+    """
     df = residual_df(estimate) - len(weights)
     if request.kind == "robust":
         return Covariance(factors.cell * cross_products(weights, resid * resid), df, "Robust")
     if request.kind == "clustered":
         floored = floored or allowances is not None
         clustering = Clustering(
-            weights, resid, estimate, request.clusters, factors, allowances, floored
+            weights, resid, estimate, request.clusters, factors, allowances, floored=floored
         )
         as_fixest = request.df_correction == "fixest"
         found = (
             clustering.as_fixest(request.nested_levels) if as_fixest else clustering.covariance()
         )
         if request.dyadic:
-            return Covariance(label="Dyadic", **clustering.with_pairs(found)._asdict())
-        return Covariance(label=f"Clustered ({request.sides})", **found._asdict())
+            return replace(clustering.with_pairs(found), label="Dyadic")
+        return replace(found, label=f"Clustered ({request.sides})")
 
     scores, steps = weights * resid, estimate.problem.steps
     n_entities, n_periods = resid.shape

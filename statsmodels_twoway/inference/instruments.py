@@ -10,8 +10,8 @@ from ..estimation.estimate import Estimate
 from ..linalg.grids import Array, cross_products, inverse, observed, residual
 from .allowances import Allowances
 from .corrections import correction
-from .covariance import Covariance, CovarianceRequest, covariance, sum_of_squares
-from .matrices import with_blocks
+from .covariance import CovarianceRequest, covariance, sum_of_squares
+from .matrices import Covariance, with_blocks
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,14 @@ class ReducedForm:
 
         With several, each is first purged of the others as in Sanderson and Windmeijer (2016),
         so that instruments which move them all alike count as weak.
+
+        With first-stage coefficients π, their covariance V and the instruments' cross products Q,
+        it is π′Qπ / tr(VQ).
+
+        References
+        ----------
+        Montiel Olea and Pflueger (2013), A robust test for weak instruments, Journal of Business &
+        Economic Statistics.
         """
         count, n_instruments = len(self.coefficients) - 1, len(self.gram)
         fitted = self.coefficients[1:] @ self.gram @ self.coefficients[1:].T

@@ -1,4 +1,4 @@
-"""Comparing covariance matrices in ways that no recoding of the regressors changes.
+"""Covariance matrices, and ways to compare them that no recoding of the regressors changes.
 
 Each function works in the generalised eigenvectors of a pair of matrices. So if every argument V
 becomes AVA′, so does the result.
@@ -6,9 +6,26 @@ becomes AVA′, so does the result.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..linalg.grids import Array, whitener
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """A covariance matrix, the degrees of freedom of tests based on it, and its name.
+
+    `sampling_df` is the number of independent sums that the matrix is worth, if they are so few
+    that joint tests must allow for it. It was `repaired` if it was not positive semi-definite.
+    """
+
+    matrix: Array
+    df: float
+    label: str = ""
+    repaired: bool = False
+    sampling_df: float | None = None
 
 
 def ratios(matrix: Array, reference: Array) -> tuple[Array, Array]:

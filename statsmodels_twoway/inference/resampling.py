@@ -16,7 +16,8 @@ from ..linalg.threads import run_tasks
 from ..messages import muted
 from ..tuning import TUNING
 from .clustering import whole_units
-from .covariance import Covariance, CovarianceRequest
+from .covariance import CovarianceRequest
+from .matrices import Covariance
 
 Estimator = Callable[[Problem], Estimate | Slopes]
 Runner = Callable[[list[Estimator]], Array]  # gives a row of estimates on the whole panel for each
@@ -103,7 +104,16 @@ class Refitter:
 def resampled_covariance(
     refitter: Refitter, request: CovarianceRequest, shortcut: Shortcut | None = None
 ) -> tuple[Covariance, int, int]:
-    """Return the covariance, the number of refits, and how many of them failed."""
+    """Return the covariance, the number of refits, and how many of them failed.
+
+    With b_g the estimate without cluster g of G, and b̄ their mean, the jackknife's covariance is
+    (G − 1)/G Σ (b_g − b̄)(b_g − b̄)′. The bootstrap's is the sample covariance of the estimates on
+    clusters that are drawn with replacement.
+
+    References
+    ----------
+    Efron (1982), The jackknife, the bootstrap and other resampling plans.
+    """
     (clusters,) = request.clusters
     units = whole_units(clusters, refitter.problem.data.mask)
     assert units is not None

@@ -10,8 +10,8 @@ from ..estimation.estimate import Estimate
 from ..linalg.grids import Array, combine, cross_products
 from .allowances import Allowances
 from .corrections import Correction, residual_df
-from .covariance import Covariance, CovarianceRequest, covariance, sum_of_squares
-from .matrices import excess, mean_ratio, ratios
+from .covariance import CovarianceRequest, covariance, sum_of_squares
+from .matrices import Covariance, excess, mean_ratio, ratios
 
 
 def row_covariance(

@@ -7,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..estimation.estimate import Estimate
-from .covariance import Covariance
-from .matrices import mean_ratio
+from .matrices import Covariance, mean_ratio
 
 
 def median_estimate(estimates: list[Estimate]) -> tuple[Estimate, int]:
@@ -29,6 +28,11 @@ def median_covariance(
     """Add each split's squared distance from the median to its covariance, and take the median.
 
     That is the middle one of these matrices, ranked by their size relative to their mean.
+
+    References
+    ----------
+    Chernozhukov et al. (2018), Double/debiased machine learning for treatment and structural
+    parameters, Econometrics Journal.
     """
     gaps = [estimate.params - median.params for estimate in estimates]
     wider = np.array(

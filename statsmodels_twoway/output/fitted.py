@@ -37,9 +37,9 @@ class Fitted(Inference):
     # What stands in for the statistics of a linear regression, if this is none.
     _instead_of_linear = ""
 
-    def __init__(self, model: Any, record: Record, outcome: Any = None) -> None:
+    def __init__(self, model: Any, record: Record, findings: Any = None) -> None:
         super().__init__(model, record)
-        self._kept_outcome = outcome  # spares a refit; too large to save
+        self._kept_findings = findings  # spares a refit; too large to save
         self._coder: Coder | None = None
         self.nobs, self.rsquared, self.ssr = model._sample.nobs, record.rsquared, record.ssr
 
@@ -64,10 +64,10 @@ class Fitted(Inference):
         return self.model.from_saved_state(None, None, self.model._sample)
 
     @property
-    def _outcome(self) -> Any:
+    def _findings(self) -> Any:
         self._check_data()
-        self._kept_outcome = self._kept_outcome or self._fitter.estimate_again(self._record)
-        return self._kept_outcome
+        self._kept_findings = self._kept_findings or self._fitter.estimate_again(self._record)
+        return self._kept_findings
 
     def _frame(self, name: str) -> pd.DataFrame:
         frames = []
@@ -250,7 +250,7 @@ class Fitted(Inference):
         """As β̂ moves, ĝ moves against it by the regressors' own fitted heterogeneity."""
         of_effects = 0.0
         if cells is not None:
-            panel, outcome = self._panel, self._outcome
+            panel, findings = self._panel, self._findings
             x, seen = panel.values[1:], True if panel.mask is None else panel.mask
             if self._is_additive:
                 rest = panel.problem.within(x)
@@ -258,9 +258,9 @@ class Fitted(Inference):
                 of_effects = self.scale * additive_leverage(weights).take(cells)
             else:
                 rest = (
-                    outcome.estimate.regressors
-                    if outcome.residuals is None
-                    else outcome.residuals[1:]
+                    findings.estimate.regressors
+                    if findings.residuals is None
+                    else findings.residuals[1:]
                 )
                 rest = np.where(seen, rest[: len(x)], np.nan)
                 message = (

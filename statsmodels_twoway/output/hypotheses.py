@@ -12,6 +12,7 @@ import patsy
 from scipy import special
 from scipy.optimize import brentq
 from statsmodels.stats.contrast import ContrastResults
+from statsmodels.tools.numdiff import approx_fprime
 
 from ..exceptions import CovarianceWarning, TwoWayWarning
 from ..linalg.grids import Array, inverse
@@ -190,9 +191,8 @@ def linearized(
     function: Callable[[Array], Array], params: Array, cov: Array
 ) -> tuple[Array, Array]:
     """Return a function's value and its covariance by the delta method; warn if it bends."""
-    value, steps = function(params), 1e-4 * np.sqrt(np.diag(cov)) + 1e-9 * np.abs(params) + 1e-300
-    columns = [function(params + step) - function(params - step) for step in np.diag(steps)]
-    gradient = np.column_stack(columns) / (2 * steps)
+    value, steps = function(params), 2e-4 * np.sqrt(np.diag(cov)) + 2e-9 * np.abs(params) + 1e-300
+    gradient = approx_fprime(params, function, steps, centered=True).reshape(len(value), -1)
     variance = gradient @ cov @ gradient.T
     for row, error in enumerate(np.sqrt(np.diag(variance))):
         move = 2 * cov @ gradient[row] / (error or np.inf)  # changes the value by two errors

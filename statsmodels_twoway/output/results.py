@@ -112,8 +112,8 @@ class TwoWayResults(Fitted):
         use_t = options.pop("use_t", use_t)
         if use_t is None and self.use_t != self._cells.request.debiased:  # the user chose it
             use_t = self.use_t
-        record, outcome = self._fitter.fit(self._outcome, cov_type, use_t, progress, options)
-        return TwoWayResultsWrapper(type(self)(self.model, record, outcome))
+        record, findings = self._fitter.fit(self._findings, cov_type, use_t, progress, options)
+        return TwoWayResultsWrapper(type(self)(self.model, record, findings))
 
     def stages(self) -> dict[str, TwoWayResultsWrapper]:
         """Return the first stages, the reduced form and this fit, for `compare`.
@@ -155,7 +155,7 @@ class TwoWayResults(Fitted):
 
     @property
     def _stages(self) -> Stages:
-        _, found = self._reduced_form, self._outcome  # the first refuses a fit without instruments
+        _, found = self._reduced_form, self._findings  # the first refuses a fit without instruments
         parts = found.estimate, found.residuals, self._cells.request, found.allowances
         return Stages(self._record, *parts)
 
@@ -195,7 +195,7 @@ class TwoWayResults(Fitted):
         max  2.10 -0.98  0.49
         """
         axis, groups, labels = self._panel.units(by)
-        refitter = self._fitter.refitter(self._outcome, n_jobs, progress)
+        refitter = self._fitter.refitter(self._findings, n_jobs, progress)
         with self._fitter.threads():
             estimates = refitter.leaving_out(axis, groups)
         table = pd.DataFrame(estimates, labels, self.params.index)
@@ -248,11 +248,11 @@ class TwoWayResults(Fitted):
         if self._record.cells is not None:
             with suppress(ValueError):  # a loaded formula's functions may be gone
                 self._coder = self._find_coder({})
-        self._record, self._kept_outcome = replace(self._record, cells=None), None
+        self._record, self._kept_findings = replace(self._record, cells=None), None
         self.model = self._model_without_data()
 
     def __copy__(self) -> TwoWayResultsWrapper:
-        twin = type(self)(copy.copy(self.model), self.saved_state()["record"], self._kept_outcome)
+        twin = type(self)(copy.copy(self.model), self.saved_state()["record"], self._kept_findings)
         twin._coder = self._coder
         return TwoWayResultsWrapper(twin)
 

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import sys
 from functools import cache
-from types import SimpleNamespace
 from typing import Any
 
-import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
 from . import saving
@@ -51,24 +49,6 @@ class TwoWayResultsWrapper(ResultsWrapper):
             _register_with_stargazer()
         return type(self)
 
-    @property
-    def bse(self) -> pd.Series:
-        """The standard errors."""
-        # maketables takes anything with ``bse`` for a statsmodels fit, which has no fixed effects,
-        # before it looks for its plug-in hooks. Its look at ``bse`` is the one moment at which it
-        # is sure to be loaded, whatever the order of imports.
-        if "maketables" in sys.modules:
-            _let_maketables_see_effects()
-        return self._wrapped.bse
-
-    @property
-    def __maketables_fixef_string__(self) -> str | None:
-        record, sample = self._wrapped._record, self._wrapped.model._sample
-        pairs = zip(sample.index_names, record.additive, strict=True)
-        effects = [name for name, has in pairs if has] + sample.absorbed
-        effects += [f"{sample.index_names[0]} trends"] * bool(sample.trend)
-        return "+".join([*effects, *filter(None, [record.heterogeneity])]) or None
-
 
 @cache
 def _register_with_stargazer() -> None:
@@ -85,20 +65,6 @@ def _register_with_stargazer() -> None:
         return extract_model_data(results) | own
 
     register_class(TwoWayResultsWrapper, translate)
-
-
-@cache
-def _let_maketables_see_effects() -> None:
-    """Make maketables' statsmodels extractor honour its hook for fixed effects."""
-    from maketables import get_extractor
-
-    extractor = get_extractor(SimpleNamespace(params=None, bse=None, pvalues=None))
-    original = extractor.fixef_string
-
-    def fixef_string(model: Any) -> str | None:
-        return getattr(model, "__maketables_fixef_string__", None) or original(model)
-
-    extractor.fixef_string = fixef_string
 
 
 def load_results(fname: Any) -> TwoWayResultsWrapper:

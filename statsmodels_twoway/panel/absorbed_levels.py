@@ -36,7 +36,7 @@ def absorbed_changes(
         if not (moved := (cells >= 0) & (old >= 0) & (new != old)).any():
             continue
         seen = observed(np.ones(panel.shape, dtype=bool), panel.mask)
-        fit = AbsorbedFit(replace(problem, auxiliary=None), seen)
+        fit = AbsorbedFit(problem, seen)
         found = fit.level_changes(np.nan_to_num(effects), number, old[moved], new[moved].clip(0))
         changes[moved] += np.where(new[moved] >= 0, found, np.nan)
         if unknown := int(np.isnan(changes[moved]).sum()):

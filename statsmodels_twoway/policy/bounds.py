@@ -8,6 +8,10 @@ and the lever is the treated cells' mean number of periods since then.
 
 Each end is the extreme of the linear forms θ ± M · lever · Δₛ. The union of their usual intervals
 therefore covers it, whichever change is truly the largest.
+
+References
+----------
+Rambachan and Roth (2023), A more credible approach to parallel trends, Review of Economic Studies.
 """
 
 from __future__ import annotations

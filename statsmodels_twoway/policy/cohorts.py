@@ -13,7 +13,7 @@ from ..linalg.grids import Array
 from ..messages import counted, some, track, warn
 from ..panel.layout import cell_constants
 from ..panel.panel import Panel
-from .cells import Cells
+from .assignment import Assignment
 from .estimator import TreatmentFit
 from .means import Averager
 from .placebos import placebo_errors
@@ -39,7 +39,7 @@ class Cohorts:
     undated: Array
 
     @classmethod
-    def of(cls, panel: Panel, cells: Cells) -> Cohorts:
+    def of(cls, panel: Panel, cells: Assignment) -> Cohorts:
         index = panel.rows.index
         assert index.calendar is not None
         adoption = np.fmax.reduce(index.steps - cells.event_time, axis=1)
@@ -110,7 +110,7 @@ class Cohorts:
         return 1.0 if self.panel.weights is None else self.panel.weights
 
 
-def subgroups(cohorts: Cohorts, cells: Cells, by: Any) -> tuple[Array, pd.Index]:
+def subgroups(cohorts: Cohorts, cells: Assignment, by: Any) -> tuple[Array, pd.Index]:
     """Return the number of each cell's subgroup, or −1 if it has none, and the subgroups' labels.
 
     See `TreatmentResults.aggregate` for `by`.

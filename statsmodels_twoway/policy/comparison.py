@@ -16,7 +16,7 @@ from ..panel.panel import Panel
 from ..panel.table import Variable
 from ..regression.model import TwoWayNonparametricPanel
 from . import rivals
-from .cells import Cells
+from .assignment import Assignment
 from .model import TwoWayTreatmentEffects, policy_settings
 from .sample import with_imputable_cells, with_usable_covariates
 
@@ -29,7 +29,7 @@ def _dummy_regression(
         raise ValueError(f"Its entity effects absorb {', '.join(panel.sample.traits)}.")
     table = panel.to_table()
     treatment, table.auxiliary = table.beside[table.auxiliary[0]], []
-    cells = Cells.of(panel.problem, policy_settings(0, **options))
+    cells = Assignment.of(panel.problem, policy_settings(0, **options))
     table.values = np.insert(table.values, 1, treatment, axis=0)
     table.variables = [Variable("ATT", "ATT"), *table.variables]
     table.keep_rows((cells.treated | cells.untreated).take(panel.rows.index.cells))

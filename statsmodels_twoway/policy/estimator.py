@@ -10,7 +10,7 @@ import numpy as np
 
 from ..default.allowances import allowances_for
 from ..default.fit import DefaultOptions, fit_default
-from ..estimation.absorbed_fit import AbsorbedFit, free_terms, linked
+from ..estimation.absorbed_fit import AbsorbedFit, free_terms
 from ..estimation.data import PanelArrays
 from ..estimation.estimate import EffectiveDF, Estimate
 from ..estimation.problem import Problem, additive_fill
@@ -19,7 +19,8 @@ from ..inference.allowances import Allowances
 from ..linalg.grids import Array, observed, residual
 from ..linalg.projection import demean
 from ..tuning import TUNING
-from .cells import Cells, TreatmentSettings, least_untreated, supported
+from .absorbed import identified, net_of_absorbed, shared_effects
+from .assignment import Assignment, TreatmentSettings, least_untreated, supported
 from .covariance import Candidates
 from .donors import Donors, choose_donors
 from .factor_model import cross_validated_rank, factor_sample, fit_factors
@@ -50,7 +51,7 @@ class TreatmentFit:
     """
 
     estimate: Estimate
-    cells: Cells
+    cells: Assignment
     grid: Array
     gaps: Array
     imputer: Imputer
@@ -74,13 +75,13 @@ def fit_treatment(
 ) -> TreatmentFit:
     """Impute every treated cell that the untreated cells identify. The default may be given β."""
     problem, rank = _with_support(problem, settings), settings.rank
-    cells = Cells.of(problem, settings)
+    cells = Assignment.of(problem, settings)
     cells = replace(cells, treated=cells.treated & identified(problem, cells))
     if not cells.treated.any():
         raise NothingToImputeError("The untreated cells identify no treated one.")
 
     # The absorbed effects and the covariates' coefficients come from the untreated cells.
-    absorbed = _absorbed_fit(problem, cells, rank)
+    absorbed = shared_effects(problem, cells, rank)
     values = net_of_absorbed(problem.data.values, absorbed)
     controls = untreated_part(problem, values, cells)
     covariates = allowances = None
@@ -121,20 +122,22 @@ def fit_treatment(
     covariates = covariates if len(params) else None
     grid = stack[0] * cells.untreated
     return TreatmentFit(
-        estimate, cells, grid, gaps, imputer, donors, absorbed, tilt, covariates, allowances
+        estimate,
+        cells,
+        grid,
+        gaps=gaps,
+        imputer=imputer,
+        donors=donors,
+        absorbed=absorbed,
+        tilt=tilt,
+        covariates=covariates,
+        allowances=allowances,
     )
 
 
-def identified(problem: Problem, cells: Cells) -> Array:
-    """Flag the cells whose untreated outcome the untreated cells identify."""
-    if problem.absorbed is None and not AbsorbedFit.is_needed(problem):
-        return linked(cells.untreated)
-    return AbsorbedFit(problem, cells.untreated).identified()
-
-
-def choose_factors(problem: Problem, cells: Cells, rule: str) -> int:
+def choose_factors(problem: Problem, cells: Assignment, rule: str) -> int:
     """Return the number of factors, by cross-validation ("cv") or by a rank rule."""
-    values = net_of_absorbed(problem.data.values, _absorbed_fit(problem, cells, None))
+    values = net_of_absorbed(problem.data.values, shared_effects(problem, cells, None))
     controls = untreated_part(problem, values, cells)
     if rule == "cv":
         grid = controls.data.residual(fit_factors(controls, cells, 0)[0].params)
@@ -145,11 +148,7 @@ def choose_factors(problem: Problem, cells: Cells, rule: str) -> int:
     return choose_rank(controls.net_of_absorbed.values, controls.data.mask, rule)
 
 
-def net_of_absorbed(values: Array, absorbed: AbsorbedFit | None) -> Array:
-    return values if absorbed is None else values - [absorbed.effects(grid) for grid in values]
-
-
-def untreated_part(problem: Problem, values: Array, cells: Cells) -> Problem:
+def untreated_part(problem: Problem, values: Array, cells: Assignment) -> Problem:
     """Return the regression on the untreated cells, with no trace of the values of the others."""
     mask, absorbed = cells.untreated, problem.absorbed
     data: PanelArrays = replace(problem.data, values=additive_fill(values * mask, mask), mask=mask)
@@ -162,7 +161,7 @@ def untreated_part(problem: Problem, values: Array, cells: Cells) -> Problem:
 
 
 def _fit_covariates(
-    controls: Problem, cells: Cells
+    controls: Problem, cells: Assignment
 ) -> tuple[Estimate, Callable[[], Allowances | None] | None]:
     """Estimate β on the untreated cells, by the default estimator if the panel is large enough."""
     if min(controls.data.shape) < TUNING.fewest_for_factors:
@@ -174,7 +173,7 @@ def _fit_covariates(
 def _with_support(problem: Problem, settings: TreatmentSettings) -> Problem:
     """Leave out the entities and the periods that have too few untreated cells."""
     least = least_untreated(settings.rank, free_terms(problem).shape[1] - 1)
-    for axis, flags in enumerate(supported(Cells.of(problem, settings).untreated, least)):
+    for axis, flags in enumerate(supported(Assignment.of(problem, settings).untreated, least)):
         if not flags.any():
             raise NothingToImputeError("Too few cells are untreated.")
         if not flags.all():
@@ -182,28 +181,15 @@ def _with_support(problem: Problem, settings: TreatmentSettings) -> Problem:
     return problem
 
 
-def _absorbed_fit(problem: Problem, cells: Cells, rank: int | None) -> AbsorbedFit | None:
-    """Fit on the never treated if they suffice, unless effects are additive.
-
-    A treated entity's factors would otherwise enter its group's effects before adoption, and not
-    after it.
-    """
-    if not AbsorbedFit.is_needed(problem):
-        return None
-    everyone = AbsorbedFit(problem, cells.untreated)
-    if rank == 0:
-        return everyone
-    never = AbsorbedFit(problem, cells.untreated & ~cells.ever_treated[:, None])
-    return never if never.serves(everyone) else everyone
-
-
-def _learn_donors(problem: Problem, grid: Array, cells: Cells, rank: int | None) -> Donors:
+def _learn_donors(problem: Problem, grid: Array, cells: Assignment, rank: int | None) -> Donors:
     rows = choose_donors(cells.untreated, ~cells.ever_treated)
     candidates = Candidates.on(problem.steps, free_terms(problem))
     return Donors.learn(grid, cells.untreated, rows, candidates, rank, _copies(problem))
 
 
-def _tilt_by_weights(problem: Problem, cells: Cells, imputer: Imputer, grid: Array) -> Tilt | None:
+def _tilt_by_weights(
+    problem: Problem, cells: Assignment, imputer: Imputer, grid: Array
+) -> Tilt | None:
     """Let the loadings go with an entity's weight and its log, since the mean effect does."""
     if problem.weights is None:
         return None
@@ -219,7 +205,7 @@ def _copies(problem: Problem) -> Array:
     return np.ones(problem.data.shape[0]) if problem.copies is None else problem.copies.mean(axis=1)
 
 
-def _entity_weights(problem: Problem, cells: Cells, rank: int | None) -> Array:
+def _entity_weights(problem: Problem, cells: Assignment, rank: int | None) -> Array:
     """Return each entity's weight in the mean paths. Only least squares uses the user's weights."""
     if rank is None or problem.weights is None:
         return _copies(problem)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..linalg.grids import Array
-from .estimator import identified
+from .absorbed import identified
 from .means import Averager
 from .timeline import Part, Timeline
 

@@ -14,25 +14,29 @@ from ..estimation.problem import Problem
 from ..factors.least_squares import fit_factor_model
 from ..linalg.grids import Array
 from ..linalg.regressions import RowRegression
-from .cells import Cells
+from .assignment import Assignment
 from .donors import Donors
 from .forecast import Forecast
 from .patterns import Patterns
 from .tuning import POLICY
 
 
-def factor_sample(cells: Cells, rank: int) -> Array | None:
+def factor_sample(cells: Assignment, rank: int) -> Array | None:
     """Flag the never-treated entities, if they are enough in every period."""
     never = ~cells.ever_treated
     fewest = cells.untreated[never].sum(axis=0).min()
     return never if fewest >= rank + POLICY.least_donors else None
 
 
-def fit_factors(controls: Problem, cells: Cells, rank: int) -> tuple[Estimate, Array]:
+def fit_factors(controls: Problem, cells: Assignment, rank: int) -> tuple[Estimate, Array]:
     """Fit the untreated cells with `rank` factors; return the fit, and its g in every cell.
 
     As in Xu (2017) the factors come from the entities that are never treated, if those suffice:
     least squares on a panel with a missing corner need not have a minimum.
+
+    References
+    ----------
+    Xu (2017), Generalized synthetic control method, Political Analysis.
     """
     data = controls.data
     if data.within_cells is not None and len(data.x):  # rows within cells tell β, additive or not
@@ -58,7 +62,7 @@ def fit_factors(controls: Problem, cells: Cells, rank: int) -> tuple[Estimate, A
     return estimate, by_period + rest - RowRegression(basis, controls.cell_weights).residual(rest)
 
 
-def cross_validated_rank(donors: Donors, cells: Cells) -> int:
+def cross_validated_rank(donors: Donors, cells: Assignment) -> int:
     """Return the number of factors that best predicts held-out donors in the treated periods.
 
     Each fold of donors is given the treated entities' histories, and is forecast with factors

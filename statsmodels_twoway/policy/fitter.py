@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NoReturn
 
@@ -11,17 +11,18 @@ import numpy as np
 
 from ..estimation.estimate import Estimate
 from ..estimation.problem import Problem
+from ..fitting.findings import Findings, Inferred, check_identified
 from ..fitting.fitter import Fitter
-from ..fitting.outcome import Inferred, Outcome, check_identified
 from ..inference.clustering import whole_units
-from ..inference.covariance import RESAMPLED, Covariance, CovarianceRequest
+from ..inference.covariance import RESAMPLED, CovarianceRequest
+from ..inference.matrices import Covariance
 from ..inference.rows import row_covariance
 from ..linalg.grids import Array
 from ..linalg.threads import threads_for
 from ..messages import number_of
 from ..output.record import Record
 from . import checks
-from .cells import TreatmentSettings
+from .assignment import TreatmentSettings
 from .cohorts import Cohorts
 from .estimator import TreatmentFit, fit_treatment
 from .means import Averager
@@ -29,11 +30,19 @@ from .timeline import Timeline
 from .tuning import POLICY
 
 
-class TreatmentFitter(Fitter):
+@dataclass(kw_only=True)
+class _Averaged(Inferred):
+    """An analytic covariance, and what gave it."""
+
+    averager: Averager
+
+
+class TreatmentFitter(Fitter[TreatmentFit]):
     """Fits `TwoWayTreatmentEffects`."""
 
     remedy = "Each covariate must vary among the untreated cells."
     learns_neighbours = True
+    settings: TreatmentSettings
 
     @property
     def within(self) -> Array:
@@ -45,11 +54,6 @@ class TreatmentFitter(Fitter):
         kind = {None: "Nonparametric", 0: "Additive"}.get(self.settings.rank, "Factor")
         return f"{kind} imputation"
 
-    def check(
-        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
-    ) -> None:
-        """Its checks replace the shared ones, in `check_any_fit`."""
-
     def threads(self) -> AbstractContextManager[Any]:
         n_entities, n_periods = self.panel.shape
         return threads_for(n_entities * n_periods, thin=n_entities > n_periods)
@@ -57,36 +61,36 @@ class TreatmentFitter(Fitter):
     def default_request(self) -> CovarianceRequest:
         return CovarianceRequest("placebo", clusters=("entity",))
 
-    def estimate(self) -> Outcome:
+    def estimate(self) -> Findings[TreatmentFit]:
         panel, settings = self.panel, self.settings
         fit, rank = fit_treatment(panel.problem, settings), settings.rank
         if fit.covariates is not None:
             check_identified(fit.covariates, panel.within, panel.sample.regressors, self.remedy)
         name = "nonparametric" if rank is None else number_of(rank, "factor") if rank else ""
-        outcome = Outcome(fit.estimate, partial(_refit, settings), "Imputation", name, parts=fit)
-        outcome.details = {
+        findings = Findings(fit.estimate, fit, partial(_refit, settings), "Imputation", name)
+        findings.details = {
             "Heterogeneity": name or "additive",
             "Treated entities": str(fit.cells.ever_treated.sum()),
             "Treated cells": str(fit.cells.treated.sum()),
         }
         aside = {"Anticipation": settings.anticipation, "Carryover": settings.carryover}
-        outcome.details |= {key: f"{n:g}".replace("inf", "all") for key, n in aside.items() if n}
-        outcome.tuning = {"donors": fit.n_donors} | ({"factors": rank} if rank else {})
-        return outcome
+        findings.details |= {key: f"{n:g}".replace("inf", "all") for key, n in aside.items() if n}
+        findings.tuning = {"donors": fit.n_donors} | ({"factors": rank} if rank else {})
+        return findings
 
-    def scores(self, outcome: Outcome) -> NoReturn:
+    def scores(self, findings: Findings[TreatmentFit]) -> NoReturn:
         raise ValueError(
             "Policy effects are compared within one fit. Use regress() with a dummy for the "
             "subgroup, or fit the difference of the two outcomes."
         )
 
-    def reconcile(self, outcome: Outcome, record: Record) -> None:
+    def reconcile(self, findings: Findings[TreatmentFit], record: Record) -> None:
         """Keep each cell's saved effect, so that only the errors come from the new fit."""
         assert record.cells is not None
-        fit: TreatmentFit = outcome.parts
+        fit = findings.parts
         effects = self.panel.problem.data.residual(record.params[1:]) - record.cells.effects
         effects = np.where(fit.cells.untreated | np.isnan(effects), 0.0, effects)
-        outcome.parts = replace(fit, gaps=np.concatenate([effects[None], fit.gaps[1:]]))
+        findings.parts = replace(fit, gaps=np.concatenate([effects[None], fit.gaps[1:]]))
 
     def averager(self, fit: TreatmentFit, request: CovarianceRequest) -> Averager:
         """Return what averages the effects of a fit, under a covariance."""
@@ -109,29 +113,39 @@ class TreatmentFitter(Fitter):
             return averager
         return replace(averager, cell_variances=rows.sampling_variances(fit.estimate.params[1:]))
 
-    def analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
+    def analytic(self, findings: Findings[TreatmentFit], request: CovarianceRequest) -> Inferred:
         if request.df_correction != self.default_request().df_correction:
             raise ValueError(
                 "Treatment effects take no df_correction: their errors come from untreated "
                 "entities that are left out of the fit. Leave it out."
             )
-        averager = self.averager(outcome.parts, request)
+        averager = self.averager(findings.parts, request)
         means, own = averager.overall(), averager.params_cov
         cross = means.slopes @ own
         matrix = np.block([[means.spread.variances[None], cross], [cross.T, own]])
         label = "Placebo" if request.kind == "placebo" else "Clustered"
         if averager.placebos.clusters is not None:
             label += f" ({request.sides})"
-        return Inferred(Covariance(matrix, means.df, label, sampling_df=means.df), parts=averager)
+        return _Averaged(
+            Covariance(matrix, means.df, label, sampling_df=means.df), averager=averager
+        )
 
-    def check_any_fit(
-        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
+    def variation_left(self, findings: Findings[TreatmentFit]) -> Array:
+        """That of the covariates among the untreated cells; the policy itself has none."""
+        fit = findings.parts.covariates
+        return np.append(np.nan, [] if fit is None else np.diag(fit.gram) / self.panel.within)
+
+    def check(
+        self,
+        findings: Findings[TreatmentFit],
+        request: CovarianceRequest,
+        inferred: Inferred,
+        left: Array,
     ) -> None:
-        fit: TreatmentFit = outcome.parts
-        averager = inferred.parts or self.averager(fit, request)
-        left[0] = np.nan
-        if fit.covariates is not None:
-            left[1:] = np.diag(fit.covariates.gram) / self.panel.within
+        fit = findings.parts
+        averager = (
+            inferred.averager if isinstance(inferred, _Averaged) else self.averager(fit, request)
+        )
         timeline = Timeline(averager, self.settings)
         inferred.notes += [
             *checks.about_fit(fit, self.settings.rank),

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ..linalg.grids import Array
 from ..linalg.symmetric import thin_root
-from .cells import Cells
+from .assignment import Assignment
 from .covariance import TimeCovariance
 from .donors import Donors, Fold
 from .forecast import Forecast
@@ -108,7 +108,7 @@ class Imputer:
         return np.array([own, np.where(usual > 1e-6 * whole, usual, np.nan)])
 
 
-def fit_imputer(grid: Array, cells: Cells, weights: Array, donors: Donors) -> Imputer:
+def fit_imputer(grid: Array, cells: Assignment, weights: Array, donors: Donors) -> Imputer:
     """Learn from the untreated cells of a grid how to impute the treated ones."""
     # Step 1: the covariance over time gives each entity's forecast from its own history.
     forecast = Forecast.of(donors.working_covariance(), Patterns(cells.untreated))

@@ -17,7 +17,7 @@ from ..output.saving import saveable
 from ..panel.panel import Panel
 from ..panel.sample import Sample
 from ..panel.table import Selection
-from .cells import Cells, TreatmentSettings
+from .assignment import Assignment, TreatmentSettings
 from .estimator import choose_factors
 from .fitter import TreatmentFitter
 from .reading import Treatment
@@ -63,11 +63,21 @@ class TwoWayTreatmentEffects(PanelModel):
 
     Notes
     -----
+    The average effect on the treated is the mean of Y − Xβ̂ − ĝ over the treated cells, where β̂
+    and ĝ come from the untreated cells.
+
     `fit` uses ``cov_type="placebo"`` by default. It measures how far the forecasts of untreated
     entities err, so it holds with a single treated entity, and its interval is for the mean
     effect on these treated cells. With ``clusters=`` it leaves out whole clusters of them.
     ``"clustered"``, ``"jackknife"`` and ``"bootstrap"`` also count the spread of the effects, and
     need many treated clusters.
+
+    References
+    ----------
+    Borusyak, Jaravel and Spiess (2024), Revisiting event-study designs: robust and efficient
+    estimation, Review of Economic Studies.
+
+    Xu (2017), Generalized synthetic control method, Political Analysis.
 
     Examples
     --------
@@ -133,7 +143,7 @@ class TwoWayTreatmentEffects(PanelModel):
             panel = with_imputable_cells(panel, settings)
             panel = with_usable_covariates(panel, settings, drop_absorbed)
             if isinstance(rank, str):
-                rank = choose_factors(panel.problem, Cells.of(panel.problem, settings), rank)
+                rank = choose_factors(panel.problem, Assignment.of(panel.problem, settings), rank)
                 settings = replace(settings, rank=rank)
                 panel = with_imputable_cells(panel, settings)
         if rank:

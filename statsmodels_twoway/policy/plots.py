@@ -156,7 +156,7 @@ def plot_counterfactual(
     --------
     >>> figure = report.plot_counterfactual(effects)
     """
-    panel, cells = _checked(effects)._panel, effects._outcome.parts.cells
+    panel, cells = _checked(effects)._panel, effects._findings.parts.cells
     shown = cells.ever_treated
     if entity is not None:
         is_many = pd.api.types.is_list_like(entity) and not isinstance(entity, tuple)

@@ -425,7 +425,7 @@ class TreatmentResults(TwoWayResults):
     def _timeline(self) -> Timeline:
         if self._kept_timeline is None:
             with threads_for(self.nobs):
-                main = self._fitter.averager(self._outcome.parts, self._cells.request)
+                main = self._fitter.averager(self._findings.parts, self._cells.request)
             self._kept_timeline = Timeline(main, self.model._settings)
         return self._kept_timeline
 
@@ -435,7 +435,7 @@ class TreatmentResults(TwoWayResults):
 
     @property
     def _cohorts(self) -> Cohorts:
-        return Cohorts.of(self._panel, self._outcome.parts.cells)
+        return Cohorts.of(self._panel, self._findings.parts.cells)
 
     def _check_dates(self) -> None:
         cohorts = self._cohorts

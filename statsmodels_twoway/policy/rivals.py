@@ -17,7 +17,7 @@ from ..display.columns import Column
 from ..exceptions import IdentificationWarning, TwoWayWarning
 from ..messages import muted, some, warn
 from ..panel.panel import Panel
-from .cells import Cells, TreatmentSettings
+from .assignment import Assignment, TreatmentSettings
 from .model import TwoWayTreatmentEffects
 
 
@@ -151,7 +151,7 @@ def _long_frame(panel: Panel) -> tuple[pd.DataFrame, list[str] | None]:
     if panel.weights is not None or panel.absorbed is not None or panel.row_data is not None:
         raise ValueError("It is not given weights, absorb, trend or repeated rows here.")
     cells, index, periods = (
-        Cells.of(panel.problem, TreatmentSettings(0)),
+        Assignment.of(panel.problem, TreatmentSettings(0)),
         panel.rows.index,
         1 + panel.problem.steps,
     )

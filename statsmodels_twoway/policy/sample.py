@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..estimation.absorbed_fit import AbsorbedFit, linked
+from ..estimation.absorbed_fit import linked
 from ..exceptions import DroppedDataWarning
 from ..linalg.grids import Array, cross_products
 from ..linalg.regressions import number_rows
 from ..messages import counted, number_of, warn
 from ..panel import checks
 from ..panel.panel import Panel
-from .cells import Cells, TreatmentSettings, least_untreated, supported
-from .estimator import identified, untreated_part
+from .absorbed import fit_on, has_shared_effects, identified
+from .assignment import Assignment, TreatmentSettings, least_untreated, supported
+from .estimator import untreated_part
 
 SMALLEST = 2  # entities, and periods
 MOST_PERIODS, MOST_ENTRIES = 3000, 500_000_000
@@ -20,7 +21,7 @@ MOST_PERIODS, MOST_ENTRIES = 3000, 500_000_000
 
 def with_imputable_cells(panel: Panel, settings: TreatmentSettings) -> Panel:
     """Drop the rows whose untreated outcome cannot be learnt, and say so."""
-    cells = Cells.of(panel.problem, settings)
+    cells = Assignment.of(panel.problem, settings)
     if not cells.treated.any():
         raise ValueError("The treatment is 0 in every row that is used. Check it, and subset.")
     _check_size(cells.untreated)
@@ -74,7 +75,7 @@ def _check_size(untreated: Array) -> None:
         )
 
 
-def _nothing_to_impute(cells: Cells, settings: TreatmentSettings, cause: str) -> str:
+def _nothing_to_impute(cells: Assignment, settings: TreatmentSettings, cause: str) -> str:
     if not (cells.untreated & cells.ever_treated[:, None]).any():
         fix = "It must be 1 only from adoption on, as treated * post is."
         if np.isfinite(cells.exit_time).any() or cells.anticipating.any():
@@ -97,7 +98,7 @@ def with_usable_covariates(panel: Panel, settings: TreatmentSettings, drop: bool
     where = ", as far as the untreated cells show (it must vary among the untreated)"
     gram = cross_products(within)
     if (deviations := panel.within_cells) is not None:
-        gram += deviations.weighted(Cells.of(panel.problem, settings).untreated).gram[1:, 1:]
+        gram += deviations.weighted(Assignment.of(panel.problem, settings).untreated).gram[1:, 1:]
     usable = checks.usable_variables(table, gram, drop, where)
     if usable.all():
         return panel
@@ -107,9 +108,9 @@ def with_usable_covariates(panel: Panel, settings: TreatmentSettings, drop: bool
 
 def _within_untreated(panel: Panel, settings: TreatmentSettings) -> Array:
     problem = panel.problem
-    cells = Cells.of(problem, settings)
-    if AbsorbedFit.is_needed(problem):
-        fit = AbsorbedFit(problem, cells.untreated)
+    cells = Assignment.of(problem, settings)
+    if has_shared_effects(problem):
+        fit = fit_on(problem, cells.untreated)
         return np.array([fit.residuals(grid) for grid in problem.data.x]) * cells.untreated
     controls = untreated_part(problem, problem.data.values, cells)
     return controls.within(controls.data.x) * cells.untreated

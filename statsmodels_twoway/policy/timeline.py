@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 from ..estimation.absorbed_fit import free_terms
 from ..estimation.problem import Problem
 from ..linalg.grids import Array, whitener
-from .cells import TreatmentSettings, least_untreated
+from .assignment import TreatmentSettings, least_untreated
 from .estimator import NothingToImputeError, fit_treatment
 from .means import Averager, Means
 from .tuning import POLICY

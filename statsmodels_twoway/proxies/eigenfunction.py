@@ -13,6 +13,7 @@ from ..default.rank import choose_proxy_rank
 from ..default.regressors import Regressors, describe_regressors
 from ..estimation.data import PanelArrays
 from ..estimation.geometry import Coordinates, Proxies
+from ..estimation.traits import ProxyTraits
 from ..factors.completion import complete
 from ..factors.least_squares import fit_factor_model
 from ..factors.rank import check_rank, check_room
@@ -42,6 +43,11 @@ class EigenfunctionProxy:
         strong in X and faint in Y. It is the default unless `n_proxies` is given. "residual"
         takes them from Y − Xβ alone, as the paper does.
 
+    References
+    ----------
+    Freeman and Kristensen, Inference on linear regressions with two-way unobserved heterogeneity,
+    section 3.1.
+
     Examples
     --------
     >>> import statsmodels_twoway.formula.api as twf
@@ -53,6 +59,11 @@ class EigenfunctionProxy:
     n_factors: int | str | None = None
     n_proxies: int | None = None
     source: str | None = None
+
+    @property
+    def _traits(self) -> ProxyTraits:
+        usual = self.n_proxies is None
+        return ProxyTraits("eigenfunction", is_default=usual, has_rank=True, is_weighted=usual)
 
     def __post_init__(self) -> None:
         check_choice("source", self.source, [None, "residual", "joint"])

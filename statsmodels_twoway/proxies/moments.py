@@ -8,6 +8,7 @@ import numpy as np
 
 from ..estimation.data import PanelArrays
 from ..estimation.geometry import Coordinates, Proxies
+from ..estimation.traits import ProxyTraits
 from ..linalg.grids import Array
 
 
@@ -23,6 +24,10 @@ class MomentProxy:
         Make the means unit-free. If False they keep the variables' own units, as in the code
         of Beyhum and Mugnier, and results then depend on those units.
 
+    References
+    ----------
+    Beyhum and Mugnier, Inference after discretizing unobserved heterogeneity.
+
     Examples
     --------
     >>> import statsmodels_twoway.formula.api as twf
@@ -32,6 +37,8 @@ class MomentProxy:
     """
 
     standardize: bool = True
+
+    _traits = ProxyTraits("moments", reads_means=True)
 
     def fit(self, data: PanelArrays, params: Array | None = None) -> Proxies:
         """Return the proxies."""

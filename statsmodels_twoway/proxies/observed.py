@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from ..estimation.data import PanelArrays
 from ..estimation.geometry import Coordinates, Proxies
+from ..estimation.traits import ProxyTraits
 from ..linalg.grids import Array
 
 
@@ -36,9 +38,18 @@ class ObservedProxy:
     entity: Any
     time: Any
 
+    _traits = ProxyTraits("observed")
+
     def fit(self, data: PanelArrays, params: Array | None = None) -> Proxies:
         """Return the proxies. The model has already put them in the order of the grid."""
         return Proxies(
             Coordinates(np.asarray(self.entity)[data.entities]),
             Coordinates(np.asarray(self.time)[data.periods]),
         )
+
+
+def on_grid(proxy: Any, per_label: Callable[[Any, int], Array]) -> Any:
+    """Put observed proxies in the order of the grid; return any other proxy as it is."""
+    if isinstance(proxy, ObservedProxy):
+        return ObservedProxy(per_label(proxy.entity, 0), per_label(proxy.time, 1))
+    return proxy

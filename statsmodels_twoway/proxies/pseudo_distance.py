@@ -8,6 +8,7 @@ import numpy as np
 
 from ..estimation.data import PanelArrays
 from ..estimation.geometry import Distances, Proxies
+from ..estimation.traits import ProxyTraits
 from ..linalg.grids import Array
 from ..messages import track
 from ..smoothers.base import check_dense
@@ -23,6 +24,13 @@ class PseudoDistanceProxy:
     result is their root mean square over the variables.
     The work grows with the cube of N and of T, so each is limited to 1,500.
 
+    Zᵢ is entity i's path of a variable.
+
+    References
+    ----------
+    Zhang, Levina and Zhu (2017), Estimating network edge probabilities by neighbourhood smoothing,
+    Biometrika.
+
     Examples
     --------
     >>> import statsmodels_twoway.formula.api as twf
@@ -30,6 +38,8 @@ class PseudoDistanceProxy:
     >>> from statsmodels_twoway.simulation import simulate
     >>> model = twf.twoway("y ~ x", simulate().data, proxy=PseudoDistanceProxy())
     """
+
+    _traits = ProxyTraits("pseudo-distance", needs_balance=True)
 
     def fit(self, data: PanelArrays, params: Array | None = None) -> Proxies:
         """Return the distances."""

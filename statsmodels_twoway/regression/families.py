@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..panel.panel import Panel
 from ..panel.table import Extras
-from .fitter import NonparametricFitter
+from .fitter import NonparametricFitter, PlanFitter
 from .presets import Settings
 from .results import NonparametricResults
 from .seasons import with_seasons
@@ -14,7 +14,7 @@ class Family:
     """The linear regression. Another family overrides what it does differently."""
 
     plain_name = "TWFE"
-    fitter: type[NonparametricFitter] = NonparametricFitter
+    fitter: type[PlanFitter] = NonparametricFitter
     results: type[NonparametricResults] = NonparametricResults
 
     def extras(self, offset: object, exposure: object) -> Extras | None:

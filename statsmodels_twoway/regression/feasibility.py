@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from ..estimation.orthogonal import Method
 from ..estimation.splitting import STANDARD_LIMIT
+from ..estimation.traits import ProxyTraits, SmootherTraits
 from ..exceptions import PanelStructureWarning, ShortPanelWarning
 from ..messages import warn
 from ..panel.panel import Panel
-from ..proxies.catalogue import proxy_traits
 from ..smoothers.base import check_dense
-from ..smoothers.catalogue import smoother_traits
 from ..tuning import TUNING
 
 
@@ -39,7 +38,7 @@ def about_size(panel: Panel) -> list[str]:
 
 def check_feasible(method: Method, panel: Panel) -> None:
     """Refuse at once the combinations that cannot work on this panel."""
-    smoother = smoother_traits(method.smoother)
+    smoother = SmootherTraits.of(method.smoother)
     if smoother.is_separate and (method.split or method.refresh):
         raise ValueError(
             "With a first step for each variable there is no split and no refresh. Leave those "
@@ -65,7 +64,7 @@ def check_feasible(method: Method, panel: Panel) -> None:
     if (
         panel.absorbed is not None
         and smoother.needs_proxies
-        and proxy_traits(method.proxy).reads_means
+        and ProxyTraits.of(method.proxy).reads_means
     ):
         raise ValueError(
             "absorb and trend leave no means for proxy='moments' to use. Use proxy='eigenfunction'."
@@ -75,7 +74,7 @@ def check_feasible(method: Method, panel: Panel) -> None:
     culprits = {
         f"split={method.split!r}": (method.split, "split=None"),
         "proxy='pseudo-distance'": (
-            proxy_traits(method.proxy).needs_balance,
+            ProxyTraits.of(method.proxy).needs_balance,
             "proxy='eigenfunction'",
         ),
     }

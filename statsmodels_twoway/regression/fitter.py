@@ -16,16 +16,16 @@ from ..comparators.two_way import two_way_slopes
 from ..default.restarts import one_step_refit
 from ..estimation.estimate import Estimate
 from ..estimation.geometry import Distances, Proxies
+from ..estimation.traits import SmootherTraits
 from ..fitting import checks
+from ..fitting.findings import Findings, Inferred, Parts
 from ..fitting.fitter import Fitter
-from ..fitting.outcome import Inferred, Outcome
 from ..inference.clustering import period_shocks_pvalue
 from ..inference.contrast import contrast
 from ..inference.covariance import RESAMPLED, CovarianceRequest
 from ..linalg.grids import Array
 from ..linalg.threads import threads_for
 from ..output.record import Labelled
-from ..smoothers.catalogue import smoother_traits
 from ..tuning import TUNING
 from .feasibility import about_size
 from .plan import Plan, PlanFit
@@ -36,8 +36,8 @@ from .specification import SpecificationTest, specification_test_of
 from .stability import allow_for_hinging, may_hinge
 
 
-class NonparametricFitter(Fitter):
-    """Fits `TwoWayNonparametricPanel`."""
+class PlanFitter(Fitter[Parts]):
+    """What the linear regression shares with the families that are fitted through it."""
 
     remedy = "Try a less flexible smoother, or fewer factors."
     about_timing = "For a response that builds up, use twf.impulse_response."
@@ -51,7 +51,7 @@ class NonparametricFitter(Fitter):
     @property
     def settings_are_plain(self) -> bool:
         """Whether the user asked for two-way fixed effects, whatever the panel's size."""
-        return smoother_traits(self.settings.method.smoother).is_plain
+        return SmootherTraits.of(self.settings.method.smoother).is_plain
 
     @property
     def name(self) -> str:
@@ -70,56 +70,44 @@ class NonparametricFitter(Fitter):
             return replace(self.settings.covariance, clusters=("entity",))
         return self.settings.covariance
 
-    def needs_periods(self, outcome: Outcome) -> bool:
+    def needs_periods(self, findings: Findings[Parts]) -> bool:
         """They are needed if the scores show shocks that a period shares."""
         if self.plan.is_plain:
             return False
-        return period_shocks_pvalue(self.linear(outcome).estimate) < TUNING.period_shock_level
+        return period_shocks_pvalue(self.linear(findings).estimate) < TUNING.period_shock_level
 
     def threads(self) -> AbstractContextManager[Any]:
         return threads_for(self.panel.values[0].size, self.plan.has_thin_products)
 
-    def estimate(self) -> Outcome:
-        outcome = self.describe(found := self.plan.fit(self.panel.problem))
-        problem = self.panel.without_seasons
-        if self.plan.is_plain:
-            return outcome
-        if found.described and problem.weights is None and not self.panel.seasons:
-            # The basis has already taken the outcome net of that fit.
-            outcome.fixed_effects = -found.described.basis.mix[0, 1 : len(problem.data.values)]
-        else:
-            outcome.fixed_effects = two_way_slopes(problem)
-        return outcome
+    def linear(self, findings: Findings[Parts]) -> PlanFit:
+        """Return the linear fit behind the findings, on which the checks are made."""
+        raise NotImplementedError
 
-    def linear(self, outcome: Outcome) -> PlanFit:
-        """Return the linear fit behind an outcome, on which the checks are made."""
-        return outcome.parts
-
-    def scored(self, outcome: Outcome) -> Estimate:
+    def scored(self, findings: Findings[Parts]) -> Estimate:
         """Return the estimate whose regressors times residuals are the terms of the moment."""
-        return self.linear(outcome).estimate
+        return self.linear(findings).estimate
 
-    def describe(self, found: PlanFit) -> Outcome:
+    def describe(self, found: PlanFit, parts: Parts) -> Findings[Parts]:
         """Gather what the results show of a linear fit."""
         plan = self.plan
         names = self.name, "" if plan.is_plain else "nonparametric"
-        fit, outcome = found.orthogonal, Outcome(found.estimate, plan.refit, *names, parts=found)
-        outcome.details = {"Preset": self.settings.preset or "none"} | plan.describe()
-        outcome.tuning = fit.tuning | (
+        fit, findings = found.orthogonal, Findings(found.estimate, parts, plan.refit, *names)
+        findings.details = {"Preset": self.settings.preset or "none"} | plan.describe()
+        findings.tuning = fit.tuning | (
             {"correction": fit.correction} if plan.method.bias_correction else {}
         )
-        outcome.frames = {
+        findings.frames = {
             f"{side}_proxies": _labelled(fit.proxies, axis)
             for axis, side in enumerate(["entity", "time"])
         }
         if self.panel.seasons:
-            outcome.details["Seasons"] = f"{self.panel.seasons}, by entity"
-        outcome.allowances = found.allowances
+            findings.details["Seasons"] = f"{self.panel.seasons}, by entity"
+        findings.allowances = found.allowances
         if self.settings.method.refresh is None and plan.default and found.described:
-            outcome.shortcut = partial(one_step_refit, plan.default, fit, found.described)
-        outcome.residuals = fit.residuals if self.panel.instruments is not None else None
-        outcome.notes = self._about_design(found.estimate)
-        return outcome
+            findings.shortcut = partial(one_step_refit, plan.default, fit, found.described)
+        findings.residuals = fit.residuals if self.panel.instruments is not None else None
+        findings.notes = self._about_design(found.estimate)
+        return findings
 
     def _about_design(self, estimate: Estimate) -> list[str]:
         sample, plan = self.sample, self.plan
@@ -143,21 +131,18 @@ class NonparametricFitter(Fitter):
             + checks.about_local_projection(sample)
         )
 
-    def analytic(self, outcome: Outcome, request: CovarianceRequest) -> Inferred:
-        found = outcome.parts.covariance(request, outcome.estimate)
-        return Inferred(found, {"Df correction": request.df_correction})
-
     def check(
-        self, outcome: Outcome, request: CovarianceRequest, inferred: Inferred, left: Array
+        self, findings: Findings[Parts], request: CovarianceRequest, inferred: Inferred, left: Array
     ) -> None:
+        super().check(findings, request, inferred, left)
         if self.plan.is_plain:
             return
-        found = self.linear(outcome)
+        found = self.linear(findings)
         estimate, remove = found.estimate, found.orthogonal.transform.of_product
         suspects = checks.all_structure(estimate, left, found.regressors)
         inferred.notes += checks.about_noise(self.sample, left, suspects, self.advice)
         if not self.plan.smoother.is_separate:
-            scored = self.scored(outcome)
+            scored = self.scored(findings)
             inferred.checks = checks.score_checks(scored, request, remove, found.as_observed)
         if self.panel.rows.index.steps is not None or not self.panel.rows.index.ordered:
             warned = np.isin(np.arange(len(left)), list(suspects))
@@ -166,18 +151,41 @@ class NonparametricFitter(Fitter):
             )
         calendar, seasons = self.panel.rows.index.calendar, self.panel.seasons
         if inferred.checks and (cycle := seasons or (calendar.cycle if calendar else 0)):
-            scored = self.scored(outcome)
+            scored = self.scored(findings)
             inferred.notes += checks.about_seasons(self.sample, scored, cycle, bool(seasons))
         if self.plan.learns_from_noise:
             inferred.notes += checks.about_skewed_noise(estimate, "This estimator")
         if self.plan.default is not None and may_hinge(estimate):
-            refitter, params = self.refitter(outcome, None, False), outcome.estimate.params
+            refitter, params = self.refitter(findings, None, False), findings.estimate.params
             widen = request.df_correction == "adaptive" and request.kind not in RESAMPLED
             allow_for_hinging(inferred, refitter, params, self.sample.regressors, widen)
 
     def sensitivity(self, results: NonparametricResults, *arguments: Any) -> pd.DataFrame:
         """See `NonparametricResults.sensitivity`."""
         return sensitivity_grid(results, self, *arguments)
+
+
+class NonparametricFitter(PlanFitter[PlanFit]):
+    """Fits the linear `TwoWayNonparametricPanel`."""
+
+    def estimate(self) -> Findings[PlanFit]:
+        found = self.plan.fit(self.panel.problem)
+        findings, problem = self.describe(found, found), self.panel.without_seasons
+        if self.plan.is_plain:
+            return findings
+        if found.described and problem.weights is None and not self.panel.seasons:
+            # The basis has already taken the outcome net of that fit.
+            findings.fixed_effects = -found.described.basis.mix[0, 1 : len(problem.data.values)]
+        else:
+            findings.fixed_effects = two_way_slopes(problem)
+        return findings
+
+    def linear(self, findings: Findings[PlanFit]) -> PlanFit:
+        return findings.parts
+
+    def analytic(self, findings: Findings[PlanFit], request: CovarianceRequest) -> Inferred:
+        found = findings.parts.covariance(request, findings.estimate)
+        return Inferred(found, {"Df correction": request.df_correction})
 
     def specification_test(self, against: Any) -> SpecificationTest:
         """See `NonparametricResults.specification_test`."""

@@ -5,14 +5,14 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from ..estimation.traits import SmootherTraits
 from ..fitting.fitter import Fitter
 from ..fitting.model import PanelModel
 from ..messages import check_choice, seed_of
 from ..output.results import TwoWayResults
 from ..output.saving import saveable
 from ..panel.table import Selection
-from ..proxies.catalogue import on_grid
-from ..smoothers.catalogue import smoother_traits
+from ..proxies.observed import on_grid
 from .families import FAMILIES
 from .feasibility import check_feasible
 from .presets import Settings, resolve
@@ -82,6 +82,10 @@ class TwoWayNonparametricPanel(PanelModel):
     Ž = (I − W₁) Z (I − W₂)′, and β̂ = (Σ X̌ X̌′)⁻¹ Σ X̌ Y̌, or two-stage least squares if the
     formula has instruments. Apart from lags of the outcome, X must be strictly exogenous.
 
+    References
+    ----------
+    Freeman and Kristensen, Inference on linear regressions with two-way unobserved heterogeneity.
+
     Examples
     --------
     >>> from statsmodels_twoway import TwoWayNonparametricPanel
@@ -126,7 +130,7 @@ class TwoWayNonparametricPanel(PanelModel):
         is_plain = (
             smoother == "average"
             if isinstance(smoother, str)
-            else smoother_traits(smoother).is_plain
+            else SmootherTraits.of(smoother).is_plain
         )
         selection = Selection(
             weights=weights,

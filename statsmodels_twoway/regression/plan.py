@@ -18,15 +18,15 @@ from ..estimation.passes import completed
 from ..estimation.problem import Problem
 from ..estimation.separate import fit_separately
 from ..estimation.splitting import fit_split
+from ..estimation.traits import ProxyTraits, SmootherTraits
 from ..inference.allowances import Allowances
-from ..inference.covariance import Covariance, CovarianceRequest
+from ..inference.covariance import CovarianceRequest
+from ..inference.matrices import Covariance
 from ..inference.rows import row_covariance
 from ..inference.split_medians import median_covariance, median_estimate
 from ..messages import track
 from ..proxies import MomentProxy
-from ..proxies.catalogue import ProxyTraits, proxy_traits
 from ..smoothers import AverageSmoother
-from ..smoothers.catalogue import SmootherTraits, smoother_traits
 from ..tuning import TUNING
 
 
@@ -53,7 +53,7 @@ class Plan:
         """Resolve a method for a panel."""
         if min(data.shape) < TUNING.fewest_for_factors:
             method = Method(MomentProxy(), AverageSmoother())
-        proxy, smoother = proxy_traits(method.proxy), smoother_traits(method.smoother)
+        proxy, smoother = ProxyTraits.of(method.proxy), SmootherTraits.of(method.smoother)
         corrects_lags = method.bias_correction and bool(data.outcome_lags)
         if method.refresh is None:
             method = replace(method, refresh=usual_refreshes(data.shape, corrects_lags))

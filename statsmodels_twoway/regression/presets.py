@@ -6,18 +6,32 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .. import smoothers
+from .. import proxies, smoothers
 from ..estimation.orthogonal import Method
 from ..estimation.splitting import SPLITS
+from ..estimation.traits import ProxyTraits, SmootherTraits
 from ..factors.rank import root_count
 from ..inference.covariance import CovarianceRequest
 from ..messages import check_choice, check_count
 from ..output.saving import saveable
 from ..proxies import EigenfunctionProxy, MomentProxy
-from ..proxies.catalogue import PROXIES, proxy_traits
 from ..smoothers import AdditiveSmoother, KernelSmoother, RidgeSmoother
-from ..smoothers.catalogue import SMOOTHERS, smoother_traits
 
+PROXIES: dict[str, type] = {
+    "eigenfunction": proxies.EigenfunctionProxy,
+    "pseudo-distance": proxies.PseudoDistanceProxy,
+    "moments": proxies.MomentProxy,
+}
+SMOOTHERS: dict[str, type] = {
+    "ridge": smoothers.RidgeSmoother,
+    "additive": smoothers.AdditiveSmoother,
+    "kernel": smoothers.KernelSmoother,
+    "multi-index": smoothers.MultiIndexSmoother,
+    "series": smoothers.SeriesSmoother,
+    "kmeans": smoothers.KMeansSmoother,
+    "pairs": smoothers.PairsSmoother,
+    "average": smoothers.AverageSmoother,
+}
 _ADAPTIVE = CovarianceRequest(df_correction="adaptive")
 _PAPER_COVARIANCE = CovarianceRequest("cs-hac", df_correction="wide", debiased=False)
 
@@ -110,12 +124,12 @@ def resolve(
         )
     bundle = PRESETS[preset](n)
     own = bundle.method
-    chosen_proxy = _part("proxy", proxy, PROXIES, own.proxy, proxy_traits(own.proxy).name)
+    chosen_proxy = _part("proxy", proxy, PROXIES, own.proxy, ProxyTraits.of(own.proxy).name)
     usual = own.smoother
     if preset in ("paper", "paper-appendix") and smoother is None:
-        usual = _paper_kernels(n).get(proxy_traits(chosen_proxy).name, usual)
-    chosen = _part("smoother", smoother, SMOOTHERS, usual, smoother_traits(usual).name)
-    traits = smoother_traits(chosen)
+        usual = _paper_kernels(n).get(ProxyTraits.of(chosen_proxy).name, usual)
+    chosen = _part("smoother", smoother, SMOOTHERS, usual, SmootherTraits.of(usual).name)
+    traits = SmootherTraits.of(chosen)
     if traits.is_separate and not traits.needs_proxies:
         if proxy is not None:
             raise ValueError("ConditionalMeans uses no proxy. Leave proxy= out.")
@@ -123,7 +137,7 @@ def resolve(
     if traits.is_random and chosen is not smoother:
         chosen = replace(chosen, random_state=random_state)
 
-    weighted = proxy_traits(chosen_proxy).is_weighted
+    weighted = ProxyTraits.of(chosen_proxy).is_weighted
     correctable = weighted and split is None and traits.is_ridge
     if refresh is None and (not weighted or traits.is_plain or traits.is_separate):
         refresh = 0

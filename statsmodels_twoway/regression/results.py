@@ -116,7 +116,7 @@ class NonparametricResults(TwoWayResults):
         kept       0.1   2.03       0.03
         removed    0.9   2.87       0.02
         """
-        position, found = self._linear_position(regressor), self._outcome.parts
+        position, found = self._linear_position(regressor), self._findings.parts
         parts = decompose(
             self._panel.without_seasons,
             found.orthogonal,

@@ -12,15 +12,15 @@ import numpy as np
 import pandas as pd
 
 from ..estimation.orthogonal import Method
+from ..estimation.traits import ProxyTraits
 from ..exceptions import TwoWayWarning
-from ..fitting.outcome import check_identified
+from ..fitting.findings import check_identified
 from ..inference.covariance import RESAMPLED, CovarianceRequest
 from ..linalg.threads import run_tasks
 from ..messages import check_alpha, muted, warn
 from ..output.hypotheses import critical_value
 from ..output.results import TwoWayResults
 from ..panel.panel import Panel
-from ..proxies.catalogue import proxy_traits
 
 
 def sensitivity_grid(
@@ -62,7 +62,7 @@ def _axes(
     results: TwoWayResults, method: Method, ranks: Any, multiples: Any
 ) -> tuple[list[Any], list[float]]:
     """Return the numbers of factors and the multiples of the flexibility to try."""
-    has_rank = proxy_traits(method.proxy).has_rank
+    has_rank = ProxyTraits.of(method.proxy).has_rank
     has_flexibility = hasattr(method.smoother, "flexibility")
     if ranks is not None and not has_rank:
         raise ValueError("n_factors applies to proxy='eigenfunction' only. Leave it out.")

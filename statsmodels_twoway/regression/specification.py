@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..inference.covariance import Covariance
+from ..inference.matrices import Covariance
 from ..linalg.grids import Array
 from ..output import hypotheses
 from ..output.tables import PrintableTest, Summary, Table, number

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..estimation.estimate import Estimate
 from ..exceptions import IdentificationWarning
-from ..fitting.outcome import Inferred
+from ..fitting.findings import Inferred
 from ..inference.clustering import has_few_periods
 from ..inference.matrices import ratios
 from ..inference.resampling import Refitter

@@ -1,4 +1,4 @@
-"""Tables that set estimators side by side, plots, and the adapter for linearmodels.
+"""Tables that set estimators side by side, plots, and adapters for other table packages.
 
 Examples
 --------
@@ -13,7 +13,7 @@ Examples
 >>> results = twf.twoway("y ~ x", data[~data["law"]]).fit()
 """
 
-from ..display.adapters import to_linearmodels
+from ..display.adapters import to_linearmodels, to_maketables
 from ..display.comparison import Comparison, compare
 from ..display.plots import (
     plot_coefficients,
@@ -52,4 +52,5 @@ __all__ = [
     "plot_singular_values",
     "plot_spans",
     "to_linearmodels",
+    "to_maketables",
 ]

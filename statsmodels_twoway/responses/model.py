@@ -63,6 +63,11 @@ class ImpulseResponse(TwoWayNonparametricPanel):
     In changes the model is ΔYₜ = Σₕ βₕ ΔXₜ₋ₕ + β_{H+1} Xₜ₋H₋₁ + Δg + Δε, summed over h ≤ H.
     Since Δg is just another unknown function, one fit gives every βₕ and their covariance.
 
+    References
+    ----------
+    Jordà (2005), Estimation and inference of impulse responses by local projections, American
+    Economic Review, for the response to a shock.
+
     Examples
     --------
     >>> import statsmodels_twoway.formula.api as twf

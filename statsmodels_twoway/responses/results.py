@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
+from ..estimation.traits import SmootherTraits
 from ..exceptions import TwoWayWarning
 from ..inference.clustering import whole_units
 from ..linalg.grids import Array
@@ -23,7 +24,6 @@ from ..proxies import EigenfunctionProxy
 from ..regression.model import TwoWayNonparametricPanel
 from ..regression.results import NonparametricResults
 from ..smoothers import AverageSmoother
-from ..smoothers.catalogue import smoother_traits
 
 
 @saveable
@@ -107,7 +107,7 @@ class ResponseResults(NonparametricResults):
         if isinstance(panel := settings.own_path, str):
             raise ValueError(f"The usual path of X cannot be estimated. {panel}")
         method = settings.method
-        if smoother_traits(method.smoother).is_default and method.split is None:
+        if SmootherTraits.of(method.smoother).is_default and method.split is None:
             method = replace(method, proxy=EigenfunctionProxy(), bias_correction=True)  # for lags
         model = TwoWayNonparametricPanel.from_saved_state(panel, replace(settings, method=method))
         options = {}

@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 from ..estimation.data import PanelArrays
 from ..estimation.geometry import Coordinates, Geometry, need_coordinates
+from ..estimation.traits import SmootherTraits
 from ..estimation.weights import Backfit, Dense, Operator, Symmetric, projection
 from ..linalg.grids import Array
 from ..messages import check_choice, check_count
@@ -28,6 +29,8 @@ _CV_LIMIT = 2000
 class AdditiveSmoother(BandwidthSmoother):
     """The paper's weighted-within transformation: I − W = Π (I − Sᵣ), a kernel Sᵣ per proxy.
 
+    Sᵣ holds the Nadaraya-Watson weights on the r-th proxy alone, and W is the resulting smoother.
+
     Parameters
     ----------
     bandwidth : float, "cv" or an (entity, time) pair of them, optional
@@ -43,6 +46,11 @@ class AdditiveSmoother(BandwidthSmoother):
         What to remove before the first sweep (the paper's section 4.4): the first-step factors,
         the multi-index fit at the same bandwidth, or the fit of a smoother with its own tuning.
 
+    References
+    ----------
+    Freeman and Kristensen, Inference on linear regressions with two-way unobserved heterogeneity,
+    Algorithm 1.
+
     Examples
     --------
     >>> import statsmodels_twoway.formula.api as twf
@@ -53,6 +61,8 @@ class AdditiveSmoother(BandwidthSmoother):
 
     sweeps: int = 1
     start: str | KernelSmoother | MultiIndexSmoother | None = None
+
+    _traits = SmootherTraits("additive")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -31,18 +31,6 @@ class SideBySide(ABC):
         """Return the weights over entities (axis 0) or periods (axis 1)."""
 
 
-def behaves_as(part: Any) -> type:
-    """Return the class of a proxy or a smoother, passing over subclasses that replace no method."""
-    for cls in type(part).__mro__:
-        inherited = {name for base in cls.__mro__[1:] for name in vars(base) if name[:2] != "__"}
-        methods = {name for name, value in vars(cls).items() if hasattr(value, "__get__")}
-        if methods & (inherited | {"fit", "first_steps"}) or cls.__base__ in (object, None):
-            return cls
-        if cls.__module__.partition(".")[0] == __name__.partition(".")[0]:
-            return cls
-    return object
-
-
 def for_axis(setting: Any, axis: int) -> Any:
     """Pick from an (entity, time) pair; a single setting serves both."""
     return setting[axis] if isinstance(setting, tuple | list) else setting

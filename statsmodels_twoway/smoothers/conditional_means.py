@@ -11,6 +11,7 @@ import numpy as np
 from ..estimation.estimate import EffectiveDF
 from ..estimation.problem import Problem
 from ..estimation.separate import FirstSteps
+from ..estimation.traits import SmootherTraits
 from ..linalg.grids import Array, observed
 from ..linalg.projection import demean
 from ..messages import number_of
@@ -42,6 +43,8 @@ class ConditionalMeans:
     """
 
     function: Callable[[Array], Any]
+
+    _traits = SmootherTraits("ConditionalMeans", is_separate=True, needs_proxies=False)
 
     def __post_init__(self) -> None:
         if not callable(self.function):

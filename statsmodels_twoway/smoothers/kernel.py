@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from ..estimation.data import PanelArrays
 from ..estimation.geometry import Distances, Geometry
+from ..estimation.traits import SmootherTraits
 from ..estimation.weights import Dense, Operator
 from ..linalg.grids import Array
 from .base import check_dense, for_axis, tuning_targets, usual_df
@@ -23,6 +24,9 @@ from .weighting import (
 class KernelSmoother(BandwidthSmoother):
     """Nadaraya-Watson weights from a product kernel on all proxies at once.
 
+    The weight of point j in the fit of point i is proportional to Πᵣ k((λᵢᵣ − λⱼᵣ)/h), where λᵢᵣ is
+    its r-th proxy, k the kernel and h the bandwidth.
+
     Parameters
     ----------
     bandwidth : float, "cv" or an (entity, time) pair of them, optional
@@ -33,6 +37,11 @@ class KernelSmoother(BandwidthSmoother):
     flexibility : float, default 1.0
         Divides the bandwidth.
 
+    References
+    ----------
+    Freeman and Kristensen, Inference on linear regressions with two-way unobserved heterogeneity,
+    section 2.2.
+
     Examples
     --------
     >>> import statsmodels_twoway.formula.api as twf
@@ -40,6 +49,8 @@ class KernelSmoother(BandwidthSmoother):
     >>> from statsmodels_twoway.simulation import simulate
     >>> model = twf.twoway("y ~ x", simulate().data, smoother=KernelSmoother(bandwidth="cv"))
     """
+
+    _traits = SmootherTraits("kernel")
 
     def side_weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Operator:
         check_dense(max(data.shape), "The kernel smoother")

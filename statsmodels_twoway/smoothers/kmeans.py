@@ -9,6 +9,7 @@ from scipy.cluster.hierarchy import fcluster, linkage
 
 from ..estimation.data import PanelArrays
 from ..estimation.geometry import Geometry, need_coordinates
+from ..estimation.traits import SmootherTraits
 from ..estimation.weights import GroupMeans, Operator
 from ..linalg.grids import Array
 from ..messages import check_count
@@ -31,6 +32,10 @@ class KMeansSmoother(SideBySide):
     random_state : int, default 0
         Seeds the starts.
 
+    References
+    ----------
+    Beyhum and Mugnier, Inference after discretizing unobserved heterogeneity.
+
     Examples
     --------
     >>> import statsmodels_twoway.formula.api as twf
@@ -42,6 +47,8 @@ class KMeansSmoother(SideBySide):
     n_groups: int | tuple[int, int] | None = None
     n_starts: int = 20
     random_state: int = 0
+
+    _traits = SmootherTraits("kmeans", is_random=True)
 
     def __post_init__(self) -> None:
         check_count("n_starts", self.n_starts, 1)

@@ -17,6 +17,7 @@ from ..estimation.orthogonal import find_weights
 from ..estimation.passes import Pass
 from ..estimation.problem import Problem
 from ..estimation.separate import FirstSteps
+from ..estimation.traits import SmootherTraits
 from ..estimation.weights import Dense
 from ..linalg.grids import Array
 from ..messages import check_count, check_flag
@@ -29,6 +30,9 @@ LIMIT = 2000
 @dataclass(frozen=True)
 class MultiIndexSmoother(BandwidthSmoother):
     """Nadaraya-Watson weights on the indices Aλ and Bf, with A and B estimated.
+
+    λ are the entities' proxies and f the periods'. The weight of entity j in the fit of entity i is
+    proportional to k(A(λᵢ − λⱼ)), for a product kernel k.
 
     Parameters
     ----------
@@ -50,6 +54,11 @@ class MultiIndexSmoother(BandwidthSmoother):
     the standardised variables if they share it; B likewise. The paper's in-sample criterion is not
     used, since it is smallest at a bandwidth of zero.
 
+    References
+    ----------
+    Freeman and Kristensen, Inference on linear regressions with two-way unobserved heterogeneity,
+    section 3.2.1.
+
     Examples
     --------
     >>> import statsmodels_twoway.formula.api as twf
@@ -60,6 +69,10 @@ class MultiIndexSmoother(BandwidthSmoother):
 
     n_indices: int = 2
     shared: bool = True
+
+    @property
+    def _traits(self) -> SmootherTraits:
+        return SmootherTraits("multi-index", is_separate=not self.shared)
 
     def __post_init__(self) -> None:
         super().__post_init__()

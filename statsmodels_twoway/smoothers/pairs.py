@@ -8,6 +8,7 @@ import numpy as np
 
 from ..estimation.data import PanelArrays
 from ..estimation.geometry import Geometry
+from ..estimation.traits import SmootherTraits
 from ..estimation.weights import GroupMeans, Operator
 from .base import SideBySide, check_dense
 
@@ -18,7 +19,14 @@ class PairsSmoother(SideBySide):
 
     The closest point that has no group joins its nearest neighbour. A group that reaches four
     is cut into the two pairs with the least total distance.
+
+    References
+    ----------
+    Freeman and Weidner (2023), Linear panel regressions with two-way unobserved heterogeneity,
+    Journal of Econometrics.
     """
+
+    _traits = SmootherTraits("pairs", predicts_outside=False)
 
     def side_weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Operator:
         check_dense(max(data.shape), "The pairs smoother")

@@ -12,6 +12,7 @@ from ..default.regressors import describe_regressors
 from ..default.ridge import RidgeOptions, ridge_bases
 from ..estimation.data import PanelArrays
 from ..estimation.geometry import Proxies
+from ..estimation.traits import SmootherTraits
 from ..estimation.weights import Operator
 from ..factors.rank import proxy_rank
 from ..linalg.grids import cross_products
@@ -55,6 +56,8 @@ class RidgeSmoother(RidgeOptions):
     >>> from statsmodels_twoway.simulation import simulate
     >>> model = twf.twoway("y ~ x", simulate().data, smoother=RidgeSmoother(flexibility=0.5))
     """
+
+    _traits = SmootherTraits("ridge", is_default=True, is_ridge=True)
 
     def __post_init__(self) -> None:
         check_positive("flexibility", self.flexibility)

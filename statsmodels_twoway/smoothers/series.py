@@ -10,6 +10,7 @@ import numpy as np
 
 from ..estimation.data import PanelArrays
 from ..estimation.geometry import Geometry, need_coordinates
+from ..estimation.traits import SmootherTraits
 from ..estimation.weights import Operator, Symmetric, projection
 from ..linalg.grids import Array
 from ..messages import check_count
@@ -20,6 +21,8 @@ from .base import SideBySide, usual_df
 @dataclass(frozen=True)
 class SeriesSmoother(SideBySide):
     """Least squares on a polynomial in the proxies.
+
+    The weights are P(P′P)⁻¹P′, where P has a column for each monomial.
 
     Parameters
     ----------
@@ -37,6 +40,8 @@ class SeriesSmoother(SideBySide):
     """
 
     degree: int | None = None
+
+    _traits = SmootherTraits("series")
 
     def __post_init__(self) -> None:
         if self.degree is not None:

@@ -102,7 +102,7 @@ def test_cross_products_alone_give_the_step_that_residuals_do(shape):
 
 
 def test_one_step_undoes_the_pull_of_its_start(monkeypatch, data):
-    outcome = twf.twoway(FORMULA, data).fit()._results._outcome
+    outcome = twf.twoway(FORMULA, data).fit()._results._findings
     estimate, pull = outcome.estimate, np.array([[0.08, 0.04], [-0.02, 0.1]])
 
     def linear_pass(method, start, problem):

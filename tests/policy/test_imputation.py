@@ -39,7 +39,7 @@ def as_if_factors_were_known(found):
 @pytest.mark.filterwarnings("ignore:.*has only 6 untreated")
 def test_the_mean_paths_are_generalised_least_squares_averaged_over_selection():
     data = block(9, 8, 3, 5, slope=0.8).drop([(0, 2), (5, 1), (6, 7)])
-    found = fit(data, "y ~ 1")._outcome.parts
+    found = fit(data, "y ~ 1")._findings.parts
     imputer, seen = as_if_factors_were_known(found), found.cells.untreated.ravel()
     assert not imputer.neighbours
     covariance = imputer.forecast.covariance
@@ -79,7 +79,7 @@ def test_a_factors_sampling_error_has_the_size_that_is_assumed():
 
 
 def test_the_information_from_noise_is_that_of_a_regression_on_noise():
-    imputer = fit(staggered(0.1), "y ~ 1")._outcome.parts.imputer
+    imputer = fit(staggered(0.1), "y ~ 1")._findings.parts.imputer
     forecast, groups, weights = imputer.forecast, imputer.groups, imputer.weights
     noise, information = forecast.covariance.noise, forecast.information(weights, groups)
     inverse, sizes = forecast.invert(information.sum(axis=0)), np.bincount(groups, weights)
@@ -102,7 +102,7 @@ def test_sampling_error_in_the_factors_does_not_attenuate_the_shift():
         rng = np.random.default_rng(seed)
         loadings = rng.normal(size=100) + 2 * law.any(axis=1)
         y = np.outer(loadings, np.linspace(-1, 1, 24)) + rng.normal(size=law.shape)
-        found = fit(as_panel(y=y, law=law), "y ~ 1")._outcome.parts
+        found = fit(as_panel(y=y, law=law), "y ~ 1")._findings.parts
         corrected.append(found.imputer.gaps(y)[law].mean())
         plain.append(as_if_factors_were_known(found).gaps(y)[law].mean())
     assert np.mean(plain) > 0.15
@@ -127,7 +127,7 @@ def test_the_noise_term_is_the_sandwich_of_the_cell_weights(options):
 def test_the_cell_weights_reproduce_the_effect(holes):
     data = staggered(holes)
     results = fit(data, "I(y - 2 * x1 + x2) ~ 1")
-    found = results._outcome.parts
+    found = results._findings.parts
     assert found.imputer.neighbours
     weights = found.imputer.cell_weights(found.cells.treated / found.cells.treated.sum())
     outcome = data.eval("y - 2 * x1 + x2").unstack().fillna(1e3).to_numpy()

@@ -2,6 +2,7 @@
 
 import linearmodels.panel
 import maketables
+import pytest
 import statsmodels.formula.api as smf
 from helpers import FORMULA
 from stargazer.stargazer import Stargazer
@@ -9,7 +10,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import compare_estimators
-from statsmodels_twoway.report import to_linearmodels
+from statsmodels_twoway.report import to_linearmodels, to_maketables
 
 
 def test_summary_col(model, data):
@@ -33,11 +34,26 @@ def test_maketables_shows_the_true_fixed_effects(data):
         twf.interactive_fe(FORMULA, data, n_factors=2, effects="entity").fit(),
         twf.twoway(FORMULA, data).fit(),
     ]
-    rows = {label[-1]: list(row) for label, row in maketables.ETable(fits).df.iterrows()}
+    table = maketables.ETable([fits[0], *map(to_maketables, fits[1:])])
+    rows = {label[-1]: list(row) for label, row in table.df.iterrows()}
     assert rows["firm"] == ["-", "x", "x"]
     assert rows["year"] == ["-", "-", "x"]
     assert rows["2 factors"] == ["-", "x", "-"]
     assert f"{fits[2].params['x1']:.3f}"[:4] in rows["x1"][2]
+
+
+def test_maketables_shows_what_the_results_know(model, data):
+    fit = model(FORMULA, data).fit()
+    keys = ["N", "n_entities", "n_periods", "mean", "se_type"]
+    table = maketables.ETable([to_maketables(fit)], model_stats=keys, coef_fmt="b:.4f ci95u:.4f")
+    rows = {label[-1]: row.iloc[0] for label, row in table.df.iterrows()}
+    assert rows["x1"] == f"{fit.params['x1']:.4f} {fit.conf_int().iloc[0, 1]:.4f}"
+    assert (int(rows["Entities"]), int(rows["Periods"])) == data.index.levshape
+    assert float(rows["Mean of outcome"]) == pytest.approx(data["y"].mean(), abs=1e-3)
+    assert rows["S.E. type"] in str(fit.summary)
+
+    fit.remove_data()
+    assert maketables.ETable([to_maketables(fit)], model_stats=keys).df.shape == table.df.shape
 
 
 def test_linearmodels_compare(model, data):

@@ -8,8 +8,7 @@ from helpers import FORMULA, additive_means, as_panel, make_panel
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import ConditionalMeans, KernelSmoother, MultiIndexSmoother, ObservedProxy
-from statsmodels_twoway.proxies.catalogue import PROXIES
-from statsmodels_twoway.smoothers.catalogue import SMOOTHERS
+from statsmodels_twoway.regression.presets import PROXIES, SMOOTHERS
 
 
 def two_factors(grid):

@@ -3,28 +3,33 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from ..estimation.estimate import Estimate, is_identified
 from ..inference.allowances import Allowances
 from ..inference.corrections import residual_df
-from ..inference.covariance import Covariance, CovarianceRequest
+from ..inference.covariance import CovarianceRequest
 from ..inference.instruments import ReducedForm
+from ..inference.matrices import Covariance
 from ..inference.resampling import Estimator, Shortcut
 from ..linalg.grids import Array, cross_products, observed
 from ..linalg.projection import EFFECTS
 from ..messages import some
 from ..output.record import Cells, Labelled, Record
 
+Parts = TypeVar("Parts")
+
 
 @dataclass
-class Outcome:
+class Findings(Generic[Parts]):
     """An estimate, and what its model has to say about it.
 
     Attributes
     ----------
+    parts : Parts
+        The model's own account of the fit, which its covariance and its checks read.
     refit : callable
         Repeats the whole estimator on another `Problem`. It must pickle.
     shortcut : callable, optional
@@ -35,11 +40,10 @@ class Outcome:
         The two-way fixed effects estimate, to show beside this one.
     row_effects, rsquared : optional
         In a Poisson regression, ĝ on each row, and the share of the deviance that is explained.
-    parts : object
-        Whatever else the model needs for its covariance.
     """
 
     estimate: Estimate
+    parts: Parts
     refit: Estimator
     estimator: str
     heterogeneity: str
@@ -54,7 +58,6 @@ class Outcome:
     fixed_effects: Array | None = None
     row_effects: Array | None = None
     rsquared: float | None = None
-    parts: Any = None
 
 
 @dataclass
@@ -67,33 +70,36 @@ class Inferred:
     checks: dict[str, Array] = field(default_factory=dict)
     reduced_form: ReducedForm | None = None
     df_resid: float | None = None
-    parts: Any = None
 
 
 def to_record(
-    outcome: Outcome, inferred: Inferred, request: CovarianceRequest, use_t: bool, left: Array
+    findings: Findings[Parts],
+    inferred: Inferred,
+    request: CovarianceRequest,
+    use_t: bool,
+    left: Array,
 ) -> Record:
     """Gather the numbers behind a results object; `left` is the regressors' variation left."""
-    estimate, found = outcome.estimate, inferred.covariance
+    estimate, found = findings.estimate, inferred.covariance
     explained = float(estimate.params @ estimate.gram @ estimate.params)
     ssr = estimate.ssr
-    if estimate.within_cells is not None and outcome.row_effects is None:
+    if estimate.within_cells is not None and findings.row_effects is None:
         weights = np.append(1.0, -estimate.params)
         ssr += float(weights @ estimate.within_cells.gram @ weights)
-    if outcome.residuals is not None:  # with instruments, Y̌'s sum of squares does not split
+    if findings.residuals is not None:  # with instruments, Y̌'s sum of squares does not split
         outcome_ss = cross_products(
-            observed(outcome.residuals[:1], estimate.mask), estimate.weights
+            observed(findings.residuals[:1], estimate.mask), estimate.weights
         )
         explained = outcome_ss.item() - ssr
     rsquared = explained / (explained + ssr or 1.0)
-    if outcome.row_effects is None:  # a cell's weight counts its rows relative to the mean cell
+    if findings.row_effects is None:  # a cell's weight counts its rows relative to the mean cell
         ssr *= 1 + estimate.problem.extra_rows[0] / estimate.nobs
     effects, absorbed = estimate.effects, estimate.problem.absorbed
     if absorbed is not None and absorbed.groups and estimate.mask is not None:
         effects = np.where(estimate.mask, effects, np.nan)  # a hole has no absorbed level
     return Record(
-        estimator=outcome.estimator,
-        heterogeneity=outcome.heterogeneity,
+        estimator=findings.estimator,
+        heterogeneity=findings.heterogeneity,
         additive=EFFECTS[estimate.problem.effects],
         params=estimate.params,
         cov=found.matrix,
@@ -105,19 +111,19 @@ def to_record(
         or residual_df(estimate) + estimate.extra_rows - len(estimate.params),
         effective_df=(float(estimate.effective_df.entity), float(estimate.effective_df.time)),
         ssr=ssr,
-        rsquared=rsquared if outcome.rsquared is None else outcome.rsquared,
+        rsquared=rsquared if findings.rsquared is None else findings.rsquared,
         variation_left=left,
         converged=bool(estimate.converged),
-        tuning=outcome.tuning,
-        details=outcome.details | inferred.details,
-        notes=outcome.notes + inferred.notes,
-        cells=Cells(estimate.resid, effects, outcome.frames, request, outcome.row_effects),
+        tuning=findings.tuning,
+        details=findings.details | inferred.details,
+        notes=findings.notes + inferred.notes,
+        cells=Cells(estimate.resid, effects, findings.frames, request, findings.row_effects),
         sampling_df=found.sampling_df,
         joint_df=max(found.df, found.sampling_df or 0.0),
         checks=inferred.checks,
-        bias_bound=outcome.bias_bound,
+        bias_bound=findings.bias_bound,
         reduced_form=inferred.reduced_form,
-        fixed_effects=outcome.fixed_effects,
+        fixed_effects=findings.fixed_effects,
     )
 
 
@@ -128,15 +134,6 @@ def above_rounding(found: Covariance, estimate: Estimate) -> Covariance:
     if estimate.ssr > rounding or estimate.within_cells is not None:
         return found
     return replace(found, matrix=found.matrix + 100 * rounding * estimate.bread)
-
-
-def variation_left(outcome: Outcome, within: Array) -> Array:
-    """Return the share of each regressor's sum of squares `within` that the fit leaves."""
-    estimate = outcome.estimate
-    if outcome.residuals is None:
-        return np.diag(estimate.gram) / within
-    regressors = observed(outcome.residuals[1 : 1 + len(within)], estimate.mask)
-    return np.diag(cross_products(regressors, estimate.weights)) / within
 
 
 def check_identified(estimate: Estimate, within: Array, names: list[str], remedy: str) -> None:

@@ -31,8 +31,8 @@ class TreatmentSettings:
 
 
 @dataclass(frozen=True)
-class Cells:
-    """A policy study's cells, as grids of shape (N, T).
+class Assignment:
+    """Each cell's part in a policy study, as grids of shape (N, T).
 
     Attributes
     ----------
@@ -50,7 +50,7 @@ class Cells:
     exit_time: Array
 
     @classmethod
-    def of(cls, problem: Problem, settings: TreatmentSettings) -> Cells:
+    def of(cls, problem: Problem, settings: TreatmentSettings) -> Assignment:
         """Read them from the problem's first two auxiliary variables."""
         assert problem.auxiliary is not None
         mask = np.ones(problem.data.shape, bool) if problem.data.mask is None else problem.data.mask
