@@ -1,4 +1,4 @@
-"""How far published studies move when a threshold changes by a quarter. Writes docs/default.md."""
+"""How published studies move as each threshold changes by a quarter. Writes docs/scorecard.md."""
 
 from __future__ import annotations
 
@@ -64,7 +64,7 @@ def main() -> None:
             texts = [f"{value:g}", f"{np.median(moves):.2f}", f"{moves.max():.2f}", f"{widths:.0%}"]
             rows.append((moves.max(), [f"`{name}`", *texts]))
     header = ["Threshold", "Value", "Median move", "Largest move", "Largest change of an error"]
-    publish("default.md", "thresholds", markdown(header, [row for _, row in sorted(rows)[::-1]]))
+    publish("scorecard.md", "thresholds", markdown(header, [row for _, row in sorted(rows)[::-1]]))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Build with ``sphinx-build -W docs docs/_build``."""
 
+import re
 import shutil
 from pathlib import Path
 from typing import Any
@@ -24,10 +25,38 @@ html_math_renderer = "mathml"
 default_role = "literal"
 myst_enable_extensions = ["deflist", "dollarmath"]
 myst_heading_anchors = 3
-nb_execution_mode = "off"
+nb_execution_mode = "force"
+nb_execution_excludepatterns = ["*.ipynb"]
+nb_execution_in_temp = nb_execution_raise_on_error = True
+nb_execution_timeout = 300
+nb_output_stderr = "remove"  # progress bars
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
+
+# These pages run as the site is built, and show what their examples print, warn of and draw.
+RUN = ["tutorial", "checking", "responses", "treatment", "tables"]
+PREAMBLE = """---
+file_format: mystnb
+kernelspec: {name: python3, display_name: Python}
+---
+```{code-cell} python
+:tags: [remove-cell]
+%matplotlib inline
+import textwrap, warnings
+import matplotlib
+matplotlib.rcParams["figure.figsize"] = 7, 3.8
+get_ipython().ast_node_interactivity = "none"
+warnings.showwarning = lambda text, kind, *_: print(textwrap.fill(f"{kind.__name__}: {text}", 85))
+```
+"""
+
+
+def run_examples(app: Any, name: str, source: list[str]) -> None:
+    """Turn a page into a notebook, whose own output replaces any that the page has written out."""
+    if name in RUN:
+        page = re.sub(r"(?<=```\n)\n```text\n.*?```\n", "", source[0], flags=re.DOTALL)
+        source[0] = PREAMBLE + page.replace("```python", "```{code-cell} python")
 
 
 def write_math(writer: Any, node: nodes.Element) -> None:
@@ -38,4 +67,5 @@ def write_math(writer: Any, node: nodes.Element) -> None:
 
 
 def setup(app: Any) -> None:
+    app.connect("source-read", run_examples)
     app.add_html_math_renderer("mathml", (write_math, None), (write_math, None))
