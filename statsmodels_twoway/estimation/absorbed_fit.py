@@ -74,7 +74,8 @@ class AbsorbedFit:
         return np.random.default_rng(0).standard_normal(self.design.shape[1])
 
     def _coefficients(self, grid: Array) -> Array:
-        return self.solve(self.design.T @ (self.weights * grid.ravel()))
+        weighted = self.weights * grid.ravel()
+        return self.solve(self.design.T @ weighted, np.sqrt(weighted @ grid.ravel()))
 
 
 def free_terms(problem: Problem) -> Array:

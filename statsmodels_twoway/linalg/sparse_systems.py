@@ -25,10 +25,17 @@ class SparseSystem:
         self.gram = sparse.csr_array(gram * self.scale * self.scale[:, None])
         self.factors: SuperLU | None = None
 
-    def __call__(self, moments: Array) -> Array:
+    def __call__(self, moments: Array, length: float) -> Array:
+        """Return x for the `moments` of an outcome whose weighted sum of squares is `length`².
+
+        The tolerance is relative to that length. Moments that cancel are only rounding error, and
+        no search could match them.
+        """
         moments = moments * self.scale
         if self.factors is None:
-            solution, failed = cg(self.gram, moments, rtol=1e-13, maxiter=_MOST_STEPS)
+            solution, failed = cg(
+                self.gram, moments, rtol=0, atol=1e-13 * length, maxiter=_MOST_STEPS
+            )
             if not failed:
                 return solution * self.scale
             ridged = sparse.csc_array(self.gram + _RIDGE * sparse.eye_array(len(moments)))

@@ -81,8 +81,19 @@ def test_the_completion_is_the_same_through_the_short_side(shape, monkeypatch):
 def test_a_chain_of_dummies_is_factorised_once_the_search_is_slow(size, is_factorised):
     links = sparse.diags_array([1.0, 1.0], offsets=[0, 1], shape=(size - 1, size), format="csr")
     outcome, solve = np.random.default_rng(3).normal(size=size - 1), SparseSystem(links.T @ links)
-    np.testing.assert_allclose(links @ solve(links.T @ outcome), outcome, atol=1e-7)
+    found = solve(links.T @ outcome, np.linalg.norm(outcome))
+    np.testing.assert_allclose(links @ found, outcome, atol=1e-7)
     assert (solve.factors is not None) == is_factorised
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_moments_that_are_only_rounding_error_need_no_factorisation(seed):
+    rng = np.random.default_rng(seed)
+    dummies = np.hstack([np.eye(40)[rng.integers(40, size=600)] for _ in range(3)])
+    rest, solve = rng.normal(size=600), SparseSystem(sparse.csr_array(dummies.T @ dummies))
+    rest -= dummies @ np.linalg.lstsq(dummies, rest, rcond=1e-10)[0]
+    np.testing.assert_allclose(solve(dummies.T @ rest, np.linalg.norm(rest)), 0, atol=1e-10)
+    assert solve.factors is None
 
 
 def test_roots_and_inverses():
