@@ -16,6 +16,7 @@ Rambachan and Roth (2023), A more credible approach to parallel trends, Review o
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,7 +25,7 @@ from scipy.optimize import brentq
 
 from ..linalg.grids import Array
 from .means import Averager, Means
-from .timeline import Timeline
+from .timeline import Part, Timeline
 
 
 @dataclass(frozen=True)
@@ -54,10 +55,7 @@ class RelativeMagnitudes:
         effect = _differences(anchored, np.zeros(later.shape), later, bases)
         lever = effect.weights.maximum(0) @ np.nan_to_num(times - base).ravel()
 
-        first = base + 1 - leads
-        fits = [near, timeline.far_leads if first < timeline.first_near_lead else None]
-        found = [(fit, _changes(fit, first)) for fit in fits if fit is not None]
-        parts = [(fit, means) for fit, means in found if means is not None]
+        parts = list(_changes_before_adoption(timeline, leads))
         if not parts:  # a single lead is itself the change from the history before it
             held_out, times = near.fit.cells.treated, near.fit.cells.event_time
             parts = [(near, near(times, held_out & (times == np.nanmax(times[held_out]))))]
@@ -86,13 +84,36 @@ class RelativeMagnitudes:
         return np.inf if enough is None else float(brentq(distance, 0.0, enough))
 
 
-def _changes(averager: Averager, first: int) -> Means | None:
-    """Return the mean change between adjacent held-out leads, from the event time `first` on."""
-    cells, times = averager.fit.cells.treated, averager.fit.cells.event_time
-    cells, chosen = cells & (times >= first), np.zeros(cells.shape, dtype=bool)
-    chosen[:, 1:] = cells[:, 1:] & cells[:, :-1] & (np.abs(np.diff(times, axis=1)) == 1)
-    before = np.broadcast_to(np.arange(cells.shape[1]) - 1, cells.shape)
-    return _differences(averager, times, chosen, before) if chosen.any() else None
+def _changes_before_adoption(timeline: Timeline, leads: int) -> Iterator[Part]:
+    """Yield every change from one of so many leads to the next.
+
+    A change comes from the leads of the event study if one fit holds out both of its periods. Any
+    other, as in a short history, comes from a fit that holds out just those two.
+    """
+    cells = timeline.main.fit.cells
+    times = _later_times(cells.history, cells.event_time)
+    wanted = set(times[times > timeline.base_period + 1 - leads].tolist())
+
+    def fits() -> Iterator[Averager | None]:
+        yield timeline.near_leads
+        if wanted and min(wanted) < timeline.first_near_lead:
+            yield timeline.far_leads
+        for time in sorted(wanted):
+            yield timeline.holding_out([time - 1, time])
+
+    for averager in filter(None, fits()):
+        times = _later_times(averager.fit.cells.treated, averager.fit.cells.event_time)
+        if (chosen := np.isin(times, list(wanted))).any():
+            before = np.broadcast_to(np.arange(times.shape[1]) - 1, times.shape)
+            wanted -= set(times[chosen].tolist())
+            yield averager, _differences(averager, times, chosen, before)
+
+
+def _later_times(cells: Array, times: Array) -> Array:
+    """Where a cell and the one to its left are adjacent `cells`, return their later event time."""
+    own, left = (np.where(cells, times, np.nan), np.full(times.shape, np.nan))
+    left[:, 1:] = own[:, :-1]
+    return np.where(np.abs(own - left) == 1, np.maximum(own, left), np.nan)
 
 
 def _differences(averager: Averager, labels: Array, chosen: Array, bases: Array) -> Means:

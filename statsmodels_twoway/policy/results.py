@@ -292,9 +292,9 @@ class TreatmentResults(TwoWayResults):
         ----------
         m : float or sequence of float
             From one treated period to the next, the bias may change by up to m times its largest
-            change among the held-out periods before adoption.
+            change from one period to the next before adoption.
         leads : int, default 5
-            The number of those periods.
+            The number of those periods, the base period included.
         alpha : float, default 0.05
             One minus the coverage.
 

@@ -121,7 +121,7 @@ def _standardized(features: Array, imputer: Imputer) -> Array:
 def entity_means(stack: Array, treated: Array) -> Array:
     """Return each entity's mean of some grids, over its treated cells if it has any, as columns.
 
-    Assignment that are NaN do not count.
+    Cells that are NaN do not count.
     """
     used = np.isfinite(stack).all(axis=0) & (treated | ~treated.any(axis=1, keepdims=True))
     counts = np.where(used.any(axis=1), used.sum(axis=1), np.nan)

@@ -70,6 +70,11 @@ class Timeline:
         settings = replace(self.settings, carryover=np.inf)
         return self._refit(self.main.fit.estimate.problem, settings)
 
+    def holding_out(self, times: Sequence[int]) -> Averager | None:
+        """Return the fit that imputes these event times from the rest of the history."""
+        cells = self.main.fit.cells
+        return self._refit(self._before_adoption(cells.history & np.isin(cells.event_time, times)))
+
     def _last_of_history(self, first: int) -> Array:
         """Flag the history from an event time on, but never over half of an entity's."""
         fit = self.main.fit
