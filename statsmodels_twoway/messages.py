@@ -10,7 +10,7 @@ import re
 import time
 import warnings
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from itertools import chain
 from operator import length_hint
@@ -61,9 +61,14 @@ def number_of(count: float, noun: str) -> str:
     return f"{count:.0f} {noun}{'s' * (round(count) != 1)}"
 
 
-def counted(labels: Collection[object], singular: str, plural: str) -> str:
-    """Return, say, "2 entities (a, b)"."""
-    return f"{len(labels)} {singular if len(labels) == 1 else plural} ({some(labels)})"
+def counted(entities: Collection[object] = (), periods: Collection[object] = ()) -> str:
+    """Return, say, "2 entities (a, b) and 1 period (1990)"; empty if there are none of either."""
+    sides = (entities, "entity", "entities"), (periods, "period", "periods")
+    return " and ".join(
+        f"{len(labels)} {singular if len(labels) == 1 else plural} ({some(labels)})"
+        for labels, singular, plural in sides
+        if len(labels)
+    )
 
 
 def share_text(share: float) -> str:
@@ -148,38 +153,35 @@ def warn(message: str, category: type[Warning]) -> str:
 
 
 @contextmanager
+def holding(variable: ContextVar[Item], value: Item) -> Iterator[None]:
+    """Give a context variable a value inside the block."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+@contextmanager
 def muted(category: type[Warning]) -> Iterator[list[type[Warning]]]:
     """Silence `warn` inside the block, and list the classes of what it would have raised.
 
     Unlike a warning filter, this leaves other threads alone.
     """
     caught: list[type[Warning]] = []
-    token = _muted.set((*_muted.get(), (category, caught)))
-    try:
+    with holding(_muted, (*_muted.get(), (category, caught))):
         yield caught
-    finally:
-        _muted.reset(token)
 
 
-@contextmanager
-def speaking_for(estimator: str) -> Iterator[None]:
+def speaking_for(estimator: str) -> AbstractContextManager[None]:
     """Begin each warning inside the block with the name of the estimator that it concerns."""
-    token = _speaker.set(f"{estimator}: ")
-    try:
-        yield
-    finally:
-        _speaker.reset(token)
+    return holding(_speaker, f"{estimator}: ")
 
 
-@contextmanager
-def showing_progress(show: bool | None) -> Iterator[None]:
+def showing_progress(show: bool | None) -> AbstractContextManager[None]:
     """Turn the bars of `track` on or off inside the block; with None, on after a few seconds."""
     wait = _PATIENCE if show is None else 0.0 if show else math.inf
-    token = _bars_from.set(time.monotonic() + wait)
-    try:
-        yield
-    finally:
-        _bars_from.reset(token)
+    return holding(_bars_from, time.monotonic() + wait)
 
 
 def track(items: Iterable[Item], label: str, total: int | None = None) -> Iterator[Item]:

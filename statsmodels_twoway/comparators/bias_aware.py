@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.optimize import minimize
 
@@ -33,18 +35,11 @@ def debias(least_squares: Estimate, values: Array, rank: int) -> tuple[Estimate,
     spectrum = leading_svd(rest, rank + 1)
     rest -= spectrum.rebuild(np.sqrt(spectrum.squares[:rank]))
     params = params + np.tensordot(weights, rest, 2)
-    problem = least_squares.problem
     # Regressors whose least-squares weights are these weights.
     regressors = np.tensordot(inverse(cross_products(weights)), weights, 1)
-    effects = problem.data.residual(params) - rest
-    estimate = Estimate(
-        problem,
-        params,
-        regressors,
-        rest,
-        effects,
-        least_squares.effective_df,
-        least_squares.converged,
+    effects = least_squares.problem.data.residual(params) - rest
+    estimate = replace(
+        least_squares, params=params, regressors=regressors, resid=rest, effects=effects
     )
     return estimate, 2 * np.sqrt(spectrum.squares[rank]) * tops
 

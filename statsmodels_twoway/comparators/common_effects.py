@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..estimation.estimate import EffectiveDF, Estimate
+from ..estimation.fixed_effects import pooled_regression
 from ..estimation.problem import Problem
 from ..inference.matrices import Covariance
 from ..linalg.grids import (
     Array,
-    combine,
-    cross_products,
     inverse,
-    observed,
     orthonormal,
+    seen_cells,
     whitener,
     with_constant,
 )
@@ -50,7 +49,7 @@ class EntityRegressions:
     def of(cls, problem: Problem) -> EntityRegressions:
         """Fit them. The problem's auxiliary variables, if any, give further period means."""
         data, weights = problem.data, problem.weights
-        cells = observed(np.ones(data.shape), data.mask) if weights is None else weights
+        cells = 1.0 * seen_cells(data.mask, data.shape) if weights is None else weights
         controls = _period_means(data.stack, cells)
         if problem.auxiliary is not None:  # lags of the variables, which imply the lagged outcomes
             current = [at for at in range(len(data.stack)) if at - 1 not in data.outcome_lags]
@@ -87,14 +86,8 @@ class EntityRegressions:
         return ~np.isnan(self.slopes[:, 0])
 
     def pooled(self) -> Estimate:
-        data = self.problem.data
-        gram = cross_products(observed(self.residuals, data.mask), self.problem.weights)
-        params = data.solve(gram)
-        estimate = self._estimate(params, np.tile(params, (len(self.slopes), 1)), self.n_controls)
-        if not data.endogenous:
-            return estimate
-        fitted = combine(data.first_stage(gram).T, self.residuals)
-        return replace(estimate, regressors=observed(fitted, data.mask))
+        """Fit one regression for all entities."""
+        return pooled_regression(self.problem, self.residuals, EffectiveDF(0.0, self.n_controls))
 
     def pooled_covariance(self, estimate: Estimate) -> Covariance:
         """Return Pesaran's nonparametric covariance, from the spread of the entities' slopes.
@@ -131,20 +124,10 @@ class EntityRegressions:
         influence = shares[:, None] * (self.slopes[used] - params)
         matrix = influence.T @ influence * count / (count - 1)
         slopes = np.where(used[:, None], self.slopes, params)
-        estimate = self._estimate(params, slopes, self.n_controls + len(params))
-        return estimate, Covariance(matrix, count - 1, "Pesaran", sampling_df=count - 1)
-
-    def _estimate(self, params: Array, slopes: Array, per_entity: int) -> Estimate:
-        data, regressors = self.problem.data, self.residuals[1 : 1 + len(params)]
+        regressors, df = self.residuals[1:], EffectiveDF(0.0, self.n_controls + len(params))
         resid = self.residuals[0] - np.einsum("ik,kit->it", slopes, regressors)
-        return Estimate(
-            self.problem,
-            params,
-            observed(regressors, data.mask),
-            observed(resid, data.mask),
-            data.residual(params) - resid,
-            EffectiveDF(0.0, per_entity),
-        )
+        estimate = Estimate.of(self.problem, params, regressors, resid, df)
+        return estimate, Covariance(matrix, count - 1, "Pesaran", sampling_df=count - 1)
 
 
 def _period_means(stack: Array, weights: Array) -> Array:

@@ -107,7 +107,7 @@ class CommonEffectsFitter(Fitter[EntityRegressions]):
     def _unidentified(self, regressions: EntityRegressions) -> str:
         lacking = self.panel.labels(0)[~regressions.identified]
         return (
-            f"Own coefficients are not identified for {counted(lacking, 'entity', 'entities')}, "
+            f"Own coefficients are not identified for {counted(lacking)}, "
             "with too few observations or too little variation"
         )
 

@@ -32,14 +32,9 @@ def interactive_estimate(
         if (_norms(previous - regressors, data.mask) <= 1e-3 * _norms(previous, data.mask)).all():
             break
     per_entity, per_period = EFFECTS[problem.effects]
-    return Estimate(
-        problem,
-        fit.params,
-        observed(regressors, data.mask),
-        observed(fit.resid, data.mask),
-        data.residual(fit.params) - fit.resid,
-        EffectiveDF(rank + per_period, rank + per_entity, rank),
-        fit.converged,
+    df = EffectiveDF(rank + per_period, rank + per_entity, rank)
+    return replace(
+        Estimate.of(problem, fit.params, regressors, fit.resid, df), converged=fit.converged
     )
 
 

@@ -67,11 +67,8 @@ def _positives_identify_all(rows: RowData, positive: Array) -> bool:
 
 
 def _describe(before: Panel, after: Panel, counts: Array) -> str:
-    sides = [
-        (before.labels(axis).difference(after.labels(axis), sort=False), *words)
-        for axis, words in enumerate([("entity", "entities"), ("period", "periods")])
-    ]
-    gone = " and ".join(counted(*side) for side in sides if len(side[0])) or "absorbed levels"
+    sides = (before.labels(axis).difference(after.labels(axis), sort=False) for axis in (0, 1))
+    gone = counted(*sides) or "absorbed levels"
     causes = [
         f"{number_of(counts[0], 'row')} of {gone} in which the outcome is always zero",
         f"{number_of(counts[1], 'separated row')}, whose zeros the regressors and effects predict "

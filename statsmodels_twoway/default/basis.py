@@ -18,7 +18,7 @@ import numpy as np
 
 from ..estimation.data import PanelArrays
 from ..factors.rank import generous_rank
-from ..linalg.grids import Array, combine, cross_products, inverse, whitener
+from ..linalg.grids import Array, combine, cross_products, inverse, seen_cells, whitener
 from ..linalg.projection import demean
 from ..tuning import TUNING
 from .noiseless import low_rank_combinations, seldom_moving_combinations
@@ -103,7 +103,7 @@ class _Sample:
         ranks = np.linspace(0, data.shape[0] - 1, count).round().astype(int)
         entities = np.argsort(squares.sum(axis=1))[ranks]
 
-        seen = (np.ones(data.shape, bool) if data.mask is None else data.mask)[entities]
+        seen = seen_cells(data.mask, data.shape)[entities]
         own, moved = centred[:, entities], seen[:, now] & seen[:, before]
         original = own if data.gross is None else data.gross[:, entities]
         net, gross = ((z[..., now] - z[..., before]) * moved for z in (own, original))

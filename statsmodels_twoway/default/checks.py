@@ -7,9 +7,10 @@ from functools import partial
 
 import numpy as np
 
+from ..estimation.estimate import Estimate
 from ..factors.rank import generous_rank
 from ..inference.clustering import has_few_periods
-from ..linalg.grids import Array, flatten, period_pairs
+from ..linalg.grids import Array, cell_values, flatten, period_pairs, seen_cells
 from ..linalg.products import grid_blocks, inner, row_blocks, tall_product
 from ..linalg.threads import parallel_map
 from .regressors import Exogenous, Regressors, probed_rank
@@ -19,13 +20,10 @@ SLOPE, ROUGH = "equal slopes", "slope where rough"
 
 
 def score_statistics(
+    estimate: Estimate,
     described: Regressors,
-    regressors: Array,
-    resid: Array,
-    weights: Array | None,
-    steps: Array,
-    groups: Array | None,
     remove: Callable[[Array, Array], Array],
+    groups: Array | None,
 ) -> dict[str, Array]:
     """Return, for each check, a t statistic per regressor.
 
@@ -34,9 +32,10 @@ def score_statistics(
     with its `_roughness`. Heterogeneity that the fit missed lies in the last two, and gives them a
     slope of their own.
     """
+    regressors, resid, weights = estimate.regressors, estimate.resid, estimate.weights
     resid, rank = resid if weights is None else resid * weights, probed_rank(resid.shape)
     variables = described.exogenous[: len(regressors)]
-    pairs = [_shift(steps, shift) for shift in SHIFTS.values()]
+    pairs = [_shift(estimate.problem.steps, shift) for shift in SHIFTS.values()]
 
     def statistics(block: slice) -> Array:
         grids, spectra = regressors[block], [x.spectrum for x in variables[block]]
@@ -136,7 +135,7 @@ def factor_shares(described: Regressors) -> dict[int, float]:
 
 def ends_event_dummies(grid: Array, regressors: Array, mask: Array | None) -> bool:
     """Say whether another regressor is a dummy for just the period next to this one's switch."""
-    seen = np.ones(grid.shape, dtype=bool) if mask is None else mask
+    seen = seen_cells(mask, grid.shape)
     switches = (grid[:, 1:] != grid[:, :-1]) & seen[:, 1:] & seen[:, :-1]
     return switches.any() and any(
         np.isin(other[seen], [0, 1]).all()
@@ -152,8 +151,8 @@ def switches_on_for_good(grid: Array, mask: Array | None) -> bool:
     That is a dummy which never switches back, or a dose that is zero until it starts and then
     seldom changes.
     """
-    seen = np.ones(grid.shape, dtype=bool) if mask is None else mask
-    values = grid[seen] if mask is not None else grid.ravel()
+    seen = seen_cells(mask, grid.shape)
+    values = cell_values(grid, mask)
     ends = values.min(), values.max()
     is_dummy = ((values == ends[0]) | (values == ends[1])).all()
     if not is_dummy and np.count_nonzero(values) > 0.95 * len(values):

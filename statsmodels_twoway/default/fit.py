@@ -60,7 +60,7 @@ def fit_default(
         done, n_passes = replace(done, params=start), 1  # a second pass would see the same data
 
     data = done.data
-    regressors = described = describe(data, options, basis)
+    regressors = described = split_regressors(data, options, basis)
 
     # Step 1: a first β, from each regressor's own noise.
     params = first_step(data, regressors) if start is None else start
@@ -77,7 +77,7 @@ def fit_default(
         if options.refresh is True and done.settled:
             break
         if done.data is not data:  # the weights have refilled its holes
-            data, regressors = done.data, describe(done.data, options, basis)
+            data, regressors = done.data, split_regressors(done.data, options, basis)
         if start is None and done.params is not None:
             params = refreshed_slopes(data, regressors, done.params)
 
@@ -85,7 +85,7 @@ def fit_default(
     return fit, described
 
 
-def describe(data: PanelArrays, options: DefaultOptions, basis: Basis) -> Regressors:
+def split_regressors(data: PanelArrays, options: DefaultOptions, basis: Basis) -> Regressors:
     """Split each regressor into its leading factors and its own noise."""
     rank = choose_proxy_rank(data, options.n_factors, basis)
     return describe_regressors(data, rank, basis, options.warm)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from ..linalg.grids import Array
+from ..linalg.groups import group_sums
 from ..tuning import TUNING
 
 _MOST_PROBED = 30  # axes; the default has fewer
@@ -64,10 +65,10 @@ class Landmarks:
     def centres(self, points: Array) -> Array:
         """Return the mean of each cell that is not empty."""
         inside = np.flatnonzero(self.cells >= 0)
-        cells = self.cells[inside]
-        sums = np.zeros((cells.max() + 1, points.shape[1]))
-        np.add.at(sums, cells, points[inside])
-        sizes = np.bincount(cells)
+        sums, sizes = (
+            group_sums(points[inside], self.cells[inside]),
+            np.bincount(self.cells[inside]),
+        )
         return sums[sizes > 0] / sizes[sizes > 0, None]
 
 

@@ -15,7 +15,7 @@ from ..linalg.grids import Array, cross_products, slopes
 from ..linalg.projection import gram_net_of_factors
 from ..tuning import TUNING
 from .basis import Basis
-from .fit import DefaultOptions, describe, fit_default, learn_weights
+from .fit import DefaultOptions, fit_default, learn_weights, split_regressors
 from .regressors import Regressors
 from .ridge import side_landmarks
 from .warm_start import WarmStart
@@ -85,7 +85,7 @@ def _scaled_step(options: DefaultOptions, start: Array, gain: Array, problem: Pr
 def _restart_for_slopes(options: DefaultOptions, start: Array, problem: Problem) -> Slopes:
     """Return the slopes of `restart` from cross products alone, which is half the work."""
     basis = options.warm.basis or Basis.of(problem.data)
-    regressors = describe(problem.data, options, basis)
+    regressors = split_regressors(problem.data, options, basis)
     weights = learn_weights(problem.data, regressors, start, options, is_first=True)[1]
     left, right = (side.square_root() for side in weights.sides)
     assert left is not None and right is not None

@@ -14,7 +14,15 @@ from scipy import fft, special
 from ..estimation.data import PanelArrays
 from ..estimation.estimate import Estimate
 from ..factors.rank import generous_rank, onatski
-from ..linalg.grids import Array, combine, cross_products, observed, period_pairs, residual, slopes
+from ..linalg.grids import (
+    Array,
+    combine,
+    cross_products,
+    period_pairs,
+    residual,
+    seen_cells,
+    slopes,
+)
 from ..linalg.projection import demean
 from ..linalg.svd import leading_svd
 from ..tuning import TUNING
@@ -53,7 +61,7 @@ def seasonal_statistic(grid: Array, mask: Array | None, steps: Array, cycle: int
     lags, once each entity's pattern is removed.
     """
     seen, levels = np.zeros((2, len(grid), steps[-1] + 1))
-    seen[:, steps], levels[:, steps] = observed(np.ones(grid.shape), mask), grid
+    seen[:, steps], levels[:, steps] = 1.0 * seen_cells(mask, grid.shape), grid
     seen = seen[:, 1:] * seen[:, :-1]
     now, before = levels[:, 1:] * seen, levels[:, :-1] * seen
     changes = now - np.clip(np.vdot(now, before) / (np.vdot(before, before) or 1.0), 0, 1) * before
@@ -84,7 +92,7 @@ def shared_season_pvalues(estimate: Estimate, steps: Array, cycle: int, removed:
     So it is sought in the sum of the two variables, provided that their cross term agrees.
     """
     lags = np.arange(cycle, steps[-1] + 1, cycle)[: None if removed else 1]
-    seen, weights = observed(np.ones(estimate.resid.shape), estimate.mask), np.ones((1, 1))
+    seen, weights = 1.0 * seen_cells(estimate.mask, estimate.resid.shape), np.ones((1, 1))
     if len(lags) <= removed:
         return np.ones(len(estimate.regressors))
 

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..linalg.grids import Array, observed, orthonormal, with_constant
+from ..linalg.groups import dummies
 from ..linalg.sparse_systems import SparseSystem
 from .problem import Problem
 
@@ -30,11 +31,11 @@ class AbsorbedFit:
         traits = np.empty((len(cells), 0)) if traits is None else traits
         traits = orthonormal(np.column_stack([np.ones(len(cells)), traits - traits.mean(axis=0)]))
         levels = [] if problem.absorbed is None else problem.absorbed.groups
-        shared = [_dummies(grid.ravel().clip(0), np.ones(grid.size)) for grid in levels]
+        shared = [dummies(grid.ravel().clip(0)) for grid in levels]
         # Where each absorbed term begins among the shared effects.
         self.starts = np.cumsum([0, *(block.shape[1] for block in shared)])
-        shared += [_dummies(period, trait[entity]) for trait in traits.T]
-        own = [_dummies(entity, term[period]) for term in free_terms(problem).T]
+        shared += [dummies(period, trait[entity]) for trait in traits.T]
+        own = [dummies(entity, term[period]) for term in free_terms(problem).T]
         self.design, self.n_own = sparse.hstack(own + shared, "csr"), len(own) * len(cells)
 
         self.weights = (cells if problem.weights is None else cells * problem.weights).ravel()
@@ -95,7 +96,3 @@ def linked(seen: Array) -> Array:
     together = sparse.csr_array(1.0 * seen.T @ seen)
     parts = connected_components(together, directed=False)[1]
     return parts[seen.argmax(axis=1), None] == parts
-
-
-def _dummies(numbers: Array, values: Array) -> sparse.csr_array:
-    return sparse.csr_array((values, numbers, np.arange(len(numbers) + 1)))

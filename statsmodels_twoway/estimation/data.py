@@ -32,8 +32,9 @@ class PanelArrays:
         For the position of each regressor that is a lag of the outcome, that lag.
     gross : ndarray, optional
         `stack` before trends or absorbed effects were removed; for the library's own use.
-    within_cells : array_like of shape (1 + K, 1 + K, N, T), optional
-        With several rows in a cell, the cross products of their deviations from its means.
+    within_cells : array_like, optional
+        With several rows in a cell, their deviations from its means. As an array it has the shape
+        (1 + K, 1 + K, N, T), and holds the cross products of those within each cell.
     ordered : bool
         Whether the columns are periods, in the order of time.
     partners : ndarray of int, or None

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..linalg.grids import Array, combine, cross_products, inverse
+from ..linalg.grids import Array, combine, cross_products, inverse, observed
 from .deviations import Deviations
 from .problem import Problem
 
@@ -59,6 +59,14 @@ class Estimate:
     converged: bool = True
     amplification: Array | None = None
     within_cells: Deviations | None = None
+
+    @classmethod
+    def of(
+        cls, problem: Problem, params: Array, regressors: Array, resid: Array, df: EffectiveDF
+    ) -> Estimate:
+        """Build it from residuals that hold, in a hole, the value there less its prediction."""
+        mask, effects = problem.data.mask, problem.data.residual(params) - resid
+        return cls(problem, params, observed(regressors, mask), observed(resid, mask), effects, df)
 
     @property
     def mask(self) -> Array | None:

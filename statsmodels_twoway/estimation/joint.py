@@ -75,7 +75,7 @@ def _search(fill: Fill, absorbed: AbsorbedEffects, values: Array) -> tuple[Array
             abs(float(np.vdot(rest, grid))),
             TUNING.absorb_tolerance,
             float(np.vdot(grid, grid)),
-            _MOST_STEPS,
+            most=_MOST_STEPS,
         )
         shifts.append(observed(shift, absorbed.mask))
         converged = converged and found

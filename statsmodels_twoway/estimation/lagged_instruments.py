@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..linalg.grids import Array, flatten, period_pairs, whitener
+from ..linalg.grids import Array, flatten, period_pairs, seen_cells, whitener
 from ..tuning import TUNING
 from .data import PanelArrays
 
@@ -19,7 +19,7 @@ def has_lagged_instruments(data: PanelArrays, steps: Array) -> bool:
     and a lagged level that instruments a difference.
     """
     rows = slice(None, None, 1 + data.y.size // TUNING.sampled_cells)
-    seen = (np.ones(data.shape, bool) if data.mask is None else data.mask)[rows]
+    seen = seen_cells(data.mask, data.shape)[rows]
     grids = np.where(seen, data.stack[:, rows], np.nan)
     moved, instruments = grids[[0, *(1 + at for at in data.endogenous)]], grids[len(data.values) :]
     before, later = (np.concatenate([z, _earlier(z, steps, 1)]) for z in (moved, instruments))

@@ -151,7 +151,15 @@ def solve_moment(
     effects = _with_absorbed_effects(problem, residual(filled, params), params) - resid
     converged = last.converged and (last.settled or not must_settle)
     estimate = Estimate(
-        problem, params, regressors, resid, effects, df, converged, amplification, data.within_cells
+        problem,
+        params,
+        regressors,
+        resid,
+        effects,
+        df,
+        converged=converged,
+        amplification=amplification,
+        within_cells=data.within_cells,
     )
     tuning = _gather([found.tuning for found in proxies])
     tuning |= _gather([side.tuning for side in transform.sides])

@@ -88,15 +88,17 @@ class Problem:
 
 
 def _sliced(problem: Problem, positions: Array, axis: int) -> Problem:
-    return Problem(
-        problem.data.take(positions, axis),
-        problem.steps[positions] if axis else problem.steps,
-        None if problem.weights is None else problem.weights.take(positions, axis),
-        problem.absorbed and problem.absorbed.take(positions, axis),
-        None if problem.auxiliary is None else problem.auxiliary.take(positions, axis + 1),
-        problem.effects,
-        None if problem.copies is None else problem.copies.take(positions, axis),
-        problem.extra_rows,
+    def part(grids: Array | None) -> Array | None:
+        return None if grids is None else grids.take(positions, axis - 2)
+
+    return replace(
+        problem,
+        data=problem.data.take(positions, axis),
+        steps=problem.steps[positions] if axis else problem.steps,
+        absorbed=problem.absorbed and problem.absorbed.take(positions, axis),
+        weights=part(problem.weights),
+        auxiliary=part(problem.auxiliary),
+        copies=part(problem.copies),
     )
 
 

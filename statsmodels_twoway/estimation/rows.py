@@ -12,9 +12,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..linalg.absorbed import is_nested
 from ..linalg.conjugate_gradients import EXACT, minimize_quadratic
 from ..linalg.grids import Array
+from ..linalg.groups import is_nested
 from .deviations import Deviations
 from .problem import Problem, additive_fill
 

@@ -150,8 +150,8 @@ def fit_split(problem: Problem, method: Method) -> OrthogonalFit:
     """
     data = problem.net_of_absorbed
     transform, proxies, converged = learn_split(data, method)
-    found: dict[str, Any] = {"residuals": transform(data.stack), "transform": transform}
-    last = replace(Pass.before_any(problem), **found, converged=converged)
+    start, residuals = Pass.before_any(problem), transform(data.stack)
+    last = replace(start, residuals=residuals, transform=transform, converged=converged)
     return solve_moment(problem, last, proxies, corrects_lags=False)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ..linalg.grids import Array, orthonormal, with_constant
+from ..linalg.groups import group_sums
 from ..linalg.products import inner, tall_product
 from .data import PanelArrays
 from .geometry import Proxies
@@ -149,8 +150,7 @@ class GroupMeans(Weights):
 
     def apply(self, values: Array) -> Array:
         shares = 1 / np.bincount(self.groups)[self.groups]
-        means = sparse.csr_array((shares, (self.groups, np.arange(len(self.groups)))))
-        return (means @ values)[self.groups]
+        return group_sums(values, self.groups, shares)[self.groups]
 
 
 @dataclass

@@ -80,7 +80,9 @@ def fit_factor_model(
 
     units = _equalize(demeaned, gram)
     starts = _starts(demeaned, gram, rank, weights, 2 if rough else n_starts, random_state)
-    search = Search(demeaned, gram, rank, effects, weights, max_iter, rough, absorbed)
+    search = Search(
+        demeaned, gram, rank, effects, weights, max_iter=max_iter, rough=rough, absorbed=absorbed
+    )
     try:
         (best, converged), offset = search.best_of(starts), None
     except RunawayError:

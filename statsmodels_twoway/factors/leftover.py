@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..linalg.grids import Array, observed
+from ..linalg.grids import Array, cell_values, observed
 from ..linalg.svd import top_square
 from ..tuning import TUNING
 
@@ -17,15 +17,17 @@ def leftover_strength(
     Persistence, outliers and unequal variances all look like factors, and so hide the real ones.
     They are taken out first.
     """
-    if not ordered:
-        shocks = evened(_clipped(resid, mask))
-        return float(np.sqrt(top_square(shocks))) / (noise_singular_value(shocks, df) or 1.0)
+    shocks = evened(_innovations(resid, mask) if ordered else _clipped(resid, mask))
+    return float(np.sqrt(top_square(shocks))) / (noise_singular_value(shocks, df) or 1.0)
+
+
+def _innovations(resid: Array, mask: Array | None) -> Array:
+    """Return the residuals net of their first autocorrelation, without outliers."""
     both = None if mask is None else mask[:, 1:] & mask[:, :-1]
     now, before = observed(resid[:, 1:], both), observed(resid[:, :-1], both)
     tame = _clipped(before, both)
     persistence = np.vdot(_clipped(now, both), tame) / (np.vdot(tame, tame) or 1.0)
-    shocks = evened(_clipped(now - persistence * before, both))
-    return float(np.sqrt(top_square(shocks))) / (noise_singular_value(shocks, df) or 1.0)
+    return _clipped(now - persistence * before, both)
 
 
 def noise_singular_value(resid: Array, df: tuple[float, float]) -> float:
@@ -46,6 +48,6 @@ def unit_length(grid: Array, axis: int) -> Array:
 
 
 def _clipped(grid: Array, mask: Array | None) -> Array:
-    seen = np.abs(grid if mask is None else grid[mask])
+    seen = np.abs(cell_values(grid, mask))
     limit = TUNING.outlier * float(np.median(seen)) / 0.6745 if seen.size else 0.0
     return np.clip(grid, -limit, limit)

@@ -176,5 +176,13 @@ class WeightedProfile:
         score = flatten(self.demeaned[1:]) @ (self.weights * fit.resid).ravel()
         by_period = fit.by_period + fit.factors @ means
         return Point(
-            params, fit.ssr, score, fit.resid, spectrum, settled, slack, absorbed, by_period
+            params,
+            fit.ssr,
+            score,
+            fit.resid,
+            spectrum,
+            settled=settled,
+            slack=slack,
+            absorbed=absorbed,
+            by_period=by_period,
         )

@@ -117,15 +117,11 @@ def score_checks(
 
     `remove` takes the fit's heterogeneity out of the grids with these loadings and factors.
     """
-    problem, groups = estimate.problem, None
+    problem, groups = estimate.problem, request.entity_groups(estimate.mask)
     if problem.data.endogenous or problem.data.outcome_lags:
         return {}
-    for clusters in request.clusters:
-        if (units := whole_units(clusters, estimate.mask)) and units[0] == 0:
-            groups = units[1]
-    parts = estimate.regressors, estimate.resid, estimate.weights, problem.steps
     count = len(estimate.resid) if groups is None else groups.max() + 1
-    found = score_statistics(described, *parts, groups, remove)
+    found = score_statistics(estimate, described, remove, groups)
     found = {name: t for name, t in found.items() if problem.data.ordered or name not in SHIFTS}
     return {name: two_sided(values, max(count - 1, 1)) for name, values in found.items()}
 

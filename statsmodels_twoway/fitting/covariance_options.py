@@ -16,7 +16,7 @@ from ..inference.clustering import Clusters, cluster_grid, whole_units
 from ..inference.corrections import DF_CORRECTIONS
 from ..inference.covariance import RESAMPLED, CovarianceRequest
 from ..inference.hac import HAC_KERNELS
-from ..linalg.absorbed import is_nested
+from ..linalg.groups import is_nested
 from ..messages import check_choice, check_count, check_keywords, seed_of, warn
 from ..panel.panel import Panel
 

@@ -148,8 +148,9 @@ class Fitter(Generic[Parts]):
             sample, estimate, request, borrows and request.kind == "clustered"
         )
         if findings.residuals is not None:
-            analytic = replace(request, kind="clustered") if request.kind in RESAMPLED else request
-            form = reduced_form(estimate, findings.residuals, analytic, findings.allowances)
+            form = reduced_form(
+                estimate, findings.residuals, request.without_refits, findings.allowances
+            )
             inferred.reduced_form = form
             inferred.notes += checks.about_instruments(sample, form)
             is_plain = not findings.heterogeneity

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from ..estimation.estimate import Estimate
-from ..linalg.grids import Array, combine, cross_products, flatten, whitener
+from ..linalg.grids import Array, combine, cross_products, flatten, seen_cells, whitener
+from ..linalg.groups import group_sums
 from ..linalg.products import gram_of, inner
 from ..tuning import TUNING
 
@@ -52,7 +52,7 @@ class Allowances:
         of its score's variance: none, if that cluster alone is treated. So the score counts with
         (I − H_g)^½, and the residuals of a typical cluster make up the rest, with H_g^½.
         """
-        mask = np.ones(estimate.resid.shape, bool) if estimate.mask is None else estimate.mask
+        mask = seen_cells(estimate.mask, estimate.resid.shape)
         grids = estimate.outcome_weights, estimate.regressors, estimate.resid, mask
         weights, regressors, resid, seen = (z.swapaxes(-1, -2) if axis else z for z in grids)
         cells, sizes = (
@@ -64,11 +64,11 @@ class Allowances:
         kept = self._kept(axis)
         if groups is not None:
             kept = self._kept_by_groups(axis, combine(to_scores, weights), groups)
-        sums = _by_group(np.einsum("kit,it->ik", weights, resid), groups) @ to_scores.T
+        sums = group_sums(np.einsum("kit,it->ik", weights, resid), groups) @ to_scores.T
         sums /= np.sqrt(kept)[:, None]
 
         borrowed = []
-        traces = _by_group(np.einsum("kit,kit->i", weights, regressors), groups)
+        traces = group_sums(np.einsum("kit,kit->i", weights, regressors), groups)
         for clusters, rows in _batches(np.flatnonzero(traces > TUNING.notable_leverage), groups):
             blocks = _blocks(regressors, rows, clusters)
             if cells is not None:
@@ -110,7 +110,7 @@ class Allowances:
             return np.ones(1)
         members = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
         removed = np.array([np.sum((root[rows].T @ weights[:, rows]) ** 2) for rows in members])
-        whole = _by_group(np.einsum("kit,kit->i", weights, weights), groups)
+        whole = group_sums(np.einsum("kit,kit->i", weights, weights), groups)
         mean = np.vdot(root, root) / len(root)
         return np.maximum(1 - removed / (whole + 1e-12 * whole.sum()), 1e-3) / (1 - mean)
 
@@ -145,16 +145,8 @@ def _blocks(stack: Array, rows: Array, clusters: Array) -> Array:
 
 def design_effect(resid: Array, groups: Array) -> float:
     """Return how many rows are worth one independent row, given the shocks that groups share."""
-    sums = _by_group(resid, groups)
+    sums = group_sums(resid, groups)
     return max(float(np.vdot(sums, sums) / (np.vdot(resid, resid) or 1.0)), 1.0)
-
-
-def _by_group(values: Array, groups: Array | None) -> Array:
-    """Add up the rows of each group."""
-    if groups is None:
-        return values
-    members = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
-    return members @ values
 
 
 def _from_typical_rows(weights: Array, resid: Array, seen: Array) -> Array:
@@ -170,8 +162,8 @@ def _from_typical_groups(
 ) -> Array:
     """Likewise for whole groups, between and within them; `own` has the group of each row."""
     own = np.unique(own, return_inverse=True)[1]
-    totals = np.stack([_by_group(grid, own) for grid in weights])
-    means = _by_group(resid, groups) / np.bincount(groups)[:, None]
+    totals = np.stack([group_sums(grid, own) for grid in weights])
+    means = group_sums(resid, groups) / np.bincount(groups)[:, None]
     within = weights - (totals / np.bincount(own)[:, None])[:, own]
-    between = _from_typical_rows(totals, means, _by_group(seen, groups))
+    between = _from_typical_rows(totals, means, group_sums(seen, groups))
     return between + _from_typical_rows(within, resid, seen)

@@ -11,8 +11,17 @@ import numpy as np
 from scipy import special
 
 from ..estimation.estimate import Estimate
-from ..linalg.absorbed import is_nested
-from ..linalg.grids import Array, combine, cross_products, flatten, inner_products, inverse
+from ..linalg.grids import (
+    Array,
+    cell_values,
+    combine,
+    cross_products,
+    flatten,
+    inner_products,
+    inverse,
+    seen_cells,
+)
+from ..linalg.groups import is_nested
 from ..linalg.threads import parallel_map
 from ..tuning import TUNING
 from .allowances import Allowances
@@ -56,7 +65,7 @@ def whole_units(clusters: Clusters, mask: Array | None) -> tuple[int, Array | No
     """
     if isinstance(clusters, str):
         return SIDES.index(clusters), None
-    seen = np.ones(clusters.shape, dtype=bool) if mask is None else mask
+    seen = seen_cells(mask, clusters.shape)
     for axis in (0, 1):
         highest = np.where(seen, clusters, -1).max(axis=1 - axis)
         if ((clusters == np.expand_dims(highest, 1 - axis)) | ~seen).all():
@@ -127,10 +136,10 @@ class Clustering:
             left += absorbed.df() - min(trends.df(grid) for grid in grids)
             for levels in absorbed.groups:
                 if not self._is_nested(levels, grids):
-                    left -= len(np.unique(self._observed(levels))) - 1
+                    left -= len(np.unique(cell_values(levels, self.estimate.mask))) - 1
         left = max(left + estimate.extra_rows + nested_levels, 1.0)
         count = estimate.nobs + estimate.problem.extra_rows[0]
-        fewest = min(len(np.unique(self._observed(grid))) for grid in grids)
+        fewest = min(len(np.unique(cell_values(grid, self.estimate.mask))) for grid in grids)
         found, factor = plain.covariance(), _few(fewest) * (count - 1) / left
         return replace(found, matrix=factor * found.matrix, df=fewest - 1)
 
@@ -153,13 +162,20 @@ class Clustering:
         return replace(two_way, matrix=matrix)
 
     def _is_nested(self, levels: Array, clusters: list[Array]) -> bool:
-        return any(is_nested(self._observed(levels), self._observed(grid)) for grid in clusters)
+        return any(
+            is_nested(
+                cell_values(levels, self.estimate.mask), cell_values(grid, self.estimate.mask)
+            )
+            for grid in clusters
+        )
 
     def _one_way(self, clusters: Clusters) -> tuple[Array, int]:
         units = whole_units(clusters, self.estimate.mask)
         if units is None:
-            groups = np.unique(self._observed(np.asarray(clusters)), return_inverse=True)[1]
-            scores = (self._observed(grid * self.resid) for grid in self.weights)
+            groups = np.unique(
+                cell_values(np.asarray(clusters), self.estimate.mask), return_inverse=True
+            )[1]
+            scores = (cell_values(grid * self.resid, self.estimate.mask) for grid in self.weights)
             sums = np.array([np.bincount(groups, row) for row in scores])
             fewer = _few(sums.shape[1]) / _few(len(groups)) if self.factors.directional else 1.0
             return self.factors.cell * fewer * sums @ sums.T, sums.shape[1]
@@ -203,12 +219,9 @@ class Clustering:
             return self._cells
         first, second = (cluster_grid(side, self.resid.shape) for side in self.clusters)
         crossed = first * (second.max() + 1) + second
-        if len(np.unique(self._observed(crossed))) == self.estimate.nobs:
+        if len(np.unique(cell_values(crossed, self.estimate.mask))) == self.estimate.nobs:
             return self._cells
         return self._one_way(crossed)[0]
-
-    def _observed(self, grid: Array) -> Array:
-        return grid.ravel() if self.estimate.mask is None else grid[self.estimate.mask]
 
 
 def largest_leverage(estimate: Estimate, clusters: Clusters) -> Array:

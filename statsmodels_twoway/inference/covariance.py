@@ -43,6 +43,17 @@ class CovarianceRequest:
             side if isinstance(side, str) else next(names, "own labels") for side in self.clusters
         )
 
+    @property
+    def without_refits(self) -> CovarianceRequest:
+        """Itself; or, in place of a jackknife or a bootstrap, the sandwich with its clusters."""
+        return replace(self, kind="clustered") if self.kind in RESAMPLED else self
+
+    def entity_groups(self, mask: Array | None) -> Array | None:
+        """Return each entity's cluster, in the coarsest way that groups entities; or None."""
+        ways = (whole_units(clusters, mask) or (1, None) for clusters in self.clusters)
+        grouped = (groups for axis, groups in ways if axis == 0 and groups is not None)
+        return min(grouped, key=np.max, default=None)
+
 
 def covariance(
     estimate: Estimate, request: CovarianceRequest, allowances: Allowances | None = None

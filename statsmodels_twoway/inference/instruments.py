@@ -110,7 +110,13 @@ def reduced_form(
     )
     first = blocks[0]
     return ReducedForm(
-        coefficients, cov, gram, rsquared[1:], first.df, first.sampling_df, first.label
+        coefficients,
+        cov,
+        gram,
+        partial_rsquared=rsquared[1:],
+        df=first.df,
+        sampling_df=first.sampling_df,
+        cov_label=first.label,
     )
 
 

@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from ..tuning import TUNING
 from .conjugate_gradients import EXACT, minimize_quadratic
-from .grids import Array, orthonormal, with_constant
+from .grids import Array, cell_values, orthonormal, with_constant
+from .groups import connected_parts, is_nested
 from .projection import EFFECTS
 from .regressions import RowRegression
 
@@ -104,10 +103,10 @@ class AbsorbedEffects:
 
         A has a row per entity and B one per period. The columns of each are orthonormal.
         """
-        sides = [self._observed(side) for side in np.indices(self.shape)]
+        sides = [cell_values(side, self.mask) for side in np.indices(self.shape)]
         columns, others = [[np.empty((self.shape[0], 0))], [self.trends]], []
         for levels in self.groups:
-            found = _renumbered(self._observed(levels))
+            found = _renumbered(cell_values(levels, self.mask))
             for axis in (0, 1):
                 groups = _groups_behind(found, sides[axis], sides[1 - axis])
                 if groups is not None and groups.max() < TUNING.most_absorbed_dummies:
@@ -126,7 +125,7 @@ class AbsorbedEffects:
         """
         if within is None:
             return sum(count for _, count in self._terms)
-        clusters = self._observed(within)
+        clusters = cell_values(within, self.mask)
         return sum(count for levels, count in self._terms if not is_nested(levels, clusters))
 
     @cached_property
@@ -136,12 +135,12 @@ class AbsorbedEffects:
         As in reghdfe, redundancy is found pair by pair, so with several terms that overlap in
         part the count errs on the high side.
         """
-        entity, period = (self._observed(side) for side in np.indices(self.shape))
+        entity, period = (cell_values(side, self.mask) for side in np.indices(self.shape))
         sides = [
             side for side, on in zip((entity, period), EFFECTS[self.effects], strict=True) if on
         ]
         found = sorted(
-            (_renumbered(self._observed(g)) for g in self.groups), key=lambda g: -g.max()
+            (_renumbered(cell_values(g, self.mask)) for g in self.groups), key=lambda g: -g.max()
         )
         terms: list[tuple[Array, float]] = []
         shared_trends = int(EFFECTS[self.effects][1])
@@ -158,16 +157,6 @@ class AbsorbedEffects:
             constants = 0 if EFFECTS[self.effects][0] else self.shape[0] - shared_trends
             terms.append((entity, float(own + constants)))
         return terms
-
-    def _observed(self, grid: Array) -> Array:
-        return grid.ravel() if self.mask is None else grid[self.mask]
-
-
-def is_nested(fine: Array, coarse: Array) -> bool:
-    """Say whether each level of `fine` lies within one level of `coarse`."""
-    parent = np.zeros(fine.max() + 1, dtype=coarse.dtype)
-    parent[fine] = coarse
-    return np.array_equal(parent[fine], coarse)
 
 
 class _Levels:
@@ -222,21 +211,13 @@ def _components(first: Array, second: Array) -> int:
     for fine, coarse in ((first, second), (second, first)):
         if is_nested(fine, coarse):
             return int(coarse.max()) + 1
-    return int(_linked(first, second).max()) + 1
-
-
-def _linked(first: Array, second: Array) -> Array:
-    """Return the number of that part for each level of `first`."""
-    size = first.max() + second.max() + 2
-    edges = np.ones(len(first), dtype=bool), (first, first.max() + 1 + second)
-    parts = connected_components(sparse.csr_array(edges, (size, size)), directed=False)[1]
-    return parts[: first.max() + 1]
+    return int(connected_parts(first, second).max()) + 1
 
 
 def _groups_behind(levels: Array, own: Array, other: Array) -> Array | None:
     """Return a group for each point of one side, if the levels cross those with the other side."""
     if not is_nested(levels, other):
         return None
-    groups = _linked(own, levels)
+    groups = connected_parts(own, levels)
     crossed = groups[own].astype(np.int64) * (other.max() + 1) + other
     return groups if is_nested(crossed, levels) else None

@@ -94,6 +94,16 @@ def observed(values: Array, mask: Array | None) -> Array:
     return values if mask is None else values * mask
 
 
+def cell_values(grid: Array, mask: Array | None) -> Array:
+    """Return the values of the observed cells, as a vector."""
+    return grid.ravel() if mask is None else grid[mask]
+
+
+def seen_cells(mask: Array | None, shape: tuple[int, ...]) -> Array:
+    """Flag the observed cells, which are all of them if there is no mask."""
+    return np.ones(shape, dtype=bool) if mask is None else mask
+
+
 def period_pairs(steps: Array, lag: int) -> tuple[Array | slice, Array | slice]:
     """Return the periods that have one `lag` steps before them, and those earlier ones."""
     if steps[-1] - steps[0] == len(steps) - 1:

@@ -71,7 +71,7 @@ class RidgeFill:
             paired_products(rest, values),
             self.tolerance,
             paired_products(values, values),
-            steps,
+            most=steps,
         )
         return np.where(holes, excess, rest - residual(excess)) if solved else None
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
 
 from .conjugate_gradients import minimize_quadratics
 from .grids import Array, flatten, paired_products
+from .groups import dummies
 from .products import inner, row_blocks, sums_over
 from .symmetric import symmetric_solver
 from .threads import parallel_map
@@ -219,8 +219,8 @@ class TwoWayRegression:
 
     def _exact_inverse(self, distinct: Array, numbers: Array | None) -> Callable[[Array], Array]:
         """Add up the system pattern by pattern, and factorise it."""
-        (n_rows, rank), length = self.left.shape, len(self.right)
-        members = sparse.csr_array((np.ones(n_rows), (numbers, np.arange(n_rows))))
+        assert numbers is not None
+        rank, length, members = self.left.shape[1], len(self.right), dummies(numbers).T
         # The system is symmetric in the columns of L, so each pair of them is needed only once.
         grams = np.hstack([members @ (self.left[:, k:] * self.left[:, [k]]) for k in range(rank)])
         pairs = np.zeros((rank, rank), dtype=int)

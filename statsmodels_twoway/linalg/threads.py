@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..messages import showing_progress, track
+from ..messages import holding, showing_progress, track
 
 Result = TypeVar("Result")
 
@@ -85,22 +85,17 @@ def parallel_map(function: Callable[[Any], Result], items: Iterable[Any]) -> lis
 def _own_threads() -> Iterator[None]:
     pools = _thread_pools().select(user_api="blas").info()
     count = min((pool["num_threads"] for pool in pools), default=1)
-    with ThreadPoolExecutor(count - 1) if count > 1 else nullcontext() as pool, _helped_by(pool):
+    helpers = ThreadPoolExecutor(count - 1) if count > 1 else nullcontext()
+    with helpers as pool, holding(_helpers, pool), _one_thread():
         yield
 
 
-@contextmanager
-def _helped_by(helpers: ThreadPoolExecutor | None) -> Iterator[None]:
-    token = _helpers.set(helpers)
-    try:
-        with _one_thread():
-            yield
-    finally:
-        _helpers.reset(token)
-
-
 def _run(task: Callable[[Any], Result], run: Sequence[Any], with_help: bool) -> list[Result]:
-    with _helped_by(_helpers.get() if with_help else None), showing_progress(False):
+    with (
+        holding(_helpers, _helpers.get() if with_help else None),
+        _one_thread(),
+        showing_progress(False),
+    ):
         return [task(item) for item in run]
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..estimation.absorbed_fit import AbsorbedFit
 from ..exceptions import PanelStructureWarning
-from ..linalg.grids import Array, observed
+from ..linalg.grids import Array, seen_cells
 from ..messages import number_of, warn
 from .index import column
 from .panel import Panel
@@ -35,7 +35,7 @@ def absorbed_changes(
             continue
         if not (moved := (cells >= 0) & (old >= 0) & (new != old)).any():
             continue
-        seen = observed(np.ones(panel.shape, dtype=bool), panel.mask)
+        seen = seen_cells(panel.mask, panel.shape)
         fit = AbsorbedFit(problem, seen)
         found = fit.level_changes(np.nan_to_num(effects), number, old[moved], new[moved].clip(0))
         changes[moved] += np.where(new[moved] >= 0, found, np.nan)

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from ..exceptions import DroppedDataWarning, PanelStructureWarning
 from ..linalg.grids import Array, flatten
+from ..linalg.groups import connected_parts
 from ..messages import counted, number_of, some, warn
 from ..tuning import TUNING
 from .index import PanelIndex
@@ -58,12 +57,8 @@ def drop_singletons(table: Table, sides: tuple[bool, bool]) -> None:
     if not keep.any():
         raise ValueError("No rows are left: the panel has too few observations per entity.")
     table.keep_rows(keep)
-    left = table.rows.index
-    gone = [
-        (index.entities[~index.entities.isin(left.entities)], "entity", "entities"),
-        (index.periods[~index.periods.isin(left.periods)], "period", "periods"),
-    ]
-    listed = " and ".join(counted(*side) for side in gone if len(side[0]))
+    entities, periods, left = index.entities, index.periods, table.rows.index
+    listed = counted(entities[~entities.isin(left.entities)], periods[~periods.isin(left.periods)])
     if table.absorbed:
         listed = f"{number_of((~keep).sum(), 'row')} in absorbed levels, entities or periods"
     message = f"Dropped {listed} with too few observations: a single one is fitted exactly."
@@ -76,12 +71,10 @@ def describe_holes(index: PanelIndex, said: list[str]) -> list[str]:
     Nothing that has been `said` is said again, as when some rows have just been dropped.
     """
     notes = []
-    n_entities, size = index.shape[0], sum(index.shape)
     entity, period = np.divmod(index.distinct_cells, index.shape[1])
-    edges = np.ones(len(entity), dtype=bool), (entity, n_entities + period)
-    n_parts, parts = connected_components(sparse.csr_array(edges, (size, size)), directed=False)
-    if n_parts > 1:
-        smallest = index.entities[parts[:n_entities] == np.bincount(parts).argmin()]
+    parts = connected_parts(entity, period)
+    if (n_parts := parts.max() + 1) > 1:
+        smallest = index.entities[parts == np.bincount(parts).argmin()]
         message = (
             f"The panel is disconnected: it falls into {n_parts} parts that share no entity and "
             f"no period; the smallest holds {some(smallest)}. Effects cannot be compared across "
@@ -91,7 +84,7 @@ def describe_holes(index: PanelIndex, said: list[str]) -> list[str]:
     thin = index.entities[np.bincount(entity) < min(TUNING.nearly_empty, index.shape[1] / 2)]
     if len(thin):
         notes.append(
-            f"The fit keeps {counted(thin, 'entity', 'entities')} with very few observations. Such "
+            f"The fit keeps {counted(thin)} with very few observations. Such "
             "nearly empty entities add little, so dropping them should change little."
         )
     return [note for note in notes if note not in said]

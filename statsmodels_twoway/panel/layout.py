@@ -10,7 +10,7 @@ from ..estimation.data import PanelArrays
 from ..estimation.problem import Problem, additive_fill
 from ..estimation.rows import RowData
 from ..linalg.absorbed import AbsorbedEffects
-from ..linalg.grids import Array, cross_products, period_pairs
+from ..linalg.grids import Array, cross_products, period_pairs, seen_cells
 from ..linalg.projection import demean
 from ..tuning import TUNING
 from .checks import describe_wild_cells
@@ -122,7 +122,7 @@ def _absorbed_effects(
 
 def outcome_lags(values: Array, mask: Array | None, steps: Array) -> dict[int, int]:
     """Find the regressors that equal an earlier outcome, however they were computed."""
-    seen, found = np.ones(values.shape[1:], bool) if mask is None else mask, {}
+    seen, found = seen_cells(mask, values.shape[1:]), {}
     # One cell rules out almost every pair of a regressor and a lag. It is the last of the longest
     # row; among equally long ones, of that whose outcome changes most.
     lengths = seen.sum(axis=1)

@@ -1,1 +1,1 @@
-"""Treatment effects by imputation, on plain arrays. An extension, supported by simulation only."""
+"""Treatment effects by imputation. An extension, supported by simulation only."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..estimation.absorbed_fit import AbsorbedFit, free_terms, linked
 from ..estimation.problem import Problem
-from ..linalg.grids import Array, inverse, observed
+from ..linalg.grids import Array, inverse, seen_cells
 from .assignment import Assignment
 
 
@@ -51,7 +51,7 @@ def _identifies_as_much(fit: AbsorbedFit, other: AbsorbedFit) -> bool:
     """Say whether one fit's cells identify every effect that the `other` fit's cells do."""
     grid, basis = fit.made_up(), free_terms(fit.problem)
     mistakes = fit.effects(grid) - other.effects(grid)
-    seen = other.identified() & observed(np.ones(grid.shape, bool), fit.problem.data.mask)
+    seen = other.identified() & seen_cells(fit.problem.data.mask, grid.shape)
     grams = np.einsum("it,tr,ts->irs", seen, basis, basis, optimize=True)
     own = np.einsum("irs,is->ir", inverse(grams, 1e-10), mistakes * seen @ basis)
     return bool(np.abs((mistakes - own @ basis.T) * seen).max() < 1e-6)

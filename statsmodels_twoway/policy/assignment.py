@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..estimation.problem import Problem
-from ..linalg.grids import Array
+from ..linalg.grids import Array, seen_cells
 from ..output.saving import saveable
 from .tuning import POLICY
 
@@ -53,7 +53,7 @@ class Assignment:
     def of(cls, problem: Problem, settings: TreatmentSettings) -> Assignment:
         """Read them from the problem's first two auxiliary variables."""
         assert problem.auxiliary is not None
-        mask = np.ones(problem.data.shape, bool) if problem.data.mask is None else problem.data.mask
+        mask = seen_cells(problem.data.mask, problem.data.shape)
         treated, event_time = problem.auxiliary[0] > 0, np.where(mask, problem.auxiliary[1], np.nan)
         exit_time = _since_exit(treated, mask, event_time, problem.steps)
         anticipating = (

@@ -55,7 +55,7 @@ class Cohorts:
             return ""
         return (
             "The date of adoption is unknown for "
-            f"{counted(self.panel.labels(0)[self.undated], 'entity', 'entities')}, as the period "
+            f"{counted(self.panel.labels(0)[self.undated])}, as the period "
             "before the first treated one is not in the data. Their effects count in the ATT, but "
             "are left out of event time."
         )

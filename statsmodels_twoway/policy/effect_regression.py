@@ -14,6 +14,7 @@ from ..exceptions import DroppedDataWarning, TwoWayWarning
 from ..inference.covariance import RESAMPLED
 from ..inference.matrices import ratios
 from ..linalg.grids import Array, inverse, whitener
+from ..linalg.groups import group_sums
 from ..messages import muted, number_of, some, warn
 from ..output.results import TwoWayResults
 from ..output.saving import saveable
@@ -151,10 +152,7 @@ def _least_squares(
     if averager.clusters is not None:
         # Shared shocks scale each sum's error, so the sums are those that clusters keep apart.
         entity = np.nonzero(treated)[0]
-        sides = [
-            np.array([np.bincount(at, row) for row in weights])
-            for at in (averager.clusters[entity], entity)
-        ]
+        sides = [group_sums(weights.T, at).T for at in (averager.clusters[entity], entity)]
         axes = ratios(sides[0] @ sides[0].T, sides[1] @ sides[1].T + 1e-3 * weights @ weights.T)[1]
         whiten, weights = np.linalg.solve(axes, whiten), np.linalg.solve(axes, weights)
     to_params = inverse(gram) @ np.linalg.inv(whiten)

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from ..linalg.grids import Array, flatten
+from ..linalg.groups import dummies
 from ..messages import track
 from .donors import Donors, Fold
 from .imputation import Imputer, typical_ratio
@@ -124,7 +125,7 @@ class Placebos:
         """
         n_entities, n_periods = self.bias.shape
         clusters = np.arange(n_entities) if self.clusters is None else self.clusters
-        members = _indicators(np.repeat(clusters, n_periods))
+        members = dummies(np.repeat(clusters, n_periods))
         scores, counts = scores @ members, (abs(weights) @ members > 0).sum(axis=1)
         scores = sparse.diags_array(np.sqrt(counts / np.maximum(counts - 1, 1))) @ scores
         noise, on_paths = self._noise(weights)
@@ -147,7 +148,7 @@ class Placebos:
         actual, n_periods = unit.around(spread), len(spread)
         scales = sparse.diags_array(np.repeat(self.scales, n_periods))
         both = sparse.diags_array(np.repeat(self.scales * imputer.weights, n_periods))
-        by_group = _indicators((groups[:, None] * n_periods + np.arange(n_periods)).ravel())
+        by_group = dummies((groups[:, None] * n_periods + np.arange(n_periods)).ravel())
 
         own = sparse.csr_array((weights.shape[0],) * 2)
         sums = np.zeros((3, weights.shape[0], by_group.shape[1]))
@@ -212,7 +213,7 @@ class Placebos:
 
     def _design_effects(self, weights: sparse.csr_array, noise: Spread) -> Array:
         """Return by how much the shocks that a cluster shares multiply each variance of part 1."""
-        entities = _indicators(np.repeat(np.arange(len(self.scales)), len(self.spread)))
+        entities = dummies(np.repeat(np.arange(len(self.scales)), len(self.spread)))
         # A difference within entities has weights that cancel, so its positive half stands for it.
         cancels = abs(weights @ entities).sum(axis=1) < 1e-9 * abs(weights).sum(axis=1)
         by_entity = (weights - sparse.diags_array(1.0 * cancels) @ weights.minimum(0)) @ entities
@@ -231,7 +232,7 @@ class Placebos:
         between = np.sum(np.bincount(self._own_clusters, self.errors) ** 2) / (1 - 1 / len(sizes))
         pairs = sizes @ (sizes - 1) * squares / len(self.errors)
         correlation = max(between - squares, 0.0) / pairs if pairs else 0.0
-        totals = weights @ _indicators(self.clusters)
+        totals = weights @ dummies(self.clusters)
         return 1 + correlation * (
             (totals**2).sum(axis=1) / ((weights**2).sum(axis=1) + 1e-300) - 1
         ).clip(0)
@@ -250,8 +251,3 @@ def _scales(imputer: Imputer, ratios: Array) -> Array:
     for found in imputer.neighbours.values():
         scales[found.members] *= found.error_left
     return scales
-
-
-def _indicators(numbers: Array) -> sparse.csr_array:
-    """Return the matrix of dummies for these group numbers."""
-    return sparse.csr_array((np.ones(len(numbers)), numbers, np.arange(len(numbers) + 1)))

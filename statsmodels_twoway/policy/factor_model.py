@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..comparators.interactive import interactive_estimate
-from ..comparators.two_way import two_way_estimate
 from ..estimation.absorbed_fit import free_terms
 from ..estimation.estimate import Estimate
+from ..estimation.fixed_effects import two_way_estimate
 from ..estimation.problem import Problem
 from ..factors.least_squares import fit_factor_model
 from ..linalg.grids import Array

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from ..linalg.grids import Array
+from ..linalg.groups import group_sums
 from ..linalg.symmetric import thin_root
 from .assignment import Assignment
 from .covariance import TimeCovariance
@@ -40,7 +40,7 @@ class Imputer:
     @classmethod
     def fit(cls, grid: Array, forecast: Forecast, groups: Array, weights: Array) -> Imputer:
         """Fit the mean paths of a grid, by generalised least squares on its seen cells."""
-        scores = _by_group(forecast.scores(grid), groups, weights)
+        scores = group_sums(forecast.scores(grid), groups, weights)
         information, sizes = forecast.information(weights, groups), np.bincount(groups, weights)
         paths = MeanPaths.fit(forecast, information, scores, sizes)
         return cls(forecast, groups, weights, paths)
@@ -61,7 +61,7 @@ class Imputer:
     def residuals(self, grid: Array, without: Array | None = None) -> Array:
         """Return each entity's path less its mean path; `without` is as in `Neighbours.paths`."""
         filled = self.forecast.filled(grid)
-        scores = _by_group(filled, self.groups, self.weights) @ self.forecast.covariance.precision
+        scores = group_sums(filled, self.groups, self.weights) @ self.forecast.covariance.precision
         paths = self.paths(scores, self.trust)
         residuals = grid - paths[self.groups]
         own = self.forecast.filled(residuals) if self.neighbours else residuals
@@ -79,7 +79,7 @@ class Imputer:
         for found in self.neighbours.values():
             borrowed[found.donors] += found.donor_weights(direct[found.members])
         direct = direct - borrowed + self.forecast.error_weights(borrowed)
-        on_paths = _by_group(direct, self.groups, np.ones(len(direct)))
+        on_paths = group_sums(direct, self.groups)
         (on_scores,) = self.paths.score_weights(on_paths[None], self.trust)
         return direct - self.weights[:, None] * self.forecast.scores(on_scores[self.groups])
 
@@ -141,8 +141,3 @@ def typical_ratio(ratios: Array, treated: Array) -> float:
         return 1.0
     mean, chance = float(own.mean()), (others if len(others) > 1 else own).var() / len(own)
     return mean if mean >= 1 else float(np.clip(mean + chance / (1 - mean), 1e-3, 1.0))
-
-
-def _by_group(grid: Array, groups: Array, weights: Array) -> Array:
-    """Return the weighted sum of the rows in each group."""
-    return sparse.csc_array((weights, groups, np.arange(len(groups) + 1))) @ grid

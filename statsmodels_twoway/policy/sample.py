@@ -39,13 +39,9 @@ def with_imputable_cells(panel: Panel, settings: TreatmentSettings) -> Panel:
     else:
         kept = np.outer(entities, periods)
         cause = f"An entity needs at least {least[0]}, and a period at least {least[1]}."
-        sides = [
-            (panel.labels(0)[~entities], "entity", "entities"),
-            (panel.labels(1)[~periods], "period", "periods"),
-        ]
-        dropped = " and ".join(counted(*side) for side in sides if len(side[0]))
-        dropped += (
-            f", holding {number_of((cells.treated & ~kept).sum(), 'treated cell')}, with too few "
+        dropped = (
+            f"{counted(panel.labels(0)[~entities], panel.labels(1)[~periods])}, holding "
+            f"{number_of((cells.treated & ~kept).sum(), 'treated cell')}, with too few "
             "untreated cells"
         )
     if not (cells.treated & kept).any():

@@ -20,6 +20,7 @@ import numpy as np
 from scipy import sparse
 
 from ..linalg.grids import Array
+from ..linalg.groups import group_sums
 from .imputation import Imputer
 from .paths import shrink
 
@@ -108,8 +109,7 @@ def _standardized(features: Array, imputer: Imputer) -> Array:
     """Centre the features in each group, and give the treated entities' a total variance of one."""
     known, groups = np.asarray(np.isfinite(features).all(axis=1)), imputer.groups
     features, weights = np.where(known[:, None], features, 0.0), imputer.weights * known
-    members = sparse.csr_array((weights, (groups, np.arange(len(groups)))))
-    means = members @ features / (members.sum(axis=1)[:, None] + 1e-300)
+    means = group_sums(features, groups, weights) / (np.bincount(groups, weights)[:, None] + 1e-300)
     sizes = np.abs(features[groups > 0]).max(axis=0) + 1e-300
     features = (features - means[groups]) * known[:, None] / sizes
     own, weights = features[groups > 0], weights[groups > 0]

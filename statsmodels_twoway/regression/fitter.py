@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from ..comparators.interactive_model import simpler_model
-from ..comparators.two_way import two_way_slopes
 from ..default.restarts import one_step_refit
 from ..estimation.estimate import Estimate
+from ..estimation.fixed_effects import two_way_slopes
 from ..estimation.geometry import Distances, Proxies
 from ..estimation.traits import SmootherTraits
 from ..fitting import checks

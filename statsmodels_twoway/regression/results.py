@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..comparators.two_way import decompose, slopes_by_span
 from ..linalg.threads import threads_for
 from ..messages import check_choice, check_count
 from ..output.hypotheses import respelt
 from ..output.results import TwoWayResults
 from ..output.saving import saveable
+from .differences import decompose, slopes_by_span
 from .specification import SpecificationTest
 
 

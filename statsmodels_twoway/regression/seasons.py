@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..default.seasons import has_seasons
+from ..estimation.fixed_effects import regressor_gram
 from ..estimation.orthogonal import Method
 from ..inference.matrices import ratios
-from ..linalg.grids import cross_products, inverse, observed
+from ..linalg.grids import inverse
 from ..linalg.threads import threads_for
 from ..messages import check_count, some_flagged
 from ..panel.panel import Panel
@@ -49,11 +50,7 @@ def _if_found(panel: Panel, method: Method, cycle: int) -> Panel:
         data, seasonal = panel.problem.net_of_absorbed, replace(panel, seasons=cycle)
         if not has_seasons(data, steps - steps[0], cycle):
             return panel
-        left, whole = (
-            cross_products(observed(each.within(each.data.x), panel.mask), panel.weights)
-            + data.within_gram[1 : len(data.values), 1 : len(data.values)]
-            for each in (seasonal.problem, panel.problem)
-        )
+        left, whole = regressor_gram(seasonal.problem), regressor_gram(panel.problem)
     shares, directions = ratios(left, whole)
     if shares[0] >= TUNING.little_variation:
         return seasonal

@@ -7,12 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..estimation.estimate import Estimate
+from ..estimation.fixed_effects import regressor_gram
 from ..exceptions import IdentificationWarning
 from ..fitting.findings import Inferred
 from ..inference.clustering import has_few_periods
 from ..inference.matrices import ratios
 from ..inference.resampling import Refitter
-from ..linalg.grids import Array, cross_products, inverse, observed
+from ..linalg.grids import Array, inverse
 from ..messages import warn
 from ..output.hypotheses import critical_f
 from ..tuning import TUNING
@@ -23,8 +24,7 @@ def may_hinge(estimate: Estimate) -> bool:
     problem, data = estimate.problem, estimate.problem.data
     if not (data.ordered and has_few_periods(data.shape)) or data.endogenous or data.outcome_lags:
         return False
-    whole = cross_products(observed(problem.within(data.x), data.mask), problem.weights)
-    left = ratios(estimate.gram, whole + data.within_gram[1:, 1:])[0][0]
+    left = ratios(estimate.gram, regressor_gram(problem))[0][0]
     return data.shape[1] > TUNING.fewest_for_factors and left < TUNING.thin_variation
 
 

@@ -14,7 +14,6 @@ from scipy.signal import lfilter
 
 from ..estimation.traits import SmootherTraits
 from ..exceptions import TwoWayWarning
-from ..inference.clustering import whole_units
 from ..linalg.grids import Array
 from ..messages import check_alpha, check_choice, muted
 from ..output import hypotheses
@@ -110,14 +109,12 @@ class ResponseResults(NonparametricResults):
         if SmootherTraits.of(method.smoother).is_default and method.split is None:
             method = replace(method, proxy=EigenfunctionProxy(), bias_correction=True)  # for lags
         model = TwoWayNonparametricPanel.from_saved_state(panel, replace(settings, method=method))
-        options = {}
-        for clusters in request.clusters:  # groups of entities carry over
-            axis, groups = whole_units(clusters, self._panel.mask) or (1, None)
-            if axis == 0 and groups is not None:
-                places = self._panel.labels(0).get_indexer(panel.labels(0))
-                own = np.where(places >= 0, groups[places], len(groups) + np.arange(len(places)))
-                options["clusters"] = own[panel.rows.index.entity]
-        fit, pulse = model.fit(**options), np.eye(len(self._positions(r"\d+")))[0]
+        clusters = None
+        if (groups := request.entity_groups(self._panel.mask)) is not None:
+            places = self._panel.labels(0).get_indexer(panel.labels(0))
+            own = np.where(places >= 0, groups[places], len(groups) + np.arange(len(places)))
+            clusters = own[panel.rows.index.entity]
+        fit, pulse = model.fit(clusters=clusters), np.eye(len(self._positions(r"\d+")))[0]
 
         def path(coefficients: Array) -> Array:
             return lfilter([1.0], np.append(1.0, -coefficients), pulse)

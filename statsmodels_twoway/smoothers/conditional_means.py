@@ -12,7 +12,7 @@ from ..estimation.estimate import EffectiveDF
 from ..estimation.problem import Problem
 from ..estimation.separate import FirstSteps
 from ..estimation.traits import SmootherTraits
-from ..linalg.grids import Array, observed
+from ..linalg.grids import Array, observed, seen_cells
 from ..linalg.projection import demean
 from ..messages import number_of
 
@@ -63,7 +63,7 @@ class ConditionalMeans:
         return FirstSteps(filled, residuals, EffectiveDF(df, df), [])
 
     def _fitted(self, grid: Array, mask: Array | None) -> Array:
-        seen = np.ones(grid.shape, bool) if mask is None else mask
+        seen = seen_cells(mask, grid.shape)
         answer = self.function(np.where(seen, grid, np.nan))
         if np.shape(answer) != grid.shape:
             found = "None" if answer is None else f"shape {np.shape(answer)}"

@@ -1,4 +1,4 @@
-"""Two-way fixed effects, and two accounts of why another estimate differs from them."""
+"""Two accounts of why the estimate differs from two-way fixed effects."""
 
 from __future__ import annotations
 
@@ -7,35 +7,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..estimation.estimate import EffectiveDF, Estimate
+from ..estimation.fixed_effects import net_of_effects, two_way_estimate
 from ..estimation.orthogonal import OrthogonalFit
 from ..estimation.problem import Problem
-from ..inference.clustering import whole_units
-from ..inference.covariance import RESAMPLED, CovarianceRequest, covariance
-from ..linalg.grids import Array, combine, cross_products, inverse, observed, period_pairs, residual
+from ..inference.covariance import CovarianceRequest, covariance
+from ..linalg.grids import (
+    Array,
+    combine,
+    cross_products,
+    inverse,
+    period_pairs,
+    residual,
+    seen_cells,
+)
 from ..linalg.projection import demean
-
-
-def two_way_slopes(problem: Problem) -> Array:
-    """Return the two-way fixed effects estimate, by two-stage least squares if instrumented."""
-    return problem.data.solve(cross_products(_within(problem), problem.weights))
-
-
-def two_way_estimate(problem: Problem) -> Estimate:
-    """Return the whole two-way fixed effects fit."""
-    within, data = _within(problem), problem.data
-    gram = cross_products(within, problem.weights)
-    slopes, regressors = data.solve(gram), combine(data.first_stage(gram).T, within)
-    resid, df = residual(within, slopes), EffectiveDF(1.0, 1.0, 0)
-    effects = data.residual(slopes) - resid
-    return Estimate(problem, slopes, regressors, resid, effects, df, within_cells=data.within_cells)
-
-
-def _within(problem: Problem) -> Array:
-    data = problem.data
-    if problem.weights is not None or problem.absorbed is not None:
-        return observed(problem.within(data.stack), data.mask)
-    return demean(data.stack)  # holes hold the additive fit
 
 
 def decompose(
@@ -60,12 +45,11 @@ def decompose(
         weights = weights / np.where(problem.weights > 0, problem.weights, 1.0)
     removed = weights / cross_products(weights, problem.weights)  # a regressor with those weights
     own = plain.bread[position] / plain.bread[position, position]
-    resid = residual(_within(problem), slopes + (slope - slopes[position]) * own)
+    resid = residual(net_of_effects(problem), slopes + (slope - slopes[position]) * own)
     part = replace(
         plain, params=np.array([slope]), regressors=removed, resid=resid, within_cells=None
     )
-    kind = "clustered" if request.kind in RESAMPLED else request.kind
-    variance = covariance(part, replace(request, kind=kind, df_correction="directional")).matrix
+    variance = covariance(part, replace(request.without_refits, df_correction="directional")).matrix
     return np.array([[share, params[position], np.nan], [1 - share, slope, variance.item() ** 0.5]])
 
 
@@ -78,9 +62,8 @@ def slopes_by_span(
     squares behind it. A difference has the mean of its two cells' weights.
     """
     data, steps = replace(problem.net_of_absorbed, within_cells=None), problem.steps
-    cells = observed(np.ones(data.shape), data.mask) if problem.weights is None else problem.weights
-    sides = (whole_units(clusters, data.mask) for clusters in request.clusters)
-    groups = next((side[1] for side in sides if side and side[0] == 0), None)
+    cells = 1.0 * seen_cells(data.mask, data.shape) if problem.weights is None else problem.weights
+    groups = request.entity_groups(data.mask)
     groups = np.arange(data.shape[0]) if groups is None else groups
     distances = np.unique(np.abs(steps[:, None] - steps))[1:]
     rounding, found = 1e-10 * np.var(demean(data.x[position])) * data.y.size, {}
