@@ -14,11 +14,11 @@ from ..exceptions import CovarianceWarning, DroppedDataWarning
 from ..fitting import checks
 from ..fitting.findings import Findings, Inferred
 from ..fitting.fitter import Fitter
-from ..fitting.model import PanelModel
+from ..fitting.record import Labelled
 from ..inference.covariance import CovarianceRequest, covariance
 from ..linalg.grids import Array
 from ..messages import check_choice, check_count, counted, warn
-from ..output.record import Labelled
+from ..model import PanelModel
 from ..output.results import TwoWayResults
 from ..output.saving import saveable
 from ..panel.panel import Panel
@@ -33,10 +33,8 @@ class CommonEffectsFitter(Fitter[EntityRegressions]):
     """Fits `CommonCorrelatedEffects`."""
 
     remedy = "Use fewer regressors or more periods: each regressor adds a control to every entity."
-
-    @property
-    def name(self) -> str:
-        return "CCE"
+    name = "CCE"
+    settings: dict[str, Any]
 
     def default_request(self) -> CovarianceRequest:
         if self.sample.instruments:
@@ -178,7 +176,13 @@ class CommonCorrelatedEffects(PanelModel):
         check_choice("estimator", estimator, ["pooled", "mean-group"])
         check_count("mean_lags", mean_lags, 0)
         selection = Selection(
-            weights, subset, missing, drop_absorbed, absorb, trend, ordered=ordered
+            weights=weights,
+            subset=subset,
+            missing=missing,
+            drop_absorbed=drop_absorbed,
+            absorb=absorb,
+            trend=trend,
+            ordered=ordered,
         )
         panel = self._read(endog, exog, "twoway", _SMALLEST, selection, unknown)
         if estimator == "mean-group" and (panel.sample.instruments or panel.sample.absorbed):

@@ -19,13 +19,13 @@ from ..factors.leftover import leftover_strength
 from ..fitting import checks
 from ..fitting.findings import Findings, Inferred
 from ..fitting.fitter import Fitter
+from ..fitting.record import Labelled
 from ..inference.covariance import CovarianceRequest, covariance
 from ..inference.hac import default_lags
 from ..linalg.grids import Array
-from ..linalg.projection import EFFECTS
+from ..linalg.projection import EFFECTS, Effects
 from ..linalg.threads import threads_for
 from ..messages import number_of, warn
-from ..output.record import Labelled
 from ..output.saving import saveable
 from ..tuning import TUNING
 from .bias_aware import debias
@@ -43,7 +43,7 @@ _CORRECTIONS = {
 @dataclass(frozen=True)
 class InteractiveSettings:
     n_factors: int | str = "onatski"
-    effects: str = "twoway"
+    effects: Effects = "twoway"
     bias_correction: bool | str = False
     convention: str = "bai"
     n_starts: int = 3
@@ -189,7 +189,7 @@ def _refit(settings: InteractiveSettings, problem: Problem) -> Estimate:
     return fit_interactive(settings, problem)[0]
 
 
-def _as_xtife(estimate: Estimate, request: CovarianceRequest, effects: str) -> Inferred:
+def _as_xtife(estimate: Estimate, request: CovarianceRequest, effects: Effects) -> Inferred:
     """Return the covariance and residual df with the small-sample factors of xtife 0.1.4."""
     sizes, nobs, n_params = estimate.resid.shape, estimate.nobs, len(estimate.params)
     rank = estimate.effective_df.n_factors or 0

@@ -11,10 +11,10 @@ from ..estimation.estimate import Estimate
 from ..factors.least_squares import MAX_ITER
 from ..factors.rank import check_rank, check_room
 from ..fitting.fitter import Fitter
-from ..fitting.model import PanelModel
 from ..linalg.grids import observed
-from ..linalg.projection import EFFECTS
+from ..linalg.projection import EFFECTS, Effects
 from ..messages import check_choice, check_count, seed_of
+from ..model import PanelModel
 from ..output.results import TwoWayResults
 from ..output.saving import saveable
 from ..panel.panel import Panel
@@ -93,7 +93,7 @@ class InteractiveFixedEffects(PanelModel):
         exog: Any,
         *,
         n_factors: int | str = "onatski",
-        effects: str = "twoway",
+        effects: Effects = "twoway",
         bias_correction: bool | str = False,
         bandwidth: int | None = None,
         n_weak_factors: int | None = None,
@@ -126,13 +126,28 @@ class InteractiveFixedEffects(PanelModel):
                 raise ValueError(f"{name} belongs to bias_correction={owner!r}. Leave it out.")
             check_count(name, value or 0, 0)
         selection = Selection(
-            weights, subset, missing, drop_absorbed, absorb, trend, ordered=ordered
+            weights=weights,
+            subset=subset,
+            missing=missing,
+            drop_absorbed=drop_absorbed,
+            absorb=absorb,
+            trend=trend,
+            ordered=ordered,
         )
         panel = self._read(
             endog, exog, effects, 4 if isinstance(n_factors, str) else 2, selection, unknown
         )
-        options = correction, convention, n_starts, max_iter, seed_of(random_state)
-        settings = InteractiveSettings(n_factors, effects, *options, bandwidth, n_weak_factors)
+        settings = InteractiveSettings(
+            n_factors=n_factors,
+            effects=effects,
+            bias_correction=correction,
+            convention=convention,
+            n_starts=n_starts,
+            max_iter=max_iter,
+            random_state=seed_of(random_state),
+            bandwidth=bandwidth,
+            n_weak_factors=n_weak_factors,
+        )
         _check_feasible(settings, panel)
         self._attach(panel, settings)
 

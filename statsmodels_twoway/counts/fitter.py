@@ -14,11 +14,11 @@ from ..estimation.problem import Problem
 from ..estimation.rows import RowData
 from ..exceptions import IdentificationWarning
 from ..fitting.findings import Findings, Inferred
+from ..fitting.record import Record
 from ..inference.covariance import CovarianceRequest
 from ..inference.rows import row_covariance
 from ..linalg.grids import Array, combine, observed
-from ..messages import share_text, some_flagged, warn
-from ..output.record import Record
+from ..messages import share_text, warn
 from ..proxies import MomentProxy
 from ..regression.fitter import PlanFitter
 from ..regression.plan import Plan, PlanFit
@@ -56,7 +56,7 @@ class PoissonFitter(PlanFitter[Poisson]):
         rows, problem = self.panel.row_data, self.panel.problem
         assert rows is not None
         found = _fit(self.plan, rows, problem)
-        findings = self.describe(found.linear, found)
+        findings = self.findings_of(found.linear, found)
         findings.refit = partial(_refit, self.plan, rows)
         findings.shortcut = None
         findings.fixed_effects = None if self.plan.is_plain else found.two_way
@@ -116,7 +116,7 @@ class PoissonFitter(PlanFitter[Poisson]):
         errors = np.sqrt(variances * self.within / findings.estimate.nobs)
         if (weak := errors > TUNING.most_derivative_error).any():
             message = (
-                f"The coefficient of {some_flagged(self.sample.regressors, weak)} "
+                f"The coefficient of {self.sample.named(weak)} "
                 f"is weakly identified: {share_text(left[weak].max())} of the variation is left, "
                 "which is too little for these noisy outcomes. Neither the estimate nor its error "
                 "can be trusted. Report two-way Poisson, with smoother='average'."

@@ -86,8 +86,16 @@ def fit_additive(
     means = np.exp(found.log_means)
     working = replace(rows, values=np.vstack([y / means - 1, x]), weights=rows.weights * means)
     linear, identity = fit(working.problem(like)), np.eye(len(x))
-    parts = linear.orthogonal.estimate, 1.0, identity, found.log_means
-    return PoissonFit(found.params, linear, *parts, found.params, found.converged)
+    return PoissonFit(
+        found.params,
+        linear,
+        moment=linear.orthogonal.estimate,
+        rates=1.0,
+        sensitivity=identity,
+        log_means=found.log_means,
+        two_way=found.params,
+        converged=found.converged,
+    )
 
 
 def fit_poisson(
@@ -123,8 +131,16 @@ def fit_poisson(
     log_means = log_means + change @ centred + np.log(smooth).take(rows.cells)
     converged = settled and linear.orthogonal.estimate.converged
     (rates,) = working.means((means / scale)[None])
-    parts = estimate, rates, sensitivity, log_means
-    return PoissonFit(params, linear, *parts, start.params, converged)
+    return PoissonFit(
+        params,
+        linear,
+        moment=estimate,
+        rates=rates,
+        sensitivity=sensitivity,
+        log_means=log_means,
+        two_way=start.params,
+        converged=converged,
+    )
 
 
 def _residualized(rows: RowData, fit: OrthogonalFit) -> Array:

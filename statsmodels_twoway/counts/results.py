@@ -102,7 +102,7 @@ class PoissonResults(NonparametricResults):
         1.24
         """
         new, given = data if exog is None else exog, {"offset": offset, "exposure": exposure}
-        fitted = self.model._sample.offsets
+        fitted = self._sample.offsets
         if new is None:
             logs = self.fitted_values + effects * self.estimated_effects.to_numpy()
             align, rows = self._panel.rows.align_one, self._panel.row_data

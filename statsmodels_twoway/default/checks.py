@@ -10,7 +10,7 @@ import numpy as np
 from ..estimation.estimate import Estimate
 from ..factors.rank import generous_rank
 from ..inference.clustering import has_few_periods
-from ..linalg.grids import Array, cell_values, flatten, period_pairs, seen_cells
+from ..linalg.grids import Array, flatten, period_pairs
 from ..linalg.products import grid_blocks, inner, row_blocks, tall_product
 from ..linalg.threads import parallel_map
 from .regressors import Exogenous, Regressors, probed_rank
@@ -131,38 +131,3 @@ def factor_shares(described: Regressors) -> dict[int, float]:
         for x in described.exogenous
         if x.floor < 1 and x.spectrum.total
     }
-
-
-def ends_event_dummies(grid: Array, regressors: Array, mask: Array | None) -> bool:
-    """Say whether another regressor is a dummy for just the period next to this one's switch."""
-    seen = seen_cells(mask, grid.shape)
-    switches = (grid[:, 1:] != grid[:, :-1]) & seen[:, 1:] & seen[:, :-1]
-    return switches.any() and any(
-        np.isin(other[seen], [0, 1]).all()
-        and (other[:, 1:] != other[:, :-1])[switches].all()
-        and (other * seen).sum(axis=1).max() == 1
-        for other in regressors
-    )
-
-
-def switches_on_for_good(grid: Array, mask: Array | None) -> bool:
-    """Say whether a variable leaves one common value for good, wherever it leaves it.
-
-    That is a dummy which never switches back, or a dose that is zero until it starts and then
-    seldom changes.
-    """
-    seen = seen_cells(mask, grid.shape)
-    values = cell_values(grid, mask)
-    ends = values.min(), values.max()
-    is_dummy = ((values == ends[0]) | (values == ends[1])).all()
-    if not is_dummy and np.count_nonzero(values) > 0.95 * len(values):
-        return False
-    for before in ends if is_dummy else [0.0]:
-        is_off = (grid == before) & seen
-        is_on = seen & ~is_off
-        if not (np.maximum.accumulate(is_on, axis=1) & is_off).any():
-            stays = (grid[:, 1:] == grid[:, :-1])[is_on[:, 1:] & is_on[:, :-1]]
-            return bool(
-                (is_on.any(axis=1) & is_off.any(axis=1)).any() and 2 * stays.sum() >= len(stays)
-            )
-    return False

@@ -12,7 +12,7 @@ from scipy import special
 
 from ..output.summary import specification_rows
 from ..output.wrapper import TwoWayResultsWrapper
-from .columns import effect_names, statistic
+from .columns import cluster_counts, effect_names, outcome_mean
 
 _OTHER_RSQUARED = ("rsquared_within", "rsquared_between", "rsquared_overall")
 _MAKETABLES_STATISTICS = {
@@ -67,7 +67,7 @@ def to_maketables(results: TwoWayResultsWrapper) -> Any:
     >>> table = ETable([report.to_maketables(results)], model_stats=["N", "n_entities"])
     """
     fit: Any = _checked(results, "to_maketables")
-    record, sample = fit._record, fit.model._sample
+    record, sample = fit._record, fit._sample
     table = pd.DataFrame({"b": fit.params, "se": fit.bse, "t": fit.tvalues, "p": fit.pvalues})
     for level in (95, 90):
         table[[f"ci{level}l", f"ci{level}u"]] = np.asarray(fit.conf_int(1 - level / 100))
@@ -77,8 +77,8 @@ def to_maketables(results: TwoWayResultsWrapper) -> Any:
     statistics |= {
         "n_entities": int(fit.entity_info["total"]),
         "n_periods": int(fit.time_info["total"]),
-        "n_clusters": statistic(fit, "clusters", str) or None,
-        "mean": float(statistic(fit, "mean", str) or "nan"),
+        "n_clusters": cluster_counts(fit) or None,
+        "mean": outcome_mean(fit),
         "estimator": record.estimator,
         "se_type": record.cov_label,
         "fstat_1st": specification_rows(fit)["First-stage F"] or None,
@@ -102,7 +102,7 @@ def _checked(results: TwoWayResultsWrapper, function: str) -> TwoWayResultsWrapp
 
 
 def _homoskedastic_f(results: Any) -> SimpleNamespace:
-    if results._instead_of_linear or results.model._sample.instruments:
+    if results._instead_of_linear or results._sample.instruments:
         return SimpleNamespace(stat=np.nan, pval=np.nan)
     dfs = results.df_model, results.df_resid
     value = results.rsquared / (1 - results.rsquared or 1e-300) * dfs[1] / dfs[0]

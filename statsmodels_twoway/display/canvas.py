@@ -50,3 +50,15 @@ def label_ticks(axis: Any, labels: Any, places: Array | None = None, shorten: bo
         ]
     places = np.arange(len(labels)) if places is None else places
     axis.set_ticks(places[::step], shown, fontsize=8, rotation=0 if is_vertical else 90)
+
+
+def whole_ticks(ax: Any) -> None:
+    """Put the ticks of the horizontal axis on whole numbers."""
+    ax.xaxis.get_major_locator().set_params(integer=True)
+
+
+def with_legend(ax: Any, title: str = "", columns: int = 2) -> Any:
+    """Set the legend above the axes, and return the figure."""
+    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
+    ax.legend(frameon=False, title=title or None, ncols=columns, **place)
+    return ax.figure

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..fitting.record import Record
 from ..inference.clustering import cluster_grid
 from ..inference.covariance import RESAMPLED
-from ..output.record import Record
 from ..output.summary import specification_rows
 from ..panel.panel import Panel
 
@@ -24,17 +24,17 @@ class Column:
     std_errors: pd.Series
     pvalues: pd.Series
     nobs: int
-    rows: pd.Index | None
     head: dict[str, str]
-    foot: dict[str, str]
-    notes: list[str]
+    rows: pd.Index | None = None
+    foot: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
     rsquared: float = np.nan
     terms: dict[str, str] = field(default_factory=dict)
     source: Any = None  # the fit that these numbers come from, if it is not the one that is listed
 
 
 # Takes the panel, the estimator's own keywords and those of `fit`.
-Fitter = Callable[[Panel, dict[str, Any], dict[str, Any]], tuple[Any, Column]]
+ColumnMaker = Callable[[Panel, dict[str, Any], dict[str, Any]], tuple[Any, Column]]
 
 
 def column_of(name: str, results: Any) -> Column:
@@ -52,19 +52,29 @@ def column_of(name: str, results: Any) -> Column:
     )
 
 
-def statistic(results: Any, name: str, write: Callable[[float], str]) -> str:
-    """Return the outcome's mean, or a count of entities or clusters; empty if it is not known."""
-    if name == "entities":
-        return f"{results.entity_info['total']:.0f}" if hasattr(results, "entity_info") else ""
-    if getattr(getattr(results, "_record", None), "cells", None) is None:
+def outcome_mean(results: Any) -> float:
+    """Return the weighted mean of a fit's outcome; NaN if it is not known."""
+    if not _holds_data(results):
+        return np.nan
+    return float(np.average(results._panel.row_values()[0], weights=results._panel.row_weights()))
+
+
+def entity_count(results: Any) -> str:
+    """Return the number of a fit's entities; empty if it is not known."""
+    return f"{results.entity_info['total']:.0f}" if hasattr(results, "entity_info") else ""
+
+
+def cluster_counts(results: Any) -> str:
+    """Return the number of clusters in each way of clustering; empty if that is not known."""
+    if not _holds_data(results) or results.cov_type not in ("clustered", "placebo", *RESAMPLED):
         return ""
-    panel, request = results._panel, results._cells.request
-    if name == "mean":
-        return write(np.average(panel.row_values()[0], weights=panel.row_weights()))
-    if request.kind not in ("clustered", "placebo", *RESAMPLED):
-        return ""
-    grids = (cluster_grid(way, panel.shape) for way in request.clusters)
+    panel = results._panel
+    grids = (cluster_grid(way, panel.shape) for way in results._cells.request.clusters)
     return ", ".join(str(len(np.unique(grid.take(panel.rows.index.cells)))) for grid in grids)
+
+
+def _holds_data(results: Any) -> bool:
+    return getattr(getattr(results, "_record", None), "cells", None) is not None
 
 
 def interval(results: Any, alpha: float) -> Any:
@@ -78,49 +88,59 @@ def effect_names(additive: tuple[bool, bool]) -> list[str]:
 
 
 def _column(
-    results: Any,
-    errors: Any,
-    names: Any,
-    rows: pd.Index | None,
-    description: tuple[str, str, str],
-    effects: list[str],
-    beyond: str = "",
-    notes: list[str] | None = None,
+    results: Any, errors: Any, names: Any, *, outcome: str, estimator: str, covariance: str
 ) -> Column:
+    """Read what all results have. Its rows, effects and notes are left to be added."""
     params, errors, pvalues = (
         pd.Series(np.asarray(values), [str(name) for name in names])
         for values in (results.params, errors, results.pvalues)
     )
-    outcome, estimator, covariance = description
     head = {"Dep. Variable": outcome, "Estimator": estimator}
     head |= {"No. Observations": str(int(results.nobs)), "Cov. Est.": covariance}
-    foot = {"Effects": ", ".join(effects), "Beyond additive": beyond}
-    rsquared = getattr(results, "rsquared", np.nan)
     return Column(
-        params, errors, pvalues, int(results.nobs), rows, head, foot, notes or [], rsquared
+        params,
+        errors,
+        pvalues,
+        int(results.nobs),
+        head,
+        rsquared=getattr(results, "rsquared", np.nan),
     )
 
 
 def _ours(results: Any, record: Record) -> Column:
-    rows = None if record.cells is None else results._panel.rows.index.pairs()
     label = record.cov_label.replace("Clustered (entity, time)", "Two-way")
-    description = results.model.endog_names, record.estimator, label.replace("Clustered", "Cl.")
-    effects, names = effect_names(record.additive), results.params.index
-    column = _column(
-        results, results.bse, names, rows, description, effects, record.heterogeneity, results.notes
+    names, outcome = results.params.index, results.model.endog_names
+    foot = {"Effects": ", ".join(effect_names(record.additive))}
+    return replace(
+        _column(
+            results,
+            results.bse,
+            names,
+            outcome=outcome,
+            estimator=record.estimator,
+            covariance=label.replace("Clustered", "Cl."),
+        ),
+        rows=None if record.cells is None else results._panel.rows.index.pairs(),
+        foot=foot | {"Beyond additive": record.heterogeneity} | specification_rows(results),
+        notes=results.notes,
+        terms=dict(zip(names, results._sample.terms, strict=True)),
     )
-    terms = dict(zip(names, results.model._sample.terms, strict=True))
-    return replace(column, foot=column.foot | specification_rows(results), terms=terms)
 
 
 def _linearmodels(results: Any) -> Column:
     dependent = results.model.dependent
     outcome = (getattr(dependent, "vars", None) or dependent.cols)[0]
     covariance = getattr(results, "cov_type", None) or _summary_entry(results, "Cov. Estimator:")
-    description = str(outcome), type(results.model).__name__, covariance
-    effects = list(getattr(results, "included_effects", []))
-    names, rows = results.params.index, results.resids.index
-    return _column(results, results.std_errors, names, rows, description, effects)
+    column = _column(
+        results,
+        results.std_errors,
+        results.params.index,
+        outcome=str(outcome),
+        estimator=type(results.model).__name__,
+        covariance=covariance,
+    )
+    effects = ", ".join(getattr(results, "included_effects", []))
+    return replace(column, rows=results.resids.index, foot={"Effects": effects})
 
 
 def _summary_entry(results: Any, label: str) -> str:
@@ -135,5 +155,12 @@ def _summary_entry(results: Any, label: str) -> str:
 def _statsmodels(results: Any) -> Column:
     model = results.model
     names = getattr(results.params, "index", model.exog_names)
-    description = str(model.endog_names), type(model).__name__, getattr(results, "cov_type", "")
-    return _column(results, results.bse, names, model.data.row_labels, description, [])
+    column = _column(
+        results,
+        results.bse,
+        names,
+        outcome=str(model.endog_names),
+        estimator=type(model).__name__,
+        covariance=getattr(results, "cov_type", ""),
+    )
+    return replace(column, rows=model.data.row_labels)

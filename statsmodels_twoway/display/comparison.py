@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..output.escaping import for_latex
 from ..output.tables import Printable, Summary, Table, number
-from .columns import Column, column_of, statistic
+from .columns import Column, cluster_counts, column_of, entity_count, outcome_mean
 from .layout import PRECISIONS, STATISTICS, Layout, canonical
 
 
@@ -172,9 +172,15 @@ class Comparison(Printable):
             [c.head | {"R-squared": number(c.rsquared, decimals)} for c in columns]
         )
         foot = self._text_rows([column.foot for column in columns])
-        for name in layout.statistics:
-            values = (statistic(self.results[title], name, write) for title in self._columns)
-            foot.append([STATISTICS[name], *values])
+        texts = {
+            "mean": lambda fit: write(outcome_mean(fit)),
+            "entities": entity_count,
+            "clusters": cluster_counts,
+        }
+        foot += [
+            [STATISTICS[name], *map(texts[name], self.results.values())]
+            for name in layout.statistics
+        ]
         foot += [[str(title), *map(str, row)] for title, row in layout.extra_rows.items()]
         return [block for block in (head, body, foot) if block]
 
@@ -244,8 +250,17 @@ def compare(
         raise ValueError("compare needs a dict or a list with at least one result.")
     fits = {str(name): fit for name, fit in results.items()}
     columns = {name: column_of(name, fit) for name, fit in fits.items()}
-    rows = extra_rows or {}, statistics
-    layout = Layout(precision, stars, keep, drop, labels or {}, digits, notes, *rows)
+    layout = Layout(
+        precision=precision,
+        stars=stars,
+        keep=keep,
+        drop=drop,
+        labels=labels or {},
+        digits=digits,
+        notes=notes,
+        extra_rows=extra_rows or {},
+        statistics=statistics,
+    )
     return Comparison(fits, columns, layout)
 
 

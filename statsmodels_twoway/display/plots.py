@@ -12,12 +12,12 @@ import patsy
 from scipy.spatial.distance import cdist
 
 from ..factors.leftover import noise_singular_value
+from ..inference.distributions import critical_value
 from ..linalg.grids import observed
 from ..linalg.projection import demean
 from ..linalg.svd import leading_svd
 from ..messages import check_alpha, check_choice, check_keywords
-from ..output.hypotheses import critical_value
-from .canvas import axes, label_ticks, side_by_side, text
+from .canvas import axes, label_ticks, side_by_side, text, whole_ticks, with_legend
 from .columns import interval
 from .comparison import Comparison, compare
 
@@ -80,10 +80,7 @@ def plot_coefficients(
     ax.locator_params(axis="x", nbins=3)
     ax.ticklabel_format(axis="x", scilimits=(-2, 4))
     ax.grid(axis="x", alpha=0.3)
-    if not is_single:
-        legend = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": min(count, 2)}
-        ax.legend(frameon=False, **legend)
-    return ax.figure
+    return ax.figure if is_single else with_legend(ax, columns=min(count, 2))
 
 
 def plot_singular_values(results: Any, *, count: int = 25, ax: Any = None) -> Any:
@@ -110,7 +107,7 @@ def plot_singular_values(results: Any, *, count: int = 25, ax: Any = None) -> An
     edge = noise_singular_value(cells.resid, results.effective_df)
     ax.axhline(edge, color="0.3", linestyle="--", label="Noise edge of the residuals")
     ax.set(xlabel="Rank", ylabel="Singular value", yscale="log")
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    whole_ticks(ax)
     ax.legend(frameon=False)
     return ax.figure
 
@@ -251,9 +248,8 @@ def plot_spans(
         xlabel="Span of the differences, in periods",
         ylabel=text(regressor or results.params.index[0]),
     )
-    ax.xaxis.get_major_locator().set_params(integer=True)
-    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
-    return ax.figure
+    whole_ticks(ax)
+    return with_legend(ax)
 
 
 def _points(results: Any, side: str) -> pd.DataFrame:
@@ -309,5 +305,4 @@ def plot_curve(
     ax.plot(deciles, np.full(9, 0.02), "|", label="Deciles of the data", **place)
     ax.axhline(0, color="0.2", linewidth=0.8)
     ax.set(xlabel=text(variable), ylabel=f"Effect on {text(results.model.endog_names)}")
-    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
-    return ax.figure
+    return with_legend(ax, columns=3)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from .problem import Problem
 from .residuals import Transform, TwoWayResidual
 from .weights import Smoother, as_weights
 
+Split = Literal["smoother", "standard"]
+
 
 @dataclass(frozen=True)
 class Method:
@@ -25,7 +27,7 @@ class Method:
 
     proxy: Proxy
     smoother: Smoother
-    split: str | None = None
+    split: Split | None = None
     refresh: Refresh = 0
     bias_correction: bool = False
     random_state: int = 0

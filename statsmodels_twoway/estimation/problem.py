@@ -9,7 +9,7 @@ import numpy as np
 
 from ..linalg.absorbed import AbsorbedEffects
 from ..linalg.grids import Array, observed
-from ..linalg.projection import demean
+from ..linalg.projection import Effects, demean
 from .data import PanelArrays
 
 
@@ -38,7 +38,7 @@ class Problem:
     weights: Array | None = None
     absorbed: AbsorbedEffects | None = None
     auxiliary: Array | None = None
-    effects: str = "twoway"
+    effects: Effects = "twoway"
     copies: Array | None = None
     extra_rows: tuple[int, int] = (0, 0)
 
@@ -102,6 +102,6 @@ def _sliced(problem: Problem, positions: Array, axis: int) -> Problem:
     )
 
 
-def additive_fill(stack: Array, mask: Array, effects: str = "twoway") -> Array:
+def additive_fill(stack: Array, mask: Array, effects: Effects = "twoway") -> Array:
     """Fill the holes of each grid with the fit of additive effects on its observed cells."""
     return np.where(mask, stack, stack - demean(stack, effects, mask))

@@ -15,6 +15,7 @@ from .geometry import Proxies
 from .orthogonal import (
     Method,
     OrthogonalFit,
+    Split,
     find_proxies,
     find_weights,
     fit_orthogonal,
@@ -25,7 +26,6 @@ from .problem import Problem
 from .residuals import Fill, TwoWayResidual
 from .weights import Smoother, Weights
 
-SPLITS = ("smoother", "standard")
 STANDARD_LIMIT = 5000
 
 
@@ -189,7 +189,7 @@ def _side_weights(
     training: PanelArrays,
     halves: list[Array],
     axis: int,
-    split: str,
+    split: Split,
 ) -> list[Weights]:
     """Return the weights for each half of one side."""
 

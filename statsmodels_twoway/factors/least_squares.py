@@ -8,7 +8,7 @@ import numpy as np
 
 from ..linalg.absorbed import AbsorbedEffects
 from ..linalg.grids import Array, cross_products, residual, slopes
-from ..linalg.projection import demean
+from ..linalg.projection import Effects, demean
 from ..linalg.svd import leading_svd, rough_svd
 from ..linalg.threads import parallel_map, threads_for
 from ..tuning import TUNING
@@ -46,7 +46,7 @@ def fit_factor_model(
     values: Array,
     rank: int,
     *,
-    effects: str = "twoway",
+    effects: Effects = "twoway",
     weights: Array | None = None,
     n_starts: int = 3,
     max_iter: int = MAX_ITER,
@@ -103,7 +103,7 @@ def fit_factor_model(
     return FactorFit(params, loadings, factors, resid, converged, offset is not None)
 
 
-def choose_rank(values: Array, mask: Array | None, rule: str, effects: str = "twoway") -> int:
+def choose_rank(values: Array, mask: Array | None, rule: str, effects: Effects = "twoway") -> int:
     """Apply a rank rule to Y − Xβ, with β from a fit with generously many factors."""
     most = generous_rank(values.shape[1:])
     if mask is not None:

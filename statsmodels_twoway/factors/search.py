@@ -9,7 +9,7 @@ import numpy as np
 
 from ..linalg.absorbed import AbsorbedEffects
 from ..linalg.grids import Array, cross_products, inverse
-from ..linalg.projection import gram_net_of_factors, project_out
+from ..linalg.projection import Effects, gram_net_of_factors, project_out
 from ..linalg.threads import parallel_map, threads_for
 from ..messages import track
 from .profiles import BalancedProfile, Point, Profile
@@ -29,7 +29,7 @@ class Search:
     demeaned: Array
     gram: Array  # the weighted cross products of `demeaned`
     rank: int
-    effects: str
+    effects: Effects
     weights: Array | None
     max_iter: int
     rough: bool

@@ -11,7 +11,7 @@ import numpy as np
 from ..linalg.absorbed import AbsorbedEffects
 from ..linalg.grids import Array, cross_products, flatten, residual, slopes
 from ..linalg.products import row_blocks, sums_over
-from ..linalg.projection import EFFECTS
+from ..linalg.projection import EFFECTS, Effects
 from ..linalg.regressions import Patterns, RowRegression, TwoWayRegression, distinct_rows
 from ..linalg.svd import leading_svd, product_svd
 from ..tuning import TUNING
@@ -40,7 +40,7 @@ class WeightedProfile:
 
     demeaned: Array
     rank: int
-    effects: str
+    effects: Effects
     weights: Array
     absorbed: AbsorbedEffects | None = None
 

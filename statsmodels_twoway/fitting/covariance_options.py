@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,19 +13,20 @@ import pandas as pd
 from ..counterparts import COVARIANCES
 from ..exceptions import CovarianceWarning
 from ..inference.clustering import Clusters, cluster_grid, whole_units
-from ..inference.corrections import DF_CORRECTIONS
-from ..inference.covariance import RESAMPLED, CovarianceRequest
+from ..inference.corrections import DfCorrection
+from ..inference.covariance import RESAMPLED, CovarianceKind, CovarianceRequest
 from ..inference.hac import HAC_KERNELS
 from ..linalg.groups import is_nested
 from ..messages import check_choice, check_count, check_keywords, seed_of, warn
 from ..panel.panel import Panel
 
-COV_TYPES = {
+COV_TYPES: dict[str, CovarianceKind] = {
     **dict.fromkeys(["clustered", "cluster"], "clustered"),
     **dict.fromkeys(["robust", "heteroskedastic", "hc0", "hc1"], "robust"),
     **dict.fromkeys(["unadjusted", "homoskedastic", "conventional", "nonrobust"], "unadjusted"),
     **dict.fromkeys(["driscoll-kraay", "kernel", "hac-groupsum", "nw-groupsum"], "driscoll-kraay"),
-    **{kind: kind for kind in ("cs-hac", *RESAMPLED)},
+    "cs-hac": "cs-hac",
+    **{kind: kind for kind in RESAMPLED},
 }
 CLUSTER_OPTIONS = ["clusters", "groups", "cluster_entity", "cluster_time"]
 _KEYWORDS = {
@@ -36,6 +37,7 @@ _KEYWORDS = {
     "driscoll-kraay": ["kernel", "bandwidth", "maxlags", "time"],
     "cs-hac": ["kernel", "bandwidth", "maxlags"],
 }
+_OF_SOME_KIND = dict.fromkeys(name for names in _KEYWORDS.values() for name in names)
 _SHARED = ["cov_type", "cov_kwds", "df_correction", "debiased", "use_t", "progress"]
 
 
@@ -43,8 +45,7 @@ def covariance_request(
     panel: Panel, default: CovarianceRequest, cov_type: str | None, options: dict[str, Any]
 ) -> CovarianceRequest:
     """Apply the user's choices to the model's default."""
-    every = dict.fromkeys(name for names in _KEYWORDS.values() for name in names)
-    check_keywords(options, [*_SHARED, *every, "use_correction"])
+    check_keywords(options, [*_SHARED, *_OF_SOME_KIND, "use_correction"])
     options = {name: value for name, value in options.items() if value is not None}
     request = default
     if cov_type is not None and cov_type != default.kind:
@@ -58,7 +59,7 @@ def covariance_request(
     elif cov_type is None and default.kind != "placebo" and options.keys() & set(CLUSTER_OPTIONS):
         request = replace(request, kind="clustered")
     for name in options:
-        if name in every and name not in _KEYWORDS.get(request.kind, []):
+        if name in _OF_SOME_KIND and name not in _KEYWORDS.get(request.kind, []):
             owner = next(kind for kind, names in _KEYWORDS.items() if name in names)
             raise ValueError(
                 f"{name} does not apply to cov_type={request.kind!r}. Remove it, or pass "
@@ -69,17 +70,17 @@ def covariance_request(
     # Neither may switch off the allowance for the heterogeneity.
     correction = options.get("df_correction", True)
     correction = request.df_correction if isinstance(correction, bool) else correction
-    check_choice("df_correction", correction, DF_CORRECTIONS)
+    check_choice("df_correction", correction, get_args(DfCorrection))
     debiased = bool(options.get("debiased", options.get("use_correction", request.debiased)))
     request = replace(request, df_correction=correction, debiased=debiased)
 
     if request.kind in RESAMPLED:
         return _with_resampling(request, panel, options)
-    if default.kind == "placebo" and not options.keys() & every:
-        return request  # its clusters are the entities, never the periods
-    if request.kind in ("clustered", "placebo") and (
-        cov_type is not None or options.keys() & every
-    ):
+    # A policy study's clusters are the entities, unless the user names others.
+    is_chosen = options.keys() & _OF_SOME_KIND or (
+        cov_type is not None and default.kind != "placebo"
+    )
+    if request.kind in ("clustered", "placebo") and is_chosen:
         return _with_clusters(request, panel, options)
     if request.kind in ("driscoll-kraay", "cs-hac"):
         return _with_kernel(request, panel, options)

@@ -17,7 +17,7 @@ from ..inference.resampling import Estimator, Shortcut
 from ..linalg.grids import Array, cross_products, observed
 from ..linalg.projection import EFFECTS
 from ..messages import some
-from ..output.record import Cells, Labelled, Record
+from .record import Cells, Labelled, Record
 
 Parts = TypeVar("Parts")
 

@@ -17,12 +17,12 @@ from ..inference.rows import within_scores
 from ..linalg.grids import Array, cross_products, observed
 from ..linalg.threads import threads_for
 from ..messages import muted, showing_progress, speaking_for, warn
-from ..output.record import Record
 from ..panel.panel import Panel
 from ..panel.sample import Sample
 from . import checks
 from .covariance_options import CLUSTER_OPTIONS, covariance_request
 from .findings import Findings, Inferred, Parts, above_rounding, check_identified, to_record
+from .record import Record
 
 _ABOUT_HC0 = (
     "HC0 errors ignore the degrees of freedom that were spent on the heterogeneity, and so are too "
@@ -48,7 +48,7 @@ class Fitter(Generic[Parts]):
     remedy: ClassVar[str]
     learns_neighbours: ClassVar[bool] = False
 
-    def __init__(self, panel: Panel, settings: Any, sample: Sample) -> None:
+    def __init__(self, panel: Panel, settings: object, sample: Sample) -> None:
         self.panel, self.settings, self.sample = panel, settings, sample
 
     def fit(
@@ -165,8 +165,14 @@ class Fitter(Generic[Parts]):
         self, findings: Findings[Parts], n_jobs: int | None, progress: bool | None
     ) -> Refitter:
         """Return what fits the estimator again on parts of the panel."""
-        parts = findings.refit, self.within, self.learns_neighbours
-        return Refitter(self.panel.problem.without_caches(), *parts, n_jobs, progress)
+        return Refitter(
+            self.panel.problem.without_caches(),
+            findings.refit,
+            self.within,
+            self.learns_neighbours,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
 
     def estimate_again(self, record: Record) -> Findings[Parts]:
         """Recover what a saved result does not hold, and keep the estimates that it does."""
@@ -174,8 +180,13 @@ class Fitter(Generic[Parts]):
         with muted(TwoWayWarning), self.threads():
             findings = self.estimate()
         self.reconcile(findings, record)
-        saved: dict[str, Any] = {"resid": record.cells.resid, "effects": record.cells.effects}
-        return replace(findings, estimate=replace(findings.estimate, params=record.params, **saved))
+        saved = replace(
+            findings.estimate,
+            params=record.params,
+            resid=record.cells.resid,
+            effects=record.cells.effects,
+        )
+        return replace(findings, estimate=saved)
 
     def reconcile(self, findings: Findings[Parts], record: Record) -> None:
         """Refuse a new fit that is over a tenth of a standard error from the saved one."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ..estimation.estimate import Estimate
 from ..linalg.grids import Array
 from ..linalg.projection import EFFECTS
 
-DF_CORRECTIONS = ("adaptive", "directional", "trace", "wide", "rank", "fixest", "none")
+DfCorrection = Literal["adaptive", "directional", "trace", "wide", "rank", "fixest", "none"]
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ def share_left_by_absorbed(estimate: Estimate, within: Array | None = None) -> f
     return max(1 - absorbed.df(within) / _cells_left(estimate, per_period, per_entity), 1e-12)
 
 
-def correction(estimate: Estimate, kind: str, debiased: bool) -> Correction:
+def correction(estimate: Estimate, kind: DfCorrection, debiased: bool) -> Correction:
     """Return the factors; with `debiased` they count the coefficients too."""
     n_entities, n_periods = estimate.resid.shape
     df = estimate.effective_df

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -12,20 +13,31 @@ from ..estimation.estimate import Estimate
 from ..linalg.grids import Array, cross_products
 from .allowances import Allowances, design_effect
 from .clustering import Clustering, Clusters, whole_units
-from .corrections import Correction, correction, residual_df
+from .corrections import Correction, DfCorrection, correction, residual_df
 from .hac import default_lags, equivalent_df, long_run
 from .matrices import Covariance
 
-RESAMPLED = ("jackknife", "bootstrap")
+CovarianceKind = Literal[
+    "clustered",
+    "robust",
+    "unadjusted",
+    "driscoll-kraay",
+    "cs-hac",
+    "jackknife",
+    "bootstrap",
+    "pesaran",
+    "placebo",
+]
+RESAMPLED: tuple[CovarianceKind, ...] = ("jackknife", "bootstrap")
 
 
 @dataclass(frozen=True)
 class CovarianceRequest:
     """Which covariance to compute."""
 
-    kind: str = "clustered"
+    kind: CovarianceKind = "clustered"
     clusters: Sequence[Clusters] = ("entity", "time")
-    df_correction: str = "directional"
+    df_correction: DfCorrection = "directional"
     debiased: bool = True
     kernel: str = "bartlett"
     bandwidth: float | None = None

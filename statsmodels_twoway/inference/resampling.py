@@ -67,8 +67,10 @@ class Refitter:
         return self._fit(self.problem, estimators[number])
 
     def _map(self, task: Callable[[int], Array], count: int, label: str) -> Array:
-        options = {"n_jobs": self.n_jobs, "progress": self.progress, "label": label}
-        return np.array(run_tasks(task, range(count), **options))  # type: ignore[arg-type]
+        found = run_tasks(
+            task, range(count), n_jobs=self.n_jobs, progress=self.progress, label=label
+        )
+        return np.array(found)
 
     def _without(self, axis: int, groups: Array, number: int) -> Array:
         return self._fit(self.problem.take(np.flatnonzero(groups != number), axis))

@@ -11,7 +11,7 @@ from ..tuning import TUNING
 from .conjugate_gradients import EXACT, minimize_quadratic
 from .grids import Array, cell_values, orthonormal, with_constant
 from .groups import connected_parts, is_nested
-from .projection import EFFECTS
+from .projection import EFFECTS, Effects
 from .regressions import RowRegression
 
 
@@ -35,7 +35,7 @@ class AbsorbedEffects:
     trends: Array
     shape: tuple[int, int]
     mask: Array | None
-    effects: str = "twoway"
+    effects: Effects = "twoway"
 
     def take(self, positions: Array, axis: int) -> AbsorbedEffects:
         """Keep some entities (axis 0) or some periods (axis 1)."""

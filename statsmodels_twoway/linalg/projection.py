@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Literal
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from .regressions import TwoWayRegression, slack_of
 from .symmetric import symmetric_solver
 from .threads import parallel_map
 
+Effects = Literal["twoway", "entity", "time", "none"]
 # Whether each choice has an effect per entity, and one per period.
-EFFECTS = {
+EFFECTS: dict[Effects, tuple[bool, bool]] = {
     "twoway": (True, True),
     "entity": (True, False),
     "time": (False, True),
@@ -22,7 +24,7 @@ EFFECTS = {
 }
 
 
-def demean(values: Array, effects: str = "twoway", weights: Array | None = None) -> Array:
+def demean(values: Array, effects: Effects = "twoway", weights: Array | None = None) -> Array:
     """Remove additive effects from a grid or a stack of grids."""
     per_entity, per_period = EFFECTS[effects]
     shape = values.shape[-2], values.shape[-1]
@@ -148,7 +150,7 @@ def _projections(stack: Array, left: Array, right: Array) -> tuple[Array, Array,
 
 
 def project_out(
-    values: Array, loadings: Array, factors: Array, effects: str, weights: Array | None = None
+    values: Array, loadings: Array, factors: Array, effects: Effects, weights: Array | None = None
 ) -> Array:
     """Remove additive effects, any loadings on `factors`, and any factors on `loadings`.
 

@@ -12,13 +12,15 @@ from statsmodels.stats.contrast import WaldTestResults
 
 from ..counterparts import ATTRIBUTES
 from ..exceptions import TwoWayWarning
+from ..fitting.record import Record
+from ..inference.distributions import critical_value, two_sided
 from ..inference.instruments import ReducedForm
 from ..linalg.grids import Array
 from ..messages import check_alpha, warn
+from ..panel.sample import Sample
 from . import hypotheses
 from .hypotheses import Contrast
 from .instruments import AndersonRubin, FirstStage, anderson_rubin_of, first_stage_of
-from .record import Record
 
 
 class NotApplicable(AttributeError, NotImplementedError):
@@ -39,8 +41,12 @@ class Inference(LikelihoodModelResults):
         self.df_resid, self.df_resid_inference = record.df_resid, record.df_inference
         self.df_model = len(params)
 
+    @property
+    def _sample(self) -> Sample:
+        return self.model._sample
+
     def _labelled(self, values: Array, name: str) -> pd.Series:
-        return pd.Series(values, self.model._sample.labels, name=name, copy=True)
+        return pd.Series(values, self._sample.labels, name=name, copy=True)
 
     def _df(self, use_t: bool | None = None) -> float | None:
         return self.df_resid_inference if (self.use_t if use_t is None else use_t) else None
@@ -60,7 +66,7 @@ class Inference(LikelihoodModelResults):
         """Two-sided p-values."""
         sizes = np.maximum(np.abs(self._record.params) - self.bias_bound.to_numpy(), 0.0)
         statistics = hypotheses.ratio(sizes, self.bse.to_numpy())
-        return self._labelled(hypotheses.two_sided(statistics, self._df()), "pvalue")
+        return self._labelled(two_sided(statistics, self._df()), "pvalue")
 
     @property
     def bias_bound(self) -> pd.Series:
@@ -73,7 +79,7 @@ class Inference(LikelihoodModelResults):
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance of the coefficients; also ``cov_params()``."""
-        names = self.model._sample.regressors
+        names = self._sample.regressors
         return pd.DataFrame(self._record.cov, names, names, copy=True)
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
@@ -115,7 +121,7 @@ class Inference(LikelihoodModelResults):
                 f"alpha. For a {alpha:.0%} interval write conf_int(level={alpha})."
             )
             warn(message, TwoWayWarning)
-        margin = hypotheses.critical_value(size, self._df()) * self.bse + self.bias_bound
+        margin = critical_value(size, self._df()) * self.bse + self.bias_bound
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Contrast:
@@ -126,7 +132,7 @@ class Inference(LikelihoodModelResults):
         >>> print(results.t_test("x1 = 2").pvalue.round(2))
         0.03
         """
-        matrix, values = hypotheses.restrictions(r_matrix, self.model._sample.regressors)
+        matrix, values = hypotheses.restrictions(r_matrix, self._sample.regressors)
         cov = self._cov_for_test(cov_p)
         return hypotheses.t_test(self._record.params, cov, matrix, values, self._df(use_t))
 
@@ -165,7 +171,7 @@ class Inference(LikelihoodModelResults):
         if len(given) != 1:
             raise ValueError("Give the restrictions once, as in wald_test('x1 + x2 = 1').")
         self._check_not_covariance(value)
-        matrix, values = hypotheses.restrictions(given[0], self.model._sample.regressors, value)
+        matrix, values = hypotheses.restrictions(given[0], self._sample.regressors, value)
         gaps, cov = matrix @ self._record.params - values, self._cov_for_test(cov_p)
         sampling_df = self._record.sampling_df if cov_p is None else None
         count = hypotheses.independent_rows(matrix)
@@ -217,7 +223,7 @@ class Inference(LikelihoodModelResults):
             )
             warn(message, TwoWayWarning)
         if isinstance(cov_p, pd.DataFrame):
-            names = self.model._sample.regressors
+            names = self._sample.regressors
             columns = pd.DataFrame(hypotheses.by_name(cov_p, names, "cov_p"), cov_p.index)
             return hypotheses.by_name(columns.T, names, "cov_p")
         return self._record.cov if cov_p is None else np.asarray(cov_p)
@@ -231,13 +237,13 @@ class Inference(LikelihoodModelResults):
     @property
     def first_stage(self) -> FirstStage:
         """The first stages of a fit with instruments, and their effective F."""
-        sample = self.model._sample
+        sample = self._sample
         return first_stage_of(self._reduced_form, sample.endogenous, sample.instruments)
 
     @property
     def j_stat(self) -> Contrast:
         """Hansen's test that the instruments agree, as F; it needs more of them than regressors."""
-        form, sample = self._reduced_form, self.model._sample
+        form, sample = self._reduced_form, self._sample
         if not (count := len(sample.instruments) - len(sample.endogenous)):
             raise NotApplicable("The model is exactly identified, so there is nothing to test.")
         gaps = np.eye(count)[0] * form.overidentification() ** 0.5
@@ -261,7 +267,7 @@ class Inference(LikelihoodModelResults):
         0.16
         """
         check_alpha(alpha)
-        form, names = self._reduced_form, self.model._sample.endogenous
+        form, names = self._reduced_form, self._sample.endogenous
         if isinstance(value, pd.Series | dict):
             value = hypotheses.by_name(pd.Series(value).to_frame().T, names, "value")[0]
         if np.size(value) not in (1, len(names)):
@@ -293,7 +299,7 @@ class Inference(LikelihoodModelResults):
         >>> list(results.wald_test_terms().table.index)
         ['x1', 'x2', 'x3']
         """
-        terms = self.model._sample.terms
+        terms = self._sample.terms
         groups = {term: [other == term for other in terms] for term in terms}
         groups = {term: at for term, at in groups.items() if sum(at) > skip_single}
         combined = [(part, [part in term for term in terms]) for part in combine_terms or ()]

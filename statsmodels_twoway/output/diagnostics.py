@@ -10,10 +10,10 @@ import pandas as pd
 
 from ..factors.leftover import evened, noise_singular_value, unit_length
 from ..factors.rank import generous_rank, onatski
+from ..inference.distributions import two_sided
 from ..linalg.grids import Array
 from ..linalg.svd import leading_svd
 from ..tuning import TUNING
-from .hypotheses import two_sided
 from .tables import Printable, Summary, Table, number
 
 
@@ -95,12 +95,12 @@ def diagnose(
     statistic = (float(np.sum((signs @ unit) ** 2)) - own) / (np.sqrt(2 * squares) or 1.0)
     induced = df[0] / ((n_entities - df[0]) * (n_entities - 1))  # by the smoothing itself
     return Diagnostics(
-        onatski(spectrum, most),
-        float(np.sqrt(spectrum.squares[0])) / (edge or 1.0),
-        float(statistic),
-        float(two_sided(statistic, None)),
-        (squares / (n_entities * (n_entities - 1))) ** 0.5,
-        (1 / (n_periods - df[1]) + induced) ** 0.5,
-        variation_left,
-        pd.DataFrame(checks, variation_left.index),
+        n_factors_left=onatski(spectrum, most),
+        singular_value_ratio=float(np.sqrt(spectrum.squares[0])) / (edge or 1.0),
+        cd_statistic=float(statistic),
+        cd_pvalue=float(two_sided(statistic, None)),
+        correlation=(squares / (n_entities * (n_entities - 1))) ** 0.5,
+        correlation_if_independent=(1 / (n_periods - df[1]) + induced) ** 0.5,
+        variation_left=variation_left,
+        checks=pd.DataFrame(checks, variation_left.index),
     )

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..inference.distributions import two_sided
 from ..linalg.grids import Array
 from . import hypotheses
 
@@ -30,7 +31,7 @@ def with_band(table: pd.DataFrame, cov: Array, dfs: Array | float, alpha: float)
     root = vectors * np.sqrt(values.clip(0)) @ vectors.T
     draws = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(cov))) @ root
     largest = np.quantile(np.abs(draws).max(axis=1), 1 - alpha)
-    level = min(float(hypotheses.two_sided(largest, None)), alpha)
+    level = min(float(two_sided(largest, None)), alpha)
     margin = -special.stdtrit(dfs, level / 2) * table["std_error"]
     return table.assign(
         band_lower=table["estimate"] - margin, band_upper=table["estimate"] + margin

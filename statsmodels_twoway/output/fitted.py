@@ -12,6 +12,9 @@ import patsy
 from statsmodels.stats.contrast import t_test_multi
 
 from ..exceptions import CovarianceWarning
+from ..fitting.findings import Findings
+from ..fitting.fitter import Fitter
+from ..fitting.record import Cells, Record
 from ..linalg.grids import Array, flatten
 from ..messages import check_alpha, warn
 from ..panel.absorbed_levels import absorbed_changes
@@ -24,7 +27,6 @@ from .estimates import estimate_table
 from .goodness import Goodness
 from .margins import Margins
 from .prediction_errors import additive_leverage
-from .record import Cells, Record
 
 
 class _NeedsData(NotApplicable, ValueError):
@@ -37,7 +39,7 @@ class Fitted(Inference):
     # What stands in for the statistics of a linear regression, if this is none.
     _instead_of_linear = ""
 
-    def __init__(self, model: Any, record: Record, findings: Any = None) -> None:
+    def __init__(self, model: Any, record: Record, findings: Findings[Any] | None = None) -> None:
         super().__init__(model, record)
         self._kept_findings = findings  # spares a refit; too large to save
         self._coder: Coder | None = None
@@ -56,15 +58,15 @@ class Fitted(Inference):
         return self.model._panel
 
     @property
-    def _fitter(self) -> Any:
+    def _fitter(self) -> Fitter[Any]:
         self._check_data()
         return self.model._fitter
 
     def _model_without_data(self) -> Any:
-        return self.model.from_saved_state(None, None, self.model._sample)
+        return self.model.from_saved_state(None, None, self._sample)
 
     @property
-    def _findings(self) -> Any:
+    def _findings(self) -> Findings[Any]:
         self._check_data()
         self._kept_findings = self._kept_findings or self._fitter.estimate_again(self._record)
         return self._kept_findings
@@ -328,7 +330,7 @@ class Fitted(Inference):
         margins = self._slopes_at(patsy.EvalEnvironment.capture(1).namespace)
         return self._combinations(*margins.curve(variable, reference, points, at or {}), alpha)
 
-    def _slopes_at(self, scope: Any) -> Margins:
+    def _slopes_at(self, scope: Mapping[str, Any]) -> Margins:
         return Margins(self._panel, self._find_coder(scope))
 
     def _combinations(self, labels: pd.Index, weights: Array, alpha: float) -> pd.DataFrame:
@@ -365,7 +367,7 @@ class Fitted(Inference):
         ['b-a', 'c-a', 'c-b']
         """
         coder = self._find_coder(patsy.EvalEnvironment.capture(1).namespace)
-        levels, coding = coder.levels_of(term_name, self.model._sample.regressors)
+        levels, coding = coder.levels_of(term_name, self._sample.regressors)
         names = list(levels if factor_labels is None else factor_labels)
         pairs = list(zip(*np.triu_indices(len(levels), 1), strict=True))
         labels = [f"{names[second]}-{names[first]}" for first, second in pairs]
@@ -380,11 +382,10 @@ class Fitted(Inference):
         if cells is not None:
             values += np.where(cells >= 0, self._cells.effects.take(cells), np.nan)
             values += absorbed_changes(self._panel, self._cells, self._slopes, frame, cells)
-        values += self._policy_effect(frame, cells)
         return pd.Series(values, frame.index, name="predictions")
 
     def _coded(
-        self, new: Any, scope: Any, locate: bool
+        self, new: Any, scope: Mapping[str, Any], locate: bool
     ) -> tuple[pd.DataFrame, Array, Array | None]:
         """Return new rows as a frame, their regressors, and, to `locate` them, their cells."""
         coder = self._find_coder(scope)
@@ -404,15 +405,11 @@ class Fitted(Inference):
         """The coefficients of the panel's regressors."""
         return self._record.params
 
-    def _policy_effect(self, frame: pd.DataFrame, cells: Array | None) -> Array | float:
-        """Return what a treatment adds to new rows, given their cells if ĝ is wanted."""
-        return 0.0
-
-    def _find_coder(self, scope: Any) -> Coder:
+    def _find_coder(self, scope: Mapping[str, Any]) -> Coder:
         if self._coder is not None:
             return self._coder
         if self._record.cells is None:  # saved without its data: only plain columns can be read
-            sample = self.model._sample
+            sample = self._sample
             names = sample.regressors[len(self.params) - len(self._slopes) :]
             if sample.formula and not all(map(str.isidentifier, names)):
                 self._check_data()

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import linalg
 from scipy.optimize import brentq
 
+from ..inference.distributions import critical_f
 from ..inference.instruments import ReducedForm
 from ..linalg.grids import Array, inverse
 from . import hypotheses
@@ -100,8 +101,12 @@ def first_stage_of(form: ReducedForm, endogenous: list[str], instruments: list[s
         "f.pval": [test.pval for test in tests],
         "effective_f": form.effective_f(),
     }
-    frames = (pd.DataFrame(v.T, instruments, endogenous) for v in (form.coefficients[1:], errors))
-    return FirstStage(*frames, pd.DataFrame(diagnostics, endogenous), form.cov_label)  # type: ignore[call-arg]
+    return FirstStage(
+        params=pd.DataFrame(form.coefficients[1:].T, instruments, endogenous),
+        std_errors=pd.DataFrame(errors.T, instruments, endogenous),
+        diagnostics=pd.DataFrame(diagnostics, endogenous),
+        cov_label=form.cov_label,
+    )
 
 
 def anderson_rubin_of(
@@ -114,7 +119,7 @@ def anderson_rubin_of(
 
     found, conf_set = test(np.append(1.0, estimates.to_numpy() - value)), None
     if len(estimates) == 1 and np.isfinite(found.pval):
-        critical = hypotheses.critical_f(alpha, found.df_num, found.df_denom)
+        critical = critical_f(alpha, found.df_num, found.df_denom)
         conf_set = _accepted(form, critical, float(estimates.iloc[0]))
     return AndersonRubin(
         pd.Series(value, estimates.index), float(found.stat), float(found.pval), alpha, conf_set

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,24 +15,26 @@ from ..panel.index import raw_levels
 from .labels import decode_frame, decode_index, encode_index
 
 
-def _from_1(state: Any) -> Any:
-    """Learn the calendar, and let the default keep being the default."""
+def _everywhere(change: Callable[[str, Any], str], state: Any) -> Any:
+    """Apply a change to each saved object, innermost first. It may also rename the object."""
     if isinstance(state, dict):
-        return {key: _from_1(item) for key, item in state.items()}
+        return {key: _everywhere(change, item) for key, item in state.items()}
     if isinstance(state, list):
-        return [_from_1(item) for item in state]
+        return [_everywhere(change, item) for item in state]
     if not isinstance(state, tuple) or state[0] in ("index", "frame", "foreign"):
         return state
-    kind, content = state[0], _from_1(state[1])
+    content = _everywhere(change, state[1])
+    return change(state[0], content), content
+
+
+def _from_1(kind: str, content: Any) -> str:
+    """Learn the calendar, and let the default keep being the default."""
     if kind == "Rows":
         _add_calendar(content)
-    elif (
-        kind == "Method"
-        and content["bias_correction"]
-        and content["proxy"][0] == "EigenfunctionProxy"
-    ):
+    is_corrected = kind == "Method" and content["bias_correction"]
+    if is_corrected and content["proxy"][0] == "EigenfunctionProxy":
         content["proxy"][1]["source"] = None
-    return kind, content
+    return kind
 
 
 def _add_calendar(rows: dict[str, Any]) -> None:
@@ -52,13 +55,8 @@ def _add_calendar(rows: dict[str, Any]) -> None:
     index["calendar"] = "Calendar", saved | {"spacing": calendar.spacing, "doubt": calendar.doubt}
 
 
-def _from_2(state: Any) -> Any:
+def _from_2(kind: str, content: Any) -> str:
     """Rename the absorbed effects, and date each adoption by its first treated row."""
-    if isinstance(state, dict):
-        return {key: _from_2(item) for key, item in state.items()}
-    if not isinstance(state, tuple) or state[0] in ("index", "frame", "foreign"):
-        return state
-    kind, content = state[0], _from_2(state[1])
     if kind == "Panel" and "known" in content:
         content["absorbed"] = content.pop("known")
     if kind == "TwoWayTreatmentEffects" and content["panel"] is not None:
@@ -66,22 +64,20 @@ def _from_2(state: Any) -> Any:
         treated, steps = panel["auxiliary"][0] > 0, panel["rows"][1]["index"][1]["steps"]
         adoption = np.where(treated.any(axis=1), steps[treated.argmax(axis=1)], np.nan)
         panel["auxiliary"] = np.array([treated, steps - adoption[:, None]])
-    return "AbsorbedEffects" if kind == "KnownEffects" else kind, content
+    return "AbsorbedEffects" if kind == "KnownEffects" else kind
 
 
-def _from_3(state: Any) -> Any:
+def _from_3(kind: str, content: Any) -> str:
     """Drop the cross products within cells, which follow from the saved rows.
 
     The fields that format 4 adds have defaults that mean what format 3 did.
     """
-    if isinstance(state, dict):
-        return {key: _from_3(item) for key, item in state.items()}
-    if not isinstance(state, tuple) or state[0] in ("index", "frame", "foreign"):
-        return state
-    kind, content = state[0], _from_3(state[1])
     if kind == "Panel":
         content.pop("within_cells", None)
-    return kind, content
+    return kind
 
 
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _from_1, 2: _from_2, 3: _from_3}
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {
+    version: partial(_everywhere, change)
+    for version, change in {1: _from_1, 2: _from_2, 3: _from_3}.items()
+}

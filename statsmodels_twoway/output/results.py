@@ -10,12 +10,13 @@ from typing import Any
 import pandas as pd
 
 from ..exceptions import TwoWayWarning
+from ..fitting.findings import Findings
+from ..fitting.record import Record
 from ..messages import warn
 from . import hypotheses, saving
 from .diagnostics import Diagnostics, diagnose
 from .fitted import Fitted
 from .hypotheses import Contrast
-from .record import Record
 from .stages import Stages
 from .summary import ResultsSummary, second_summary
 from .wrapper import TwoWayResultsWrapper
@@ -62,7 +63,7 @@ class TwoWayResults(Fitted):
 
     _legend: tuple[str, ...] = ()  # what the summary says of this estimator's own lines
 
-    def __init__(self, model: Any, record: Record, outcome: Any = None) -> None:
+    def __init__(self, model: Any, record: Record, outcome: Findings[Any] | None = None) -> None:
         super().__init__(model, record, outcome)
         self.effective_df, self.converged = record.effective_df, record.converged
         self.tuning = dict(record.tuning)
@@ -127,7 +128,7 @@ class TwoWayResults(Fitted):
         >>> list(twf.twoway("y ~ x2 + x3 + [x1 ~ z]", data).fit().stages())
         ['First stage: x1', 'Reduced form', 'IV']
         """
-        stages, sample = self._stages, self.model._sample
+        stages, sample = self._stages, self._sample
         names = [name for name in sample.regressors if name not in sample.endogenous]
         names += sample.instruments
         outcomes = {f"First stage: {name}": name for name in sample.endogenous}
@@ -156,13 +157,21 @@ class TwoWayResults(Fitted):
     @property
     def _stages(self) -> Stages:
         _, found = self._reduced_form, self._findings  # the first refuses a fit without instruments
-        parts = found.estimate, found.residuals, self._cells.request, found.allowances
-        return Stages(self._record, *parts)
+        assert found.residuals is not None
+        request = self._cells.request.without_refits
+        return Stages(self._record, found.estimate, found.residuals, request, found.allowances)
 
     def _derived(self, record: Record, outcome: str, names: list[str]) -> TwoWayResultsWrapper:
         """Return the results of another regression on the same rows, without data."""
-        own = {"outcome": outcome, "regressors": names, "terms": names, "formula": None}
-        sample = replace(self.model._sample, endogenous=[], instruments=[], **own)
+        sample = replace(
+            self._sample,
+            outcome=outcome,
+            regressors=names,
+            terms=names,
+            formula=None,
+            endogenous=[],
+            instruments=[],
+        )
         return TwoWayResults.from_saved_state(
             self.model.from_saved_state(None, None, sample), record
         )
@@ -206,12 +215,12 @@ class TwoWayResults(Fitted):
     @property
     def entity_info(self) -> pd.Series:
         """The number of entities (``total``) and the spread of their observation counts."""
-        return pd.Series(self.model._sample.entity_info, name="Observations per entity")
+        return pd.Series(self._sample.entity_info, name="Observations per entity")
 
     @property
     def time_info(self) -> pd.Series:
         """The number of periods (``total``) and the spread of their observation counts."""
-        return pd.Series(self.model._sample.time_info, name="Observations per time period")
+        return pd.Series(self._sample.time_info, name="Observations per time period")
 
     @property
     def variation_left(self) -> pd.Series:

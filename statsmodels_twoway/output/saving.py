@@ -25,6 +25,7 @@ import pandas as pd
 from .. import proxies, smoothers
 from ..estimation.orthogonal import Method
 from ..estimation.rows import RowData
+from ..fitting.record import Cells, Labelled, Record
 from ..inference.covariance import CovarianceRequest
 from ..inference.instruments import ReducedForm
 from ..linalg.absorbed import AbsorbedEffects
@@ -36,7 +37,6 @@ from ..panel.rows import Rows
 from ..panel.sample import Sample
 from .labels import decode_frame, decode_index, encode_frame, encode_index
 from .migrations import MIGRATIONS
-from .record import Cells, Labelled, Record
 
 FORMAT_VERSION = 4
 _HOME = "statsmodels_twoway.results.saving"

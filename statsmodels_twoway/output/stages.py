@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..estimation.estimate import Estimate
+from ..fitting.record import Record
 from ..inference.allowances import Allowances
 from ..inference.corrections import residual_df
-from ..inference.covariance import RESAMPLED, CovarianceRequest, covariance
+from ..inference.covariance import CovarianceRequest, covariance
 from ..linalg.grids import Array, cross_products, observed
-from .record import Record
 
 
 @dataclass(frozen=True)
@@ -41,25 +41,16 @@ class Stages:
         stage = replace(self.estimate, regressors=regressors, amplification=None)
         params = np.tensordot(stage.outcome_weights, outcome, 2)
         stage = replace(stage, params=params, resid=outcome - np.tensordot(params, regressors, 1))
-        kind = "clustered" if self.request.kind in RESAMPLED else self.request.kind
         allowances = self.allowances and replace(self.allowances, drift=None)
-        found = covariance(stage, replace(self.request, kind=kind), allowances)
-        return replace(
-            self.record,
-            params=params,
-            cov=found.matrix,
-            cov_type=kind,
-            cov_label=found.label,
-            df_inference=found.df,
-            sampling_df=found.sampling_df,
-            joint_df=None,
+        return self.record.derived(
+            params,
+            covariance(stage, self.request, allowances),
+            cov_type=self.request.kind,
             df_resid=residual_df(stage) - len(params),
             ssr=stage.ssr,
             rsquared=1 - stage.ssr / cross_products(outcome[None], weights).item(),
-            variation_left=np.nan * params,
             notes=[],
             checks={},
-            cells=None,
             reduced_form=None,
             fixed_effects=None,
         )

@@ -13,6 +13,7 @@ from statsmodels.iolib import summary2
 from ..exceptions import TwoWayWarning
 from ..messages import muted, share_text
 from ..tuning import TUNING
+from .fitted import Fitted
 from .tables import Summary, Table, number
 
 _LEFT = (
@@ -25,7 +26,7 @@ class ResultsSummary(Summary):
 
     def __init__(
         self,
-        results: Any,
+        results: Fitted,
         yname: str | None = None,
         xname: Sequence[str] | None = None,
         title: str | None = None,
@@ -68,9 +69,9 @@ def describe_tuning(tuning: dict[str, Any]) -> dict[str, str]:
     return lines
 
 
-def specification_rows(results: Any) -> dict[str, str]:
+def specification_rows(results: Fitted) -> dict[str, str]:
     """Describe the absorbed effects, the trends and the first stage; empty where there is none."""
-    sample, form = results.model._sample, results._record.reduced_form
+    sample, form = results._sample, results._record.reduced_form
     trends = {0: "", 1: "linear", 2: "quadratic"}.get(sample.trend, f"degree {sample.trend}")
     return {
         "Absorbed": ", ".join(sample.absorbed),
@@ -99,7 +100,7 @@ class SecondSummary(summary2.Summary):
 
 
 def second_summary(
-    results: Any,
+    results: Fitted,
     yname: str | None,
     xname: Sequence[str] | None,
     title: str | None,
@@ -129,11 +130,11 @@ def second_summary(
     return second
 
 
-def _notes(results: Any) -> list[str]:
+def _notes(results: Fitted) -> list[str]:
     return [f"Note: {note}" for note in (*results.notes, *_about_difference(results))]
 
 
-def _about_difference(results: Any) -> list[str]:
+def _about_difference(results: Fitted) -> list[str]:
     """Point out the coefficient that is furthest from two-way fixed effects, if that is far."""
     if (theirs := results._record.fixed_effects) is None:
         return []
@@ -148,8 +149,8 @@ def _about_difference(results: Any) -> list[str]:
     ]
 
 
-def _overview(results: Any, yname: str | None, title: str) -> Table:
-    record, sample = results._record, results.model._sample
+def _overview(results: Fitted, yname: str | None, title: str) -> Table:
+    record, sample = results._record, results._sample
     entities, periods = sample.entity_info, sample.time_info
     with muted(TwoWayWarning):
         test = results.f_statistic
@@ -183,7 +184,7 @@ def _overview(results: Any, yname: str | None, title: str) -> Table:
     return Table(rows, "lrllr", title)
 
 
-def _coefficients(results: Any, xname: Sequence[str] | None, alpha: float) -> Table:
+def _coefficients(results: Fitted, xname: Sequence[str] | None, alpha: float) -> Table:
     names = list(results.params.index if xname is None else xname)
     if len(names) != len(results.params):
         raise ValueError(f"xname needs {len(results.params)} names, not {len(names)}.")

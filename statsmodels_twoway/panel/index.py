@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -160,18 +160,23 @@ class PanelIndex:
             _ranks(period, by_time),
             entities[by_label],
             periods[by_time],
-            None if steps is None else steps[by_time],
-            calendar,
-            ordered,
+            steps=None if steps is None else steps[by_time],
+            calendar=calendar,
+            ordered=ordered,
         )
 
     def take(self, rows: Array) -> PanelIndex:
         """Keep some rows, and only the labels that they use."""
         entity, entities = _compact(self.entity[rows], len(self.entities))
         period, periods = _compact(self.period[rows], len(self.periods))
-        steps = None if self.steps is None else self.steps[periods]
-        labels = self.entities[entities], self.periods[periods]
-        return PanelIndex(entity, period, *labels, steps, self.calendar, self.ordered)
+        return replace(
+            self,
+            entity=entity,
+            period=period,
+            entities=self.entities[entities],
+            periods=self.periods[periods],
+            steps=None if self.steps is None else self.steps[periods],
+        )
 
     @property
     def own_steps(self) -> Array:

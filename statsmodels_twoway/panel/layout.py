@@ -11,7 +11,7 @@ from ..estimation.problem import Problem, additive_fill
 from ..estimation.rows import RowData
 from ..linalg.absorbed import AbsorbedEffects
 from ..linalg.grids import Array, cross_products, period_pairs, seen_cells
-from ..linalg.projection import demean
+from ..linalg.projection import Effects, demean
 from ..tuning import TUNING
 from .checks import describe_wild_cells
 from .rows import Rows
@@ -34,7 +34,7 @@ class Grids:
     row_data: RowData | None
 
 
-def lay_out(table: Table, effects: str) -> Grids:
+def lay_out(table: Table, effects: Effects) -> Grids:
     """Place the variables on the grid, with additive effects in its holes."""
     rows, index, weights = table.rows, table.rows.index, table.beside.get("weights")
     mask = row_data = None
@@ -53,7 +53,9 @@ def lay_out(table: Table, effects: str) -> Grids:
         weights = None if weights is None else to_grid(rows, weights / weights.mean())
 
     absorbed = _absorbed_effects(table, mask, effects, bool(row_data and row_data.absorbs_by_row))
-    plain = Problem(PanelArrays.of(stack, mask), index.own_steps, None, absorbed, None, effects)
+    plain = Problem(
+        PanelArrays.of(stack, mask), index.own_steps, absorbed=absorbed, effects=effects
+    )
     # The fill's residual is zero, so the holes do not matter.
     net = demean(stack, effects) if absorbed is None else plain.net_of_absorbed.values
     within = net[1:]
@@ -68,7 +70,9 @@ def lay_out(table: Table, effects: str) -> Grids:
         )
     if deviations is not None:  # on the scale of the rows, against whose sizes it is judged
         gram = weighted * len(rows) / len(index.distinct_cells)
-    return Grids(stack, mask, weights, absorbed, gram, np.diag(weighted), row_data)
+    return Grids(
+        stack, mask, weights, absorbed, gram=gram, within=np.diag(weighted), row_data=row_data
+    )
 
 
 def cell_constants(rows: Rows, values: Array, subject: str) -> Array:
@@ -97,7 +101,7 @@ def to_grid(rows: Rows, values: Array) -> Array:
 
 
 def _absorbed_effects(
-    table: Table, mask: Array | None, effects: str, by_row: bool
+    table: Table, mask: Array | None, effects: Effects, by_row: bool
 ) -> AbsorbedEffects | None:
     """Return the absorbed terms and the trends; None if there are none, or the rows lost them."""
     if by_row and table.trend:

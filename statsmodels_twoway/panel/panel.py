@@ -15,7 +15,7 @@ from ..estimation.problem import Problem
 from ..estimation.rows import RowData
 from ..linalg.absorbed import AbsorbedEffects
 from ..linalg.grids import Array, flatten
-from ..linalg.projection import EFFECTS
+from ..linalg.projection import EFFECTS, Effects
 from ..messages import number_of, some
 from . import checks
 from .columns import check_spelling, numbers
@@ -57,7 +57,7 @@ class Panel:
     weights: Array | None
     within: Array
     formula: Formula | None
-    effects: str = "twoway"
+    effects: Effects = "twoway"
     instruments: Array | None = None
     absorbed: AbsorbedEffects | None = None
     auxiliary: Array | None = None
@@ -65,7 +65,7 @@ class Panel:
     row_data: RowData | None = None
 
     @classmethod
-    def of(cls, table: Table, effects: str, drop_absorbed: bool, smallest: int) -> Panel:
+    def of(cls, table: Table, effects: Effects, drop_absorbed: bool, smallest: int) -> Panel:
         """Lay the table out; `smallest` is the fewest entities and periods the model needs."""
         checks.check_density(table.rows.index, table.may_be_sparse)
         checks.drop_singletons(table, EFFECTS[effects])
@@ -85,15 +85,15 @@ class Panel:
         return cls(
             sample,
             table.rows,
-            stack[: 1 + count],
-            grids.mask,
-            grids.weights,
-            grids.within[:count],
-            table.formula,
-            effects,
-            stack[1 + count :] if sample.instruments else None,
-            grids.absorbed,
-            np.array(own) if own else None,
+            values=stack[: 1 + count],
+            mask=grids.mask,
+            weights=grids.weights,
+            within=grids.within[:count],
+            formula=table.formula,
+            effects=effects,
+            instruments=stack[1 + count :] if sample.instruments else None,
+            absorbed=grids.absorbed,
+            auxiliary=np.array(own) if own else None,
             row_data=grids.row_data,
         )
 
@@ -132,12 +132,11 @@ class Panel:
         return Problem(
             data,
             steps,
-            self.weights,
-            absorbed,
-            self.auxiliary,
-            self.effects,
-            None,
-            self._extra_rows(),
+            weights=self.weights,
+            absorbed=absorbed,
+            auxiliary=self.auxiliary,
+            effects=self.effects,
+            extra_rows=self._extra_rows(),
         )
 
     @property
@@ -171,10 +170,10 @@ class Panel:
             flatten(self.problem.data.stack).take(cells, axis=1),
             sample.outcome,
             variables,
-            {name: grid.take(cells) for name, grid in beside.items()},
-            sample.absorbed,
-            sample.trend,
-            self.formula,
+            beside={name: grid.take(cells) for name, grid in beside.items()},
+            absorbed=sample.absorbed,
+            trend=sample.trend,
+            formula=self.formula,
             n_missing=sample.n_missing,
             notes=list(sample.notes),
             traits=sample.traits,

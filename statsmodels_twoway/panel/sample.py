@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..linalg.grids import Array
+from ..messages import some_flagged
 from .table import Table
 
 
@@ -37,6 +38,10 @@ class Sample:
     treatment: str | None = None  # the name of its column
     offsets: dict[str, str] = field(default_factory=dict)
     has_constant: bool = False  # whether the user wrote one, though the effects absorb it
+
+    def named(self, flags: Array) -> str:
+        """List the first few of the flagged regressors."""
+        return some_flagged(self.regressors, flags)
 
     @property
     def labels(self) -> pd.Index:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 from typing import Any
 
+import numpy as np
 import patsy
 
 from .limits import check_width
@@ -126,13 +128,11 @@ def _grouped(formula: str) -> str:
     """Put long sums in parentheses, since patsy recurses once for each term of a sum."""
     if formula.count("+") < 2 * _TERMS_PER_GROUP:
         return formula
-    outline, depth, cuts = _outline(formula), 0, [-1]
-    for at, character in enumerate(outline):
-        depth += (character == "(") - (character == ")")
-        cuts += [at] * (character == "+" and depth == 0)
+    outline = _outline(formula)
+    cuts = np.cumsum([-1, *(1 + len(term) for term in _split(outline, r"\+"))])
     groups: list[list[str]] = []
     closed = True
-    for start, end in zip(cuts, [*cuts[1:], len(formula)], strict=True):
+    for start, end in itertools.pairwise(cuts):
         alone = bool(re.search(r"[-~]|^\s*[01]\s*$", outline[start + 1 : end]))
         if closed or alone or len(groups[-1]) == _TERMS_PER_GROUP:
             groups.append([])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,8 @@ from .lags import count_lost_to_gaps
 from .limits import check_width
 from .rows import Rows
 from .terms import names_in
+
+Role = Literal["exogenous", "endogenous", "instrument"]
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Extras(Protocol):
         """Check the finished table, and add to it. It holds the usable ones among `rows`."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Selection:
     """The keywords that say which rows and columns a model reads, and how."""
 
@@ -65,7 +67,6 @@ class Variable:
 
     Attributes
     ----------
-    role : {"exogenous", "endogenous", "instrument"}
     is_reference : bool
         Whether it is the dummy of a level that the user named as the reference.
     uses_outcome : bool
@@ -75,7 +76,7 @@ class Variable:
 
     name: str
     term: str
-    role: str = "exogenous"
+    role: Role = "exogenous"
     is_reference: bool = False
     uses_outcome: bool = False
 
@@ -226,13 +227,8 @@ def _variables(formula: Formula, coded: Coded) -> list[Variable]:
     outcome = terms.columns_of(names_in(terms.outcome.code))
     variables = []
     for at, (name, term) in enumerate(zip(coded.names[1:], coded.terms, strict=True)):
-        role = (
-            "instrument"
-            if at >= coded.n_regressors
-            else "endogenous"
-            if term in terms.endogenous
-            else "exogenous"
-        )
+        role: Role = "endogenous" if term in terms.endogenous else "exogenous"
+        role = "instrument" if at >= coded.n_regressors else role
         shifted = [
             columns for factor in term.factors for columns in terms.shifted.get(factor.label, [])
         ]

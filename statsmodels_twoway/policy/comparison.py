@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..display.columns import Column, Fitter, column_of
+from ..display.columns import Column, ColumnMaker, column_of
 from ..exceptions import IdentificationWarning
 from ..messages import muted
 from ..panel.panel import Panel
@@ -61,7 +61,7 @@ def _rival(
     return function(panel, options.get("anticipation", 0))
 
 
-POLICY_ESTIMATORS: dict[str, tuple[str, Fitter]] = {
+POLICY_ESTIMATORS: dict[str, tuple[str, ColumnMaker]] = {
     "twfe": ("TWFE", _dummy_regression),
     "additive": ("Additive", partial(_imputation, "additive")),
     "ife": ("Factor model", partial(_imputation, "interactive")),

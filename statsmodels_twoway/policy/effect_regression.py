@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ..exceptions import DroppedDataWarning, TwoWayWarning
 from ..inference.covariance import RESAMPLED
-from ..inference.matrices import ratios
+from ..inference.matrices import Covariance, ratios
 from ..linalg.grids import Array, inverse, whitener
 from ..linalg.groups import group_sums
 from ..messages import muted, number_of, some, warn
@@ -69,7 +69,7 @@ def regress_effects(
     total = float(shares @ (effects - np.average(effects, weights=shares)) ** 2)
     terms = [variable.term for variable in table.variables]
     sample = replace(
-        results.model._sample,
+        results._sample,
         outcome="effect",
         regressors=table.names[1:],
         terms=terms,
@@ -77,23 +77,17 @@ def regress_effects(
         nobs=len(table.rows),
         notes=table.notes,
     )
-    record = replace(
-        results._record,
+    label = "Clustered" if results.cov_type in RESAMPLED else results._record.cov_label
+    record = results._record.derived(
+        params,
+        Covariance(cov, df, label, sampling_df=df),
         estimator="Effects on terms",
-        params=params,
-        cov=cov,
-        cells=None,
+        cov_type=results._cells.request.without_refits.kind,
         use_t=results.use_t,
-        df_inference=df,
-        sampling_df=df,
-        joint_df=None,
         ssr=ssr,
         rsquared=1 - ssr / (total or np.inf),
         df_resid=max(int(np.count_nonzero(shares)) - len(params), 1),
-        variation_left=np.nan * params,
     )
-    if record.cov_type in RESAMPLED:
-        record = replace(record, cov_type="clustered", cov_label="Clustered")
     model = results.model.from_saved_state(None, None, sample)
     return TwoWayResultsWrapper(EffectRegression(model, record))
 

@@ -47,10 +47,10 @@ def equivalence_test(study: EventStudy, margin: float) -> Contrast:
     """Test that some effect lies outside ± `margin`, by two one-sided t tests of each."""
     statistic = float(((margin - np.abs(study.values)) / np.sqrt(np.diag(study.cov))).min())
     name = f"equivalence (margin {margin:.3g})"
-    return plain_test(name, statistic, float(special.stdtr(study.df, -statistic)))
+    return PlainTest(name, statistic, float(special.stdtr(study.df, -statistic)))
 
 
-class _PlainTest(Contrast):
+class PlainTest(Contrast):
     """A test whose p-value does not come from the tails of t, F or chi-squared."""
 
     def __init__(self, name: str, statistic: float, pvalue: float) -> None:
@@ -61,10 +61,6 @@ class _PlainTest(Contrast):
         return f"<{self.distribution} test: statistic={self.statistic:.4g}, p={self.pvalue:.4g}>"
 
     __str__ = __repr__ = summary
-
-
-def plain_test(name: str, statistic: float, pvalue: float) -> Contrast:
-    return _PlainTest(name, statistic, pvalue)
 
 
 def read_window(leads: int, window: Any, bin: Any, balance: Any) -> Window:

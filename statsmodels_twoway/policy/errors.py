@@ -107,7 +107,16 @@ class Placebos:
         bias = (count - 1) * (mean - imputer.gaps(grid))
         replicates = (gaps - mean) * np.sqrt(1 - 1 / count)
         scales = _scales(imputer, sizes[0] / sizes[1])
-        return cls(imputer, donors, spread, scales, replicates, bias, errors, clusters)
+        return cls(
+            imputer,
+            donors,
+            spread=spread,
+            scales=scales,
+            replicates=replicates,
+            bias=bias,
+            errors=errors,
+            clusters=clusters,
+        )
 
     def covariance(self, weights: sparse.csr_array) -> tuple[Spread, Array]:
         """Return the covariance of the gaps' sums with these rows of weights, and their dfs."""

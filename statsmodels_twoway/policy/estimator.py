@@ -94,11 +94,11 @@ def fit_treatment(
     # So does the imputation. For a factor model it serves only the errors and the weights.
     stack = np.concatenate([residual(values, params)[None], values[1:]])
     stack = observed(demean(stack, "twoway", 1.0 * cells.untreated), problem.data.mask)
-    donors = _learn_donors(problem, stack[0], cells, rank)
+    donors, grid = _learn_donors(problem, stack[0], cells, rank), stack[0] * cells.untreated
     weights = _entity_weights(problem, cells, rank)
-    imputer = fit_imputer(stack[0] * cells.untreated, cells, weights, donors)
-    gaps = np.array([imputer.gaps(grid) for grid in stack])
-    if tilt := _tilt_by_weights(problem, cells, imputer, stack[0] * cells.untreated):
+    imputer = fit_imputer(grid, cells, weights, donors)
+    gaps = np.array([imputer.gaps(variable) for variable in stack])
+    if tilt := _tilt_by_weights(problem, cells, imputer, grid):
         gaps[0] -= tilt.bias
     if rank is None:
         unexplained = gaps[0] + imputer.noise(stack[0])
@@ -113,14 +113,12 @@ def fit_treatment(
     estimate = Estimate(
         problem,
         np.append(effect, params),
-        observed(regressors, problem.data.mask),
-        observed(unexplained - effect * cells.treated, problem.data.mask),
-        problem.data.residual(params) - unexplained,
-        EffectiveDF(size, size, rank),
-        covariates is None or covariates.converged,
+        regressors=observed(regressors, problem.data.mask),
+        resid=observed(unexplained - effect * cells.treated, problem.data.mask),
+        effects=problem.data.residual(params) - unexplained,
+        effective_df=EffectiveDF(size, size, rank),
+        converged=covariates is None or covariates.converged,
     )
-    covariates = covariates if len(params) else None
-    grid = stack[0] * cells.untreated
     return TreatmentFit(
         estimate,
         cells,
@@ -130,7 +128,7 @@ def fit_treatment(
         donors=donors,
         absorbed=absorbed,
         tilt=tilt,
-        covariates=covariates,
+        covariates=covariates if len(params) else None,
         allowances=allowances,
     )
 

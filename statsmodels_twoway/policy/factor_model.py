@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -46,13 +47,13 @@ def fit_factors(controls: Problem, cells: Assignment, rank: int) -> tuple[Estima
     never = factor_sample(cells, rank) if rank else None
     sample = controls if never is None else controls.take(np.flatnonzero(never), 0)
     values = sample.data.values
-    options = {"weights": sample.cell_weights, "absorbed": sample.absorbed}
+    search = partial(
+        fit_factor_model, rank=rank, weights=sample.cell_weights, absorbed=sample.absorbed
+    )
     if len(values) > 1:
-        fit = fit_factor_model(values, rank, **options)  # type: ignore[arg-type]
+        fit = search(values)
     else:  # the search needs a regressor; one that is zero changes nothing
-        padded = np.concatenate([values, 0 * values])
-        fit = fit_factor_model(padded, rank, n_starts=1, **options)  # type: ignore[arg-type]
-        fit = replace(fit, params=np.empty(0))
+        fit = replace(search(np.concatenate([values, 0 * values]), n_starts=1), params=np.empty(0))
     estimate = interactive_estimate(sample, fit)
     if never is None:
         return estimate, estimate.effects

@@ -13,6 +13,7 @@ from ..estimation.estimate import Estimate
 from ..estimation.problem import Problem
 from ..fitting.findings import Findings, Inferred, check_identified
 from ..fitting.fitter import Fitter
+from ..fitting.record import Record
 from ..inference.clustering import whole_units
 from ..inference.covariance import RESAMPLED, CovarianceRequest
 from ..inference.matrices import Covariance
@@ -20,7 +21,6 @@ from ..inference.rows import row_covariance
 from ..linalg.grids import Array
 from ..linalg.threads import threads_for
 from ..messages import number_of
-from ..output.record import Record
 from . import checks
 from .assignment import TreatmentSettings
 from .cohorts import Cohorts

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..factors.rank import RANK_RULES, check_room
 from ..fitting.fitter import Fitter
-from ..fitting.model import PanelModel
 from ..linalg.threads import threads_for
 from ..messages import check_choice, check_count
+from ..model import PanelModel
 from ..output.results import TwoWayResults
 from ..output.saving import saveable
 from ..panel.panel import Panel
@@ -150,7 +150,7 @@ class TwoWayTreatmentEffects(PanelModel):
             check_room(rank, panel.shape)
         self._attach(panel, settings)
 
-    def _attach(self, panel: Panel | None, settings: Any, sample: Sample | None = None) -> None:
+    def _attach(self, panel: Panel | None, settings: object, sample: Sample | None = None) -> None:
         """Present the treatment as the first regressor."""
         if panel is None:
             return super()._attach(None, settings, sample)

@@ -150,9 +150,14 @@ class _Trial:
         before, after = np.mean(self.left_out[0] ** 2), np.mean((odds @ self.left_out) ** 2)
         from_factors = np.sum((self.over_time @ factors) ** 2)
         at_donors, at_members = np.split(self.scores, [len(self.donors)])
-        left = after / (before or 1.0), np.clip(1 - (before - after) / (from_factors or 1.0), 0, 1)
         return Neighbours(
-            self.members, self.donors, at_members, at_donors, odds @ self.shares, *left
+            self.members,
+            self.donors,
+            at_members,
+            at_donors,
+            shares=odds @ self.shares,
+            error_left=after / (before or 1.0),
+            factors_left=np.clip(1 - (before - after) / (from_factors or 1.0), 0, 1),
         )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..display.canvas import axes, label_ticks, side_by_side, text
+from ..display.canvas import axes, label_ticks, side_by_side, text, whole_ticks, with_legend
 from ..display.comparison import Comparison
 from ..linalg.grids import Array
 from ..panel.panel import Panel
@@ -128,8 +128,8 @@ def _finish_study(ax: Any, effects: Any, event: str) -> Any:
     ax.axhline(0, color="0.2", linewidth=0.8)
     ax.axvline(-0.5, color="0.2", linestyle="--", linewidth=0.8, label=event.capitalize())
     ax.set(xlabel=f"Periods since {event}", ylabel=f"Effect{outcome}")
-    ax.xaxis.get_major_locator().set_params(integer=True)
-    return _with_legend(ax)
+    whole_ticks(ax)
+    return with_legend(ax)
 
 
 def plot_counterfactual(
@@ -180,12 +180,12 @@ def plot_counterfactual(
         weights = weights[inside].reshape(shown.sum(), -1).mean(axis=1)
         means = np.average(paths[:, inside].reshape(2, shown.sum(), -1), axis=1, weights=weights)
         ax.set_xlabel("Periods since adoption")
-        ax.xaxis.get_major_locator().set_params(integer=True)
+        whole_ticks(ax)
     ax.plot(places, means[0], "-", label="Observed")
     ax.plot(places, means[1], "--", label="Without treatment")
     ax.axvline(start, color="0.2", linestyle=":", linewidth=1, label="Adoption")
     ax.set_ylabel(text(effects.model.endog_names))
-    return _with_legend(ax, f"Mean of {shown.sum()} of {count} treated entities" * bool(count > 1))
+    return with_legend(ax, f"Mean of {shown.sum()} of {count} treated entities" * bool(count > 1))
 
 
 def _balanced_window(event_time: Array, window: Any) -> tuple[Array, Array]:
@@ -260,7 +260,7 @@ def plot_placebos(effects: Any, cohort: Any = None, *, ax: Any = None) -> Any:
     ax.plot(places, own.mean(), color="C3", linewidth=2, label=name)
     ax.axvline(start, color="0.2", linestyle=":", linewidth=1, label="Adoption")
     ax.set_ylabel(f"{text(effects.model.endog_names)}, less its forecast")
-    return _with_legend(ax)
+    return with_legend(ax)
 
 
 def plot_honest_bounds(effects: Any, *, ax: Any = None, **options: Any) -> Any:
@@ -288,7 +288,7 @@ def plot_honest_bounds(effects: Any, *, ax: Any = None, **options: Any) -> Any:
         label = f"Holds zero from M = {breakdown:.2f}"
         ax.axvline(breakdown, color="C3", linestyle="--", linewidth=1, label=label)
     ax.set(xlabel="M: violation after adoption, relative to the largest before", ylabel="ATT")
-    return _with_legend(ax)
+    return with_legend(ax)
 
 
 def _calendar_axis(ax: Any, panel: Panel, first_treated: int) -> tuple[Array, float]:
@@ -297,16 +297,10 @@ def _calendar_axis(ax: Any, panel: Panel, first_treated: int) -> tuple[Array, fl
     ax.set_xlabel(text(periods.name))
     start = steps[first_treated] - 0.5
     if periods.dtype.kind in "iuf" and np.ptp(np.diff(periods) / np.diff(steps)) < 1e-9:
-        ax.xaxis.get_major_locator().set_params(integer=True)
+        whole_ticks(ax)
         return periods.to_numpy(float), float(np.interp(start, steps, periods))
     label_ticks(ax.xaxis, periods, steps)
     return steps, start
-
-
-def _with_legend(ax: Any, title: str = "") -> Any:
-    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
-    ax.legend(frameon=False, title=title or None, ncols=2, **place)
-    return ax.figure
 
 
 def _checked(effects: Any) -> Any:

@@ -10,6 +10,8 @@ import pandas as pd
 import patsy
 
 from ..exceptions import PanelStructureWarning
+from ..fitting.findings import Findings
+from ..inference.distributions import critical_value
 from ..linalg.grids import Array
 from ..linalg.threads import threads_for
 from ..messages import (
@@ -31,6 +33,8 @@ from .bounds import RelativeMagnitudes
 from .cohorts import Cohorts, subgroups
 from .effect_regression import regress_effects
 from .effect_tables import LEADS
+from .estimator import TreatmentFit
+from .fitter import TreatmentFitter
 from .means import Averager
 from .reading import as_dummy
 from .timeline import Timeline
@@ -58,6 +62,9 @@ class TreatmentResults(TwoWayResults):
     x    1.93  2.07
     """
 
+    _fitter: TreatmentFitter
+    _findings: Findings[TreatmentFit]
+    _kept_timeline: Timeline | None = None
     _instead_of_linear = "For a policy study, see counterfactual and aggregate()."
     _legend = (
         "Donors: the untreated entities in the period of a treated cell, on average.",
@@ -272,7 +279,7 @@ class TreatmentResults(TwoWayResults):
         True
         """
         check_count("periods", periods, 1)
-        margin, first = self._margin(kind, margin), self.model._settings.carryover
+        margin, first = self._margin(kind, margin), self._timeline.settings.carryover
         study = self._exit_study(events.Window(first, first + periods - 1))
         return effect_tables.zero_test(study, kind, margin)
 
@@ -320,7 +327,7 @@ class TreatmentResults(TwoWayResults):
             bounds = RelativeMagnitudes.of(self._timeline, leads)
         if bounds is None:
             raise ValueError(effect_tables.NOTHING_HELD_OUT)
-        critical = hypotheses.critical_value(alpha, bounds.df if self.use_t else None)
+        critical = critical_value(alpha, bounds.df if self.use_t else None)
         rows = [bounds.interval(magnitude, critical) for magnitude in magnitudes]
         table = pd.DataFrame(rows, pd.Index(magnitudes, name="m"), ["lower", "upper"])
         table.attrs = {"breakdown": bounds.breakdown(critical), "estimate": float(bounds.values[0])}
@@ -391,7 +398,7 @@ class TreatmentResults(TwoWayResults):
         """
         with showing_progress(progress):
             found = placebos.permutation_pvalue(self._averager, self._cohorts.members)
-        return effect_tables.plain_test("permutation", *found)
+        return effect_tables.PlainTest("permutation", *found)
 
     @property
     def fitted_values(self) -> pd.Series:
@@ -408,25 +415,28 @@ class TreatmentResults(TwoWayResults):
     def _slopes(self) -> Array:
         return self._record.params[1:]
 
-    def _policy_effect(self, frame: pd.DataFrame, cells: Array | None) -> Array | float:
-        effect, name = self._record.params[0], self.model._sample.treatment
+    def _predicted(self, frame: pd.DataFrame, regressors: Array, cells: Array | None) -> pd.Series:
+        """Add the ATT where the new rows are treated; without that column, where the fit's were."""
+        untreated, name = super()._predicted(frame, regressors, cells), self._sample.treatment
         if name is not None and name in frame.columns:
-            return effect * as_dummy(frame[name])
-        return 0.0 if cells is None else effect * self._treatment.take(cells)
+            return untreated + self._record.params[0] * as_dummy(frame[name])
+        return (
+            untreated
+            if cells is None
+            else untreated + self._record.params[0] * self._treatment.take(cells)
+        )
 
     @property
     def _treatment(self) -> Array:
         assert self._panel.auxiliary is not None
         return self._panel.auxiliary[0]
 
-    _kept_timeline: Timeline | None = None
-
     @property
     def _timeline(self) -> Timeline:
         if self._kept_timeline is None:
             with threads_for(self.nobs):
                 main = self._fitter.averager(self._findings.parts, self._cells.request)
-            self._kept_timeline = Timeline(main, self.model._settings)
+            self._kept_timeline = Timeline(main, self._fitter.settings)
         return self._kept_timeline
 
     @property

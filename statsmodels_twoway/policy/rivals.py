@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ..display.columns import Column
 from ..exceptions import IdentificationWarning, TwoWayWarning
+from ..inference.distributions import critical_value, two_sided
 from ..messages import muted, some, warn
 from ..panel.panel import Panel
 from .assignment import Assignment, TreatmentSettings
@@ -31,18 +31,18 @@ class RivalFit:
 
     @property
     def pvalues(self) -> pd.Series:
-        return 2 * special.ndtr(-(self.params / self.bse).abs())
+        return two_sided(self.params / self.bse, None)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        margin = -special.ndtri(alpha / 2) * self.bse
+        margin = critical_value(alpha, None) * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
     def column(self, panel: Panel, covariance: str, notes: list[str]) -> Column:
         sample = panel.sample
         head = {"Dep. Variable": sample.outcome, "Estimator": "diff-diff"}
         head |= {"No. Observations": str(sample.nobs), "Cov. Est.": covariance}
-        numbers = self.params, self.bse, self.pvalues, sample.nobs
-        return Column(*numbers, panel.rows.index.pairs(), head, {}, notes)
+        rows = panel.rows.index.pairs()
+        return Column(self.params, self.bse, self.pvalues, sample.nobs, head, rows, notes=notes)
 
 
 class CallawaySantAnnaFit(RivalFit):
@@ -55,7 +55,7 @@ class CallawaySantAnnaFit(RivalFit):
         first, last = window or (-leads, np.inf)
         found = found.rename(columns={"att": "estimate", "se": "std_error"}).loc[first:last]
         found = found[["estimate", "std_error"]].dropna(subset="estimate").fillna(0.0)
-        margin = -special.ndtri(alpha / 2) * found["std_error"]
+        margin = critical_value(alpha, None) * found["std_error"]
         return found.assign(lower=found["estimate"] - margin, upper=found["estimate"] + margin)
 
 

@@ -9,7 +9,6 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..comparators.interactive_model import simpler_model
 from ..default.restarts import one_step_refit
@@ -17,23 +16,32 @@ from ..estimation.estimate import Estimate
 from ..estimation.fixed_effects import two_way_slopes
 from ..estimation.geometry import Distances, Proxies
 from ..estimation.traits import SmootherTraits
-from ..fitting import checks
+from ..fitting.checks import about_lagged_outcomes, about_skewed_noise, score_checks
 from ..fitting.findings import Findings, Inferred, Parts
 from ..fitting.fitter import Fitter
+from ..fitting.record import Labelled
 from ..inference.clustering import period_shocks_pvalue
 from ..inference.contrast import contrast
 from ..inference.covariance import RESAMPLED, CovarianceRequest
 from ..linalg.grids import Array
 from ..linalg.threads import threads_for
-from ..output.record import Labelled
 from ..tuning import TUNING
+from . import checks
 from .feasibility import about_size
 from .plan import Plan, PlanFit
 from .presets import Settings
-from .results import NonparametricResults
-from .sensitivity import sensitivity_grid
 from .specification import SpecificationTest, specification_test_of
 from .stability import allow_for_hinging, may_hinge
+
+_LAG_BIAS = (
+    "smoothing over time biases its coefficient, by 0.2 to 1 in simulation: the estimate is not "
+    "usable"
+)
+_LAG_BIAS_OF_AVERAGES = (
+    "fixed effects bias its coefficient by about −(1 + ρ)/T: unless T is large, the estimate is "
+    "not usable"
+)
+_LAG_REMEDY = "The default proxy and smoother, without a split, correct for that."
 
 
 class PlanFitter(Fitter[Parts]):
@@ -87,15 +95,14 @@ class PlanFitter(Fitter[Parts]):
         """Return the estimate whose regressors times residuals are the terms of the moment."""
         return self.linear(findings).estimate
 
-    def describe(self, found: PlanFit, parts: Parts) -> Findings[Parts]:
+    def findings_of(self, found: PlanFit, parts: Parts) -> Findings[Parts]:
         """Gather what the results show of a linear fit."""
-        plan = self.plan
-        names = self.name, "" if plan.is_plain else "nonparametric"
-        fit, findings = found.orthogonal, Findings(found.estimate, parts, plan.refit, *names)
+        plan, fit = self.plan, found.orthogonal
+        heterogeneity = "" if plan.is_plain else "nonparametric"
+        findings = Findings(found.estimate, parts, plan.refit, self.name, heterogeneity)
         findings.details = {"Preset": self.settings.preset or "none"} | plan.describe()
-        findings.tuning = fit.tuning | (
-            {"correction": fit.correction} if plan.method.bias_correction else {}
-        )
+        corrections = {"correction": fit.correction} if plan.method.bias_correction else {}
+        findings.tuning = fit.tuning | corrections
         findings.frames = {
             f"{side}_proxies": _labelled(fit.proxies, axis)
             for axis, side in enumerate(["entity", "time"])
@@ -112,24 +119,12 @@ class PlanFitter(Fitter[Parts]):
     def _about_design(self, estimate: Estimate) -> list[str]:
         sample, plan = self.sample, self.plan
         notes = [] if self.settings_are_plain else about_size(self.panel)
-        bias = (
-            "smoothing over time biases its coefficient, by 0.2 to 1 in simulation: the estimate "
-            "is not usable"
-        )
-        if plan.is_plain:
-            bias = (
-                "fixed effects bias its coefficient by about −(1 + ρ)/T: unless T is large, the "
-                "estimate is not usable"
-            )
-        remedy = "The default proxy and smoother, without a split, correct for that."
-        notes += checks.about_lagged_outcomes(sample, estimate, plan.corrects_lags, bias, remedy)
-        if plan.is_plain:
-            return notes
-        return (
-            notes
-            + checks.about_policy_dummies(sample, estimate)
-            + checks.about_local_projection(sample)
-        )
+        bias = _LAG_BIAS_OF_AVERAGES if plan.is_plain else _LAG_BIAS
+        notes += about_lagged_outcomes(sample, estimate, plan.corrects_lags, bias, _LAG_REMEDY)
+        if not plan.is_plain:
+            notes += checks.about_policy_dummies(sample, estimate)
+            notes += checks.about_local_projection(sample)
+        return notes
 
     def check(
         self, findings: Findings[Parts], request: CovarianceRequest, inferred: Inferred, left: Array
@@ -143,7 +138,7 @@ class PlanFitter(Fitter[Parts]):
         inferred.notes += checks.about_noise(self.sample, left, suspects, self.advice)
         if not self.plan.smoother.is_separate:
             scored = self.scored(findings)
-            inferred.checks = checks.score_checks(scored, request, remove, found.as_observed)
+            inferred.checks = score_checks(scored, request, remove, found.as_observed)
         if self.panel.rows.index.steps is not None or not self.panel.rows.index.ordered:
             warned = np.isin(np.arange(len(left)), list(suspects))
             inferred.notes += checks.about_checks(
@@ -154,15 +149,11 @@ class PlanFitter(Fitter[Parts]):
             scored = self.scored(findings)
             inferred.notes += checks.about_seasons(self.sample, scored, cycle, bool(seasons))
         if self.plan.learns_from_noise:
-            inferred.notes += checks.about_skewed_noise(estimate, "This estimator")
+            inferred.notes += about_skewed_noise(estimate, "This estimator")
         if self.plan.default is not None and may_hinge(estimate):
             refitter, params = self.refitter(findings, None, False), findings.estimate.params
             widen = request.df_correction == "adaptive" and request.kind not in RESAMPLED
             allow_for_hinging(inferred, refitter, params, self.sample.regressors, widen)
-
-    def sensitivity(self, results: NonparametricResults, *arguments: Any) -> pd.DataFrame:
-        """See `NonparametricResults.sensitivity`."""
-        return sensitivity_grid(results, self, *arguments)
 
 
 class NonparametricFitter(PlanFitter[PlanFit]):
@@ -170,7 +161,7 @@ class NonparametricFitter(PlanFitter[PlanFit]):
 
     def estimate(self) -> Findings[PlanFit]:
         found = self.plan.fit(self.panel.problem)
-        findings, problem = self.describe(found, found), self.panel.without_seasons
+        findings, problem = self.findings_of(found, found), self.panel.without_seasons
         if self.plan.is_plain:
             return findings
         if found.described and problem.weights is None and not self.panel.seasons:

@@ -5,10 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from ..estimation.orthogonal import Method, Split
 from ..estimation.traits import SmootherTraits
 from ..fitting.fitter import Fitter
-from ..fitting.model import PanelModel
 from ..messages import check_choice, seed_of
+from ..model import PanelModel
 from ..output.results import TwoWayResults
 from ..output.saving import saveable
 from ..panel.table import Selection
@@ -111,7 +112,7 @@ class TwoWayNonparametricPanel(PanelModel):
         ordered: bool = True,
         proxy: Any = None,
         smoother: Any = None,
-        split: str | None = None,
+        split: Split | None = None,
         n_splits: int = 1,
         preset: str | None = None,
         refresh: int | bool | None = None,
@@ -146,17 +147,9 @@ class TwoWayNonparametricPanel(PanelModel):
         )
         panel = self._read(endog, exog, "twoway", 8 if split else 2, selection, unknown)
         panel = FAMILIES[family].usable_rows(panel)
-        settings = resolve(
-            min(panel.shape),
-            preset=preset,
-            proxy=on_grid(proxy, panel.per_label),
-            smoother=smoother,
-            split=split,
-            n_splits=n_splits,
-            refresh=refresh,
-            bias_correction=bias_correction,
-            random_state=seed_of(random_state),
-        )
+        proxy, seed = on_grid(proxy, panel.per_label), seed_of(random_state)
+        asked = Method(proxy, smoother, split, refresh, random_state=seed, n_splits=n_splits)
+        settings = resolve(min(panel.shape), preset, asked, bias_correction)
         check_feasible(settings.method, panel)
         panel = FAMILIES[family].prepared(panel, settings, seasons)
         self._attach(panel, replace(settings, family=family))

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, get_args
 
 from .. import proxies, smoothers
-from ..estimation.orthogonal import Method
-from ..estimation.splitting import SPLITS
-from ..estimation.traits import ProxyTraits, SmootherTraits
+from ..estimation.orthogonal import Method, Split
+from ..estimation.traits import ProxyTraits, SmootherTraits, Traits
 from ..factors.rank import root_count
 from ..inference.covariance import CovarianceRequest
 from ..messages import check_choice, check_count
@@ -102,40 +101,34 @@ PRESETS: dict[str | None, Callable[[int], Settings]] = {
 }
 
 
-def resolve(
-    n: int,
-    *,
-    preset: str | None,
-    proxy: Any,
-    smoother: Any,
-    split: str | None,
-    n_splits: int,
-    refresh: int | bool | None,
-    bias_correction: bool | None,
-    random_state: int,
-) -> Settings:
-    """Apply explicit arguments to a preset, for a panel whose shorter side is `n`."""
+def resolve(n: int, preset: str | None, asked: Method, bias_correction: bool | None) -> Settings:
+    """Complete the user's choices from a preset, for a panel whose shorter side is `n`.
+
+    The proxy and the smoother that were `asked` for may still be names, or None.
+    """
+    proxy, smoother, split, refresh = asked.proxy, asked.smoother, asked.split, asked.refresh
     check_choice("preset", preset, PRESETS)
-    check_choice("split", split, [None, *SPLITS])
-    check_count("n_splits", n_splits, 1)
-    if n_splits > 1 and split is None:
+    check_choice("split", split, [None, *get_args(Split)])
+    check_count("n_splits", asked.n_splits, 1)
+    if asked.n_splits > 1 and split is None:
         raise ValueError(
             "n_splits repeats a sample split. Pass split='smoother' or 'standard' too."
         )
     bundle = PRESETS[preset](n)
-    own = bundle.method
-    chosen_proxy = _part("proxy", proxy, PROXIES, own.proxy, ProxyTraits.of(own.proxy).name)
-    usual = own.smoother
+    chosen_proxy, usual = (
+        _part("proxy", proxy, PROXIES, bundle.method.proxy),
+        bundle.method.smoother,
+    )
     if preset in ("paper", "paper-appendix") and smoother is None:
         usual = _paper_kernels(n).get(ProxyTraits.of(chosen_proxy).name, usual)
-    chosen = _part("smoother", smoother, SMOOTHERS, usual, SmootherTraits.of(usual).name)
+    chosen = _part("smoother", smoother, SMOOTHERS, usual)
     traits = SmootherTraits.of(chosen)
     if traits.is_separate and not traits.needs_proxies:
         if proxy is not None:
             raise ValueError("ConditionalMeans uses no proxy. Leave proxy= out.")
         chosen_proxy = MomentProxy()
     if traits.is_random and chosen is not smoother:
-        chosen = replace(chosen, random_state=random_state)
+        chosen = replace(chosen, random_state=asked.random_state)
 
     weighted = ProxyTraits.of(chosen_proxy).is_weighted
     correctable = weighted and split is None and traits.is_ridge
@@ -154,20 +147,20 @@ def resolve(
     residual_only = (correctable and not correct) or (weighted and split == "standard")
     if residual_only and chosen_proxy.source is None:
         chosen_proxy = replace(chosen_proxy, source="residual")
-    method = Method(chosen_proxy, chosen, split, refresh, correct, random_state, n_splits)
+    method = replace(
+        asked, proxy=chosen_proxy, smoother=chosen, refresh=refresh, bias_correction=correct
+    )
     return Settings(method, bundle.covariance, preset)
 
 
-def _part(
-    argument: str, value: Any, names: dict[str, type], default: Any, default_name: str
-) -> Any:
+def _part(argument: str, value: Any, names: dict[str, type], default: Any) -> Any:
     """Return the proxy or the smoother that an argument names or holds."""
     if value is None:
         return default
     if isinstance(value, str):
         check_choice(argument, value, names)
         # Naming the part that the preset already has keeps the preset's tuning of it.
-        return default if value == default_name else names[value]()
+        return default if value == Traits.of(default).name else names[value]()
     if argument == "smoother" and isinstance(value, smoothers.ConditionalMeans):
         return value
     if isinstance(value, type) or not callable(getattr(value, "fit", None)):

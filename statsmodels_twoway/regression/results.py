@@ -8,12 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..fitting.findings import Findings
 from ..linalg.threads import threads_for
-from ..messages import check_choice, check_count
+from ..messages import check_alpha, check_choice, check_count
 from ..output.hypotheses import respelt
 from ..output.results import TwoWayResults
 from ..output.saving import saveable
 from .differences import decompose, slopes_by_span
+from .fitter import NonparametricFitter
+from .plan import PlanFit
+from .sensitivity import refit_each, sensitivity_table, varied_methods
 from .specification import SpecificationTest
 
 
@@ -31,13 +35,15 @@ class NonparametricResults(TwoWayResults):
     (60, 40)
     """
 
+    _fitter: NonparametricFitter
+    _findings: Findings[PlanFit]
+
     @property
     def _explanation(self) -> str:
         """Where the summary sends a user whose estimate is far from two-way fixed effects."""
         works = {
             "results.decomposition({name!r})": "First steps" not in self._record.details,
-            "results.by_span({name!r})": self.model._sample.calendar
-            not in ("unordered", "ambiguous"),
+            "results.by_span({name!r})": self._sample.calendar not in ("unordered", "ambiguous"),
         }
         return " and ".join(call for call in works if works[call]) or "results.heterogeneity"
 
@@ -92,7 +98,10 @@ class NonparametricResults(TwoWayResults):
         0          3      2.01
         1          6      2.02
         """
-        return self._fitter.sensitivity(self, n_factors, flexibility, alpha, n_jobs, progress)
+        check_alpha(alpha)
+        methods = varied_methods(self._fitter.plan.method, self, n_factors, flexibility)
+        fits = refit_each(self._fitter, self._cells.request, methods, n_jobs, progress)
+        return sensitivity_table(fits, self._sample.regressors, alpha, self.use_t)
 
     def decomposition(self, regressor: str | None = None) -> pd.DataFrame:
         """Split the two-way fixed effects slope into the part that this fit keeps, and the rest.
@@ -170,7 +179,7 @@ class NonparametricResults(TwoWayResults):
         return table.assign(share=table["share"] / table["share"].sum())
 
     def _linear_position(self, regressor: str | None) -> int:
-        names = self.model._sample.regressors
+        names = self._sample.regressors
         check_choice(
             "regressor", name := names[0] if regressor is None else respelt(regressor, names), names
         )

@@ -13,7 +13,7 @@ from ..estimation.orthogonal import Method
 from ..inference.matrices import ratios
 from ..linalg.grids import inverse
 from ..linalg.threads import threads_for
-from ..messages import check_count, some_flagged
+from ..messages import check_count
 from ..panel.panel import Panel
 from ..smoothers import ConditionalMeans
 from ..tuning import TUNING
@@ -58,7 +58,7 @@ def _if_found(panel: Panel, method: Method, cycle: int) -> Panel:
     lost = loadings > 0.1 * loadings.max()
     note = (
         "Seasonal patterns differ by entity. They were not removed, since nothing would be left of "
-        f"{some_flagged(panel.sample.regressors, lost)}."
+        f"{panel.sample.named(lost)}."
     )
     return replace(panel, sample=replace(panel.sample, notes=[*panel.sample.notes, note]))
 

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,53 +14,33 @@ from ..estimation.orthogonal import Method
 from ..estimation.traits import ProxyTraits
 from ..exceptions import TwoWayWarning
 from ..fitting.findings import check_identified
-from ..inference.covariance import RESAMPLED, CovarianceRequest
+from ..inference.covariance import CovarianceRequest
+from ..inference.distributions import critical_value
+from ..linalg.grids import Array
 from ..linalg.threads import run_tasks
-from ..messages import check_alpha, muted, warn
-from ..output.hypotheses import critical_value
+from ..messages import muted, warn
 from ..output.results import TwoWayResults
 from ..panel.panel import Panel
+from .fitter import PlanFitter
+from .presets import Settings
+
+Setting = tuple[int | None, float]  # a number of factors, and a multiple of the flexibility
 
 
-def sensitivity_grid(
-    results: TwoWayResults,
-    fitter: Any,
-    n_factors: Sequence[int] | None,
-    flexibility: Sequence[float] | None,
-    alpha: float,
-    n_jobs: int | None,
-    progress: bool,
-) -> pd.DataFrame:
-    """See `NonparametricResults.sensitivity`."""
-    check_alpha(alpha)
-    panel, method = results._panel, fitter.plan.method
-    ranks, multiples = _axes(results, method, n_factors, flexibility)
-    settings = list(product(ranks, multiples))
-    methods = [_vary(method, *setting) for setting in settings]
-    names, request = panel.sample.regressors, results._cells.request
-    if request.kind in RESAMPLED:
-        request = replace(request, kind="clustered")
-    task = partial(_fit, type(fitter), replace(panel, formula=None), fitter.settings, request)
-    fits = run_tasks(task, methods, n_jobs=n_jobs, progress=progress, label="sensitivity")
+class Refit(NamedTuple):
+    """The estimate at one setting; by default, none."""
 
-    rows = []
-    for (rank, multiple), found in zip(settings, fits, strict=True):
-        if isinstance(found, str):
-            warn(f"n_factors={rank}, flexibility={multiple} gives NaN. {found}", TwoWayWarning)
-            found = np.nan, np.nan, 1.0, False
-        params, errors, df, converged = found
-        margin = errors * critical_value(alpha, df if results.use_t else None)
-        columns = {"regressor": names, "n_factors": rank, "flexibility": multiple}
-        columns |= {"estimate": params, "std_error": errors}
-        columns |= {"lower": params - margin, "upper": params + margin, "converged": converged}
-        rows.append(pd.DataFrame(columns))
-    return pd.concat(rows).sort_index(kind="stable").reset_index(drop=True)
+    params: Array | float = np.nan
+    errors: Array | float = np.nan
+    df: float = 1.0
+    converged: bool = False
+    failure: str = ""
 
 
-def _axes(
-    results: TwoWayResults, method: Method, ranks: Any, multiples: Any
-) -> tuple[list[Any], list[float]]:
-    """Return the numbers of factors and the multiples of the flexibility to try."""
+def varied_methods(
+    method: Method, results: TwoWayResults, ranks: Any, multiples: Any
+) -> dict[Setting, Method]:
+    """Return the method at each number of factors and each multiple of its flexibility."""
     has_rank = ProxyTraits.of(method.proxy).has_rank
     has_flexibility = hasattr(method.smoother, "flexibility")
     if ranks is not None and not has_rank:
@@ -77,7 +56,8 @@ def _axes(
         ranks = sorted({used} | {r for r in (1, 2, used // 2, used * 3 // 2) if 0 < r <= most})
     if multiples is None:
         multiples = [0.5, 0.75, 1.0, 1.25] if has_flexibility else [1.0]
-    return [None] if ranks is None else np.ravel(ranks).tolist(), np.ravel(multiples).tolist()
+    settings = product(np.ravel(ranks).tolist(), np.ravel(multiples).tolist())
+    return {setting: _vary(method, *setting) for setting in settings}
 
 
 def _vary(method: Method, rank: int | None, multiple: float) -> Method:
@@ -90,17 +70,56 @@ def _vary(method: Method, rank: int | None, multiple: float) -> Method:
     return replace(method, proxy=proxy, smoother=smoother)
 
 
+def refit_each(
+    fitter: PlanFitter[Any],
+    request: CovarianceRequest,
+    methods: dict[Setting, Method],
+    n_jobs: int | None,
+    progress: bool,
+) -> dict[Setting, Refit]:
+    """Fit the fitter's panel by each method."""
+    panel = replace(fitter.panel, formula=None)  # which workers could not be sent
+    task = partial(_fit, type(fitter), panel, request.without_refits)
+    settings = [replace(fitter.settings, method=method) for method in methods.values()]
+    fits = run_tasks(task, settings, n_jobs=n_jobs, progress=progress, label="sensitivity")
+    return dict(zip(methods, fits, strict=True))
+
+
 def _fit(
-    fitter_class: Any, panel: Panel, settings: Any, request: CovarianceRequest, method: Method
-) -> Any:
-    """Return the estimate, its errors, their df and convergence; or why there are none."""
+    fitter_class: type[PlanFitter[Any]],
+    panel: Panel,
+    request: CovarianceRequest,
+    settings: Settings,
+) -> Refit:
     try:
         with muted(TwoWayWarning):
-            fitter = fitter_class(panel, replace(settings, method=method), panel.sample)
-            outcome = fitter.estimate()
-            estimate, names = outcome.estimate, panel.sample.regressors
+            fitter = fitter_class(panel, settings, panel.sample)
+            findings = fitter.estimate()
+            estimate, names = findings.estimate, panel.sample.regressors
             check_identified(estimate, panel.within, names, "Leave this setting out.")
-            found = fitter.analytic(outcome, request).covariance
+            found = fitter.analytic(findings, request).covariance
     except ValueError as error:
-        return str(error)
-    return estimate.params, np.sqrt(np.diag(found.matrix)), found.df, estimate.converged
+        return Refit(failure=str(error))
+    return Refit(estimate.params, np.sqrt(np.diag(found.matrix)), found.df, estimate.converged)
+
+
+def sensitivity_table(
+    fits: dict[Setting, Refit], names: list[str], alpha: float, use_t: bool
+) -> pd.DataFrame:
+    """Return a row for each regressor and setting, and warn of the settings that failed."""
+    rows = []
+    for (rank, multiple), fit in fits.items():
+        if fit.failure:
+            warn(
+                f"n_factors={rank}, flexibility={multiple} gives NaN. {fit.failure}", TwoWayWarning
+            )
+        margin = fit.errors * critical_value(alpha, fit.df if use_t else None)
+        columns: dict[str, object] = {
+            "regressor": names,
+            "n_factors": rank,
+            "flexibility": multiple,
+        }
+        columns |= {"estimate": fit.params, "std_error": fit.errors}
+        columns |= {"lower": fit.params - margin, "upper": fit.params + margin}
+        rows.append(pd.DataFrame(columns | {"converged": fit.converged}))
+    return pd.concat(rows).sort_index(kind="stable").reset_index(drop=True)

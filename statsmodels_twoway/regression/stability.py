@@ -11,11 +11,11 @@ from ..estimation.fixed_effects import regressor_gram
 from ..exceptions import IdentificationWarning
 from ..fitting.findings import Inferred
 from ..inference.clustering import has_few_periods
+from ..inference.distributions import critical_f
 from ..inference.matrices import ratios
 from ..inference.resampling import Refitter
 from ..linalg.grids import Array, inverse
 from ..messages import warn
-from ..output.hypotheses import critical_f
 from ..tuning import TUNING
 
 

@@ -12,13 +12,14 @@ import pandas as pd
 
 from ..comparators.common_effects_model import CommonCorrelatedEffects
 from ..comparators.interactive_model import InteractiveFixedEffects
-from ..display.columns import Column, Fitter, column_of
+from ..display.columns import Column, ColumnMaker, column_of
 from ..display.comparison import Comparison
 from ..display.layout import Layout
 from ..exceptions import TwoWayWarning
-from ..fitting.model import caller_names, read_panel
 from ..inference.covariance import CovarianceRequest
+from ..linalg.projection import Effects
 from ..messages import check_choice, warn
+from ..model import caller_names, read_panel
 from ..panel.changes import first_differences
 from ..panel.panel import Panel
 from ..panel.table import FormulaInput, Selection
@@ -43,14 +44,14 @@ _MODELS: dict[str, tuple[str, Any]] = {
     "cce-mg": ("CCE-MG", partial(CommonCorrelatedEffects, estimator="mean-group")),
     "nonparametric": ("Nonparametric", TwoWayNonparametricPanel),
 } | {name: (name, partial(TwoWayNonparametricPanel, preset=name)) for name in PRESETS if name}
-_ESTIMATORS: dict[str, tuple[str, Fitter]] = {
+_ESTIMATORS: dict[str, tuple[str, ColumnMaker]] = {
     "twfe": ("TWFE", lambda panel, _, fit_options: _two_way_fixed_effects(panel, fit_options)),
     "fd": ("First differences", lambda panel, _, fit_options: _in_changes(panel, fit_options)),
     **{name: (title, partial(_own_model, model)) for name, (title, model) in _MODELS.items()},
 }
 
 
-def _on_rows(family: str) -> dict[str, tuple[str, Fitter]]:
+def _on_rows(family: str) -> dict[str, tuple[str, ColumnMaker]]:
     """Return the estimators that take counts, or several rows in a cell."""
     model = partial(TwoWayNonparametricPanel, family=family)
     plain = FAMILIES[family].plain_name
@@ -141,7 +142,15 @@ def compare_estimators(
     elif repeated or family != "gaussian":
         known, usual = _on_rows(family), ["twfe", "nonparametric"]
     plan = _plan(usual if estimators is None else estimators, known, n_factors)
-    layout = Layout(precision, stars, keep, drop, labels or {}, digits, notes)
+    layout = Layout(
+        precision=precision,
+        stars=stars,
+        keep=keep,
+        drop=drop,
+        labels=labels or {},
+        digits=digits,
+        notes=notes,
+    )
     selection = Selection(
         weights=weights,
         subset=subset,
@@ -174,7 +183,7 @@ def compare_estimators(
 
 
 def _plan(
-    estimators: Any, known: dict[str, tuple[str, Fitter]], n_factors: int | str | None
+    estimators: Any, known: dict[str, tuple[str, ColumnMaker]], n_factors: int | str | None
 ) -> dict[str, tuple[str, dict[str, Any]]]:
     """Return each column's estimator and keywords, by title."""
     if not isinstance(estimators, Mapping):
@@ -221,7 +230,8 @@ def _in_changes(panel: Panel, fit_options: dict[str, Any]) -> tuple[Any, Column]
     if panel.sample.instruments:
         raise ValueError("It takes no instruments here. Write the differences with diff().")
     table = first_differences(panel.to_table())
-    effects, table.trend = "twoway" if table.trend else "time", max(table.trend - 1, 0)
+    effects: Effects = "twoway" if table.trend else "time"
+    table.trend = max(table.trend - 1, 0)
     changes = Panel.of(table, effects, False, 1 + (effects == "twoway"))
     fit = InteractiveFixedEffects(changes, None, n_factors=0, effects=effects).fit(**fit_options)
     column = column_of("", fit)

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..fitting.model import read_panel
 from ..linalg.grids import Array
 from ..messages import some
+from ..model import read_panel
 from ..output.hypotheses import respelt
 from ..panel.changes import earlier_values, pair_levels
 from ..panel.index import as_frame

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..display.canvas import axes, text
+from ..display.canvas import axes, text, whole_ticks, with_legend
 from ..exceptions import TwoWayWarning
 from ..messages import muted
 
@@ -51,6 +51,5 @@ def plot_response(
     impulse = response.params.index[0].rpartition("[")[0]
     ax.set_xlabel(f"Periods since {_CHANGES[kind]} in {text(impulse)}")
     ax.set_ylabel(f"Response of {text(response.model.endog_names)}")
-    ax.xaxis.get_major_locator().set_params(integer=True)
-    ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
-    return ax.figure
+    whole_ticks(ax)
+    return with_legend(ax)

@@ -92,7 +92,7 @@ class ResponseResults(NonparametricResults):
 
     def _positions(self, lag: str) -> list[int]:
         """Return the places of the impulse's coefficients whose lag matches a pattern."""
-        names = self.model._sample.regressors
+        names = self._sample.regressors
         pattern = re.escape(names[0].rpartition("[")[0]) + rf"\[{lag}\]"
         found = [at for at, name in enumerate(names) if re.fullmatch(pattern, name)]
         if lag[0] != "-" and not (found and names[found[-1]].endswith(f"[{len(found) - 1}]")):

@@ -127,10 +127,10 @@ def simulate(
         frame(parts.regressors, latent.g + parts.errors),
         f"y ~ {' + '.join(names)}",
         params,
-        pd.DataFrame(latent.g, entities, periods),
-        pd.DataFrame(latent.entity, entities),
-        pd.DataFrame(latent.time, periods),
-        frame(parts.innovations, parts.errors),
+        heterogeneity=pd.DataFrame(latent.g, entities, periods),
+        entity_effects=pd.DataFrame(latent.entity, entities),
+        time_effects=pd.DataFrame(latent.time, periods),
+        noise=frame(parts.innovations, parts.errors),
     )
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -80,18 +80,7 @@ def monte_carlo(
     seeds = np.random.SeedSequence(random_state).spawn(n_draws)
     draws = run_tasks(task, seeds, n_jobs=n_jobs, progress=progress, label="draws")
 
-    columns = [
-        "estimator",
-        "regressor",
-        "error",
-        "se",
-        "length",
-        "covered",
-        "converged",
-        "warned",
-        "failure",
-    ]
-    records = pd.DataFrame([row for draw in draws for row in draw], columns=columns)
+    records = pd.DataFrame([row for draw in draws for row in draw])
     for name, failures in records.groupby("estimator", sort=False)["failure"]:
         if failures.notna().any():
             warn(
@@ -100,33 +89,33 @@ def monte_carlo(
             )
     groups = records.groupby(["estimator", "regressor"], sort=False)
     rows = {key: _summarize(group, alpha) for key, group in groups}
-    return pd.DataFrame(rows.values(), pd.MultiIndex.from_tuples(rows, names=columns[:2]))
+    return pd.DataFrame(rows.values(), pd.MultiIndex.from_tuples(rows, names=groups.keys))
+
+
+class _Score(NamedTuple):
+    """How one estimator did on one coefficient of one draw."""
+
+    estimator: str
+    regressor: str
+    error: float = np.nan
+    se: float = np.nan
+    length: float = np.nan
+    covered: float = np.nan
+    converged: bool = True
+    warned: bool = False
+    failure: str | None = None
 
 
 def _one_draw(
     generate: Callable[..., Draw], estimators: dict[str, Estimator], alpha: float, seed: Any
-) -> list[tuple[Any, ...]]:
-    draw = generate(random_state=seed)
-    rows = []
+) -> list[_Score]:
+    draw, rows = generate(random_state=seed), []
     for name, estimator in estimators.items():
         try:
-            with muted(TwoWayWarning) as caught:
-                scores = _score(_fit(estimator, draw), draw.params, alpha)
-            scores = [(*score, IdentificationWarning in caught, None) for score in scores]
+            rows += _scores(name, estimator, draw, alpha)
         except Exception as error:  # whatever an estimator raises is counted and reported
-            failure = (
-                np.nan,
-                np.nan,
-                np.nan,
-                np.nan,
-                True,
-                False,
-                f"{type(error).__name__}: {error}",
-            )
-            scores = [failure] * len(draw.params)
-        rows += [
-            (name, term, *score) for term, score in zip(draw.params.index, scores, strict=True)
-        ]
+            failure = f"{type(error).__name__}: {error}"
+            rows += [_Score(name, term, failure=failure) for term in draw.params.index]
     return rows
 
 
@@ -136,21 +125,25 @@ def _fit(estimator: Estimator, draw: Draw) -> Any:
     return TwoWayNonparametricPanel.from_formula(draw.formula, draw.data, **estimator).fit()
 
 
-def _score(results: Any, truth: pd.Series, alpha: float) -> list[tuple[Any, ...]]:
-    bounds = interval(results, alpha).loc[truth.index].to_numpy()
+def _scores(name: str, estimator: Estimator, draw: Draw, alpha: float) -> list[_Score]:
+    with muted(TwoWayWarning) as caught:
+        results = _fit(estimator, draw)
+        bounds = interval(results, alpha).loc[draw.params.index].to_numpy()
     if not np.isfinite(bounds).all():
         raise ValueError("The interval is not finite.")
     errors = results.bse if hasattr(results, "bse") else results.std_errors
-    converged = getattr(results, "converged", True)
     return [
-        (
-            results.params[term] - value,
-            errors[term],
-            high - low,
-            float(low <= value <= high),
-            converged,
+        _Score(
+            name,
+            term,
+            error=results.params[term] - truth,
+            se=errors[term],
+            length=high - low,
+            covered=float(low <= truth <= high),
+            converged=getattr(results, "converged", True),
+            warned=IdentificationWarning in caught,
         )
-        for (term, value), (low, high) in zip(truth.items(), bounds, strict=True)
+        for (term, truth), (low, high) in zip(draw.params.items(), bounds, strict=True)
     ]
 
 

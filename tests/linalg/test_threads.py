@@ -14,12 +14,13 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import compare_estimators
 from statsmodels_twoway.linalg.threads import (
-    _helped_by,
+    _helpers,
     _runs,
     parallel_map,
     run_tasks,
     threads_for,
 )
+from statsmodels_twoway.messages import holding
 from statsmodels_twoway.simulation import simulate
 from statsmodels_twoway.smoothers import AverageSmoother
 
@@ -86,7 +87,7 @@ def test_tasks_keep_the_fits_threads_unless_workers_are_asked_for(n_jobs, thread
     def task(_):
         return len(set(parallel_map(name, range(2))))
 
-    with ThreadPoolExecutor(1) as helpers, _helped_by(helpers):
+    with ThreadPoolExecutor(1) as helpers, holding(_helpers, helpers):
         assert run_tasks(task, range(3), n_jobs=n_jobs, progress=False, label="") == [threads] * 3
 
 

@@ -13,19 +13,19 @@ import pandas as pd
 import patsy
 from statsmodels.base.model import Model
 
-from ..exceptions import PanelStructureWarning
-from ..linalg.projection import EFFECTS
-from ..linalg.threads import threads_for
-from ..messages import check_count, check_keywords, package_depth, warn
-from ..output import saving
-from ..output.results import TwoWayResults
-from ..output.wrapper import TwoWayResultsWrapper
-from ..panel.checks import check_size
-from ..panel.panel import Panel
-from ..panel.sample import Sample
-from ..panel.table import FormulaInput, Selection, read_table
-from .covariance_options import CLUSTER_OPTIONS
-from .fitter import Fitter
+from .exceptions import PanelStructureWarning
+from .fitting.covariance_options import CLUSTER_OPTIONS
+from .fitting.fitter import Fitter
+from .linalg.projection import EFFECTS, Effects
+from .linalg.threads import threads_for
+from .messages import check_count, check_keywords, package_depth, warn
+from .output import saving
+from .output.results import TwoWayResults
+from .output.wrapper import TwoWayResultsWrapper
+from .panel.checks import check_size
+from .panel.panel import Panel
+from .panel.sample import Sample
+from .panel.table import FormulaInput, Selection, read_table
 
 
 class PanelModel(Model):
@@ -35,13 +35,13 @@ class PanelModel(Model):
 
     _panel: Panel
     _sample: Sample
-    _settings: Any
+    _settings: object
 
     def _read(
         self,
         endog: Any,
         exog: Any,
-        effects: str,
+        effects: Effects,
         smallest: int,
         selection: Selection,
         unknown: dict[str, Any],
@@ -62,7 +62,7 @@ class PanelModel(Model):
             return endog
         return read_panel(endog, exog, effects, smallest, selection)
 
-    def _attach(self, panel: Panel | None, settings: Any, sample: Sample | None = None) -> None:
+    def _attach(self, panel: Panel | None, settings: object, sample: Sample | None = None) -> None:
         """Become a statsmodels model of the panel, or of no data but its description."""
         if panel is not None:
             self._panel, sample = panel, panel.sample
@@ -184,7 +184,7 @@ class PanelModel(Model):
         raise NotImplementedError
 
     @cached_property
-    def _fitter(self) -> Any:
+    def _fitter(self) -> Fitter[Any]:
         return self._classes()[0](self._panel, self._settings, self._sample)
 
     def predict(self, params: Any, exog: Any = None) -> Any:
@@ -215,14 +215,16 @@ class PanelModel(Model):
 
     @classmethod
     def from_saved_state(
-        cls, panel: Panel | None, settings: Any, sample: Sample | None = None
+        cls, panel: Panel | None, settings: object, sample: Sample | None = None
     ) -> Any:
         model = cls.__new__(cls)
         cls._attach(model, panel, settings, sample)
         return model
 
 
-def read_panel(endog: Any, exog: Any, effects: str, smallest: int, selection: Selection) -> Panel:
+def read_panel(
+    endog: Any, exog: Any, effects: Effects, smallest: int, selection: Selection
+) -> Panel:
     """Read and check the data; `smallest` is the fewest entities and periods a model needs."""
     selection = replace(selection, trend=1 if selection.trend is True else selection.trend or 0)
     check_count("trend", selection.trend, 0)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from ..inference.covariance import CovarianceRequest
 from ..inference.instruments import ReducedForm
+from ..inference.matrices import Covariance
 from ..linalg.grids import Array
 
 
@@ -85,3 +88,18 @@ class Record:
     reduced_form: ReducedForm | None = None
     fixed_effects: Array | None = None
     joint_df: float | None = None
+
+    def derived(self, params: Array, found: Covariance, **changes: Any) -> Record:
+        """Return the record of another regression on the fit's rows. It holds no data."""
+        return replace(
+            self,
+            params=params,
+            cov=found.matrix,
+            cov_label=found.label,
+            df_inference=found.df,
+            sampling_df=found.sampling_df,
+            joint_df=None,
+            variation_left=np.nan * params,
+            cells=None,
+            **changes,
+        )
