@@ -39,6 +39,8 @@ def beside(run: Run, group: list[Design], estimators: dict[str, Any], draws: int
             .groupby("estimator", sort=False)
             .head(1)
         )
+        if results["n_failed"].any():
+            raise SystemExit(f"An estimator failed on some draws of {design.name}.")
         cells = [
             f"{r.bias:.3f}/{r.coverage:.2f}/{r.mean_se / r.sd:.2f}" for r in results.itertuples()
         ]

@@ -18,8 +18,17 @@ import numpy as np
 
 from ..estimation.data import PanelArrays
 from ..factors.rank import generous_rank
-from ..linalg.grids import Array, combine, cross_products, inverse, seen_cells, whitener
+from ..linalg.grids import (
+    Array,
+    combine,
+    cross_products,
+    inverse,
+    paired_products,
+    seen_cells,
+    whitener,
+)
 from ..linalg.projection import demean
+from ..linalg.symmetric import independent
 from ..tuning import TUNING
 from .noiseless import low_rank_combinations, seldom_moving_combinations
 
@@ -36,10 +45,14 @@ class Basis:
         themselves, and the other regressors are taken net of them.
     noiseless : tuple of int
         The rows that are known to have no noise on the grid.
+    empty : tuple of int
+        The rows of which additive effects leave nothing. Only a part of a panel can have any, as
+        when the early half of a sample split sees no entity long after its treatment.
     """
 
     mix: Array
     noiseless: tuple[int, ...] = ()
+    empty: tuple[int, ...] = ()
 
     @classmethod
     def as_written(cls, data: PanelArrays) -> Basis:
@@ -51,18 +64,21 @@ class Basis:
         """Return the basis of a panel whose holes hold the fit of additive effects."""
         centred = demean(data.stack)
         between = cross_products(centred)
+        varies = np.diag(between) > 1e-26 * paired_products(data.stack, data.stack)
+        between *= np.outer(varies, varies)
         gram, mix = between + data.within_gram, np.eye(len(centred))
         mix[0, 1 : len(data.values)] = -data.solve(between)
-        sample = _Sample.of(data, centred, mix[0])
-
-        exogenous = data.strictly_exogenous
-        others = [at for at in range(1, len(mix)) if at not in exogenous]
+        sample, places = _Sample.of(data, centred, mix[0]), np.array(data.strictly_exogenous, int)
+        spans = independent(gram[np.ix_(places, places)])
+        exogenous, empty = places[spans].tolist(), places[~spans].tolist()
+        others = [at for at in range(1, len(mix)) if at not in places]
         rows, n_noiseless = _exogenous_rows(sample, _whitened(mix[exogenous], gram), between)
-        mix[exogenous] = rows
+        mix[exogenous], fitted = rows, gram @ rows.T @ inverse(rows @ gram @ rows.T) @ rows
+        mix[empty] -= fitted[empty]
         # Instruments may fit a regressor exactly. A trace of it keeps the basis invertible.
-        net = mix[others] - (1 - 1e-4) * mix[others] @ gram @ rows.T @ _bread(rows, gram) @ rows
+        net = mix[others] - (1 - 1e-4) * fitted[others]
         mix[others] = sample.by_noise(_whitened(net, gram))[0]
-        return cls(mix, tuple(exogenous[:n_noiseless]))
+        return cls(mix, tuple(exogenous[:n_noiseless]), tuple(empty))
 
     def coordinates(self, weights: Array) -> Array:
         """Turn weights on the variables, in the last axis, into weights on this basis."""
@@ -171,7 +187,3 @@ def _whitened(rows: Array, gram: Array) -> Array:
     if len(whiten) < len(rows):
         raise ValueError("The regressors are collinear on these cells. Drop one of them.")
     return whiten @ rows
-
-
-def _bread(rows: Array, gram: Array) -> Array:
-    return inverse(rows @ gram @ rows.T)

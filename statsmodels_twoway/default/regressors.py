@@ -97,6 +97,7 @@ def describe_regressors(
     """Decompose each strictly exogenous variable, far enough for the steps and for the checks."""
     basis = basis or Basis.of(data)
     centred, depth = demean(combine(basis.mix, data.stack)), max(rank, probed_rank(data.shape)) + 1
+    centred[list(basis.empty)] = 0.0  # and not rounding error, which would pass for noise
     entity_means, period_means = (basis.mix @ means for means in side_means(data.stack))
     # If the columns have no order, the outcome sets one, so that their labels play no part.
     order = slice(None) if data.ordered else np.argsort((centred[0] ** 2).sum(axis=0))

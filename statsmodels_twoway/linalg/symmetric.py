@@ -21,6 +21,13 @@ def thin_root(matrix: Array, fewest: int = 0) -> Array:
     return root
 
 
+def independent(gram: Array) -> Array:
+    """Flag some variables that span them all, given their cross products in any units."""
+    scale = np.sqrt(np.diag(gram)) + 1e-150
+    pivots, rank = lapack.dpstrf(gram / np.outer(scale, scale), tol=1e-13)[1:3]
+    return np.isin(np.arange(len(gram)), pivots[:rank] - 1)
+
+
 def symmetric_solver(system: Array, ridge: Array | float) -> Callable[[Array], Array]:
     """Factorise a matrix plus a ridge, to solve for each grid of a stack."""
     ridged = system.copy()

@@ -159,9 +159,7 @@ def read_table(endog: Any, exog: Any, selection: Selection, keep_intercept: bool
     if isinstance(endog, FormulaInput):
         formula = Formula(endog.formula, endog.scope, force_intercept=not keep_intercept)
         found = formula.read(everything, rows)
-        columns = {
-            str(formula.terms.columns.get(name, "a lag")): s for name, s in found.inputs.items()
-        }
+        columns = {str(formula.terms.columns.get(k, "a lag")): s for k, s in found.inputs.items()}
         incomplete = found.incomplete()
     else:
         columns = {name: rows.select(series) for name, series in columns.items()}
@@ -191,13 +189,8 @@ def read_table(endog: Any, exog: Any, selection: Selection, keep_intercept: bool
         shifts = [shift for each in formula.shifts for shift in each]
         lost_rows = count_lost_to_gaps(everything.index, rows.positions[~usable], shifts)
         coded = formula.fit(found, usable)
-        table = Table(
-            rows.keep(usable),
-            coded.values,
-            coded.names[0],
-            _variables(formula, coded),
-            formula=formula,
-        )
+        variables = _variables(formula, coded)
+        table = Table(rows.keep(usable), coded.values, coded.names[0], variables, formula=formula)
         if not np.isfinite(coded.values).all():  # center() spreads one inf over all rows
             for name, value in found.kept(usable).items():
                 if isinstance(value, pd.Series) and value.dtype.kind == "f":

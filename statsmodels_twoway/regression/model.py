@@ -128,11 +128,7 @@ class TwoWayNonparametricPanel(PanelModel):
         **unknown: Any,
     ) -> None:
         check_choice("family", family, FAMILIES)
-        is_plain = (
-            smoother == "average"
-            if isinstance(smoother, str)
-            else SmootherTraits.of(smoother).is_plain
-        )
+        is_plain = str(smoother) == "average" or SmootherTraits.of(smoother).is_plain
         selection = Selection(
             weights=weights,
             subset=subset,

@@ -89,3 +89,22 @@ def test_the_halves_follow_the_labels_and_the_seed(odd, split):
     assert_same_fit(fit, twf.twoway(FORMULA, odd.sample(frac=1, random_state=0), split=split).fit())
     assert not fit.params.equals(twf.twoway(FORMULA, odd, split=split, random_state=1).fit().params)
     assert list(fit.entity_proxies.columns.levels[0]) == ["half 1", "half 2"]
+
+
+@pytest.mark.parametrize("split", ["smoother", "standard"])
+@pytest.mark.parametrize("terms", ["late", "x1 + late", "x1 + late + I(x1 + early)"])
+def test_regressors_that_a_half_cannot_identify(split, terms):
+    """In the early half `late` never switches on, and in the late half `early` is off again."""
+    data = make_panel(40, 24)
+    entity, time = data.index.codes
+    late, early = 1.0 * (time == 16 + entity % 5), 1.0 * (time == 2 + entity % 7)
+    data = data.assign(y=data.y + data.x2 + 3 * late - 2 * data.x1 * ("x1" not in terms))
+
+    def fit(shift):
+        frame = data.assign(late=late + shift * np.sqrt(entity), early=early)
+        return twf.twoway(f"y ~ {terms}", frame, split=split).fit()
+
+    found = fit(0.0)
+    assert abs(found.params["late"] - 3) < 3 * found.bse["late"] < 1
+    # What additive effects leave of the shifted regressor in a half is rounding error, not zero.
+    assert fit(1e-3).params["late"] == pytest.approx(found.params["late"], abs=0.01)
