@@ -30,7 +30,7 @@ from ..linalg.grids import (
 from ..linalg.projection import demean
 from ..linalg.symmetric import independent
 from ..tuning import TUNING
-from .noiseless import low_rank_combinations, seldom_moving_combinations
+from .noiseless import are_pieces, low_rank_combinations, rejoined, seldom_moving_combinations
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,8 @@ class Basis:
         residual under two-way fixed effects. The strictly exogenous variables are mixed among
         themselves, and the other regressors are taken net of them.
     noiseless : tuple of int
-        The rows that are known to have no noise on the grid.
+        The rows that must shape no weights: those that are known to have no noise on the grid, and
+        the spare pieces of a variable that has a slope for each period.
     empty : tuple of int
         The rows of which additive effects leave nothing. Only a part of a panel can have any, as
         when the early half of a sample split sees no entity long after its treatment.
@@ -171,14 +172,20 @@ def _exogenous_rows(sample: _Sample, rows: Array, between: Array) -> tuple[Array
     both = np.vstack([steps, sample.by_noise(rest)[0]])
     parts = low_rank_combinations(combine(both, sample.levels), sample.seen, len(steps))
     low_rank, rest = (part @ both for part in parts)
-    exact = [sample.by_noise(_whitened(part, between))[0] for part in (steps, low_rank)]
+    pieces = rest[:0]
+    if are_pieces(combine(low_rank, sample.levels), sample.seen):
+        moving = _whitened(np.vstack([low_rank, rest]), between)
+        wholes, spare = rejoined(combine(moving, sample.original_changes), sample.moved)
+        if len(spare):
+            pieces, low_rank, rest = spare @ moving, rest[:0], wholes @ moving
+    exact = [sample.by_noise(_whitened(part, between))[0] for part in (steps, pieces, low_rank)]
 
     rest, shares = sample.by_noise(_whitened(sample.net_of(rest, np.vstack(exact)), between))
     is_quiet = shares * sum(sample.shape) < 1  # as in `noise_floor`
     quiet, noisy = np.vstack([*exact, rest[is_quiet]]), rest[~is_quiet]
     if is_quiet.any():
         noisy = sample.by_noise(_whitened(sample.net_of(noisy, quiet), between))[0]
-    return np.vstack([off_grid, quiet, noisy]), len(off_grid) + len(steps)
+    return np.vstack([off_grid, quiet, noisy]), len(off_grid) + len(steps) + len(pieces)
 
 
 def _whitened(rows: Array, gram: Array) -> Array:

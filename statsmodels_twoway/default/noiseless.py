@@ -59,6 +59,39 @@ def _relative_to_typical(changes: Array, seen: Array) -> Array:
     return (changes - changes[:, None, typical, np.arange(len(typical))])[:, seen].T
 
 
+def are_pieces(levels: Array, seen: Array) -> bool:
+    """Say whether variables of low rank add up to one that is not."""
+    block = complete_block(levels, seen) if len(levels) > 1 else None
+    return block is not None and not has_low_rank(block.sum(axis=0))
+
+
+def has_low_rank(grid: Array) -> bool:
+    """Say whether a variable without holes is of under half the full rank, and not zero."""
+    squares = leading_svd(demean(grid), 0).squares
+    return bool(squares[(min(grid.shape) - 1) // 2] <= _VANISHING * squares[0] and squares[0] > 0)
+
+
+def rejoined(changes: Array, seen: Array) -> tuple[Array, Array]:
+    """Return orthonormal rows for as many combinations as a typical period holds, and the others.
+
+    The terms of ``x:C(year)`` are the pieces of one variable. The noise of each lies in a few
+    columns, where it looks like strong factors, so weights that were learnt from it would remove
+    those columns whole. The first rows put the pieces together again: they maximise the sum, over
+    periods, of the singular values of their `changes`, which spreads them evenly.
+    """
+    periods = (np.diff(changes, axis=1) * (seen[1:] & seen[:-1])).T  # free of period effects
+    squares = np.linalg.svd(periods, compute_uv=False) ** 2
+    count = int(np.median((squares > _VANISHING * squares.sum()).sum(axis=1)))
+    # Third moments give a start that has every piece in it, and that no recoding changes.
+    lengths = np.linalg.norm(periods, axis=2, keepdims=True)
+    target = (lengths / (lengths.max() or 1.0)) ** np.arange(1, count + 1)
+    for _ in range(_MOST_RANK_STEPS):
+        axes, _, turn = np.linalg.svd(np.einsum("tik,tij->kj", periods, target))
+        left, _, right = np.linalg.svd(periods @ axes[:, :count] @ turn, full_matrices=False)
+        target = left @ right
+    return axes[:, :count].T, axes[:, count:].T
+
+
 def low_rank_combinations(levels: Array, seen: Array, n_known: int) -> tuple[Array, Array]:
     """Return rows for the combinations of under half the full rank, and for all the others.
 

@@ -18,7 +18,7 @@ from ..linalg.svd import Spectrum, leading_svd, rough_svd, signal_svd
 from ..linalg.threads import parallel_map
 from ..tuning import TUNING
 from .basis import Basis
-from .noiseless import complete_cells
+from .noiseless import complete_cells, has_low_rank
 from .warm_start import COLD, WarmStart
 
 
@@ -110,7 +110,7 @@ def describe_regressors(
         if data.gross is not None:
             original = combine(basis.mix[[position]], data.gross)[0][:, order]
         # Whatever fills a variable's holes looks like noise, so a block without any is judged too.
-        if position not in basis.noiseless and not (block and _has_no_noise(grid[:, order][block])):
+        if position not in basis.noiseless and not (block and has_low_rank(grid[:, order][block])):
             floor = noise_floor(grid[:, order], spectrum, seen, original)
         means = entity_means[position], period_means[position]
         return Exogenous(position, grid, means, spectrum, floor)
@@ -193,12 +193,6 @@ def _floor_among_groups(centred: Array) -> float:
     distinct = demean(centred[firsts])
     fraction = max(len(firsts) / len(centred), TUNING.group_floor)
     return fraction * noise_floor(distinct, leading_svd(distinct, 0), None, None)
-
-
-def _has_no_noise(grid: Array) -> bool:
-    """Say whether a variable is of exactly low rank."""
-    squares = leading_svd(demean(grid), 0).squares
-    return bool(squares[(grid.shape[1] - 1) // 2] <= 1e-12 * squares[0] and squares[0] > 0)
 
 
 def _usual_change(grid: Array, mask: Array | None, enough: float) -> float:
