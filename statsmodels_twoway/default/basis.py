@@ -168,13 +168,12 @@ def _exogenous_rows(sample: _Sample, rows: Array, between: Array) -> tuple[Array
     rest = _whitened(rest, between)
 
     changes = combine(rest, sample.original_changes)
-    steps, rest = (part @ rest for part in seldom_moving_combinations(changes, sample.moved))
-    both = np.vstack([steps, sample.by_noise(rest)[0]])
+    steps, moving = (part @ rest for part in seldom_moving_combinations(changes, sample.moved))
+    both = np.vstack([steps, sample.by_noise(moving)[0]])
     parts = low_rank_combinations(combine(both, sample.levels), sample.seen, len(steps))
     low_rank, rest = (part @ both for part in parts)
     pieces = rest[:0]
     if are_pieces(combine(low_rank, sample.levels), sample.seen):
-        moving = _whitened(np.vstack([low_rank, rest]), between)
         wholes, spare = rejoined(combine(moving, sample.original_changes), sample.moved)
         if len(spare):
             pieces, low_rank, rest = spare @ moving, rest[:0], wholes @ moving
