@@ -72,24 +72,32 @@ def has_low_rank(grid: Array) -> bool:
 
 
 def rejoined(changes: Array, seen: Array) -> tuple[Array, Array]:
-    """Return orthonormal rows for as many combinations as a typical period holds, and the others.
+    """Return orthonormal rows for the whole variables among some pieces, and for the others.
 
     The terms of ``x:C(year)`` are the pieces of one variable. The noise of each lies in a few
     columns, where it looks like strong factors, so weights that were learnt from it would remove
-    those columns whole. The first rows put the pieces together again: they maximise the sum, over
-    periods, of the singular values of their `changes`, which spreads them evenly.
+    those columns whole. There are as many whole variables as a typical period holds. They maximise
+    the sum, over periods, of the singular values of their `changes`, which spreads them evenly.
+    If a typical entity holds fewer, as with ``x:C(firm)``, entities take the place of periods.
     """
     periods = (np.diff(changes, axis=1) * (seen[1:] & seen[:-1])).T  # free of period effects
-    squares = np.linalg.svd(periods, compute_uv=False) ** 2
-    count = int(np.median((squares > _VANISHING * squares.sum()).sum(axis=1)))
+    slices = min(periods, periods.swapaxes(0, 1), key=_typical_rank)
+    count = _typical_rank(slices)
     # Third moments give a start that has every piece in it, and that no recoding changes.
-    lengths = np.linalg.norm(periods, axis=2, keepdims=True)
+    lengths = np.linalg.norm(slices, axis=2, keepdims=True)
     target = (lengths / (lengths.max() or 1.0)) ** np.arange(1, count + 1)
     for _ in range(_MOST_RANK_STEPS):
-        axes, _, turn = np.linalg.svd(np.einsum("tik,tij->kj", periods, target))
-        left, _, right = np.linalg.svd(periods @ axes[:, :count] @ turn, full_matrices=False)
+        axes, _, turn = np.linalg.svd(np.einsum("tik,tij->kj", slices, target))
+        left, _, right = np.linalg.svd(slices @ axes[:, :count] @ turn, full_matrices=False)
         target = left @ right
     return axes[:, :count].T, axes[:, count:].T
+
+
+def _typical_rank(slices: Array) -> int:
+    """Return the median rank of some matrices, or the number of columns if rows are too few."""
+    squares = np.linalg.svd(slices, compute_uv=False) ** 2
+    ranks = (squares > _VANISHING * squares.sum()).sum(axis=1)
+    return int(np.median(np.where(ranks < slices.any(axis=2).sum(axis=1), ranks, slices.shape[2])))
 
 
 def low_rank_combinations(levels: Array, seen: Array, n_known: int) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ GROUPS = {
     "eras": lambda entity, period: period // 2,
     "periods": lambda entity, period: period,
     "regions": lambda entity, period: entity % 8,
+    "small regions": lambda entity, period: entity % 32,
 }
 
 
