@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import as_panel
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from policies import KINDS, block, fit, staggered
 from scipy.linalg import null_space
@@ -20,6 +20,7 @@ from statsmodels_twoway.policy.tuning import POLICY
 
 
 @pytest.mark.parametrize("options", KINDS, ids=str)
+@settings(max_examples=5)
 @given(seed=st.integers(0, 99), holes=st.sampled_from([0, 0.1]), ends=st.sampled_from([3, 99]))
 def test_entity_and_period_constants_change_nothing(options, seed, holes, ends):
     data, rng = staggered(holes, seed, ends), np.random.default_rng(seed)

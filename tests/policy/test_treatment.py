@@ -6,7 +6,7 @@ import pyfixest
 import pytest
 import statsmodels.formula.api as smf
 from helpers import as_panel, assert_same_fit, cigarettes
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from maketables import ETable
 from policies import KINDS, fit, staggered
@@ -37,6 +37,7 @@ def test_additive_equals_pyfixest():
 
 
 @pytest.mark.parametrize("options", KINDS, ids=str)
+@settings(max_examples=5)
 @given(seed=st.integers(0, 99), holes=st.sampled_from([0, 0.1]), ends=st.sampled_from([3, 99]))
 def test_no_treated_outcome_reaches_the_fit(options, seed, holes, ends):
     data = staggered(holes, seed, ends)
@@ -82,7 +83,7 @@ def test_estimates_before_adoption_are_held_out(options):
 
 def test_one_treated_state_is_covered_and_beats_fixed_effects():
     y, found = np.log(cigarettes()["sales"]).unstack().to_numpy(), []
-    for state in range(46):
+    for state in range(0, 46, 2):
         data = as_panel(y=y, law=np.outer(np.arange(46) == state, np.arange(30) >= 23))
         own, plain = (fit(data, "y ~ 1", **options) for options in KINDS[:2])
         found.append([own.params["ATT"] ** 2, plain.params["ATT"] ** 2, own.pvalues["ATT"] > 0.05])

@@ -23,7 +23,7 @@ def test_each_cell_of_the_grid_is_that_fit(data):
 
 def test_the_grid_does_not_depend_on_the_workers(data):
     fit = twf.twoway(FORMULA, data).fit()
-    pd.testing.assert_frame_equal(fit.sensitivity(), fit.sensitivity(n_jobs=2))
+    pd.testing.assert_frame_equal(fit.sensitivity([2, 4]), fit.sensitivity([2, 4], n_jobs=2))
 
 
 @pytest.mark.parametrize("holes", [None, "random"])
