@@ -94,5 +94,6 @@ def _noise_share(spectrum: Spectrum, rank: int) -> Array:
 
 def _solve(moments: Array) -> Array:
     """Set the moments, a row per instrument and a column per variable, as near zero as can be."""
-    units = np.maximum(np.linalg.norm(moments[:, 1:], axis=0), 1e-300)
+    units = np.linalg.norm(moments[:, 1:], axis=0)
+    units[units == 0] = 1.0  # half of a sample split may lack a regressor altogether
     return np.linalg.lstsq(moments[:, 1:] / units, moments[:, 0], rcond=1e-12)[0] / units

@@ -37,3 +37,10 @@ def test_slopes_and_their_differences_from_a_base_group_give_one_answer(groups):
     slopes = twf.twoway("y ~ x:C(group)", data).fit().params
     base, *gaps = twf.twoway("y ~ x + x:C(group)", data).fit().params
     np.testing.assert_allclose(base + np.append(0, gaps), slopes, rtol=1e-7)
+
+
+@pytest.mark.parametrize("split", ["smoother", "standard"])
+def test_a_sample_split_fits_regions_that_one_of_its_halves_lacks(split):
+    fit = twf.twoway("y ~ x:C(group)", panel("small regions"), split=split).fit()
+    assert abs(fit.params.mean() - 2) < 0.25
+    assert fit.params.std() < 2 * fit.bse.mean()
