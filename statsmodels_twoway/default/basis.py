@@ -30,7 +30,8 @@ from ..linalg.grids import (
 from ..linalg.projection import demean
 from ..linalg.symmetric import independent
 from ..tuning import TUNING
-from .noiseless import are_pieces, low_rank_combinations, rejoined, seldom_moving_combinations
+from .noiseless import low_rank_combinations, seldom_moving_combinations
+from .pieces import are_pieces, rejoined
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from ..tuning import TUNING
 
 # A combination vanishes if its sum of squares is under this share of the largest. That is far
 # above rounding error, and far below the noise of any measured variable.
-_VANISHING = 1e-12
+VANISHING = 1e-12
 _TRIMMING_STEPS, _MOST_RANK_STEPS = 3, 20
 
 
@@ -34,7 +34,7 @@ def seldom_moving_combinations(changes: Array, seen: Array) -> tuple[Array, Arra
     """
     points = _relative_to_typical(changes, seen)
     found, rest = np.empty((0, len(changes))), np.eye(len(changes))
-    rounding = _VANISHING * np.vdot(points, points)
+    rounding = VANISHING * np.vdot(points, points)
     while len(rest) and (1 - TUNING.moving_share) * len(points) > 2 * len(rest):
         kept = own = points @ rest.T
         for _ in range(1 + _TRIMMING_STEPS):
@@ -59,45 +59,10 @@ def _relative_to_typical(changes: Array, seen: Array) -> Array:
     return (changes - changes[:, None, typical, np.arange(len(typical))])[:, seen].T
 
 
-def are_pieces(levels: Array, seen: Array) -> bool:
-    """Say whether variables of low rank add up to one that is not."""
-    block = complete_block(levels, seen) if len(levels) > 1 else None
-    return block is not None and not has_low_rank(block.sum(axis=0))
-
-
 def has_low_rank(grid: Array) -> bool:
     """Say whether a variable without holes is of under half the full rank, and not zero."""
     squares = leading_svd(demean(grid), 0).squares
-    return bool(squares[(min(grid.shape) - 1) // 2] <= _VANISHING * squares[0] and squares[0] > 0)
-
-
-def rejoined(changes: Array, seen: Array) -> tuple[Array, Array]:
-    """Return orthonormal rows for the whole variables among some pieces, and for the others.
-
-    The terms of ``x:C(year)`` are the pieces of one variable. The noise of each lies in a few
-    columns, where it looks like strong factors, so weights that were learnt from it would remove
-    those columns whole. There are as many whole variables as a typical period holds. They maximise
-    the sum, over periods, of the singular values of their `changes`, which spreads them evenly.
-    If a typical entity holds fewer, as with ``x:C(firm)``, entities take the place of periods.
-    """
-    periods = (np.diff(changes, axis=1) * (seen[1:] & seen[:-1])).T  # free of period effects
-    slices = min(periods, periods.swapaxes(0, 1), key=_typical_rank)
-    count = _typical_rank(slices)
-    # Third moments give a start that has every piece in it, and that no recoding changes.
-    lengths = np.linalg.norm(slices, axis=2, keepdims=True)
-    target = (lengths / (lengths.max() or 1.0)) ** np.arange(1, count + 1)
-    for _ in range(_MOST_RANK_STEPS):
-        axes, _, turn = np.linalg.svd(np.einsum("tik,tij->kj", slices, target))
-        left, _, right = np.linalg.svd(slices @ axes[:, :count] @ turn, full_matrices=False)
-        target = left @ right
-    return axes[:, :count].T, axes[:, count:].T
-
-
-def _typical_rank(slices: Array) -> int:
-    """Return the median rank of some matrices, or the number of columns if rows are too few."""
-    squares = np.linalg.svd(slices, compute_uv=False) ** 2
-    ranks = (squares > _VANISHING * squares.sum()).sum(axis=1)
-    return int(np.median(np.where(ranks < slices.any(axis=2).sum(axis=1), ranks, slices.shape[2])))
+    return bool(squares[_half_rank(grid)] <= VANISHING * squares[0] and squares[0] > 0)
 
 
 def low_rank_combinations(levels: Array, seen: Array, n_known: int) -> tuple[Array, Array]:
@@ -123,7 +88,7 @@ def low_rank_combinations(levels: Array, seen: Array, n_known: int) -> tuple[Arr
 
 def _nearest_low_rank(block: Array, row: Array, known: Array, rest: Array) -> Array | None:
     """Return the combination of low rank to which `row` leads, or None if it leads to none."""
-    rank, previous, rounding = _half_rank(block), np.inf, _VANISHING * np.vdot(block, block)
+    rank, previous, rounding = _half_rank(block), np.inf, VANISHING * np.vdot(block, block)
     for _ in range(_MOST_RANK_STEPS):
         spectrum = leading_svd(combine(row[None], block)[0], rank)
         beyond = block - block @ spectrum.right @ spectrum.right.T
@@ -141,7 +106,7 @@ def _nearest_low_rank(block: Array, row: Array, known: Array, rest: Array) -> Ar
 
 
 def _half_rank(block: Array) -> int:
-    return (min(block.shape[1:]) - 1) // 2
+    return (min(block.shape[-2:]) - 1) // 2
 
 
 def complete_block(stack: Array, seen: Array) -> Array | None:
