@@ -180,11 +180,14 @@ def _exogenous_rows(sample: _Sample, rows: Array, between: Array) -> tuple[Array
             pieces, low_rank, rest = spare @ moving, rest[:0], wholes @ moving
     exact = [sample.by_noise(_whitened(part, between))[0] for part in (steps, pieces, low_rank)]
 
-    rest, shares = sample.by_noise(_whitened(sample.net_of(rest, np.vstack(exact)), between))
+    # A whole variable shares its noise with its own pieces, so it is not taken net of those.
+    structure = np.vstack([exact[0], exact[2]])
+    rest, shares = sample.by_noise(_whitened(sample.net_of(rest, structure), between))
     is_quiet = shares * sum(sample.shape) < 1  # as in `noise_floor`
     quiet, noisy = np.vstack([*exact, rest[is_quiet]]), rest[~is_quiet]
     if is_quiet.any():
-        noisy = sample.by_noise(_whitened(sample.net_of(noisy, quiet), between))[0]
+        structure = np.vstack([structure, rest[is_quiet]])
+        noisy = sample.by_noise(_whitened(sample.net_of(noisy, structure), between))[0]
     return np.vstack([off_grid, quiet, noisy]), len(off_grid) + len(steps) + len(pieces)
 
 

@@ -83,7 +83,8 @@ def low_rank_combinations(levels: Array, seen: Array, n_known: int) -> tuple[Arr
             break
         others = np.linalg.svd((rest @ found)[None])[2][1:]
         known, rest = np.vstack([known, found]), others @ rest
-    return known[n_known:], rest
+    # A combination may hold any multiple of the earlier ones, so only their span is well defined.
+    return np.linalg.qr(known[n_known:].T)[0].T, rest
 
 
 def _nearest_low_rank(block: Array, row: Array, known: Array, rest: Array) -> Array | None:

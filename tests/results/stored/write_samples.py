@@ -3,12 +3,29 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import statsmodels_twoway.formula.api as twf
-from statsmodels_twoway import ObservedProxy
 from statsmodels_twoway.output.saving import FORMAT_VERSION
+from statsmodels_twoway.proxies import (
+    EigenfunctionProxy,
+    MomentProxy,
+    ObservedProxy,
+    PseudoDistanceProxy,
+)
 from statsmodels_twoway.simulation import simulate
+from statsmodels_twoway.smoothers import (
+    AdditiveSmoother,
+    AverageSmoother,
+    ConditionalMeans,
+    KernelSmoother,
+    KMeansSmoother,
+    MultiIndexSmoother,
+    PairsSmoother,
+    RidgeSmoother,
+    SeriesSmoother,
+)
 
 draw = simulate("main", 16)
 data = draw.data.assign(kind=(["a", "b", "c"] * 86)[:256], w=1.0 + draw.data["x"].abs())
@@ -43,6 +60,22 @@ fits = {
     "cce": twf.cce("y ~ x", data.reset_index(), index=("entity", "time")).fit(),
 }
 
+parts = {
+    "eigenfunction-ridge": (EigenfunctionProxy("onatski"), RidgeSmoother(0.8, (6, 5), 1.5, False)),
+    "eigenfunction-additive": (
+        EigenfunctionProxy(3, 2, "joint"),
+        AdditiveSmoother(sweeps=2, start=MultiIndexSmoother(1.0)),
+    ),
+    "eigenfunction-series": (EigenfunctionProxy(2, 2), SeriesSmoother(2)),
+    "eigenfunction-multi-index": (EigenfunctionProxy(2, 2), MultiIndexSmoother(n_indices=1)),
+    "eigenfunction-average": (EigenfunctionProxy(), AverageSmoother()),
+    "moments-kmeans": (MomentProxy(standardize=False), KMeansSmoother((3, 4), 5, 1)),
+    "pseudo-distance-pairs": (PseudoDistanceProxy(), PairsSmoother()),
+    "observed-kernel": (observed, KernelSmoother("cv", "epanechnikov")),
+    "conditional-means": (None, ConditionalMeans(np.zeros_like)),
+}
+for name, (proxy, smoother) in parts.items():
+    fits[f"nonparametric-{name}"] = twf.twoway("y ~ x", data, proxy=proxy, smoother=smoother).fit()
 folder = Path(__file__).parent / f"v{FORMAT_VERSION}"
 folder.mkdir()
 expected = {}
