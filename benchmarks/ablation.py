@@ -15,7 +15,6 @@ from common import SEED, changed, markdown, publish_tables
 
 from statsmodels_twoway import RidgeSmoother
 from statsmodels_twoway.default.proxies import weighted_directions
-from statsmodels_twoway.default.pruning import pruned_weights
 from statsmodels_twoway.simulation import Draw
 
 DRAWS = 30

@@ -4,7 +4,6 @@ from . import datasets, exceptions
 from . import results as results
 from .comparators.common_effects_model import CommonCorrelatedEffects
 from .comparators.interactive_model import InteractiveFixedEffects
-from .counts import family as _poisson  # noqa: F401 (it enters itself among the families)
 from .display.equality import equality_test
 from .output.wrapper import load_results
 from .policy.model import TwoWayTreatmentEffects

@@ -1,4 +1,4 @@
-"""What stands in the place of the names of statsmodels and linearmodels that have no use here."""
+"""Hints for the keywords of statsmodels and linearmodels that have no use here."""
 
 from __future__ import annotations
 
@@ -36,29 +36,3 @@ COVARIANCES = _each(
         "cluster-jk cluster-crv3": "Use 'jackknife' with clusters=.",
     }
 ) | {"fixed scale": "The error variance cannot be fixed; 'unadjusted' estimates it."}
-
-ATTRIBUTES = _each(
-    {
-        "llf loglik aic bic info_criteria compare_lr_test el_test conf_int_el": "The estimator "
-        "solves a moment condition and has no likelihood. To choose between models, use "
-        "specification_test() or compare_estimators().",
-        "compare_f_test compare_lm_test": "Each fit learns its own g, so fits are not nested. Test "
-        "the extra terms in the larger one, with wald_test().",
-        "f_pooled variance_decomposition": "See rsquared_inclusive for the share of the effects, "
-        "and specification_test() for whether additive ones suffice.",
-        "HC0_se HC1_se HC2_se HC3_se cov_HC0 cov_HC1 cov_HC2 cov_HC3": "Use "
-        "get_robustcov_results('robust'), or 'jackknife' in place of HC2 and HC3.",
-        "cov_kwds": "See cov_type, and the summary for its settings.",
-        "get_influence outlier_test": "See leave_one_out() for the influence of each entity.",
-        "condition_number eigenvals": "See variation_left for how well each regressor is "
-        "identified.",
-        "centered_tss uncentered_tss ess mse_model mse_total total_ss model_ss": "Sums of squares "
-        "follow from ssr with rsquared, which is net of the heterogeneity, or rsquared_inclusive.",
-        "mse_resid s2": "The error variance is scale.",
-        "wresid wresids resid_pearson": "Use resid, times the root of any weights.",
-        "corr_squared_between corr_squared_overall corr_squared_within": "Use rsquared_between, "
-        "rsquared_overall or rsquared_within.",
-        "included_effects other_info name": "The summary names the estimator and its effects.",
-        "pesaran_cd": "See diagnostics() for the structure that is left in the residuals.",
-    }
-)

@@ -4,19 +4,16 @@ from __future__ import annotations
 
 import difflib
 import inspect
-import math
 import numbers
 import re
-import time
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from itertools import chain
-from operator import length_hint
 from typing import Any, TypeVar
 
 import numpy as np
+from tqdm import tqdm
 
 from .counterparts import KEYWORDS
 
@@ -24,7 +21,7 @@ Item = TypeVar("Item")
 
 _PACKAGE = __name__.partition(".")[0]
 _PATIENCE = 3.0  # seconds, after which a fit shows its progress unasked
-_bars_from: ContextVar[float] = ContextVar("bars_from", default=math.inf)
+_progress: ContextVar[bool | None] = ContextVar("progress", default=False)
 _speaker: ContextVar[str] = ContextVar("speaker", default="")
 _muted: ContextVar[tuple[tuple[type[Warning], list[type[Warning]]], ...]] = ContextVar(
     "muted", default=()
@@ -180,17 +177,12 @@ def speaking_for(estimator: str) -> AbstractContextManager[None]:
 
 def showing_progress(show: bool | None) -> AbstractContextManager[None]:
     """Turn the bars of `track` on or off inside the block; with None, on after a few seconds."""
-    wait = _PATIENCE if show is None else 0.0 if show else math.inf
-    return holding(_bars_from, time.monotonic() + wait)
+    return holding(_progress, show)
 
 
-def track(items: Iterable[Item], label: str, total: int | None = None) -> Iterator[Item]:
-    """Iterate, with a progress bar from the moment at which `showing_progress` wants one."""
-    total, rest = total or length_hint(items), iter(items)
-    for done, item in enumerate(rest):
-        if time.monotonic() >= _bars_from.get():
-            from tqdm.auto import tqdm
-
-            yield from tqdm(chain([item], rest), label, total, leave=False, initial=done)
-            return
-        yield item
+def track(items: Iterable[Item], label: str) -> Iterable[Item]:
+    """Iterate, with a progress bar if `showing_progress` wants one."""
+    show = _progress.get()
+    if show is None:  # tqdm then draws only in a terminal
+        return tqdm(items, label, leave=False, delay=_PATIENCE, disable=None)
+    return tqdm(items, label, leave=False) if show else items

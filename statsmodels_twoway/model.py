@@ -243,7 +243,7 @@ def read_panel(
             "always removed. Name both, or neither. For one-way effects use PanelOLS."
         )
         table.notes.append(warn(message, PanelStructureWarning))
-    with threads_for(len(table.rows), thin=True):
+    with threads_for(table.rows.index.shape):
         return Panel.of(table, effects, selection.drop_absorbed, smallest)
 
 

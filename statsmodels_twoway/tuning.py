@@ -142,14 +142,6 @@ class Tuning:
     most_single_deletions: int = 500
     # ... of which it makes so many.
     jackknife_blocks: int = 100
-    # One-step refits pay from so many refits for each coefficient.
-    one_step_refits: int = 4
-    # A jackknife needs so many groups for them, so that leaving one out is a small change.
-    one_step_groups: int = 50
-    # Beyond this pull of its start on a pass, the first step matters.
-    most_one_step_pull: float = 0.15
-    # A pull below this is a local kink, and would make the errors too small.
-    least_one_step_pull: float = -0.05
 
     # Warnings.
     # The chance that a check warns of a sound fit, whatever the number of regressors.

@@ -12,10 +12,11 @@ from ..estimation.estimate import Estimate
 from ..estimation.problem import Problem
 from ..exceptions import CovarianceWarning, DroppedDataWarning
 from ..fitting import checks
-from ..fitting.findings import Findings, Inferred
+from ..fitting.findings import Findings
 from ..fitting.fitter import Fitter
 from ..fitting.record import Labelled
 from ..inference.covariance import CovarianceRequest, covariance
+from ..inference.matrices import Covariance
 from ..linalg.grids import Array
 from ..messages import check_choice, check_count, counted, warn
 from ..model import PanelModel
@@ -70,7 +71,7 @@ class CommonEffectsFitter(Fitter[EntityRegressions]):
 
     def analytic(
         self, findings: Findings[EntityRegressions], request: CovarianceRequest
-    ) -> Inferred:
+    ) -> Covariance:
         regressions = findings.parts
         if self.settings["estimator"] == "mean-group":
             if request.kind != "pesaran":
@@ -78,29 +79,32 @@ class CommonEffectsFitter(Fitter[EntityRegressions]):
                     "The mean group estimator has one covariance, Pesaran's, besides the jackknife "
                     "and the bootstrap. Leave out cov_type, or use estimator='pooled'."
                 )
-            return Inferred(regressions.mean_group()[1])
+            return regressions.mean_group()[1]
         if request.kind != "pesaran":
             return super().analytic(findings, request)
         if regressions.identified[regressions.informative].all():
-            return Inferred(regressions.pooled_covariance(findings.estimate))
+            return regressions.pooled_covariance(findings.estimate)
         message = (
             f"{self._unidentified(regressions)}. Pesaran's covariance needs those, so errors "
             "cluster by entity."
         )
         by_entity = replace(request, kind="clustered", clusters=("entity",))
-        notes = [warn(message, CovarianceWarning)]
-        notes += checks.about_clusters(self.sample, findings.estimate, by_entity, borrows=False)
-        return Inferred(covariance(findings.estimate, by_entity), notes=notes)
+        findings.notes.append(warn(message, CovarianceWarning))
+        findings.notes += checks.about_clusters(
+            self.sample, findings.estimate, by_entity, borrows=False
+        )
+        return covariance(findings.estimate, by_entity)
 
     def check(
         self,
         findings: Findings[EntityRegressions],
         request: CovarianceRequest,
-        inferred: Inferred,
+        found: Covariance,
         left: Array,
-    ) -> None:
-        super().check(findings, request, inferred, left)
-        inferred.notes += checks.about_variation(self.sample, left, self.remedy)
+    ) -> Covariance:
+        super().check(findings, request, found, left)
+        findings.notes += checks.about_variation(self.sample, left, self.remedy)
+        return found
 
     def _unidentified(self, regressions: EntityRegressions) -> str:
         lacking = self.panel.labels(0)[~regressions.identified]

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 from ..default.checks import SLOPE
 from ..default.regressors import as_written
@@ -17,14 +15,14 @@ from ..exceptions import IdentificationWarning
 from ..factors.least_squares import MAX_ITER, FactorFit, choose_rank, fit_factor_model
 from ..factors.leftover import leftover_strength
 from ..fitting import checks
-from ..fitting.findings import Findings, Inferred
+from ..fitting.findings import Findings
 from ..fitting.fitter import Fitter
 from ..fitting.record import Labelled
 from ..inference.covariance import CovarianceRequest, covariance
 from ..inference.hac import default_lags
+from ..inference.matrices import Covariance
 from ..linalg.grids import Array
 from ..linalg.projection import EFFECTS, Effects
-from ..linalg.threads import threads_for
 from ..messages import number_of, warn
 from ..output.saving import saveable
 from ..tuning import TUNING
@@ -62,10 +60,6 @@ class InteractiveFitter(Fitter[FactorFit]):
     @property
     def name(self) -> str:
         return "Two-way FE" if self.settings.n_factors == 0 else "Interactive FE"
-
-    def threads(self) -> AbstractContextManager[Any]:
-        data = self.panel.problem.data
-        return threads_for(data.y.size, thin=data.density < TUNING.sparse_below)
 
     def default_request(self) -> CovarianceRequest:
         if self.settings.bias_correction == "weak-factors":
@@ -115,25 +109,26 @@ class InteractiveFitter(Fitter[FactorFit]):
         )
         return findings
 
-    def analytic(self, findings: Findings[FactorFit], request: CovarianceRequest) -> Inferred:
+    def analytic(self, findings: Findings[FactorFit], request: CovarianceRequest) -> Covariance:
         if self.settings.convention == "xtife":
-            return _as_xtife(findings.estimate, request, self.settings.effects)
+            found, findings.df_resid = _as_xtife(findings.estimate, request, self.settings.effects)
+            return found
         return super().analytic(findings, request)
 
     def check(
         self,
         findings: Findings[FactorFit],
         request: CovarianceRequest,
-        inferred: Inferred,
+        found: Covariance,
         left: Array,
-    ) -> None:
+    ) -> Covariance:
         """A rank rule needs a gap in the spectrum, which persistent noise or outliers can hide."""
-        super().check(findings, request, inferred, left)
-        inferred.notes += checks.about_variation(self.sample, left, self.remedy)
+        super().check(findings, request, found, left)
+        findings.notes += checks.about_variation(self.sample, left, self.remedy)
         if findings.estimate.effective_df.n_factors:
-            inferred.notes += checks.about_skewed_noise(findings.estimate, "A factor model")
+            findings.notes += checks.about_skewed_noise(findings.estimate, "A factor model")
         if not isinstance(self.settings.n_factors, str):
-            return
+            return found
         estimate, df = findings.estimate, findings.estimate.effective_df
         strength = leftover_strength(
             estimate.resid, estimate.mask, (df.entity, df.time), estimate.problem.data.ordered
@@ -141,18 +136,19 @@ class InteractiveFitter(Fitter[FactorFit]):
         fit = findings.parts
         remove = TwoWayResidual(projection(fit.loadings), projection(fit.factors)).of_product
         described = as_written(estimate.problem.net_of_absorbed, None)
-        inferred.checks = checks.score_checks(estimate, request, remove, described)
+        findings.checks = checks.score_checks(estimate, request, remove, described)
         seen = f"the largest is {strength:.1f} times what noise would give"
         if strength < TUNING.clear_factor:
-            if not inferred.checks or not checks.rejected(inferred.checks, [SLOPE])[0].any():
-                return
+            if not findings.checks or not checks.rejected(findings.checks, [SLOPE])[0].any():
+                return found
             seen = "they are correlated with the regressors' leading directions"
         message = (
             f"The rank rule chose {number_of(df.n_factors or 0, 'factor')}, but factors are left "
             f"in the residuals: {seen}. β̂ is biased if X moves with them. Pass a larger "
             "n_factors."
         )
-        inferred.notes.append(warn(message, IdentificationWarning))
+        findings.notes.append(warn(message, IdentificationWarning))
+        return found
 
 
 def fit_interactive(
@@ -189,7 +185,9 @@ def _refit(settings: InteractiveSettings, problem: Problem) -> Estimate:
     return fit_interactive(settings, problem)[0]
 
 
-def _as_xtife(estimate: Estimate, request: CovarianceRequest, effects: Effects) -> Inferred:
+def _as_xtife(
+    estimate: Estimate, request: CovarianceRequest, effects: Effects
+) -> tuple[Covariance, float]:
     """Return the covariance and residual df with the small-sample factors of xtife 0.1.4."""
     sizes, nobs, n_params = estimate.resid.shape, estimate.nobs, len(estimate.params)
     rank = estimate.effective_df.n_factors or 0
@@ -208,4 +206,4 @@ def _as_xtife(estimate: Estimate, request: CovarianceRequest, effects: Effects) 
             "convention='xtife' has three covariances: cov_type='unadjusted', 'robust', or "
             "'clustered' with cluster_entity=True."
         )
-    return Inferred(replace(found, matrix=factor * found.matrix), df_resid=float(df))
+    return replace(found, matrix=factor * found.matrix), float(df)

@@ -4,62 +4,61 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NoReturn
 
 import numpy as np
 
-from ..estimation.estimate import Estimate, Slopes
-from ..estimation.orthogonal import Method
+from ..estimation.estimate import Estimate
+from ..estimation.orthogonal import Method, OrthogonalFit
 from ..estimation.problem import Problem
 from ..estimation.rows import RowData
 from ..exceptions import IdentificationWarning
-from ..fitting.findings import Findings, Inferred
+from ..fitting.findings import Findings
 from ..fitting.record import Record
 from ..inference.covariance import CovarianceRequest
+from ..inference.matrices import Covariance
 from ..inference.rows import row_covariance
 from ..linalg.grids import Array, combine, observed
 from ..messages import share_text, warn
 from ..proxies import MomentProxy
-from ..regression.fitter import PlanFitter
-from ..regression.plan import Plan, PlanFit
+from ..regression.fitter import OrthogonalFitter, fit_by
+from ..regression.presets import method_for
 from ..smoothers import AverageSmoother
 from ..tuning import TUNING
 from .moment import PoissonFit, fit_additive, fit_poisson, noise_sizes
 
-Poisson = PoissonFit[PlanFit]
 
-
-class PoissonFitter(PlanFitter[Poisson]):
+class PoissonFitter(OrthogonalFitter[PoissonFit]):
     """Fits a Poisson regression, by a few steps of the linear routine."""
 
     about_timing = "For a response that builds up, add lags of X."
 
     @cached_property
-    def plan(self) -> Plan:
-        plan = Plan.of(self.settings.method, self.panel.problem.data)
-        plain = Method(MomentProxy(), AverageSmoother())  # whose proxies cost next to nothing
-        return Plan.of(plain, self.panel.problem.data) if plan.is_plain else plan
+    def method(self) -> Method:
+        method = method_for(self.settings.method, self.panel.problem.data)
+        if isinstance(method.smoother, AverageSmoother):
+            return Method(MomentProxy(), AverageSmoother())  # whose proxies cost next to nothing
+        return method
 
     @property
     def name(self) -> str:
-        return "Two-way Poisson" if self.plan.is_plain else "Nonparametric Poisson"
+        return "Two-way Poisson" if self.is_plain else "Nonparametric Poisson"
 
-    def needs_periods(self, findings: Findings[Poisson]) -> bool:
+    def needs_periods(self, findings: Findings[PoissonFit]) -> bool:
         """Cluster by period even if they are few, unless the fit is two-way Poisson.
 
         Counts are noisy proxies. What a short panel leaves of g is shared within periods, and
         errors by entity alone then cover only 80% to 85% of the time.
         """
-        return not self.plan.is_plain
+        return not self.is_plain
 
-    def estimate(self) -> Findings[Poisson]:
+    def estimate(self) -> Findings[PoissonFit]:
         rows, problem = self.panel.row_data, self.panel.problem
         assert rows is not None
-        found = _fit(self.plan, rows, problem)
+        found = _fit(self.method, rows, problem)
         findings = self.findings_of(found.linear, found)
-        findings.refit = partial(_refit, self.plan, rows)
-        findings.shortcut = None
-        findings.fixed_effects = None if self.plan.is_plain else found.two_way
+        findings.refit = partial(_refit, self.method, rows)
+
+        findings.fixed_effects = None if self.is_plain else found.two_way
         findings.tuning.pop("correction", None)
         offset = 0.0 if rows.offset is None else rows.offset
         findings.row_effects = found.log_means - offset - found.params @ rows.values[1:]
@@ -76,43 +75,44 @@ class PoissonFitter(PlanFitter[Poisson]):
         findings.rsquared = _deviance_rsquared(rows, found.log_means)
         return findings
 
-    def linear(self, findings: Findings[Poisson]) -> PlanFit:
+    def linear(self, findings: Findings[PoissonFit]) -> OrthogonalFit:
         return findings.parts.linear
 
-    def scored(self, findings: Findings[Poisson]) -> Estimate:
+    def scored(self, findings: Findings[PoissonFit]) -> Estimate:
         found = findings.parts
-        return replace(found.linear.estimate, resid=found.moment.resid * found.rates)
+        return replace(found.linear, resid=found.moment.resid * found.rates)
 
-    def scores(self, findings: Findings[Poisson]) -> Array:
+    def scores(self, findings: Findings[PoissonFit]) -> Array:
         found = findings.parts
         return combine(found.sensitivity, super().scores(replace(findings, estimate=found.moment)))
 
-    def analytic(self, findings: Findings[Poisson], request: CovarianceRequest) -> Inferred:
+    def analytic(self, findings: Findings[PoissonFit], request: CovarianceRequest) -> Covariance:
         if request.kind == "unadjusted":
             raise ValueError(
                 "family='poisson' does not support cov_type='unadjusted', which would take the "
                 "variance to follow the mean. Leave out cov_type, or use 'robust'."
             )
         found = findings.parts
-        estimate, allowances = found.moment, found.linear.allowances
+        estimate, allowances = found.moment, findings.allowances
         allowances = allowances and replace(allowances, noise_sizes=noise_sizes(estimate))
         linear = row_covariance(estimate, request, allowances)
         matrix = found.sensitivity @ linear.matrix @ found.sensitivity.T
-        return Inferred(replace(linear, matrix=matrix), {"Df correction": request.df_correction})
+        findings.details["Df correction"] = request.df_correction
+        return replace(linear, matrix=matrix)
 
     def check(
         self,
-        findings: Findings[Poisson],
+        findings: Findings[PoissonFit],
         request: CovarianceRequest,
-        inferred: Inferred,
+        found: Covariance,
         left: Array,
-    ) -> None:
+    ) -> Covariance:
         """Also warn if the moment's derivative is so noisy that β is weakly identified."""
-        super().check(findings, request, inferred, left)
-        if self.plan.is_plain:
-            return
+        found = super().check(findings, request, found, left)
+        if self.is_plain:
+            return found
         derivative = np.linalg.inv(findings.parts.sensitivity)
-        variances = np.diag(derivative @ inferred.covariance.matrix @ derivative.T)
+        variances = np.diag(derivative @ found.matrix @ derivative.T)
         errors = np.sqrt(variances * self.within / findings.estimate.nobs)
         if (weak := errors > TUNING.most_derivative_error).any():
             message = (
@@ -121,29 +121,24 @@ class PoissonFitter(PlanFitter[Poisson]):
                 "which is too little for these noisy outcomes. Neither the estimate nor its error "
                 "can be trusted. Report two-way Poisson, with smoother='average'."
             )
-            inferred.notes.append(warn(message, IdentificationWarning))
+            findings.notes.append(warn(message, IdentificationWarning))
+        return found
 
-    def estimate_again(self, record: Record) -> Findings[Poisson]:
+    def estimate_again(self, record: Record) -> Findings[PoissonFit]:
         assert record.cells is not None
         return replace(super().estimate_again(record), row_effects=record.cells.row_effects)
 
-    def specification_test(self, against: Any) -> NoReturn:
-        raise ValueError(
-            "family='poisson' does not support specification_test(). Set the fit beside two-way "
-            "Poisson with compare_estimators."
-        )
+
+def _fit(method: Method, rows: RowData, problem: Problem) -> PoissonFit:
+    solve = fit_additive if isinstance(method.smoother, AverageSmoother) else fit_poisson
+    return solve(rows, problem, partial(fit_by, method))
 
 
-def _fit(plan: Plan, rows: RowData, problem: Problem) -> Poisson:
-    return (fit_additive if plan.is_plain else fit_poisson)(rows, problem, plan.fit)
-
-
-def _refit(plan: Plan, rows: RowData, problem: Problem) -> Slopes:
-    found = _fit(plan, rows.part(problem), problem)
+def _refit(method: Method, rows: RowData, problem: Problem) -> Estimate:
+    found = _fit(method, rows.part(problem), problem)
     if not found.converged:
         raise ArithmeticError("The refit did not converge.")
-    estimate: Estimate = found.linear.estimate
-    return Slopes(found.params, estimate.gram)
+    return replace(found.linear, params=found.params)
 
 
 def _deviance_rsquared(rows: RowData, log_means: Array) -> float:

@@ -21,7 +21,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -42,16 +41,8 @@ from ..tuning import TUNING
 from .two_way import fit_two_way, with_effects
 
 
-class LinearFit(Protocol):
-    @property
-    def orthogonal(self) -> OrthogonalFit: ...
-
-
-Linear = TypeVar("Linear", bound=LinearFit)
-
-
 @dataclass(frozen=True)
-class PoissonFit(Generic[Linear]):
+class PoissonFit:
     """The coefficients, and the linear fit of the last step.
 
     Attributes
@@ -69,7 +60,7 @@ class PoissonFit(Generic[Linear]):
     """
 
     params: Array
-    linear: Linear
+    linear: OrthogonalFit
     moment: Estimate
     rates: Array | float
     sensitivity: Array
@@ -79,8 +70,8 @@ class PoissonFit(Generic[Linear]):
 
 
 def fit_additive(
-    rows: RowData, like: Problem, fit: Callable[[Problem], Linear]
-) -> PoissonFit[Linear]:
+    rows: RowData, like: Problem, fit: Callable[[Problem], OrthogonalFit]
+) -> PoissonFit:
     """Fit two-way Poisson. Its last least-squares step is made by `fit`, for the covariance."""
     found, (y, x) = fit_two_way(rows), np.split(rows.values, [1])
     means = np.exp(found.log_means)
@@ -89,7 +80,7 @@ def fit_additive(
     return PoissonFit(
         found.params,
         linear,
-        moment=linear.orthogonal.estimate,
+        moment=linear,
         rates=1.0,
         sensitivity=identity,
         log_means=found.log_means,
@@ -99,8 +90,8 @@ def fit_additive(
 
 
 def fit_poisson(
-    rows: RowData, like: Problem, fit: Callable[[Problem], Linear]
-) -> PoissonFit[Linear]:
+    rows: RowData, like: Problem, fit: Callable[[Problem], OrthogonalFit]
+) -> PoissonFit:
     """Solve the moment by Newton's method, from two-way Poisson; `fit` is the linear routine."""
     start, y, x = fit_two_way(rows, 1e-3), rows.values[0], rows.values[1:]
     offset = 0.0 if rows.offset is None else rows.offset
@@ -114,27 +105,26 @@ def fit_poisson(
         z = y / means
         working = replace(rows, values=np.vstack([z, x]), weights=rows.weights * scale)
         linear = fit(working.problem(like))
-        net = rows.within(_residualized(working, linear.orthogonal), rows.weights * means, 1e-6)
+        net = rows.within(_residualized(working, linear), rows.weights * means, 1e-6)
         working = replace(working, values=np.vstack([z, means / scale * net]))
-        moment = with_same_weights(linear.orthogonal, working.problem(like))
-        estimate = moment.estimate
+        moment = with_same_weights(linear, working.problem(like))
         sensitivity = np.linalg.inv(_slopes_of(z * centred, working, moment))
-        previous, change = change, sensitivity @ estimate.params
-        size = _in_standard_errors(estimate)
+        previous, change = change, sensitivity @ moment.params
+        size = _in_standard_errors(moment)
         # The weights are learnt anew in each step, which can make the steps go back and forth.
-        damping *= 0.5 if change @ estimate.gram @ previous < 0 and size < 3 else 1.0
+        damping *= 0.5 if change @ moment.gram @ previous < 0 and size < 3 else 1.0
         change = damping * change / max(float(np.std(change @ centred)), 1.0)
         params = params + change
         if settled := damping * size < TUNING.poisson_tolerance:
             break
-    smooth = np.maximum(_smooth_part(estimate), TUNING.least_relative_mean)
+    smooth = np.maximum(_smooth_part(moment), TUNING.least_relative_mean)
     log_means = log_means + change @ centred + np.log(smooth).take(rows.cells)
-    converged = settled and linear.orthogonal.estimate.converged
+    converged = settled and linear.converged
     (rates,) = working.means((means / scale)[None])
     return PoissonFit(
         params,
         linear,
-        moment=estimate,
+        moment=moment,
         rates=rates,
         sensitivity=sensitivity,
         log_means=log_means,
@@ -145,8 +135,8 @@ def fit_poisson(
 
 def _residualized(rows: RowData, fit: OrthogonalFit) -> Array:
     """Return X̌ on each row: that of its cell, plus the row's deviation from the cell's mean."""
-    cells = flatten(fit.estimate.regressors).take(rows.cells, axis=1)
-    return cells if fit.estimate.within_cells is None else cells + rows.split()[1][1:]
+    cells = flatten(fit.regressors).take(rows.cells, axis=1)
+    return cells if fit.within_cells is None else cells + rows.split()[1][1:]
 
 
 def noise_sizes(estimate: Estimate) -> Array:
@@ -167,14 +157,14 @@ def noise_sizes(estimate: Estimate) -> Array:
 
 def _slopes_of(variables: Array, rows: RowData, fit: OrthogonalFit) -> Array:
     """Return the slopes on X that the fit's weights give other variables, a column for each."""
-    estimate, means = fit.estimate, rows.means(variables)
-    absorbed = estimate.problem.absorbed
-    net = means if absorbed is None else observed(absorbed.residual(means), estimate.mask)
-    slopes = inner_products(estimate.outcome_weights, fit.residualize(net))
-    if estimate.within_cells is None:
+    means = rows.means(variables)
+    absorbed = fit.problem.absorbed
+    net = means if absorbed is None else observed(absorbed.residual(means), fit.mask)
+    slopes = inner_products(fit.outcome_weights, fit.residualize(net))
+    if fit.within_cells is None:
         return slopes
     weights = rows.weights / rows.masses[rows.counts > 0].mean()
-    return slopes + estimate.bread @ (rows.split()[1][1:] * weights @ variables.T)
+    return slopes + fit.bread @ (rows.split()[1][1:] * weights @ variables.T)
 
 
 def _in_standard_errors(estimate: Estimate) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..linalg.grids import Array
-from ..messages import number_of
+from ..messages import check_choice, number_of
 from ..panel.columns import numbers
 from ..panel.rows import Rows
 from ..panel.table import Selection, Table
@@ -61,3 +61,13 @@ def _check(rows: Rows, names: dict[str, str], total: Array) -> None:
             f"The offset runs from {total.min():.4g} to {total.max():.4g}, but it is added to the "
             "log of the mean. Pass a population as exposure=, or its log as offset=."
         )
+
+
+def offsets_of(family: str, offset: Any, exposure: Any) -> Offsets | None:
+    """Check the family, and return what it reads beside the formula."""
+    check_choice("family", family, ["gaussian", "poisson"])
+    if family == "poisson":
+        return Offsets(offset, exposure)
+    if not (offset is None and exposure is None):
+        raise ValueError("offset and exposure belong to family='poisson'. Pass that too.")
+    return None

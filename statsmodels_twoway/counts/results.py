@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from functools import partial
 from numbers import Real
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 
 from ..output.saving import saveable
-from ..regression.results import NonparametricResults
+from ..regression.results import OrthogonalResults
 from .offsets import as_offset
 
 
 @saveable
-class PoissonResults(NonparametricResults):
+class PoissonResults(OrthogonalResults):
     """The results of ``TwoWayNonparametricPanel(family="poisson")``.
 
     The coefficients and ĝ are on the scale of the log mean, and ``fitted_values`` is Xβ̂.
@@ -122,9 +122,3 @@ class PoissonResults(NonparametricResults):
                 value = np.full(len(logs), value) if isinstance(value, Real) else value
                 logs += as_offset(align(value, kind), kind)
         return np.exp(logs)
-
-    def _linear_position(self, regressor: str | None) -> NoReturn:
-        raise ValueError(
-            "family='poisson' does not support decomposition() or by_span(), which split a linear "
-            "slope. The summary shows two-way Poisson beside this fit."
-        )

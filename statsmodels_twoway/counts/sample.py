@@ -5,12 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from ..estimation.absorbed_fit import linked
+from ..estimation.orthogonal import Method
 from ..estimation.rows import RowData
 from ..exceptions import DroppedDataWarning
 from ..linalg.grids import Array
 from ..linalg.threads import threads_for
 from ..messages import counted, number_of, some, warn
 from ..panel.panel import Panel
+from ..regression.presets import is_separate
 from .two_way import all_zero, fit_two_way
 
 
@@ -52,7 +54,7 @@ def with_finite_solution(panel: Panel) -> Panel:
 def _separated(rows: RowData) -> Array:
     """Flag the zeros that regressors and effects can fit exactly without moving any other row."""
     positive = rows.values[0] > 0
-    with threads_for(len(positive)):
+    with threads_for(rows.shape):
         if positive.all() or (not rows.levels and _positives_identify_all(rows, positive)):
             return np.zeros(len(positive), dtype=bool)
         return fit_two_way(rows, 1e-3).separated
@@ -76,3 +78,19 @@ def _describe(before: Panel, after: Panel, counts: Array) -> str:
     ]
     listed = ", and ".join(cause for cause, count in zip(causes, counts, strict=True) if count)
     return f"Dropped {listed}. They say nothing about the coefficients of a Poisson regression."
+
+
+def check_supported(panel: Panel, method: Method, seasons: int | bool | None) -> None:
+    """Refuse the options that have no meaning in a Poisson regression."""
+    sample = panel.sample
+    unsupported = {
+        "instruments": sample.instruments,
+        "a lagged outcome": sample.using_outcome or panel.problem.data.outcome_lags,
+        "trend": sample.trend,
+        "split": method.split,
+        "a first step for each variable": is_separate(method.smoother),
+        "seasons (absorb them, as in absorb='firm:month')": seasons,
+    }
+    for name, is_used in unsupported.items():
+        if is_used:
+            raise ValueError(f"family='poisson' does not support {name}. Leave that out.")

@@ -2,34 +2,42 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
-from ..estimation.orthogonal import OrthogonalFit
+from ..estimation.orthogonal import Method, OrthogonalFit, fit_orthogonal
 from ..estimation.residuals import TwoWayResidual
 from ..inference.allowances import Allowances
+from ..linalg.grids import Array
 from .feedback import feedback
-from .fit import DefaultOptions
+from .proxies import SpectralProxies
 from .regressors import Regressors, describe_regressors
-from .restarts import drift
 
 
-def allowances_for(
-    fit: OrthogonalFit, options: DefaultOptions | None, described: Regressors | None
-) -> Allowances | None:
-    """Return the leverage, feedback and drift of a fit; None if its weights are plain averages.
-
-    `options` and `described` are given if the fit is the default's.
-    """
-    estimate, sides = fit.estimate, fit.transform.sides
-    if abs(estimate.effective_df.entity - 1) + abs(estimate.effective_df.time - 1) < 1e-9:
+def allowances_for(fit: OrthogonalFit, method: Method) -> Allowances | None:
+    """Return the leverage, feedback and drift of a fit; None if its weights are plain averages."""
+    if abs(fit.effective_df.entity - 1) + abs(fit.effective_df.time - 1) < 1e-9:
         return None
     # The weights of a sample split never see their own block, and separate first steps have none.
     if not isinstance(fit.transform, TwoWayResidual):
         return Allowances()
-    share = partial(feedback, fit.proxies[0], [side.apply for side in sides])
-    roots = sides[0].square_root(), sides[1].square_root()
-    if options is None or described is None:
-        return Allowances(roots, share)
-    if estimate.mask is not None:  # a provisional fill can make a regressor look noisy
-        described = describe_regressors(estimate.problem.net_of_absorbed, basis=described.basis)
-    return Allowances(roots, share, drift(options, estimate, described))
+    entity, time = fit.transform.sides
+    roots = entity.square_root(), time.square_root()
+    (proxies,) = fit.proxies
+    if not isinstance(proxies, SpectralProxies):
+        return Allowances(roots)
+    share = partial(feedback, proxies, [entity.apply, time.apply])
+    return Allowances(roots, share, _drift(fit, method, proxies.regressors))
+
+
+def _drift(fit: OrthogonalFit, method: Method, regressors: Regressors) -> Array | None:
+    """Return how far β̂ moves when the fit is restarted from it; None if that cannot matter.
+
+    The refresh keeps the first step's coefficient of a regressor without a full noise floor. On
+    real panels up to half of its error reaches β̂, and the residuals do not show that.
+    """
+    if fit.mask is not None:  # a provisional fill can make a regressor look noisy
+        regressors = describe_regressors(fit.problem.net_of_absorbed, basis=regressors.basis)
+    if regressors.all_noisy:
+        return None
+    return fit_orthogonal(fit.problem, replace(method, refresh=0), fit.params).params - fit.params

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..estimation.data import PanelArrays
+from ..estimation.data import Basis, PanelArrays
 from ..factors.rank import generous_rank
 from ..linalg.grids import (
     Array,
@@ -34,57 +34,40 @@ from .noiseless import low_rank_combinations, seldom_moving_combinations
 from .pieces import are_pieces, rejoined
 
 
-@dataclass(frozen=True)
-class Basis:
-    """Combinations of the outcome, the regressors and the instruments that span them all.
+def basis_of(data: PanelArrays) -> Basis:
+    """Return the basis that a panel carries, or else choose one.
 
-    Attributes
-    ----------
-    mix : ndarray of shape (1 + K + L, 1 + K + L)
-        Row j is the combination that takes the place of variable j. The outcome becomes its
-        residual under two-way fixed effects. The strictly exogenous variables are mixed among
-        themselves, and the other regressors are taken net of them.
-    noiseless : tuple of int
-        The rows that must shape no weights: those that are known to have no noise on the grid, and
-        the spare pieces of a variable that has a slope for each period.
-    empty : tuple of int
-        The rows of which additive effects leave nothing. Only a part of a panel can have any, as
-        when the early half of a sample split sees no entity long after its treatment.
+    The holes must then hold the fit of additive effects.
     """
+    if data.basis is not None:
+        return data.basis
+    centred = demean(data.stack)
+    between = cross_products(centred)
+    varies = np.diag(between) > 1e-26 * paired_products(data.stack, data.stack)
+    between *= np.outer(varies, varies)
+    gram = between + data.within_gram
 
-    mix: Array
-    noiseless: tuple[int, ...] = ()
-    empty: tuple[int, ...] = ()
+    # The outcome becomes its residual under two-way fixed effects.
+    mix = np.eye(len(centred))
+    mix[0, 1 : len(data.values)] = -data.solve(between)
+    sample = _Sample.of(data, centred, mix[0])
 
-    @classmethod
-    def as_written(cls, data: PanelArrays) -> Basis:
-        """Return the user's own variables, for what is reported by their names."""
-        return cls(np.eye(len(data.stack)))
+    # The strictly exogenous variables are mixed among themselves.
+    places = np.array(data.strictly_exogenous, int)
+    spans = independent(gram[np.ix_(places, places)])
+    exogenous = places[spans].tolist()
+    empty = places[~spans].tolist()
+    rows, n_noiseless = _exogenous_rows(sample, _whitened(mix[exogenous], gram), between)
+    mix[exogenous] = rows
+    fitted = gram @ rows.T @ inverse(rows @ gram @ rows.T) @ rows
+    mix[empty] -= fitted[empty]
 
-    @classmethod
-    def of(cls, data: PanelArrays) -> Basis:
-        """Return the basis of a panel whose holes hold the fit of additive effects."""
-        centred = demean(data.stack)
-        between = cross_products(centred)
-        varies = np.diag(between) > 1e-26 * paired_products(data.stack, data.stack)
-        between *= np.outer(varies, varies)
-        gram, mix = between + data.within_gram, np.eye(len(centred))
-        mix[0, 1 : len(data.values)] = -data.solve(between)
-        sample, places = _Sample.of(data, centred, mix[0]), np.array(data.strictly_exogenous, int)
-        spans = independent(gram[np.ix_(places, places)])
-        exogenous, empty = places[spans].tolist(), places[~spans].tolist()
-        others = [at for at in range(1, len(mix)) if at not in places]
-        rows, n_noiseless = _exogenous_rows(sample, _whitened(mix[exogenous], gram), between)
-        mix[exogenous], fitted = rows, gram @ rows.T @ inverse(rows @ gram @ rows.T) @ rows
-        mix[empty] -= fitted[empty]
-        # Instruments may fit a regressor exactly. A trace of it keeps the basis invertible.
-        net = mix[others] - (1 - 1e-4) * fitted[others]
-        mix[others] = sample.by_noise(_whitened(net, gram))[0]
-        return cls(mix, tuple(exogenous[:n_noiseless]), tuple(empty))
-
-    def coordinates(self, weights: Array) -> Array:
-        """Turn weights on the variables, in the last axis, into weights on this basis."""
-        return np.linalg.solve(self.mix.T, weights.T).T
+    # The others are taken net of them. Instruments may fit a regressor exactly, and a trace of it
+    # keeps the basis invertible.
+    others = [at for at in range(1, len(mix)) if at not in places]
+    net = mix[others] - (1 - 1e-4) * fitted[others]
+    mix[others] = sample.by_noise(_whitened(net, gram))[0]
+    return Basis(mix, tuple(exogenous[:n_noiseless]), tuple(empty))
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,16 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..estimation.geometry import Proxies
 from ..factors.rank import noise_edge
 from ..linalg.grids import Array
 from ..tuning import TUNING
+from .proxies import SpectralProxies
 
 
 def feedback(
-    proxies: Proxies, smooth: Sequence[Callable[[Array], Array]], alike: Sequence[float] = (1, 1)
+    proxies: SpectralProxies,
+    smooth: Sequence[Callable[[Array], Array]],
+    alike: Sequence[float] = (1, 1),
 ) -> float:
     """Return that share, given the functions that apply W₁ and W₂.
 
@@ -24,8 +26,9 @@ def feedback(
     the next singular values show, and that of white noise, which is lower if they fall steeply.
     `alike` says how many entities, and how many periods, are worth one independent one.
     """
-    spectrum, rank = proxies.spectrum, proxies.tuning.get("factors")
-    if spectrum is None or not rank or spectrum.squares[rank] <= 1e-12 * spectrum.total:
+    spectrum = proxies.outcome.spectrum
+    rank = proxies.regressors.rank
+    if not rank or spectrum.squares[rank] <= 1e-12 * spectrum.total:
         return 0.0
     squares, sizes = spectrum.squares[:rank], np.maximum(np.array(spectrum.shape) - 1 - rank, 1)
     variance = (spectrum.total - squares.sum()) / sizes.prod()

@@ -14,7 +14,6 @@ from ..factors.rank import proxy_rank
 from ..linalg.grids import Array, combine, inner_products
 from ..linalg.projection import moments_net_of_factors
 from ..linalg.svd import Spectrum, signal_svd
-from ..linalg.threads import parallel_map
 from ..tuning import TUNING
 from .regressors import Regressors
 
@@ -75,14 +74,9 @@ def _own_noise(data: PanelArrays, regressors: Regressors) -> tuple[list[int], Ar
     lags = regressors.basis.coordinates(np.eye(len(data.stack))[positions[len(exogenous) :]])
     instruments[len(exogenous) :] = combine(lags, regressors.centred)
 
-    def fade(number: int) -> None:
-        spectrum, floor = exogenous[number].spectrum, exogenous[number].floor
-        kept = _noise_share(spectrum, rank) ** (TUNING.fade / 2)
-        instruments[number] -= spectrum.rebuild(
-            floor * (1 - kept) * np.sqrt(spectrum.squares[:rank])
-        )
-
-    parallel_map(fade, range(len(exogenous)))
+    for instrument, x in zip(instruments, exogenous, strict=False):
+        kept = _noise_share(x.spectrum, rank) ** (TUNING.fade / 2)
+        instrument -= x.spectrum.rebuild(x.floor * (1 - kept) * np.sqrt(x.spectrum.squares[:rank]))
     return positions, instruments
 
 

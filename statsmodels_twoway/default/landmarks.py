@@ -16,7 +16,7 @@ _MOST_PROBED = 30  # axes; the default has fewer
 
 @dataclass(frozen=True)
 class Landmarks:
-    """Which points stand for all. They are named by position, so they follow when points move.
+    """Which points stand for all.
 
     Attributes
     ----------
@@ -45,11 +45,6 @@ class Landmarks:
         sampled[sample] = True
         cells[candidates] = _covering(points[candidates], count, fewest, reach)
         return cls(sampled, cells)
-
-    def take(self, positions: Array) -> Landmarks | None:
-        """Keep some of the points; None if that leaves under half of the sample."""
-        kept = Landmarks(self.sampled[positions], self.cells[positions])
-        return kept if 2 * kept.sampled.sum() >= self.sampled.sum() else None
 
     def probes(self, points: Array) -> Array:
         """Return pairs of points that differ along one axis, at two places on the first.

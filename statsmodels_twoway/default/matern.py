@@ -7,13 +7,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri
+from scipy.optimize import brentq
 from scipy.spatial.distance import pdist, squareform
 
 from ..estimation.geometry import Distances, Geometry
-from ..linalg.grids import Array
-from ..linalg.products import gram_of, row_blocks, tall_product
-from ..linalg.threads import parallel_map
+from ..linalg.grids import Array, row_blocks
 from ..tuning import TUNING
 from .landmarks import Landmarks, distance_factors, typical_distance
 
@@ -33,10 +31,8 @@ class RidgeBasis:
     def reweighted(self, mix: Array) -> Array:
         """Return that B when M M′ takes the place of diag(w), given M."""
         root = np.empty((len(self.vectors), 1 + mix.shape[1]))
-        tall_product(
-            self.vectors, mix, root[:, 1:]
-        )  # first, so that all threads fetch the fresh memory
         root[:, 0] = len(root) ** -0.5
+        np.matmul(self.vectors, mix, out=root[:, 1:])
         return root
 
     @cached_property
@@ -55,26 +51,22 @@ class RidgeBasis:
         return len(self.vectors) - 1 - float(self.removed.sum())
 
 
-def choose_landmarks(geometry: Geometry, df: float, extra: bool = True) -> Landmarks | None:
+def choose_landmarks(geometry: Geometry, df: float) -> Landmarks | None:
     """Return those of the Nyström form, or None if the exact kernel is as quick.
 
-    Its error in β̂ falls as the side grows, so a side of middling length gets `extra` ones.
+    Its error in β̂ falls as the side grows, so a side of middling length gets extra ones.
     """
     size, count = len(geometry), int(TUNING.landmarks_per_df * df) + 2
-    fewest = int(
-        np.clip(extra * TUNING.landmark_budget / size, count, count + TUNING.extra_landmarks)
-    )
+    fewest = int(np.clip(TUNING.landmark_budget / size, count, count + TUNING.extra_landmarks))
     if isinstance(geometry, Distances) or size <= TUNING.points_per_landmark * fewest:
         return None
     landmarks = Landmarks.among(geometry.standardized(), count, fewest)
     return landmarks if size > TUNING.points_per_landmark * (landmarks.cells.max() + 1) else None
 
 
-def ridge_basis(
-    geometry: Geometry, df: float, length_scale: float, landmarks: Landmarks | None = None
-) -> RidgeBasis:
+def ridge_basis(geometry: Geometry, df: float, length_scale: float) -> RidgeBasis:
     """Return the ridge smoother, with an unpenalised constant, whose trace is `df`."""
-    size, landmarks = len(geometry), landmarks or choose_landmarks(geometry, df)
+    size, landmarks = len(geometry), choose_landmarks(geometry, df)
     if landmarks is None or isinstance(geometry, Distances):
         distances = squareform(geometry.distances(), checks=False)
         kernel = _kernel_matrix(distances, length_scale * typical_distance(distances))
@@ -83,7 +75,7 @@ def ridge_basis(
         features = whiten = None
     else:
         features, whiten = _nystrom(geometry.standardized(), landmarks, length_scale)
-        kernel = whiten @ gram_of(features) @ whiten.T
+        kernel = whiten @ (features.T @ features) @ whiten.T
     strengths, vectors = np.linalg.eigh(kernel)
     # Subtracting the first eigenvalue that is left out lets the weights fade to zero at the cut.
     most, rounding = math.ceil(TUNING.directions_per_df * df), 1e-11 * size
@@ -121,21 +113,19 @@ def _nystrom(points: Array, landmarks: Landmarks, length_scale: float) -> tuple[
     origin, scale = np.median(sample, axis=0), math.sqrt(3) / length
     left, right = distance_factors((points - origin) * scale, (centres - origin) * scale)
 
-    def write(rows: slice) -> Array:
-        block = tall_product(left[rows], right, features[rows])
-        return np.ones(len(block)) @ _matern(np.sqrt(np.abs(block, out=block), out=block))
-
-    features -= sum(parallel_map(write, row_blocks(features.shape))) / len(points)
+    for rows in row_blocks(features.shape):
+        block = np.matmul(left[rows], right, out=features[rows])
+        _matern(np.sqrt(np.abs(block, out=block), out=block))
+    features -= np.full(len(points), 1 / len(points)) @ features
     among = _kernel_matrix(pdist(centres), length) + 1e-8 * np.eye(len(centres))
-    return features, dtrtri(np.linalg.cholesky(among), lower=True)[0]
+    return features, np.linalg.inv(np.linalg.cholesky(among))
 
 
 def _multiply_in_place(tall: Array, mix: Array) -> Array:
     """Return ``tall @ mix`` in the first columns of `tall`: fresh memory is slow to come by."""
     product = tall[:, : mix.shape[1]]
-    parallel_map(
-        lambda rows: np.copyto(product[rows], tall_product(tall[rows], mix)), row_blocks(tall.shape)
-    )
+    for rows in row_blocks(tall.shape):
+        product[rows] = tall[rows] @ mix
     return product
 
 
@@ -143,12 +133,9 @@ def _shrinkage(strengths: Array, total: float) -> Array:
     """Return s/(s + penalty), with the penalty at which these sum to `total`."""
     if total <= 0 or total >= len(strengths):
         return np.full(len(strengths), float(total > 0))
-    # The sum is concave in 1/penalty, so Newton's method climbs to it from zero.
-    precision = 0.0
-    for _ in range(200):
-        rest = 1 / (1 + precision * strengths)
-        shortfall = total - (len(rest) - rest.sum())
-        if shortfall < 1e-11 * total:
-            break
-        precision += shortfall / (strengths * rest @ rest)
-    return 1 - rest
+
+    def weights(log_penalty: float) -> Array:
+        return strengths / (strengths + math.exp(log_penalty))
+
+    largest = math.log(strengths.max())
+    return weights(brentq(lambda at: weights(at).sum() - total, largest - 80, largest + 40))

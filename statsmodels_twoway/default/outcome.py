@@ -12,7 +12,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linalg.grids import Array, observed
-from ..linalg.products import gram_of
 from ..linalg.projection import demean
 from ..linalg.svd import Spectrum, leading_svd
 from ..tuning import TUNING
@@ -50,12 +49,10 @@ class OutcomeFactors:
         return clarity + (1 - clarity) * self.trust
 
 
-def outcome_factors(
-    grid: Array, mask: Array | None, rank: int, start: Spectrum | None = None
-) -> OutcomeFactors:
+def outcome_factors(grid: Array, mask: Array | None, rank: int) -> OutcomeFactors:
     """Decompose Y − Xβ, with its holes filled, and judge its first `rank` directions."""
     centred, means = demean(grid), side_means(grid)
-    spectrum = leading_svd(centred, rank + 1, start)
+    spectrum = leading_svd(centred, rank + 1)
     clarity = _clarity_of_directions(centred, spectrum, rank)
     centred -= spectrum.rebuild(clarity * np.sqrt(spectrum.squares[:rank]))
     return OutcomeFactors(spectrum, means, clarity, _skewness(centred, mask, spectrum.total))
@@ -95,7 +92,9 @@ def _clarity_of_directions(centred: Array, spectrum: Spectrum, rank: int) -> Arr
             np.einsum("it,it->t", centred, centred) @ columns,
         ]
     )
-    made = np.array([gram_of(rows), gram_of(columns)]) * squares  # by each direction, of each sum
+    made = (
+        np.array([rows.T @ rows, columns.T @ columns]) * squares
+    )  # by each direction, of each sum
     for r in range(rank):
         sides = sums[:, r] - made[:, r] @ clarity
         others = np.maximum(sides - made[:, r, r], 0.0)

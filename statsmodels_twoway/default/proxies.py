@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,13 +12,19 @@ from ..estimation.geometry import Coordinates, Proxies
 from ..factors.completion import complete
 from ..factors.rank import noise_edge
 from ..linalg.grids import Array
-from ..linalg.products import inner
 from ..linalg.svd import Spectrum, leading_svd
-from ..linalg.threads import parallel_map
 from ..tuning import TUNING
 from .outcome import OutcomeFactors, outcome_factors
 from .regressors import Regressors
-from .warm_start import COLD, WarmStart
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpectralProxies(Proxies):
+    """Proxies, with the spectra that they came from. Pruning and the covariance read those."""
+
+    params: Array = field()
+    regressors: Regressors
+    outcome: OutcomeFactors
 
 
 def weighted_proxies(
@@ -27,12 +33,11 @@ def weighted_proxies(
     params: Array,
     joint: bool,
     is_first_pass: bool,
-    warm: WarmStart = COLD,
-) -> tuple[Proxies, OutcomeFactors]:
+) -> SpectralProxies:
     """Return R₁ proxies for each side, whose spreads say how much each matters.
 
     They are the principal axes of the `weighted_directions` of Y − Xβ, each as far as the
-    `OutcomeFactors`, which are returned too, trust it. With `joint`, those of the exogenous
+    `OutcomeFactors` trust it. With `joint`, those of the exogenous
     variables join them, and together get as much weight. On a long side they count only with their
     `_new_loadings`.
     """
@@ -40,7 +45,7 @@ def weighted_proxies(
     is_sparse = data.density < TUNING.sparse_below
     if data.mask is not None and (is_first_pass or is_sparse):  # the smoother has not filled it
         grid = complete(grid, data.mask, TUNING.fill_rounds if is_sparse else TUNING.refill_rounds)
-    outcome = outcome_factors(grid, data.mask, rank, warm.spectrum(0, data))
+    outcome = outcome_factors(grid, data.mask, rank)
     spectrum, means = outcome.spectrum, outcome.means
     own = _above_noise(spectrum, rank) if data.outcome_lags else spectrum
     shares = _shares(regressors) if joint and rank else []
@@ -57,9 +62,10 @@ def weighted_proxies(
         factors = (spectrum.left, spectrum.right)[axis][:, :rank]
         return Coordinates(points, names, weighted=True, factors=factors)
 
-    entity, time = parallel_map(side, (0, 1))
     tuning = {"factors": rank, "proxies": max(rank, 1)}
-    return Proxies(entity, time, params, tuning, spectrum=spectrum), outcome
+    return SpectralProxies(
+        side(0), side(1), params=params, tuning=tuning, regressors=regressors, outcome=outcome
+    )
 
 
 def _shares(regressors: Regressors) -> list[float]:
@@ -111,7 +117,7 @@ def _new_loadings(spectrum: Spectrum, known: Spectrum, rank: int, axis: int) -> 
     """
     theirs, own = ((each.left, each.right)[axis][:, :rank] for each in (known, spectrum))
     squares, noise = spectrum.squares[:rank], spectrum.squares[rank]
-    shared = inner(theirs, own) * np.sqrt(squares)
+    shared = theirs.T @ own * np.sqrt(squares)
     with_noise = 1 + known.squares[rank] / (known.squares[:rank] + 1e-300)
     rest, rotation = np.linalg.eigh(np.diag(squares) - shared.T * with_noise @ shared)
     new = rest > noise

@@ -7,53 +7,31 @@ import math
 import numpy as np
 
 from ..estimation.data import PanelArrays
-from ..estimation.residuals import TwoWayResidual
-from ..estimation.weights import Symmetric
 from ..linalg.grids import Array
-from ..linalg.products import gram_of, inner, tall_product
-from ..linalg.threads import parallel_map
 from ..tuning import TUNING
 from .matern import RidgeBasis
 from .outcome import OutcomeFactors
 from .regressors import Regressors
 
 
-def pruned_weights(
-    bases: list[RidgeBasis],
-    data: PanelArrays,
-    regressors: Regressors,
-    params: Array,
-    outcome: OutcomeFactors,
-    prune: bool,
-) -> TwoWayResidual:
-    """Return W₁ and W₂: the ridge weights `bases`, pruned if `prune` is set."""
-    entity, time = bases
-    if prune and entity.weights.any() and time.weights.any():
-        left, right = _pruned_roots(entity, time, data, regressors, params, outcome)
-    else:
-        left, right = entity.root, time.root
-    tuning = [{"df before pruning": 1 + side.trace} for side in bases]
-    return TwoWayResidual(Symmetric(left, tuning[0]), Symmetric(right, tuning[1]))
-
-
-def _pruned_roots(
+def pruned_roots(
     entity: RidgeBasis,
     time: RidgeBasis,
     data: PanelArrays,
     regressors: Regressors,
-    params: Array,
+    errors: Array,
     outcome: OutcomeFactors,
 ) -> tuple[Array, Array]:
     """Return a root of each side's weights K(K + I)⁻¹.
 
-    K is the signal-to-noise ratio of the side's smooth directions, summed over Y − Xβ and the
-    exogenous variables. Each of those counts in proportion to its noise floor, and all of Y − Xβ
-    but its clear factors in proportion to the trust in it.
+    K is the signal-to-noise ratio of the side's smooth directions, summed over the `errors` Y − Xβ
+    and the exogenous variables. Each of those counts in proportion to its noise floor, and all of
+    Y − Xβ but its clear factors in proportion to the trust in it.
     """
-    grids = [(regressors.residual(params), None)]
+    grids = [(errors, None)]
     grids += [(x.centred, x.spectrum.gram) for x in regressors.noisy]  # type: ignore[misc]
     floors = np.array([outcome.trust, *(x.floor for x in regressors.noisy)])
-    found = parallel_map(lambda variable: _smooth_part(entity, time, *variable), grids)
+    found = [_smooth_part(entity, time, grid, gram) for grid, gram in grids]
     cores, edges = map(np.array, zip(*found, strict=True))
     cores *= floors[:, None, None]
     cores[0] += (1 - outcome.trust) * _clear_part(entity, time, outcome)
@@ -103,13 +81,13 @@ def _smooth_part(
         core, edge = _smooth_part(time, entity, grid.T, gram)
         return core.T, edge
     if gram is None and 2 * time.vectors.shape[1] > len(time.vectors):
-        gram = gram_of(grid)
+        gram = grid.T @ grid
     if gram is None:
-        across = tall_product(grid, time.vectors)
+        across = grid @ time.vectors
         total, squares = np.linalg.norm(grid) ** 2, np.einsum("ir,ir->r", across, across)
     else:
         total, squares = gram.trace(), np.einsum("tr,tr->r", gram @ time.vectors, time.vectors)
-    down = inner(entity.vectors, grid)
+    down = entity.vectors.T @ grid
     core = down @ time.vectors
     rough = (  # the sum of squares of (I − W₁) Z (I − W₂)
         total
@@ -125,8 +103,8 @@ def _clear_part(entity: RidgeBasis, time: RidgeBasis, outcome: OutcomeFactors) -
     """Return the clear factors of Y − Xβ in the two ridge bases."""
     spectrum, clear = outcome.spectrum, np.flatnonzero(outcome.clarity)
     sizes = outcome.clarity[clear] * np.sqrt(spectrum.squares[clear])
-    loadings = inner(entity.vectors, spectrum.left[:, clear])
-    return loadings * sizes @ inner(spectrum.right[:, clear], time.vectors)
+    loadings = entity.vectors.T @ spectrum.left[:, clear]
+    return loadings * sizes @ (spectrum.right[:, clear].T @ time.vectors)
 
 
 def _signal_to_noise(

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from ..estimation.data import PanelArrays
+from ..estimation.data import Basis, PanelArrays
 from ..factors.least_squares import choose_rank
 from ..factors.rank import check_room, proxy_rank
 from ..linalg.grids import combine
-from .basis import Basis
 from .first_step import first_step
 from .regressors import describe_regressors
 

@@ -10,16 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..estimation.data import PanelArrays
+from ..estimation.data import Basis, PanelArrays
 from ..factors.rank import generous_rank, proxy_rank
 from ..linalg.grids import Array, combine, inverse
 from ..linalg.projection import demean
 from ..linalg.svd import Spectrum, leading_svd, rough_svd, signal_svd
-from ..linalg.threads import parallel_map
 from ..tuning import TUNING
-from .basis import Basis
+from .basis import basis_of
 from .noiseless import complete_cells, has_low_rank
-from .warm_start import COLD, WarmStart
 
 
 @dataclass(frozen=True)
@@ -91,11 +89,9 @@ class Regressors:
         return part
 
 
-def describe_regressors(
-    data: PanelArrays, rank: int = 0, basis: Basis | None = None, warm: WarmStart = COLD
-) -> Regressors:
+def describe_regressors(data: PanelArrays, rank: int = 0, basis: Basis | None = None) -> Regressors:
     """Decompose each strictly exogenous variable, far enough for the steps and for the checks."""
-    basis = basis or Basis.of(data)
+    basis = basis or basis_of(data)
     centred, depth = demean(combine(basis.mix, data.stack)), max(rank, probed_rank(data.shape)) + 1
     centred[list(basis.empty)] = 0.0  # and not rounding error, which would pass for noise
     entity_means, period_means = (basis.mix @ means for means in side_means(data.stack))
@@ -106,7 +102,7 @@ def describe_regressors(
 
     def describe(position: int) -> Exogenous:
         grid, original, floor = centred[position], None, 0.0
-        spectrum = signal_svd(grid, depth, warm.spectrum(position, data))
+        spectrum = signal_svd(grid, depth)
         if data.gross is not None:
             original = combine(basis.mix[[position]], data.gross)[0][:, order]
         # Whatever fills a variable's holes looks like noise, so a block without any is judged too.
@@ -115,7 +111,7 @@ def describe_regressors(
         means = entity_means[position], period_means[position]
         return Exogenous(position, grid, means, spectrum, floor)
 
-    return Regressors(rank, basis, centred, parallel_map(describe, data.strictly_exogenous))
+    return Regressors(rank, basis, centred, [describe(at) for at in data.strictly_exogenous])
 
 
 def as_written(data: PanelArrays, mixed: Regressors | None) -> Regressors:
@@ -123,7 +119,7 @@ def as_written(data: PanelArrays, mixed: Regressors | None) -> Regressors:
 
     The least noisy combination is part of the basis. So if that has a full floor, they all have.
     """
-    basis = Basis.as_written(data)
+    basis = Basis(np.eye(len(data.stack)))
     if mixed is None or not mixed.all_noisy:
         return describe_regressors(data, basis=basis)
     centred, depth = demean(data.stack), probed_rank(data.shape) + 1
@@ -135,7 +131,7 @@ def as_written(data: PanelArrays, mixed: Regressors | None) -> Regressors:
             position, centred[position], side_means(data.stack[position]), spectrum, 1.0
         )
 
-    return Regressors(0, basis, centred, parallel_map(describe, data.strictly_exogenous))
+    return Regressors(0, basis, centred, [describe(at) for at in data.strictly_exogenous])
 
 
 def side_means(grids: Array) -> tuple[Array, Array]:

@@ -26,7 +26,7 @@ from ..linalg.grids import (
 from ..linalg.projection import demean
 from ..linalg.svd import leading_svd
 from ..tuning import TUNING
-from .basis import Basis
+from .basis import basis_of
 
 
 def has_seasons(data: PanelArrays, steps: Array, cycle: int) -> bool:
@@ -35,7 +35,7 @@ def has_seasons(data: PanelArrays, steps: Array, cycle: int) -> bool:
     Each is tested whole, and again without its clear factors, whose chance correlations could
     hide a faint pattern.
     """
-    whole, most = demean(combine(Basis.of(data).mix, data.stack)), generous_rank(data.shape)
+    whole, most = demean(combine(basis_of(data).mix, data.stack)), generous_rank(data.shape)
     rest = whole.copy()
     for grid in rest:
         spectrum = leading_svd(grid, most + TUNING.edge_points)

@@ -30,7 +30,6 @@ class Column:
     notes: list[str] = field(default_factory=list)
     rsquared: float = np.nan
     terms: dict[str, str] = field(default_factory=dict)
-    source: Any = None  # the fit that these numbers come from, if it is not the one that is listed
 
 
 # Takes the panel, the estimator's own keywords and those of `fit`.

@@ -67,8 +67,8 @@ def plot_coefficients(
     count = len(table.results)
     ax = axes(ax, height=1 + len(names) * (0.14 + 0.07 * count))
     for offset, (title, fit) in zip(side_by_side(count), table.results.items(), strict=True):
-        params, source = table._columns[title].params, table._columns[title].source or fit
-        margins = pd.Series(np.ptp(np.asarray(interval(source, alpha)), axis=1) / 2, params.index)
+        params = table._columns[title].params
+        margins = pd.Series(np.ptp(np.asarray(interval(fit, alpha)), axis=1) / 2, params.index)
         estimates, heights = params.reindex(names), np.arange(len(names)) + offset
         ax.errorbar(
             estimates, heights, xerr=margins.reindex(names), fmt="o", capsize=3, label=text(title)

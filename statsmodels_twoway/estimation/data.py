@@ -4,11 +4,39 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..linalg.grids import Array, inverse, residual
 from .deviations import Deviations
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Combinations of the outcome, the regressors and the instruments that span them all.
+
+    Attributes
+    ----------
+    mix : ndarray of shape (1 + K + L, 1 + K + L)
+        Row j is the combination that takes the place of variable j. The outcome becomes its
+        residual under two-way fixed effects. The strictly exogenous variables are mixed among
+        themselves, and the other regressors are taken net of them.
+    noiseless : tuple of int
+        The rows that must shape no weights: those that are known to have no noise on the grid, and
+        the spare pieces of a variable that has a slope for each period.
+    empty : tuple of int
+        The rows of which additive effects leave nothing. Only a part of a panel can have any, as
+        when the early half of a sample split sees no entity long after its treatment.
+    """
+
+    mix: Array
+    noiseless: tuple[int, ...] = ()
+    empty: tuple[int, ...] = ()
+
+    def coordinates(self, weights: Array) -> Array:
+        """Turn weights on the variables, in the last axis, into weights on this basis."""
+        return np.linalg.solve(self.mix.T, weights.T).T
 
 
 @dataclass(frozen=True)
@@ -32,11 +60,14 @@ class PanelArrays:
         For the position of each regressor that is a lag of the outcome, that lag.
     gross : ndarray, optional
         `stack` before trends or absorbed effects were removed; for the library's own use.
-    within_cells : array_like, optional
-        With several rows in a cell, their deviations from its means. As an array it has the shape
-        (1 + K, 1 + K, N, T), and holds the cross products of those within each cell.
+    within_cells : Deviations or None
+        With several rows in a cell, their deviations from its means.
     ordered : bool
         Whether the columns are periods, in the order of time.
+    basis : Basis or None
+        The combinations of the variables that the routine works with; for the library's own use.
+    slopes : ndarray or None
+        A β at which eigenfunction proxies are to be built, in place of their own first step.
     partners : ndarray of int, or None
         If the cells are pairs among one set of members, each entity's own column, or −1.
     """
@@ -52,6 +83,8 @@ class PanelArrays:
     within_cells: Deviations | None = field(default=None, repr=False)
     ordered: bool = True
     partners: Array | None = field(default=None, repr=False)
+    basis: Basis | None = field(default=None, repr=False)
+    slopes: Array | None = field(default=None, repr=False)
 
     @classmethod
     def of(cls, values: Array, mask: Array | None = None) -> PanelArrays:
@@ -84,6 +117,11 @@ class PanelArrays:
         if self.instruments is None:
             return self.values
         return np.concatenate([self.values, self.instruments])
+
+    @cached_property
+    def learnt(self) -> dict[Any, Any]:
+        """What a proxy has learnt from these very values, and need not learn in a later pass."""
+        return {}
 
     @property
     def predetermined(self) -> list[int]:
@@ -120,7 +158,12 @@ class PanelArrays:
         """Return the panel with Y − Xβ as its outcome."""
         if params is None:
             return self
-        return replace(self, values=np.concatenate([self.residual(params)[None], self.x]))
+        net = replace(self, values=np.concatenate([self.residual(params)[None], self.x]))
+        if self.basis is None:
+            return net
+        mix = self.basis.mix.copy()
+        mix[0, 1 : 1 + len(params)] += params
+        return replace(net, basis=replace(self.basis, mix=mix))
 
     def take(self, positions: Array, axis: int) -> PanelArrays:
         """Keep some entities (axis 0) or some periods (axis 1)."""
@@ -130,6 +173,7 @@ class PanelArrays:
             gross=None if self.gross is None else self.gross.take(positions, axis + 1),
             within_cells=self.within_cells and self.within_cells.take(positions, axis),
             partners=None,
+            basis=None,
             entities=self.entities[positions] if axis == 0 else self.entities,
             periods=self.periods[positions] if axis == 1 else self.periods,
         )

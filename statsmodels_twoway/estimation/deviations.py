@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,8 +15,7 @@ from ..linalg.grids import Array, cross_products
 class Deviations:
     """The variables' deviations from their cell means, on n rows.
 
-    It stands for the cross products of the deviations within each cell, and can be read as that
-    array, of shape (1 + K, 1 + K, N, T). A fit never forms it.
+
 
     Attributes
     ----------
@@ -55,14 +53,3 @@ class Deviations:
         size = len(positions)
         shape = (self.grid_shape[0], size) if axis else (size, self.grid_shape[1])
         return Deviations(shape, np.ravel_multi_index(places, shape), self.values[:, chosen.col])
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.array([self.products_with(each) for each in np.eye(len(self.values))], dtype)
-
-    def __getitem__(self, key: Any) -> Array:
-        return np.asarray(self)[key]
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or not hasattr(np.ndarray, name):
-            raise AttributeError(name)
-        return getattr(np.asarray(self), name)

@@ -105,15 +105,7 @@ class Estimate:
         return float(cross_products(self.resid[None], self.weights)[0, 0])
 
 
-@dataclass(frozen=True)
-class Slopes:
-    """As much of an `Estimate` as a refit needs."""
-
-    params: Array
-    gram: Array
-
-
-def is_identified(estimate: Estimate | Slopes, within: Array) -> bool:
+def is_identified(estimate: Estimate, within: Array) -> bool:
     """Say whether anything is left of every regressor's sum of squares `within`."""
     scale = np.sqrt(within)
     return bool(np.linalg.eigvalsh(estimate.gram / np.outer(scale, scale))[0] >= 1e-13)

@@ -10,7 +10,6 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..linalg.grids import Array
-from ..linalg.svd import Spectrum
 from .data import PanelArrays
 
 
@@ -116,8 +115,7 @@ class Proxies:
         What the proxy chose; shown in the summary.
     converged : bool, default True
         False if the proxy's own iteration did not settle.
-    spectrum : optional
-        The singular values and vectors behind eigenfunction proxies; for the library's own use.
+
     """
 
     entity: Geometry
@@ -125,7 +123,6 @@ class Proxies:
     params: Array | None = None
     tuning: dict[str, Any] = field(default_factory=dict)
     converged: bool = True
-    spectrum: Spectrum | None = None
 
     def __post_init__(self) -> None:
         for side in ("entity", "time"):
@@ -134,9 +131,9 @@ class Proxies:
 
     def take(self, positions: Array, axis: int) -> Proxies:
         """Keep some entities (axis 0) or some periods (axis 1)."""
-        if axis == 0:
-            return replace(self, entity=self.entity.take(positions), spectrum=None)
-        return replace(self, time=self.time.take(positions), spectrum=None)
+        entity = self.entity if axis else self.entity.take(positions)
+        time = self.time.take(positions) if axis else self.time
+        return Proxies(entity, time, self.params, self.tuning, self.converged)
 
 
 def need_coordinates(geometry: Geometry, smoother: str) -> Coordinates:

@@ -12,7 +12,6 @@ import numpy as np
 from ..linalg import holes
 from ..linalg.conjugate_gradients import EXACT
 from ..linalg.grids import Array
-from ..linalg.products import tall_product
 from ..linalg.projection import two_way_residual
 from ..tuning import TUNING
 from .estimate import EffectiveDF
@@ -65,7 +64,7 @@ class TwoWayResidual:
 
     def of_product(self, left: Array, right: Array) -> Array:
         """Residualise the grids with these stacks of loadings and of factors."""
-        return tall_product(_rest(self.entity, left), _rest(self.time, right).swapaxes(1, 2))
+        return _rest(self.entity, left) @ _rest(self.time, right).swapaxes(1, 2)
 
     def on(self, mask: Array | None) -> Fill:
         """Return the function that refills the holes of a stack so that its residual is zero there.

@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
-import numpy as np
-
 from ..linalg.grids import Array
 from .estimate import EffectiveDF
-from .geometry import Coordinates, Proxies
-from .orthogonal import Method, OrthogonalFit, find_proxies, solve_moment
-from .passes import Pass
+from .geometry import Proxies
+from .orthogonal import Method, OrthogonalFit, solve_moment
 from .problem import Problem
 from .weights import Weights
 
@@ -33,6 +29,7 @@ class FirstSteps:
     residuals: Array
     df: EffectiveDF
     sides: list[Weights]
+    proxies: list[Proxies]
     converged: bool = True
 
     def effective_df(self, density: float = 1.0) -> EffectiveDF:
@@ -57,18 +54,7 @@ def fit_separately(problem: Problem, method: Method) -> OrthogonalFit:
     Freeman and Kristensen, Inference on linear regressions with two-way unobserved heterogeneity,
     Theorem 1.
     """
-    found: list[Proxies] = []
-
-    def proxies() -> Proxies:
-        found.append(find_proxies(method.proxy, Pass.before_any(problem).data, None))
-        return found[0]
-
-    first_steps: Callable[..., FirstSteps] = method.smoother.first_steps  # type: ignore[attr-defined]
-    steps, data = first_steps(problem, proxies), problem.net_of_absorbed
-    done = Pass(data, np.eye(len(data.stack)), steps.filled, steps.residuals, steps)
-    found = found or [
-        Proxies(
-            Coordinates(np.zeros((data.shape[0], 1))), Coordinates(np.zeros((data.shape[1], 1)))
-        )
-    ]
-    return solve_moment(problem, replace(done, converged=steps.converged), found, False)
+    smoother: Any = method.smoother
+    steps: FirstSteps = smoother.first_steps(problem, method.proxy)
+    fit = solve_moment(problem, steps.proxies, steps, steps.filled, steps.residuals)
+    return replace(fit, converged=steps.converged)

@@ -21,7 +21,6 @@ from .orthogonal import (
     fit_orthogonal,
     solve_moment,
 )
-from .passes import Pass
 from .problem import Problem
 from .residuals import Fill, TwoWayResidual
 from .weights import Smoother, Weights
@@ -150,9 +149,8 @@ def fit_split(problem: Problem, method: Method) -> OrthogonalFit:
     """
     data = problem.net_of_absorbed
     transform, proxies, converged = learn_split(data, method)
-    start, residuals = Pass.before_any(problem), transform(data.stack)
-    last = replace(start, residuals=residuals, transform=transform, converged=converged)
-    return solve_moment(problem, last, proxies, corrects_lags=False)
+    fit = solve_moment(problem, proxies, transform, data.stack, transform(data.stack))
+    return replace(fit, converged=converged)
 
 
 def learn_split(data: PanelArrays, method: Method) -> tuple[SplitResidual, list[Proxies], bool]:
@@ -169,7 +167,7 @@ def learn_split(data: PanelArrays, method: Method) -> tuple[SplitResidual, list[
         training = data.take(halves[1 - axis][1 - held_out], 1 - axis)
         if method.refresh:
             fit = fit_orthogonal(Problem.of(training), method)
-            proxies, converged = fit.proxies[0], converged and fit.estimate.converged
+            proxies, converged = fit.proxies[0], converged and fit.converged
         else:
             proxies = find_proxies(method.proxy, training, None)
         all_proxies.append(proxies)

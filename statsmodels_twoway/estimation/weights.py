@@ -12,7 +12,6 @@ from scipy import sparse
 
 from ..linalg.grids import Array, orthonormal, with_constant
 from ..linalg.groups import group_sums
-from ..linalg.products import inner, tall_product
 from .data import PanelArrays
 from .geometry import Proxies
 
@@ -128,7 +127,7 @@ class Symmetric(Weights):
         return float((density * weights / (1 - weights + density * weights)).sum())
 
     def apply(self, values: Array) -> Array:
-        return _product(self.root, inner(self.root, values), like=values)
+        return _product(self.root, self.root.T @ values, like=values)
 
     def square_root(self) -> Array:
         return self.root
@@ -213,4 +212,4 @@ def _as_array(matrix: Any) -> Array:
 def _product(left: Array, right: Array, like: Array | None = None) -> Array:
     """Multiply, keeping the memory order of the input, so that a later subtraction is fast."""
     transposed = (right if like is None else like).flags.f_contiguous
-    return (right.T @ left.T).T if transposed else tall_product(left, right)
+    return (right.T @ left.T).T if transposed else left @ right

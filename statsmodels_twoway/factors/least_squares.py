@@ -10,7 +10,6 @@ from ..linalg.absorbed import AbsorbedEffects
 from ..linalg.grids import Array, cross_products, residual, slopes
 from ..linalg.projection import Effects, demean
 from ..linalg.svd import leading_svd, rough_svd
-from ..linalg.threads import parallel_map, threads_for
 from ..tuning import TUNING
 from .completion import complete
 from .rank import RANK_RULES, generous_rank
@@ -109,12 +108,7 @@ def choose_rank(values: Array, mask: Array | None, rule: str, effects: Effects =
     if mask is not None:
         most = min(most, int(mask.mean() * min(mask.shape)) // 3)  # of the cells that a row has
         # The wide margin keeps the fill from turning the largest noise into a factor.
-        with threads_for(mask.size, thin=True):
-            values = np.stack(
-                parallel_map(
-                    lambda grid: complete(grid, mask, margin=TUNING.rank_fill_margin), values
-                )
-            )
+        values = np.stack([complete(grid, mask, margin=TUNING.rank_fill_margin) for grid in values])
 
     def count(params: Array) -> int:
         grid = residual(values, params)

@@ -8,7 +8,6 @@ from typing import Protocol
 import numpy as np
 
 from ..linalg.grids import Array, flatten, residual
-from ..linalg.products import row_blocks
 from ..linalg.svd import Spectrum, leading_svd, rough_svd
 
 _SPARE_VECTORS = 3  # carried along so that a warm start sees factors that change places
@@ -65,7 +64,6 @@ class BalancedProfile:
         grid, svd = residual(self.demeaned, params), rough_svd if self.rough else leading_svd
         spectrum = svd(grid, self.rank + _SPARE_VECTORS, near.spectrum if near else None)
         loadings = spectrum.left[:, : self.rank] * np.sqrt(spectrum.squares[: self.rank])
-        for rows in row_blocks(grid.shape):
-            grid[rows] -= loadings[rows] @ spectrum.right[:, : self.rank].T
+        grid -= loadings @ spectrum.right[:, : self.rank].T
         flat = grid.ravel()
         return Point(params, float(flat @ flat), flatten(self.demeaned[1:]) @ flat, grid, spectrum)

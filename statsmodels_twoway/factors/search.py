@@ -10,7 +10,6 @@ import numpy as np
 from ..linalg.absorbed import AbsorbedEffects
 from ..linalg.grids import Array, cross_products, inverse
 from ..linalg.projection import Effects, gram_net_of_factors, project_out
-from ..linalg.threads import parallel_map, threads_for
 from ..messages import track
 from .profiles import BalancedProfile, Point, Profile
 from .weighted import WeightedProfile
@@ -53,12 +52,9 @@ class Search:
     def best_of(self, starts: list[Array]) -> tuple[Point, bool]:
         """Return the lowest minimum that the starts lead to, and whether it was reached."""
         if isinstance(profile := self.profile, WeightedProfile) and profile.has_spells:
-            with threads_for(self.demeaned[0].size, thin=True):
-                tried = parallel_map(
-                    lambda at: profile.joint_steps(at, None, _TRIAL_STEPS, 1.0), starts
-                )
-                best = min(tried, key=lambda point: point.ssr)
-                best = profile.joint_steps(best.params, best, self.max_iter, _SPELLS_SLACK)
+            tried = [profile.joint_steps(start, None, _TRIAL_STEPS, 1.0) for start in starts]
+            best = min(tried, key=lambda point: point.ssr)
+            best = profile.joint_steps(best.params, best, self.max_iter, _SPELLS_SLACK)
             return best, best.settled
         points = sorted((self.profile(start, None, 1.0) for start in starts), key=lambda p: p.ssr)
         if self.rough:

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg.absorbed import AbsorbedEffects
-from ..linalg.grids import Array, cross_products, flatten, residual, slopes
-from ..linalg.products import row_blocks, sums_over
+from ..linalg.grids import Array, cross_products, flatten, inner_products, residual, slopes
 from ..linalg.projection import EFFECTS, Effects
 from ..linalg.regressions import Patterns, RowRegression, TwoWayRegression, distinct_rows
 from ..linalg.svd import leading_svd, product_svd
@@ -123,13 +122,9 @@ class WeightedProfile:
 
     def _moments(self, grids: list[Array], basis: Array) -> list[Array]:
         """Return the grids' weighted products with each other, and by column with a basis."""
-
-        def within(rows: slice) -> tuple[Array, Array]:
-            part = np.stack([grid[rows] for grid in grids])
-            weighted = part * self.weights[rows]
-            return flatten(weighted) @ flatten(part).T, weighted.swapaxes(1, 2) @ basis[rows]
-
-        return sums_over(within, row_blocks(self.weights.shape))
+        stack = np.stack(grids)
+        weighted = stack * self.weights
+        return [inner_products(weighted, stack), weighted.swapaxes(1, 2) @ basis]
 
     def _start(self, grid: Array, near: Point | None) -> _RowFit:
         if near is not None:

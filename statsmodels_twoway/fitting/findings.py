@@ -13,7 +13,7 @@ from ..inference.corrections import residual_df
 from ..inference.covariance import CovarianceRequest
 from ..inference.instruments import ReducedForm
 from ..inference.matrices import Covariance
-from ..inference.resampling import Estimator, Shortcut
+from ..inference.resampling import Estimator
 from ..linalg.grids import Array, cross_products, observed
 from ..linalg.projection import EFFECTS
 from ..messages import some
@@ -32,12 +32,14 @@ class Findings(Generic[Parts]):
         The model's own account of the fit, which its covariance and its checks read.
     refit : callable
         Repeats the whole estimator on another `Problem`. It must pickle.
-    shortcut : callable, optional
-        Prepares a cheaper refit with the same spread, or returns None.
+
     residuals : ndarray, optional
         The residualised outcome, regressors and instruments, if there are instruments.
     fixed_effects : ndarray, optional
         The two-way fixed effects estimate, to show beside this one.
+    checks, reduced_form, df_resid
+        These depend on the covariance, as further details and notes do. `Fitter.fit` adds them to a
+        copy, so that another covariance needs no new estimate.
     row_effects, rsquared : optional
         In a Poisson regression, ĝ on each row, and the share of the deviance that is explained.
     """
@@ -54,33 +56,26 @@ class Findings(Generic[Parts]):
     allowances: Allowances | None = None
     residuals: Array | None = None
     bias_bound: Array | None = None
-    shortcut: Shortcut | None = None
+
     fixed_effects: Array | None = None
     row_effects: Array | None = None
     rsquared: float | None = None
-
-
-@dataclass
-class Inferred:
-    """A covariance, and all that depends on which one was chosen."""
-
-    covariance: Covariance
-    details: dict[str, str] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
     checks: dict[str, Array] = field(default_factory=dict)
     reduced_form: ReducedForm | None = None
     df_resid: float | None = None
+    separate_steps: bool = False
+    reads_proxies: bool = True
 
 
 def to_record(
     findings: Findings[Parts],
-    inferred: Inferred,
+    found: Covariance,
     request: CovarianceRequest,
     use_t: bool,
     left: Array,
 ) -> Record:
     """Gather the numbers behind a results object; `left` is the regressors' variation left."""
-    estimate, found = findings.estimate, inferred.covariance
+    estimate = findings.estimate
     explained = float(estimate.params @ estimate.gram @ estimate.params)
     ssr = estimate.ssr
     if estimate.within_cells is not None and findings.row_effects is None:
@@ -107,7 +102,7 @@ def to_record(
         cov_label=found.label,
         use_t=use_t,
         df_inference=float(found.df),
-        df_resid=inferred.df_resid
+        df_resid=findings.df_resid
         or residual_df(estimate) + estimate.extra_rows - len(estimate.params),
         effective_df=(float(estimate.effective_df.entity), float(estimate.effective_df.time)),
         ssr=ssr,
@@ -115,15 +110,17 @@ def to_record(
         variation_left=left,
         converged=bool(estimate.converged),
         tuning=findings.tuning,
-        details=findings.details | inferred.details,
-        notes=findings.notes + inferred.notes,
+        details=findings.details,
+        notes=findings.notes,
         cells=Cells(estimate.resid, effects, findings.frames, request, findings.row_effects),
         sampling_df=found.sampling_df,
         joint_df=max(found.df, found.sampling_df or 0.0),
-        checks=inferred.checks,
+        checks=findings.checks,
         bias_bound=findings.bias_bound,
-        reduced_form=inferred.reduced_form,
+        reduced_form=findings.reduced_form,
         fixed_effects=findings.fixed_effects,
+        separate_steps=findings.separate_steps,
+        reads_proxies=findings.reads_proxies,
     )
 
 

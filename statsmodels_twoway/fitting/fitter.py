@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, ClassVar, Generic
 
@@ -12,6 +11,7 @@ from ..exceptions import ConvergenceWarning, CovarianceWarning, TwoWayWarning
 from ..inference.clustering import has_few_periods
 from ..inference.covariance import RESAMPLED, CovarianceRequest, covariance
 from ..inference.instruments import reduced_form
+from ..inference.matrices import Covariance
 from ..inference.resampling import Refitter, resampled_covariance
 from ..inference.rows import within_scores
 from ..linalg.grids import Array, cross_products, observed
@@ -21,7 +21,7 @@ from ..panel.panel import Panel
 from ..panel.sample import Sample
 from . import checks
 from .covariance_options import CLUSTER_OPTIONS, covariance_request
-from .findings import Findings, Inferred, Parts, above_rounding, check_identified, to_record
+from .findings import Findings, Parts, above_rounding, check_identified, to_record
 from .record import Record
 
 _ABOUT_HC0 = (
@@ -60,25 +60,32 @@ class Fitter(Generic[Parts]):
         options: dict[str, Any],
     ) -> tuple[Record, Findings[Parts]]:
         """Estimate, unless the `findings` are given; then add the covariance."""
-        panel, n_jobs = self.panel, options.get("n_jobs")
-        request = covariance_request(panel, self.default_request(), cov_type, options)
-        with showing_progress(progress), self.threads(), speaking_for(self.name):
-            findings = findings or self.estimate()
-            check_identified(findings.estimate, self.within, self.sample.regressors, self.remedy)
+        request = covariance_request(self.panel, self.default_request(), cov_type, options)
+        with (
+            showing_progress(progress),
+            threads_for(self.panel.shape),
+            speaking_for(self.name),
+        ):
+            estimated = findings or self.estimate()
+            check_identified(estimated.estimate, self.within, self.sample.regressors, self.remedy)
+            findings = replace(
+                estimated, details=dict(estimated.details), notes=list(estimated.notes)
+            )
+
             if cov_type is None and all(options.get(name) is None for name in CLUSTER_OPTIONS):
                 request = self.refined(request, findings)
             if request.kind in RESAMPLED:
-                inferred = _resampled(self.refitter(findings, n_jobs, progress), request, findings)
+                refitter = self.refitter(findings, options.get("n_jobs"), progress)
+                found = _resampled(refitter, request, findings)
             else:
-                inferred = self.analytic(findings, request)
+                found = self.analytic(findings, request)
             if str(cov_type).lower() == "hc0" and findings.heterogeneity:
-                inferred.notes.append(warn(_ABOUT_HC0, CovarianceWarning))
-            inferred.covariance = above_rounding(inferred.covariance, findings.estimate)
+                findings.notes.append(warn(_ABOUT_HC0, CovarianceWarning))
+
             left = self.variation_left(findings)
-            self.check(findings, request, inferred, left)
+            found = self.check(findings, request, above_rounding(found, findings.estimate), left)
             use_t = request.debiased if use_t is None else bool(use_t)
-            record = to_record(findings, inferred, request, use_t, left)
-        return record, findings
+            return to_record(findings, found, request, use_t, left), estimated
 
     @property
     def name(self) -> str:
@@ -89,10 +96,6 @@ class Fitter(Generic[Parts]):
     def within(self) -> Array:
         """Each coefficient's sum of squares before the heterogeneity is removed."""
         return self.panel.within
-
-    def threads(self) -> AbstractContextManager[Any]:
-        """Choose the threads on which the fit runs."""
-        return threads_for(self.panel.values[0].size)
 
     def default_request(self) -> CovarianceRequest:
         """Return the covariance to use if the user names none."""
@@ -115,10 +118,10 @@ class Fitter(Generic[Parts]):
         """Estimate the coefficients."""
         raise NotImplementedError
 
-    def analytic(self, findings: Findings[Parts], request: CovarianceRequest) -> Inferred:
+    def analytic(self, findings: Findings[Parts], request: CovarianceRequest) -> Covariance:
         """Return a covariance that needs no refit."""
-        found = covariance(findings.estimate, request)
-        return Inferred(found, {"Df correction": request.df_correction})
+        findings.details["Df correction"] = request.df_correction
+        return covariance(findings.estimate, request)
 
     def variation_left(self, findings: Findings[Parts]) -> Array:
         """Return the share of each regressor's sum of squares, `within`, that the fit leaves."""
@@ -129,32 +132,36 @@ class Fitter(Generic[Parts]):
         return np.diag(cross_products(regressors, estimate.weights)) / within
 
     def check(
-        self, findings: Findings[Parts], request: CovarianceRequest, inferred: Inferred, left: Array
-    ) -> None:
-        """Add the warnings that every regression shares; `left` is the `variation_left`."""
+        self, findings: Findings[Parts], request: CovarianceRequest, found: Covariance, left: Array
+    ) -> Covariance:
+        """Add the warnings that every regression shares, and return the final covariance.
+
+        `left` is the `variation_left`.
+        """
         estimate, sample = findings.estimate, self.sample
         if not estimate.converged:
             message = f"The fit did not converge, so the estimates may be off. {self.remedy}"
-            inferred.notes.append(warn(message, ConvergenceWarning))
-        if inferred.covariance.repaired:
+            findings.notes.append(warn(message, ConvergenceWarning))
+        if found.repaired:
             message = (
                 "The two-way clustered covariance was not positive semi-definite. It was repaired "
                 "upwards, by limiting how far each direction of clustering can lower a variance. "
                 "One-way clustering (cluster_entity=True) never needs this."
             )
-            inferred.notes.append(warn(message, CovarianceWarning))
+            findings.notes.append(warn(message, CovarianceWarning))
         borrows = findings.allowances is not None and request.df_correction == "adaptive"
-        inferred.notes += checks.about_clusters(
+        findings.notes += checks.about_clusters(
             sample, estimate, request, borrows and request.kind == "clustered"
         )
         if findings.residuals is not None:
             form = reduced_form(
                 estimate, findings.residuals, request.without_refits, findings.allowances
             )
-            inferred.reduced_form = form
-            inferred.notes += checks.about_instruments(sample, form)
+            findings.reduced_form = form
+            findings.notes += checks.about_instruments(sample, form)
             is_plain = not findings.heterogeneity
-            inferred.notes += checks.about_lagged_instruments(self.panel, is_plain)
+            findings.notes += checks.about_lagged_instruments(self.panel, is_plain)
+        return found
 
     def scores(self, findings: Findings[Parts]) -> Array:
         """Return what each cell contributes to the error of β̂, of shape (K, N, T)."""
@@ -177,7 +184,7 @@ class Fitter(Generic[Parts]):
     def estimate_again(self, record: Record) -> Findings[Parts]:
         """Recover what a saved result does not hold, and keep the estimates that it does."""
         assert record.cells is not None
-        with muted(TwoWayWarning), self.threads():
+        with muted(TwoWayWarning), threads_for(self.panel.shape):
             findings = self.estimate()
         self.reconcile(findings, record)
         saved = replace(
@@ -200,14 +207,14 @@ class Fitter(Generic[Parts]):
 
 def _resampled(
     refitter: Refitter, request: CovarianceRequest, findings: Findings[Parts]
-) -> Inferred:
-    found, refits, failed = resampled_covariance(refitter, request, findings.shortcut)
-    inferred = Inferred(found, {"Refits": str(refits), "Failed refits": str(failed)})
+) -> Covariance:
+    found, refits, failed = resampled_covariance(refitter, request)
+    findings.details |= {"Refits": str(refits), "Failed refits": str(failed)}
     if failed:
         message = (
             f"{failed} of the {refits} refits failed and were left out. They are usually those "
             "without the few clusters that identify a coefficient, whose error is then too small. "
             "Compare the default covariance, and see results.leave_one_out()."
         )
-        inferred.notes.append(warn(message, CovarianceWarning))
-    return inferred
+        findings.notes.append(warn(message, CovarianceWarning))
+    return found

@@ -59,6 +59,8 @@ class Record:
         For each score test, its p-value for each regressor.
     bias_bound : ndarray or None
         A bias that intervals and p-values allow for.
+    separate_steps, reads_proxies : bool
+        Whether each variable had a first step of its own, and whether the weights used proxies.
     fixed_effects : ndarray or None
         The two-way fixed effects estimate.
     """
@@ -88,6 +90,8 @@ class Record:
     reduced_form: ReducedForm | None = None
     fixed_effects: Array | None = None
     joint_df: float | None = None
+    separate_steps: bool = False
+    reads_proxies: bool = True
 
     def derived(self, params: Array, found: Covariance, **changes: Any) -> Record:
         """Return the record of another regression on the fit's rows. It holds no data."""

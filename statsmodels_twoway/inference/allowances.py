@@ -10,7 +10,6 @@ import numpy as np
 from ..estimation.estimate import Estimate
 from ..linalg.grids import Array, combine, cross_products, flatten, seen_cells, whitener
 from ..linalg.groups import group_sums
-from ..linalg.products import gram_of, inner
 from ..tuning import TUNING
 
 
@@ -153,8 +152,8 @@ def _from_typical_rows(weights: Array, resid: Array, seen: Array) -> Array:
     """Return the covariance of some rows' scores if each had the residuals of a typical row."""
     scale = np.maximum(np.count_nonzero(seen, axis=0), 1) ** -0.5  # holes have no residual
     if len(resid) > resid.shape[1]:
-        return flatten(weights * scale @ gram_of(resid)) @ flatten(weights * scale).T
-    return cross_products(inner(weights.swapaxes(1, 2), (resid * scale).T))
+        return flatten(weights * scale @ (resid.T @ resid)) @ flatten(weights * scale).T
+    return cross_products(weights @ (resid * scale).T)
 
 
 def _from_typical_groups(

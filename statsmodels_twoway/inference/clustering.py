@@ -22,7 +22,6 @@ from ..linalg.grids import (
     seen_cells,
 )
 from ..linalg.groups import is_nested
-from ..linalg.threads import parallel_map
 from ..tuning import TUNING
 from .allowances import Allowances
 from .corrections import Correction, residual_df, share_left_by_absorbed
@@ -100,9 +99,8 @@ class Clustering:
 
     def covariance(self) -> Covariance:
         """Return the covariance of those sums; two ways, V₁ + V₂ − V₁₂ if that may stand."""
-        if self.allowances is not None:
-            _ = self._cells  # both directions need it, and one thread would wait for the other
-        parts, counts = zip(*parallel_map(self._one_way, self.clusters), strict=True)
+
+        parts, counts = zip(*map(self._one_way, self.clusters), strict=True)
         # Each direction adds its own sampling noise to the variance estimate.
         df = max(1 / sum(1 / (count - 1) for count in counts), 1.0)
         if len(parts) == 1:

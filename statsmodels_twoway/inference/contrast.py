@@ -22,12 +22,12 @@ def contrast(fit: OrthogonalFit, simple: Estimate) -> tuple[Array, Covariance]:
     nonparametric residuals for the errors. The other lies in what it removes, which only the
     simpler model's residuals see. For weights W that are not symmetric, W stands in for W′.
     """
-    own, theirs = fit.estimate, simple.outcome_weights
+    theirs = simple.outcome_weights
     shared = fit.residualize(theirs)
-    kept, removed = fit.residualize(own.outcome_weights) - shared, theirs - shared
+    kept, removed = fit.residualize(fit.outcome_weights) - shared, theirs - shared
     request = CovarianceRequest()
-    factors, own_factors = (correction(e, request.df_correction, True) for e in (simple, own))
-    influence = kept * own.resid * (own_factors.cell / factors.cell) ** 0.5 - removed * simple.resid
+    factors, own_factors = (correction(e, request.df_correction, True) for e in (simple, fit))
+    influence = kept * fit.resid * (own_factors.cell / factors.cell) ** 0.5 - removed * simple.resid
     influence *= TUNING.contrast_inflation**0.5
-    found = sum_of_squares(influence, np.ones(own.resid.shape), simple, request, factors)
-    return own.params - simple.params, found
+    found = sum_of_squares(influence, np.ones(fit.resid.shape), simple, request, factors)
+    return fit.params - simple.params, found

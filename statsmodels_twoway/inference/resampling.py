@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ..estimation.estimate import Estimate, Slopes, is_identified
+from ..estimation.estimate import Estimate, is_identified
 from ..estimation.problem import Problem
 from ..exceptions import TwoWayWarning
 from ..linalg.grids import Array, observed
@@ -19,9 +19,7 @@ from .clustering import whole_units
 from .covariance import CovarianceRequest
 from .matrices import Covariance
 
-Estimator = Callable[[Problem], Estimate | Slopes]
-Runner = Callable[[list[Estimator]], Array]  # gives a row of estimates on the whole panel for each
-Shortcut = Callable[[Runner], Estimator | None]
+Estimator = Callable[[Problem], Estimate]
 
 
 @dataclass(frozen=True)
@@ -46,12 +44,6 @@ class Refitter:
     n_jobs: int | None = None
     progress: bool | None = False
 
-    def taking(self, shortcut: Shortcut | None, refits: int) -> Refitter:
-        """Switch to a cheaper estimator, if there is one and it pays for so many refits."""
-        if shortcut is None or refits < TUNING.one_step_refits * len(self.within):
-            return self
-        return replace(self, estimator=shortcut(self._each) or self.estimator)
-
     def leaving_out(self, axis: int, groups: Array) -> Array:
         """Return a row of estimates for each group of entities or periods; NaN if it failed."""
         return self._map(partial(self._without, axis, groups), int(groups.max()) + 1, "jackknife")
@@ -59,12 +51,6 @@ class Refitter:
     def bootstrap(self, axis: int, groups: Array, reps: int, seed: int) -> Array:
         """Return a row of estimates for each draw of the groups with replacement."""
         return self._map(partial(self._drawn, axis, groups, seed), reps, "bootstrap")
-
-    def _each(self, estimators: list[Estimator]) -> Array:
-        return self._map(partial(self._whole, estimators), len(estimators), "preparing")
-
-    def _whole(self, estimators: list[Estimator], number: int) -> Array:
-        return self._fit(self.problem, estimators[number])
 
     def _map(self, task: Callable[[int], Array], count: int, label: str) -> Array:
         found = run_tasks(
@@ -91,11 +77,11 @@ class Refitter:
             data = replace(data, within_cells=data.within_cells.weighted(counts))
         return self._fit(replace(problem, data=data, weights=weights, copies=counts))
 
-    def _fit(self, problem: Problem, estimator: Estimator | None = None) -> Array:
+    def _fit(self, problem: Problem) -> Array:
         """Return the coefficients on a part of the panel; NaN if it does not identify them."""
         try:
             with muted(TwoWayWarning):
-                estimate = (estimator or self.estimator)(problem)
+                estimate = self.estimator(problem)
             if is_identified(estimate, self.within):
                 return estimate.params
         except (ValueError, ArithmeticError):  # which LinAlgError is too
@@ -104,7 +90,7 @@ class Refitter:
 
 
 def resampled_covariance(
-    refitter: Refitter, request: CovarianceRequest, shortcut: Shortcut | None = None
+    refitter: Refitter, request: CovarianceRequest
 ) -> tuple[Covariance, int, int]:
     """Return the covariance, the number of refits, and how many of them failed.
 
@@ -125,7 +111,7 @@ def resampled_covariance(
     count = int(groups.max()) + 1
     if request.kind == "bootstrap":
         reps = request.reps or TUNING.bootstrap_reps
-        draws = refitter.taking(shortcut, reps).bootstrap(axis, groups, reps, request.random_state)
+        draws = refitter.bootstrap(axis, groups, reps, request.random_state)
     else:
         blocks = request.reps or (
             count if count <= TUNING.most_single_deletions else TUNING.jackknife_blocks
@@ -133,8 +119,6 @@ def resampled_covariance(
         if blocks < count:
             shuffled = np.random.default_rng(request.random_state).permutation(count)
             groups, name = shuffled[groups] % blocks, f"{name}, {blocks} blocks"
-        if (reps := min(blocks, count)) >= TUNING.one_step_groups:
-            refitter = refitter.taking(shortcut, reps)
         draws = refitter.leaving_out(axis, groups)
     good = draws[np.isfinite(draws).all(axis=1)]
     if 2 * len(good) < len(draws) or len(good) < 2:

@@ -6,25 +6,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..estimation.estimate import Estimate
+from ..estimation.orthogonal import OrthogonalFit
 from .matrices import Covariance, mean_ratio
 
 
-def median_estimate(estimates: list[Estimate]) -> tuple[Estimate, int]:
-    """Return the median coefficients, with the residuals of the nearest split, and its number."""
-    if len(estimates) == 1:
-        return estimates[0], 0
-    every = np.array([estimate.params for estimate in estimates])
+def median_estimate(fits: list[OrthogonalFit]) -> OrthogonalFit:
+    """Return the median coefficients, with the residuals and weights of the nearest split."""
+    if len(fits) == 1:
+        return fits[0]
+    every = np.array([fit.params for fit in fits])
     params = np.median(every, axis=0)
-    central = int(np.argmin((np.abs(every - params) / (every.std(axis=0) + 1e-300)).sum(axis=1)))
-    nearest = estimates[central]
+    distances = np.abs(every - params) / (every.std(axis=0) + 1e-300)
+    nearest = fits[int(np.argmin(distances.sum(axis=1)))]
     effects = nearest.problem.data.residual(params) - nearest.resid
-    return replace(nearest, params=params, effects=effects), central
+    return replace(nearest, params=params, effects=effects, splits=tuple(fits))
 
 
-def median_covariance(
-    median: Estimate, estimates: list[Estimate], covariances: list[Covariance]
-) -> Covariance:
+def median_covariance(median: OrthogonalFit, covariances: list[Covariance]) -> Covariance:
     """Add each split's squared distance from the median to its covariance, and take the median.
 
     That is the middle one of these matrices, ranked by their size relative to their mean.
@@ -34,7 +32,7 @@ def median_covariance(
     Chernozhukov et al. (2018), Double/debiased machine learning for treatment and structural
     parameters, Econometrics Journal.
     """
-    gaps = [estimate.params - median.params for estimate in estimates]
+    gaps = [estimate.params - median.params for estimate in median.splits]
     wider = np.array(
         [c.matrix + np.outer(gap, gap) for c, gap in zip(covariances, gaps, strict=True)]
     )

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .products import gram_of, inner, pieces, sum_over
-from .threads import parallel_map
-
 Array: TypeAlias = NDArray[Any]
+
+_BLOCK_CELLS = 2**17  # a megabyte, which stays in the processor's cache
 
 
 def flatten(stack: Array) -> Array:
@@ -26,26 +26,18 @@ def residual(values: Array, params: Array) -> Array:
 
 def combine(coefficients: Array, stack: Array) -> Array:
     """Return a grid for each row of coefficients: that combination of the grids of a stack."""
-    rows = flatten(stack)
-    result = np.empty((len(coefficients), rows.shape[1]))
-    parallel_map(
-        lambda at: np.matmul(coefficients, rows[:, at], out=result[:, at]), pieces(rows.T.shape)
-    )
-    return result.reshape(len(result), *stack.shape[1:])
+    return (coefficients @ flatten(stack)).reshape(len(coefficients), *stack.shape[1:])
 
 
 def cross_products(stack: Array, weights: Array | None = None) -> Array:
     """Return the (weighted) inner products between the grids of a stack."""
     rows = flatten(stack)
-    if weights is None:
-        return gram_of(rows.T)
-    cells = weights.ravel()
-    return sum_over(lambda at: inner(rows[:, at].T, (rows[:, at] * cells[at]).T), rows.T.shape)
+    return rows @ (rows if weights is None else rows * weights.ravel()).T
 
 
 def inner_products(first: Array, second: Array) -> Array:
     """Return the inner product of each grid of one stack with each grid of another."""
-    return inner(flatten(first).T, flatten(second).T)
+    return flatten(first) @ flatten(second).T
 
 
 def paired_products(first: Array, second: Array) -> Array:
@@ -111,3 +103,9 @@ def period_pairs(steps: Array, lag: int) -> tuple[Array | slice, Array | slice]:
         return slice(len(steps) - count, None), slice(count)
     later = np.flatnonzero(np.isin(steps - lag, steps))
     return later, np.searchsorted(steps, steps[later] - lag)
+
+
+def row_blocks(shape: tuple[int, ...], fewest: int = 16) -> Iterator[slice]:
+    """Cut a grid into runs of rows, so that work on it needs no temporary array of its size."""
+    height = max(_BLOCK_CELLS // max(shape[1], 1), fewest)
+    return (slice(top, top + height) for top in range(0, shape[0], height))

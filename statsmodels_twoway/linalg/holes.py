@@ -15,10 +15,8 @@ from scipy.sparse.linalg import LinearOperator, cg, gmres
 from ..tuning import TUNING
 from .conjugate_gradients import minimize_quadratic, minimize_quadratics
 from .grids import Array, paired_products
-from .products import row_blocks
 from .projection import demean, two_way_residual
 from .regressions import TwoWayRegression
-from .threads import parallel_map
 
 _MOST_ROUNDS, _MOST_ITERATIONS, _FEWEST_STEPS = 6, 200, 10
 
@@ -43,13 +41,9 @@ class RidgeFill:
         if rest is None:
             rest, solved = self._regression(centred, self.tolerance, is_filled=True)
 
-        def write(rows: slice) -> None:
-            np.multiply(rest[:, rows], self.mask[rows], out=centred[:, rows])
-            rest[:, rows] -= centred[:, rows]
-            np.subtract(values[:, rows], rest[:, rows], out=rest[:, rows])
-
-        parallel_map(write, row_blocks((len(self.mask), values[:, 0].size)))
-        return rest, centred, solved
+        residuals = rest * self.mask
+        rest -= residuals
+        return np.subtract(values, rest, out=rest), residuals, solved
 
     @cached_property
     def _regression(self) -> TwoWayRegression:

@@ -7,11 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from .conjugate_gradients import minimize_quadratics
-from .grids import Array, flatten, paired_products
+from .grids import Array, flatten, paired_products, row_blocks
 from .groups import dummies
-from .products import inner, row_blocks, sums_over
 from .symmetric import symmetric_solver
-from .threads import parallel_map
 
 _MOST_DIRECT_UNKNOWNS = 1500
 
@@ -79,10 +77,8 @@ class RowRegression:
             return
         distinct, self.numbers = patterns or distinct_rows(weights)
         self.pattern_inverses = grams = row_grams(basis, distinct)
-        parallel_map(
-            lambda rows: np.copyto(grams[rows], _pseudo_inverses(grams[rows] + penalty)),
-            row_blocks((len(grams), grams[0].size), 2),
-        )
+        for rows in row_blocks((len(grams), grams[0].size), 2):
+            grams[rows] = _pseudo_inverses(grams[rows] + penalty)
 
     def inverses(self, rows: slice = slice(None)) -> Array:
         """Return the inverse of each row's Gram matrix."""
@@ -105,11 +101,10 @@ class RowRegression:
         """Return the coefficients and the residuals."""
         coefficients, resid = np.empty((len(grid), self.basis.shape[1])), np.empty(grid.shape)
 
-        def within(rows: slice) -> None:
+        for rows in row_blocks(grid.shape):
             coefficients[rows] = self.solve(grid[None, rows], rows)[0]
             np.subtract(grid[rows], coefficients[rows] @ self.basis.T, out=resid[rows])
 
-        parallel_map(within, row_blocks(grid.shape))
         return coefficients, resid
 
 
@@ -155,7 +150,7 @@ class TwoWayRegression:
         result = rest = np.empty(grids.shape)
         if self.transposed:
             grids, rest = np.ascontiguousarray(grids.swapaxes(1, 2)), result.swapaxes(1, 2)
-        start = inner(self.left, grids) if is_filled and self.system is None else None
+        start = self.left.T @ grids if is_filled and self.system is None else None
         moments, values = self._gradient(grids, start)
         scales = paired_products(grids, grids) * self.weights.mean()
         change, solved = minimize_quadratics(
@@ -163,10 +158,9 @@ class TwoWayRegression:
         )
         found = change if start is None else start + change
 
-        def write(rows: slice) -> None:
+        for rows in self._blocks(len(grids)):
             rest[:, rows] = self._net_of_rows(grids[:, rows] - self.left[rows] @ found, rows)
 
-        parallel_map(write, self._blocks(len(grids)))
         return result, solved
 
     def _blocks(self, count: int) -> list[slice]:
@@ -181,14 +175,14 @@ class TwoWayRegression:
 
     def _gradient(self, grids: Array, start: Array | None) -> tuple[Array, Array]:
         """Return the moments and the penalised sums of squares at some coefficients, or at zero."""
-
-        def within(rows: slice) -> tuple[Array, Array]:
+        moments = np.zeros((len(grids), self.left.shape[1], len(self.right)))
+        values = np.zeros(len(grids))
+        for rows in self._blocks(len(grids)):
             cells = grids[:, rows] if start is None else grids[:, rows] - self.left[rows] @ start
             weighted = self._net_of_rows(cells, rows)
             weighted *= self.weights[rows]
-            return self.left[rows].T @ weighted, paired_products(weighted, cells)
-
-        moments, values = sums_over(within, self._blocks(len(grids)))
+            moments += self.left[rows].T @ weighted
+            values += paired_products(weighted, cells)
         if start is None:
             return moments, values
         penalty = self._penalty(start)
@@ -198,13 +192,12 @@ class TwoWayRegression:
         if self.system is not None:
             return (flatten(coefficients) @ self.system).reshape(coefficients.shape)
 
-        def within(rows: slice) -> Array:
+        response = self._penalty(coefficients)
+        for rows in self._blocks(len(coefficients)):
             cells = self._net_of_rows(self.left[rows] @ coefficients, rows)
             cells *= self.weights[rows]
-            return self.left[rows].T @ cells
-
-        blocks = self._blocks(len(coefficients))
-        return sum(parallel_map(within, blocks), self._penalty(coefficients))
+            response += self.left[rows].T @ cells
+        return response
 
     def _average_inverse(self) -> Callable[[Array], Array]:
         """Invert the system that would hold if every row had the average weights."""
@@ -226,11 +219,10 @@ class TwoWayRegression:
         pairs = np.zeros((rank, rank), dtype=int)
         pairs[np.triu_indices(rank)] = np.arange(grams.shape[1])
 
-        def share(rows: slice) -> tuple[Array]:
+        blocks = np.zeros((grams.shape[1], length, length))
+        for rows in row_blocks((len(distinct), length**2), 128):
             maps = _row_maps(self.right, distinct[rows], self.rows.pattern_inverses[rows])
-            return (np.tensordot(grams[rows], maps, (0, 0)),)
-
-        (blocks,) = sums_over(share, row_blocks((len(distinct), length**2), 128))
+            blocks += np.tensordot(grams[rows], maps, (0, 0))
         rough = np.eye(length) - self.right @ self.right.T
         blocks[np.diag(pairs)] += self.slack[..., None] * rough
         system = blocks[np.maximum(pairs, pairs.T)[:, None], np.arange(length)[:, None]]

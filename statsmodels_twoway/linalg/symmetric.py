@@ -1,4 +1,8 @@
-"""Roots, inverses and products of symmetric matrices that are positive semi-definite."""
+"""Roots, inverses and products of symmetric matrices that are positive semi-definite.
+
+numpy and scipy each bring a pool of BLAS threads, and the two slow each other down. So numpy does
+whatever is large enough to wake them.
+"""
 
 from __future__ import annotations
 
@@ -9,8 +13,6 @@ from scipy import linalg
 from scipy.linalg import lapack
 
 from .grids import Array, flatten
-
-_LARGEST_LEAF = 24
 
 
 def thin_root(matrix: Array, fewest: int = 0) -> Array:
@@ -33,40 +35,14 @@ def symmetric_solver(system: Array, ridge: Array | float) -> Callable[[Array], A
     ridged = system.copy()
     ridged[np.diag_indices(len(system))] += ridge
     try:
-        root = linalg.cho_factor(ridged.T, overwrite_a=True, check_finite=False)
-    except linalg.LinAlgError:  # rounding error in the matrix outweighs the ridge
+        root = np.linalg.cholesky(ridged).T, False
+    except np.linalg.LinAlgError:  # rounding error in the matrix outweighs the ridge
         return symmetric_solver(system, 100 * ridge + 1e-100)
 
     def solve(stack: Array) -> Array:
         return linalg.cho_solve(root, flatten(stack).T, check_finite=False).T.reshape(stack.shape)
 
     return solve
-
-
-def definite_inverse(matrix: Array) -> Array:
-    """Invert a positive definite matrix by its Cholesky factor, unless rounding rules that out."""
-    lower, failed = lapack.dpotrf(matrix.T, lower=True)
-    if failed:
-        return np.linalg.inv(matrix)
-    lower = lapack.dpotri(lower, lower=True, overwrite_c=True)[0]
-    lower[np.diag_indices(len(lower))] /= 2
-    return np.add(lower, lower.T, order="C")
-
-
-def invert_stack(stack: Array) -> None:
-    """Invert positive definite matrices in place, by halves: products are quicker than LAPACK."""
-    if stack.shape[1] <= _LARGEST_LEAF:
-        stack[:] = np.linalg.inv(stack)
-        return
-    half = stack.shape[1] // 2
-    first, cross, last = stack[:, :half, :half], stack[:, half:, :half], stack[:, half:, half:]
-    invert_stack(first)
-    slopes = cross @ first
-    last -= slopes @ stack[:, :half, half:]
-    invert_stack(last)
-    np.matmul(last, -slopes, out=cross)
-    first -= slopes.swapaxes(1, 2) @ cross
-    stack[:, :half, half:] = cross.swapaxes(1, 2)
 
 
 def sandwich(outer: Array, stack: Array) -> Array:

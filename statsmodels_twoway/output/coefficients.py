@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import WaldTestResults
 
-from ..counterparts import ATTRIBUTES
 from ..exceptions import TwoWayWarning
 from ..fitting.record import Record
 from ..inference.distributions import critical_value, two_sided
@@ -331,14 +330,3 @@ class Inference(LikelihoodModelResults):
     def f_pvalue(self) -> float:
         """The p-value of `f_statistic`."""
         return float(self.f_statistic.pvalue)
-
-
-def _refusal(name: str, text: str) -> property:
-    def refuse(self: Inference) -> NoReturn:
-        raise NotApplicable(f"There is no {name} here. {text}")
-
-    return property(refuse, doc=f"Not defined. {text}")
-
-
-for _name, _text in ATTRIBUTES.items():
-    setattr(Inference, _name, _refusal(_name, _text))

@@ -77,6 +77,8 @@ class Fitted(Inference):
             labels = self._panel.labels(part.axis)
             columns = labels if part.columns is None else part.columns
             frames.append(pd.DataFrame(part.values, labels, columns, copy=True))
+        if not frames:
+            raise ValueError("This fit used no proxies.")
         return (
             frames[0] if len(frames) == 1 else pd.concat(frames, axis=1, keys=["half 1", "half 2"])
         )

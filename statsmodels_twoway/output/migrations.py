@@ -77,7 +77,15 @@ def _from_3(kind: str, content: Any) -> str:
     return kind
 
 
+def _from_4(kind: str, content: Any) -> str:
+    """Make fields of what only the lines of the summary said."""
+    if kind == "Record":
+        content["separate_steps"] = "First steps" in content["details"]
+        content["reads_proxies"] = content["details"].get("Proxy") != "none"
+    return kind
+
+
 MIGRATIONS: dict[int, Callable[[Any], Any]] = {
     version: partial(_everywhere, change)
-    for version, change in {1: _from_1, 2: _from_2, 3: _from_3}.items()
+    for version, change in {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4}.items()
 }

@@ -12,6 +12,7 @@ import pandas as pd
 from ..exceptions import TwoWayWarning
 from ..fitting.findings import Findings
 from ..fitting.record import Record
+from ..linalg.threads import threads_for
 from ..messages import warn
 from . import hypotheses, saving
 from .diagnostics import Diagnostics, diagnose
@@ -205,7 +206,7 @@ class TwoWayResults(Fitted):
         """
         axis, groups, labels = self._panel.units(by)
         refitter = self._fitter.refitter(self._findings, n_jobs, progress)
-        with self._fitter.threads():
+        with threads_for(self._panel.shape):
             estimates = refitter.leaving_out(axis, groups)
         table = pd.DataFrame(estimates, labels, self.params.index)
         if failed := int(table.isna().any(axis=1).sum()):

@@ -9,13 +9,12 @@ default, raises `FORMAT_VERSION` and adds a step to `migrations.py`.
 from __future__ import annotations
 
 import dataclasses
-import importlib
 import os
 import pickle
 import secrets
 import shutil
 from collections import namedtuple
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
@@ -38,9 +37,8 @@ from ..panel.sample import Sample
 from .labels import decode_frame, decode_index, encode_frame, encode_index
 from .migrations import MIGRATIONS
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _HOME = "statsmodels_twoway.results.saving"
-_COMPRESSED = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
 
 Class = TypeVar("Class", bound=type)
 
@@ -116,12 +114,7 @@ def read(source: Any) -> Any:
     """Unpickle from an open file or a path."""
     with nullcontext(source) if hasattr(source, "read") else open(source, "rb") as file:
         content = file.read()
-    for start, module in _COMPRESSED.items():  # as pandas' to_pickle writes them
-        if content.startswith(start):
-            with suppress(OSError, EOFError, ValueError):
-                content = importlib.import_module(module).decompress(content)
-    if content.startswith((b"PK\x03\x04", b"\x28\xb5\x2f\xfd")):
-        raise ValueError(f"{source} is compressed. Unpack it, or open it with pd.read_pickle.")
+
     try:
         # Text can be a valid pickle of an old protocol, which names a module to import.
         if content[:1] != b"\x80" and not content.startswith(f"c{_HOME}\n".encode()):
@@ -130,7 +123,7 @@ def read(source: Any) -> Any:
     except (pickle.UnpicklingError, EOFError) as error:
         raise ValueError(
             f"{source} is not a file of saved results, or was cut short ({error}). load_results "
-            "opens what results.save wrote; read data with pandas."
+            "opens what results.save wrote; read data, or a compressed file, with pandas."
         ) from error
 
 

@@ -171,7 +171,7 @@ def _overview(results: Fitted, yname: str | None, title: str) -> Table:
         "P-value": f"{float(test.pvalue):.4f}" if np.isfinite(test.pvalue) else "too few clusters",
     }
     left |= {name: text for name, text in specification_rows(results).items() if text}
-    unused = ("factors", "proxies", "refreshes") if record.details.get("Proxy") == "none" else ()
+    unused = () if record.reads_proxies else ("factors", "proxies", "refreshes")
     tuning = {name: value for name, value in record.tuning.items() if name not in unused}
     right = record.details | describe_tuning(tuning)
     right |= {

@@ -10,6 +10,12 @@ from statsmodels.base.wrapper import ResultsWrapper
 
 from . import saving
 
+# Only fits with instruments, linear fits, or statsmodels' own likelihood models have these.
+_OF_SOME_FITS = (
+    *("first_stage", "j_stat", "llf", "rsquared_adj", "rsquared_inclusive"),
+    *("rsquared_within", "rsquared_between", "rsquared_overall"),
+)
+
 
 class TwoWayResultsWrapper(ResultsWrapper):
     """Forwards to a `TwoWayResults`, whose output already carries its labels."""
@@ -23,6 +29,10 @@ class TwoWayResultsWrapper(ResultsWrapper):
 
     def _repr_html_(self) -> str:
         return self._wrapped.summary.as_html()
+
+    def __dir__(self) -> list[str]:
+        absent = {name for name in _OF_SOME_FITS if not hasattr(self._wrapped, name)}
+        return [name for name in dir(self._wrapped) if name not in absent]
 
     def __setattr__(self, name: str, value: Any) -> None:
         # As with statsmodels' own results, ``use_t`` can be switched after the fit.

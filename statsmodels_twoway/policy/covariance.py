@@ -18,7 +18,7 @@ from scipy.linalg import lapack
 from scipy.special import softmax
 
 from ..linalg.grids import Array, orthonormal
-from ..linalg.symmetric import definite_inverse, thin_root
+from ..linalg.symmetric import thin_root
 from .tuning import POLICY
 
 # Kinds of noise, from white to smooth. Each is the autocorrelation of its level, the
@@ -59,7 +59,7 @@ class Contrasts:
 
     def inverse(self, matrix: Array) -> Array:
         """Invert a T × T matrix on the contrasts."""
-        return self.of_matrix(definite_inverse(self.of_matrix(matrix, matrix.trace() / self.size)))
+        return self.of_matrix(np.linalg.inv(self.of_matrix(matrix, matrix.trace() / self.size)))
 
 
 @dataclass(frozen=True)

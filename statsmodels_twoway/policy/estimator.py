@@ -9,15 +9,17 @@ from functools import partial
 import numpy as np
 
 from ..default.allowances import allowances_for
-from ..default.fit import DefaultOptions, fit_default
 from ..estimation.absorbed_fit import AbsorbedFit, free_terms
 from ..estimation.data import PanelArrays
 from ..estimation.estimate import EffectiveDF, Estimate
+from ..estimation.orthogonal import Method, fit_orthogonal
 from ..estimation.problem import Problem, additive_fill
 from ..factors.least_squares import choose_rank
 from ..inference.allowances import Allowances
 from ..linalg.grids import Array, observed, residual
 from ..linalg.projection import demean
+from ..proxies.eigenfunction import EigenfunctionProxy
+from ..smoothers.ridge import RidgeSmoother
 from ..tuning import TUNING
 from .absorbed import identified, net_of_absorbed, shared_effects
 from .assignment import Assignment, TreatmentSettings, least_untreated, supported
@@ -164,8 +166,9 @@ def _fit_covariates(
     """Estimate β on the untreated cells, by the default estimator if the panel is large enough."""
     if min(controls.data.shape) < TUNING.fewest_for_factors:
         return fit_factors(controls, cells, 0)[0], None
-    fit, described = fit_default(controls, DefaultOptions())
-    return fit.estimate, partial(allowances_for, fit, DefaultOptions(), described)
+    method = Method(EigenfunctionProxy(), RidgeSmoother(), refresh=1)
+    fit = fit_orthogonal(controls, method)
+    return fit, partial(allowances_for, fit, method)
 
 
 def _with_support(problem: Problem, settings: TreatmentSettings) -> Problem:

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
 from ..estimation.estimate import Estimate
 from ..estimation.problem import Problem
-from ..fitting.findings import Findings, Inferred, check_identified
+from ..fitting.findings import Findings, check_identified
 from ..fitting.fitter import Fitter
 from ..fitting.record import Record
 from ..inference.clustering import whole_units
@@ -19,7 +18,6 @@ from ..inference.covariance import RESAMPLED, CovarianceRequest
 from ..inference.matrices import Covariance
 from ..inference.rows import row_covariance
 from ..linalg.grids import Array
-from ..linalg.threads import threads_for
 from ..messages import number_of
 from . import checks
 from .assignment import TreatmentSettings
@@ -30,11 +28,11 @@ from .timeline import Timeline
 from .tuning import POLICY
 
 
-@dataclass(kw_only=True)
-class _Averaged(Inferred):
-    """An analytic covariance, and what gave it."""
+@dataclass
+class PolicyFindings(Findings[TreatmentFit]):
+    """The findings of a policy study, and what averaged its effects under the chosen covariance."""
 
-    averager: Averager
+    averager: Averager | None = None
 
 
 class TreatmentFitter(Fitter[TreatmentFit]):
@@ -54,10 +52,6 @@ class TreatmentFitter(Fitter[TreatmentFit]):
         kind = {None: "Nonparametric", 0: "Additive"}.get(self.settings.rank, "Factor")
         return f"{kind} imputation"
 
-    def threads(self) -> AbstractContextManager[Any]:
-        n_entities, n_periods = self.panel.shape
-        return threads_for(n_entities * n_periods, thin=n_entities > n_periods)
-
     def default_request(self) -> CovarianceRequest:
         return CovarianceRequest("placebo", clusters=("entity",))
 
@@ -67,7 +61,7 @@ class TreatmentFitter(Fitter[TreatmentFit]):
         if fit.covariates is not None:
             check_identified(fit.covariates, panel.within, panel.sample.regressors, self.remedy)
         name = "nonparametric" if rank is None else number_of(rank, "factor") if rank else ""
-        findings = Findings(fit.estimate, fit, partial(_refit, settings), "Imputation", name)
+        findings = PolicyFindings(fit.estimate, fit, partial(_refit, settings), "Imputation", name)
         findings.details = {
             "Heterogeneity": name or "additive",
             "Treated entities": str(fit.cells.ever_treated.sum()),
@@ -113,22 +107,21 @@ class TreatmentFitter(Fitter[TreatmentFit]):
             return averager
         return replace(averager, cell_variances=rows.sampling_variances(fit.estimate.params[1:]))
 
-    def analytic(self, findings: Findings[TreatmentFit], request: CovarianceRequest) -> Inferred:
+    def analytic(self, findings: Findings[TreatmentFit], request: CovarianceRequest) -> Covariance:
         if request.df_correction != self.default_request().df_correction:
             raise ValueError(
                 "Treatment effects take no df_correction: their errors come from untreated "
                 "entities that are left out of the fit. Leave it out."
             )
-        averager = self.averager(findings.parts, request)
+        assert isinstance(findings, PolicyFindings)
+        averager = findings.averager = self.averager(findings.parts, request)
         means, own = averager.overall(), averager.params_cov
         cross = means.slopes @ own
         matrix = np.block([[means.spread.variances[None], cross], [cross.T, own]])
         label = "Placebo" if request.kind == "placebo" else "Clustered"
         if averager.placebos.clusters is not None:
             label += f" ({request.sides})"
-        return _Averaged(
-            Covariance(matrix, means.df, label, sampling_df=means.df), averager=averager
-        )
+        return Covariance(matrix, means.df, label, sampling_df=means.df)
 
     def variation_left(self, findings: Findings[TreatmentFit]) -> Array:
         """That of the covariates among the untreated cells; the policy itself has none."""
@@ -139,22 +132,22 @@ class TreatmentFitter(Fitter[TreatmentFit]):
         self,
         findings: Findings[TreatmentFit],
         request: CovarianceRequest,
-        inferred: Inferred,
+        found: Covariance,
         left: Array,
-    ) -> None:
+    ) -> Covariance:
         fit = findings.parts
-        averager = (
-            inferred.averager if isinstance(inferred, _Averaged) else self.averager(fit, request)
-        )
+        assert isinstance(findings, PolicyFindings)
+        averager = findings.averager or self.averager(fit, request)
         timeline = Timeline(averager, self.settings)
-        inferred.notes += [
+        findings.notes += [
             *checks.about_fit(fit, self.settings.rank),
             *checks.about_covariates(self.panel.sample.regressors, left[1:], averager),
             *checks.about_errors(averager, request.kind),
-            *checks.about_pretrend(timeline, inferred.details),
-            *checks.about_exits(timeline, inferred.details),
+            *checks.about_pretrend(timeline, findings.details),
+            *checks.about_exits(timeline, findings.details),
             *filter(None, [Cohorts.of(self.panel, fit.cells).note]),
         ]
+        return found
 
 
 def _refit(settings: TreatmentSettings, problem: Problem) -> Estimate:

@@ -139,7 +139,7 @@ class TwoWayTreatmentEffects(PanelModel):
         )
         panel = self._read(endog, exog, "twoway", SMALLEST, selection, unknown)
         _check_feasible(panel)
-        with threads_for(panel.values[0].size):
+        with threads_for(panel.shape):
             panel = with_imputable_cells(panel, settings)
             panel = with_usable_covariates(panel, settings, drop_absorbed)
             if isinstance(rank, str):

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +16,6 @@ from scipy import sparse
 
 from ..linalg.grids import Array
 from ..linalg.regressions import number_rows
-from ..linalg.symmetric import invert_stack
-from ..linalg.threads import parallel_map
 
 _ENTRIES_AT_ONCE = 4_000_000  # limits the memory of one sparse matrix
 
@@ -57,8 +55,8 @@ class Patterns:
 
     def inverses(self, matrix: Array) -> Blocks:
         """Invert, for each pattern, the part of a T × T matrix that lies on its unseen periods."""
-        blocks, entries = Blocks(self, np.empty(len(self.pairs))), partial(matrix.take, mode="clip")
-        blocks.each(lambda batch, stack: invert_stack(entries(batch.pairs, out=stack)))
+        blocks = Blocks(self, np.empty(len(self.pairs)))
+        blocks.each(lambda batch, stack: np.copyto(stack, np.linalg.inv(matrix.take(batch.pairs))))
         return blocks
 
 
@@ -76,7 +74,8 @@ class Blocks:
 
     def each(self, work: Callable[[_Batch, Array], object]) -> None:
         """Do some work on each batch and its matrices."""
-        parallel_map(lambda batch: work(batch, self.stack(batch)), self.patterns.batches)
+        for batch in self.patterns.batches:
+            work(batch, self.stack(batch))
 
     def times(self, grid: Array) -> Array:
         """Return the grid whose row i is Cᵢ times row i of this one."""
@@ -118,7 +117,7 @@ class Blocks:
         count, n_periods = len(self.patterns.counts), self.patterns.seen.shape[1]
         size = (groups.max() + 1) * count
         masses = np.bincount(groups * count + self.patterns.numbers, weights, size)
-        totals = parallel_map(self._by_pattern.T.dot, masses.reshape(-1, count))
+        totals = masses.reshape(-1, count) @ self._by_pattern
         return np.reshape(totals, (-1, n_periods, n_periods))
 
     def on_cells(self, rows: Array) -> Iterator[Callable[[Blocks], sparse.csr_array]]:

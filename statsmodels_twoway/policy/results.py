@@ -104,7 +104,7 @@ class TreatmentResults(TwoWayResults):
         """
         check_alpha(alpha)
         groups, labels, averager = *self._subgroups(by), self._averager
-        with threads_for(self.nobs):
+        with threads_for(self._panel.shape):
             is_by_period = (groups == groups.max(axis=0))[groups >= 0].all()
             averager = averager if is_by_period else averager.for_groups(groups)
             means = averager(groups, averager.fit.cells.treated)
@@ -137,7 +137,7 @@ class TreatmentResults(TwoWayResults):
         {'Intercept': 0.9, 'event_time': 0.0}
         """
         scope = patsy.EvalEnvironment.capture(1).namespace
-        with threads_for(self.nobs):
+        with threads_for(self._panel.shape):
             return regress_effects(self, self._averager, formula, data, scope)
 
     def event_study(
@@ -223,7 +223,7 @@ class TreatmentResults(TwoWayResults):
         """
         check_count("leads", leads, 1)
         margin, base = self._margin(kind, margin), self._timeline.base_period
-        with threads_for(self.nobs):
+        with threads_for(self._panel.shape):
             study = events.event_study(self._timeline, events.Window(base + 1 - leads, base))
         if study is None:
             raise ValueError(effect_tables.NOTHING_HELD_OUT)
@@ -323,7 +323,7 @@ class TreatmentResults(TwoWayResults):
         check_count("leads", leads, 1)
         magnitudes = effect_tables.magnitudes(m)
         self._check_dates()
-        with threads_for(self.nobs):
+        with threads_for(self._panel.shape):
             bounds = RelativeMagnitudes.of(self._timeline, leads)
         if bounds is None:
             raise ValueError(effect_tables.NOTHING_HELD_OUT)
@@ -434,7 +434,7 @@ class TreatmentResults(TwoWayResults):
     @property
     def _timeline(self) -> Timeline:
         if self._kept_timeline is None:
-            with threads_for(self.nobs):
+            with threads_for(self._panel.shape):
                 main = self._fitter.averager(self._findings.parts, self._cells.request)
             self._kept_timeline = Timeline(main, self._fitter.settings)
         return self._kept_timeline
@@ -474,7 +474,7 @@ class TreatmentResults(TwoWayResults):
         shown = effect_tables.read_window(leads, window, bin, balance)
         self._check_dates()
         groups, names = (None, None) if by is None else self._subgroups(by)
-        with threads_for(self.nobs):
+        with threads_for(self._panel.shape):
             study = events.event_study(self._timeline, shown, groups)
         if study is None:
             last = np.nanmax(self._averager.fit.cells.event_time)
@@ -490,7 +490,7 @@ class TreatmentResults(TwoWayResults):
     def _exit_study(self, window: events.Window) -> events.EventStudy:
         if not np.isfinite(self._averager.fit.cells.exit_time).any():
             raise ValueError("The treatment never switches off, so there is no exit to study.")
-        with threads_for(self.nobs):
+        with threads_for(self._panel.shape):
             study = events.exit_study(self._timeline, window)
         if study is None and window.first > 0:
             raise ValueError(

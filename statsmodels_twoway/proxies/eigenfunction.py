@@ -6,14 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..default.basis import Basis
+from ..default.basis import basis_of
 from ..default.first_step import first_step, refreshed_slopes
 from ..default.proxies import weighted_proxies
 from ..default.rank import choose_proxy_rank
-from ..default.regressors import Regressors, describe_regressors
-from ..estimation.data import PanelArrays
+from ..default.regressors import describe_regressors
+from ..estimation.data import Basis, PanelArrays
 from ..estimation.geometry import Coordinates, Proxies
-from ..estimation.traits import ProxyTraits
 from ..factors.completion import complete
 from ..factors.least_squares import fit_factor_model
 from ..factors.rank import check_rank, check_room
@@ -60,11 +59,6 @@ class EigenfunctionProxy:
     n_proxies: int | None = None
     source: str | None = None
 
-    @property
-    def _traits(self) -> ProxyTraits:
-        usual = self.n_proxies is None
-        return ProxyTraits("eigenfunction", is_default=usual, has_rank=True, is_weighted=usual)
-
     def __post_init__(self) -> None:
         check_choice("source", self.source, [None, "residual", "joint"])
         if self.n_factors is not None:
@@ -73,40 +67,54 @@ class EigenfunctionProxy:
             check_count("n_proxies", self.n_proxies, 0)
 
     def fit(self, data: PanelArrays, params: Array | None = None) -> Proxies:
-        """Return the proxies; with `params`, skip the first step and use that β."""
-        basis = Basis.of(data) if self.n_proxies is None else Basis.as_written(data)
-        rank, converged = choose_proxy_rank(data, self.n_factors, basis), True
+        """Return the proxies; `params` is the current β̂ on a refresh, and else None."""
         if self.n_proxies is None:
-            return self._weighted(data, params, describe_regressors(data, rank, basis))
-        check_room(self.n_proxies, data.shape)
+            return self._weighted(data, params)
+        return self._leading(data, params, self.n_proxies)
+
+    def _weighted(self, data: PanelArrays, params: Array | None) -> Proxies:
+        """Return the default's proxies: R₁ on each side, each weighted by its strength."""
+        if self.n_factors not in data.learnt:
+            basis = basis_of(data)
+            rank = choose_proxy_rank(data, self.n_factors, basis)
+            data.learnt[self.n_factors] = describe_regressors(data, rank, basis)
+        regressors = data.learnt[self.n_factors]
+
+        if data.slopes is not None:
+            slopes = data.slopes
+        elif params is None:
+            slopes = first_step(data, regressors)
+        else:
+            slopes = refreshed_slopes(data, regressors, params)
+        joint = self.source != "residual"
+        return weighted_proxies(data, regressors, slopes, joint, is_first_pass=params is None)
+
+    def _leading(self, data: PanelArrays, params: Array | None, count: int) -> Proxies:
+        """Return the paper's proxies: so many leading singular vectors, after least squares."""
+        check_room(count, data.shape)
+        basis = Basis(np.eye(len(data.stack)))
+        rank = choose_proxy_rank(data, self.n_factors, basis)
+        converged = True
         if params is None and data.endogenous:  # least squares would not be consistent
             params = first_step(data, describe_regressors(data, rank, basis))
         elif params is None:
             first = fit_factor_model(data.values, rank)
-            params, converged = first.params, first.converged
-        residual = data.residual(params)
-        grids = {
-            "": residual
-            if data.mask is None
-            else complete(residual, data.mask, TUNING.refill_rounds)
-        }
+            params = first.params
+            converged = first.converged
+
+        grids = {"": data.residual(params)}
+        if data.mask is not None:
+            grids[""] = complete(grids[""], data.mask, TUNING.refill_rounds)
         if self.source == "joint":
             grids |= {f"x{at} ": data.stack[at] for at in data.predetermined}
-
-        count, depth = self.n_proxies, max(rank, self.n_proxies) + TUNING.edge_points
+        depth = max(rank, count) + TUNING.edge_points
         spectra = [leading_svd(demean(grid), depth) for grid in grids.values()]
         names = [f"{prefix}factor {number + 1}" for prefix in grids for number in range(count)]
-        entity, time = (
-            Coordinates(np.hstack([v[:, :count] for v in side]), names, factors=side[0][:, :rank])
-            for side in ([s.left for s in spectra], [s.right for s in spectra])
-        )
-        return Proxies(entity, time, params, {"factors": rank, "proxies": len(names)}, converged)
 
-    def _weighted(self, data: PanelArrays, params: Array | None, regressors: Regressors) -> Proxies:
-        """Take steps 1 or 5, and 2, of the default estimator."""
-        if params is None:
-            start = first_step(data, regressors)
-        else:
-            start = refreshed_slopes(data, regressors, params)
-        joint = self.source != "residual"
-        return weighted_proxies(data, regressors, start, joint, params is None)[0]
+        def side(vectors: list[Array]) -> Coordinates:
+            points = np.hstack([each[:, :count] for each in vectors])
+            return Coordinates(points, names, factors=vectors[0][:, :rank])
+
+        entity = side([spectrum.left for spectrum in spectra])
+        time = side([spectrum.right for spectrum in spectra])
+        return Proxies(entity, time, params, {"factors": rank, "proxies": len(names)}, converged)

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..estimation.data import PanelArrays
 from ..estimation.geometry import Coordinates, Proxies
-from ..estimation.traits import ProxyTraits
 from ..linalg.grids import Array
 
 
@@ -37,8 +36,6 @@ class MomentProxy:
     """
 
     standardize: bool = True
-
-    _traits = ProxyTraits("moments", reads_means=True)
 
     def fit(self, data: PanelArrays, params: Array | None = None) -> Proxies:
         """Return the proxies."""

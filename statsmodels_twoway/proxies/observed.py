@@ -10,7 +10,6 @@ import numpy as np
 
 from ..estimation.data import PanelArrays
 from ..estimation.geometry import Coordinates, Proxies
-from ..estimation.traits import ProxyTraits
 from ..linalg.grids import Array
 
 
@@ -37,8 +36,6 @@ class ObservedProxy:
 
     entity: Any
     time: Any
-
-    _traits = ProxyTraits("observed")
 
     def fit(self, data: PanelArrays, params: Array | None = None) -> Proxies:
         """Return the proxies. The model has already put them in the order of the grid."""

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..estimation.data import PanelArrays
 from ..estimation.geometry import Distances, Proxies
-from ..estimation.traits import ProxyTraits
 from ..linalg.grids import Array
 from ..messages import track
 from ..smoothers.base import check_dense
@@ -38,8 +37,6 @@ class PseudoDistanceProxy:
     >>> from statsmodels_twoway.simulation import simulate
     >>> model = twf.twoway("y ~ x", simulate().data, proxy=PseudoDistanceProxy())
     """
-
-    _traits = ProxyTraits("pseudo-distance", needs_balance=True)
 
     def fit(self, data: PanelArrays, params: Array | None = None) -> Proxies:
         """Return the distances."""

@@ -34,12 +34,12 @@ def decompose(
     """
     plain = two_way_estimate(problem)
     slopes = plain.params
-    share = plain.bread[position, position] / fit.estimate.bread[position, position]
+    share = plain.bread[position, position] / fit.bread[position, position]
     if abs(1 - share) < 1e-7:
         return np.array([[1.0, params[position], np.nan], [0.0, np.nan, np.nan]])
     slope = (slopes[position] - share * params[position]) / (1 - share)
 
-    kept = fit.residualize(fit.estimate.outcome_weights[[position]])
+    kept = fit.residualize(fit.outcome_weights[[position]])
     weights = (plain.outcome_weights[[position]] - share * kept) / (1 - share)
     if problem.weights is not None:
         weights = weights / np.where(problem.weights > 0, problem.weights, 1.0)

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from ..estimation.orthogonal import Method
 from ..estimation.splitting import STANDARD_LIMIT
-from ..estimation.traits import ProxyTraits, SmootherTraits
 from ..exceptions import PanelStructureWarning, ShortPanelWarning
 from ..messages import warn
 from ..panel.panel import Panel
+from ..proxies.moments import MomentProxy
+from ..proxies.pseudo_distance import PseudoDistanceProxy
 from ..smoothers.base import check_dense
+from ..smoothers.conditional_means import ConditionalMeans
+from ..smoothers.pairs import PairsSmoother
 from ..tuning import TUNING
+from .presets import is_separate, reads_proxies
 
 
 def about_size(panel: Panel) -> list[str]:
@@ -38,13 +42,12 @@ def about_size(panel: Panel) -> list[str]:
 
 def check_feasible(method: Method, panel: Panel) -> None:
     """Refuse at once the combinations that cannot work on this panel."""
-    smoother = SmootherTraits.of(method.smoother)
-    if smoother.is_separate and (method.split or method.refresh):
+    if is_separate(method.smoother) and (method.split or method.refresh):
         raise ValueError(
             "With a first step for each variable there is no split and no refresh. Leave those "
             "out; a function of your own can hold out cells itself."
         )
-    if smoother.is_separate and not smoother.needs_proxies and panel.absorbed is not None:
+    if isinstance(method.smoother, ConditionalMeans) and panel.absorbed is not None:
         raise ValueError(
             "ConditionalMeans takes no absorb and no trend. Fit those within your function."
         )
@@ -54,7 +57,7 @@ def check_feasible(method: Method, panel: Panel) -> None:
         raise ValueError("repeated=True takes no split and no instruments. Leave those out.")
     if method.split == "standard":
         check_dense(max(panel.shape), "split='standard'", STANDARD_LIMIT)
-        if not smoother.predicts_outside:
+        if isinstance(method.smoother, PairsSmoother):
             raise ValueError(
                 "smoother='pairs' cannot predict one half from the other, since many pairs lie "
                 "within a half. Use split='smoother', or another smoother."
@@ -63,8 +66,8 @@ def check_feasible(method: Method, panel: Panel) -> None:
         raise ValueError("A sample split takes no absorb, trend or instruments. Use split=None.")
     if (
         panel.absorbed is not None
-        and smoother.needs_proxies
-        and ProxyTraits.of(method.proxy).reads_means
+        and reads_proxies(method)
+        and isinstance(method.proxy, MomentProxy)
     ):
         raise ValueError(
             "absorb and trend leave no means for proxy='moments' to use. Use proxy='eigenfunction'."
@@ -74,7 +77,7 @@ def check_feasible(method: Method, panel: Panel) -> None:
     culprits = {
         f"split={method.split!r}": (method.split, "split=None"),
         "proxy='pseudo-distance'": (
-            ProxyTraits.of(method.proxy).needs_balance,
+            isinstance(method.proxy, PseudoDistanceProxy),
             "proxy='eigenfunction'",
         ),
     }

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -11,25 +10,36 @@ from typing import Any
 import numpy as np
 
 from ..comparators.interactive_model import simpler_model
-from ..default.restarts import one_step_refit
+from ..default.allowances import allowances_for
+from ..default.proxies import SpectralProxies
+from ..default.regressors import Regressors, as_written
 from ..estimation.estimate import Estimate
 from ..estimation.fixed_effects import two_way_slopes
 from ..estimation.geometry import Distances, Proxies
-from ..estimation.traits import SmootherTraits
+from ..estimation.orthogonal import Method, OrthogonalFit, completed, fit_orthogonal, is_provisional
+from ..estimation.problem import Problem
+from ..estimation.residuals import TwoWayResidual
+from ..estimation.separate import fit_separately
+from ..estimation.splitting import fit_split
 from ..fitting.checks import about_lagged_outcomes, about_skewed_noise, score_checks
-from ..fitting.findings import Findings, Inferred, Parts
+from ..fitting.findings import Findings, Parts
 from ..fitting.fitter import Fitter
 from ..fitting.record import Labelled
 from ..inference.clustering import period_shocks_pvalue
 from ..inference.contrast import contrast
 from ..inference.covariance import RESAMPLED, CovarianceRequest
+from ..inference.matrices import Covariance
+from ..inference.rows import row_covariance
+from ..inference.split_medians import median_covariance, median_estimate
 from ..linalg.grids import Array
-from ..linalg.threads import threads_for
+from ..messages import track
+from ..proxies.eigenfunction import EigenfunctionProxy
+from ..proxies.observed import ObservedProxy
+from ..smoothers.average import AverageSmoother
 from ..tuning import TUNING
 from . import checks
 from .feasibility import about_size
-from .plan import Plan, PlanFit
-from .presets import Settings
+from .presets import Settings, is_default, is_separate, method_for, name_of, reads_proxies
 from .specification import SpecificationTest, specification_test_of
 from .stability import allow_for_hinging, may_hinge
 
@@ -44,8 +54,20 @@ _LAG_BIAS_OF_AVERAGES = (
 _LAG_REMEDY = "The default proxy and smoother, without a split, correct for that."
 
 
-class PlanFitter(Fitter[Parts]):
-    """What the linear regression shares with the families that are fitted through it."""
+def fit_by(method: Method, problem: Problem) -> OrthogonalFit:
+    """Solve the orthogonal moment: on the whole panel, or as the median over sample splits."""
+    if is_separate(method.smoother):
+        return fit_separately(problem, method)
+    if method.split is None:
+        return fit_orthogonal(problem, method)
+    rng = np.random.default_rng(method.random_state)
+    seeds = [method.random_state, *rng.integers(2**32, size=method.n_splits - 1).tolist()]
+    methods = [replace(method, random_state=seed) for seed in seeds]
+    return median_estimate([fit_split(problem, each) for each in track(methods, "splits")])
+
+
+class OrthogonalFitter(Fitter[Parts]):
+    """What the linear regression shares with the models that are fitted through it."""
 
     remedy = "Try a less flexible smoother, or fewer factors."
     about_timing = "For a response that builds up, use twf.impulse_response."
@@ -53,130 +75,165 @@ class PlanFitter(Fitter[Parts]):
     settings: Settings
 
     @cached_property
-    def plan(self) -> Plan:
-        return Plan.of(self.settings.method, self.panel.problem.data)
+    def method(self) -> Method:
+        return method_for(self.settings.method, self.panel.problem.data)
 
     @property
-    def settings_are_plain(self) -> bool:
-        """Whether the user asked for two-way fixed effects, whatever the panel's size."""
-        return SmootherTraits.of(self.settings.method.smoother).is_plain
+    def is_plain(self) -> bool:
+        """Whether the estimator is two-way fixed effects."""
+        return isinstance(self.method.smoother, AverageSmoother)
+
+    @property
+    def corrects_lags(self) -> bool:
+        return self.method.corrects_lags(self.panel.problem.data)
 
     @property
     def name(self) -> str:
-        return "Two-way FE" if self.plan.is_plain else "Nonparametric"
+        return "Two-way FE" if self.is_plain else "Nonparametric"
 
     @property
     def advice(self) -> str:
         """How to see whether the estimate depends on the tuning."""
-        if self.plan.proxy.has_rank or hasattr(self.plan.method.smoother, "flexibility"):
+        has_rank = isinstance(self.method.proxy, EigenfunctionProxy)
+        if has_rank or hasattr(self.method.smoother, "flexibility"):
             return "See whether results.sensitivity() settles."
         return "Compare the default estimator."
 
     def default_request(self) -> CovarianceRequest:
-        if self.plan.corrects_lags:
+        if self.corrects_lags:
             # The bias of the moment differs by period, which sums by period would take for noise.
             return replace(self.settings.covariance, clusters=("entity",))
         return self.settings.covariance
 
     def needs_periods(self, findings: Findings[Parts]) -> bool:
         """They are needed if the scores show shocks that a period shares."""
-        if self.plan.is_plain:
+        if self.is_plain:
             return False
-        return period_shocks_pvalue(self.linear(findings).estimate) < TUNING.period_shock_level
+        return period_shocks_pvalue(self.linear(findings)) < TUNING.period_shock_level
 
-    def threads(self) -> AbstractContextManager[Any]:
-        return threads_for(self.panel.values[0].size, self.plan.has_thin_products)
-
-    def linear(self, findings: Findings[Parts]) -> PlanFit:
+    def linear(self, findings: Findings[Parts]) -> OrthogonalFit:
         """Return the linear fit behind the findings, on which the checks are made."""
-        raise NotImplementedError
+        assert isinstance(findings.estimate, OrthogonalFit)
+        return findings.estimate
 
     def scored(self, findings: Findings[Parts]) -> Estimate:
         """Return the estimate whose regressors times residuals are the terms of the moment."""
-        return self.linear(findings).estimate
+        return self.linear(findings)
 
-    def findings_of(self, found: PlanFit, parts: Parts) -> Findings[Parts]:
+    def findings_of(self, fit: OrthogonalFit, parts: Parts) -> Findings[Parts]:
         """Gather what the results show of a linear fit."""
-        plan, fit = self.plan, found.orthogonal
-        heterogeneity = "" if plan.is_plain else "nonparametric"
-        findings = Findings(found.estimate, parts, plan.refit, self.name, heterogeneity)
-        findings.details = {"Preset": self.settings.preset or "none"} | plan.describe()
-        corrections = {"correction": fit.correction} if plan.method.bias_correction else {}
-        findings.tuning = fit.tuning | corrections
-        findings.frames = {
-            f"{side}_proxies": _labelled(fit.proxies, axis)
-            for axis, side in enumerate(["entity", "time"])
-        }
-        if self.panel.seasons:
-            findings.details["Seasons"] = f"{self.panel.seasons}, by entity"
-        findings.allowances = found.allowances
-        if self.settings.method.refresh is None and plan.default and found.described:
-            findings.shortcut = partial(one_step_refit, plan.default, fit, found.described)
-        findings.residuals = fit.residuals if self.panel.instruments is not None else None
-        findings.notes = self._about_design(found.estimate)
-        return findings
+        method = self.method
+        tuning = dict(fit.tuning)
+        if method.bias_correction:
+            tuning["correction"] = fit.correction
+        return Findings(
+            fit,
+            parts,
+            refit=partial(fit_by, method),
+            estimator=self.name,
+            heterogeneity="" if self.is_plain else "nonparametric",
+            details=self._details(),
+            tuning=tuning,
+            frames={
+                "entity_proxies": _labelled(fit.proxies, 0),
+                "time_proxies": _labelled(fit.proxies, 1),
+            },
+            notes=self._about_design(fit),
+            allowances=allowances_for(fit, method),
+            residuals=None if self.panel.instruments is None else fit.residuals,
+            separate_steps=is_separate(method.smoother),
+            reads_proxies=reads_proxies(method),
+        )
 
-    def _about_design(self, estimate: Estimate) -> list[str]:
-        sample, plan = self.sample, self.plan
-        notes = [] if self.settings_are_plain else about_size(self.panel)
-        bias = _LAG_BIAS_OF_AVERAGES if plan.is_plain else _LAG_BIAS
-        notes += about_lagged_outcomes(sample, estimate, plan.corrects_lags, bias, _LAG_REMEDY)
-        if not plan.is_plain:
-            notes += checks.about_policy_dummies(sample, estimate)
-            notes += checks.about_local_projection(sample)
+    def _details(self) -> dict[str, str]:
+        """Return the method's lines of the summary."""
+        method = self.method
+        corrections = []
+        if method.bias_correction and getattr(method.proxy, "source", None) != "residual":
+            corrections.append("proxies from X")
+        if self.corrects_lags:
+            corrections.append("lags")
+        details = {
+            "Preset": self.settings.preset or "none",
+            "Proxy": name_of(method.proxy) if reads_proxies(method) else "none",
+            "Smoother": name_of(method.smoother),
+            "Split": method.split or "none",
+            "Bias correction": ", ".join(corrections) or "none",
+        }
+        if method.n_splits > 1:
+            details["Split"] += f", median of {method.n_splits}"
+        if is_separate(method.smoother):
+            details["First steps"] = "one for each variable"
+        if self.panel.seasons:
+            details["Seasons"] = f"{self.panel.seasons}, by entity"
+        return details
+
+    def _about_design(self, fit: Estimate) -> list[str]:
+        asked_for_plain = isinstance(self.settings.method.smoother, AverageSmoother)
+        notes = [] if asked_for_plain else about_size(self.panel)
+        bias = _LAG_BIAS_OF_AVERAGES if self.is_plain else _LAG_BIAS
+        notes += about_lagged_outcomes(self.sample, fit, self.corrects_lags, bias, _LAG_REMEDY)
+        if not self.is_plain:
+            notes += checks.about_policy_dummies(self.sample, fit)
+            notes += checks.about_local_projection(self.sample)
         return notes
 
     def check(
-        self, findings: Findings[Parts], request: CovarianceRequest, inferred: Inferred, left: Array
-    ) -> None:
-        super().check(findings, request, inferred, left)
-        if self.plan.is_plain:
-            return
-        found = self.linear(findings)
-        estimate, remove = found.estimate, found.orthogonal.transform.of_product
-        suspects = checks.all_structure(estimate, left, found.regressors)
-        inferred.notes += checks.about_noise(self.sample, left, suspects, self.advice)
-        if not self.plan.smoother.is_separate:
-            scored = self.scored(findings)
-            inferred.checks = score_checks(scored, request, remove, found.as_observed)
-        if self.panel.rows.index.steps is not None or not self.panel.rows.index.ordered:
+        self, findings: Findings[Parts], request: CovarianceRequest, found: Covariance, left: Array
+    ) -> Covariance:
+        super().check(findings, request, found, left)
+        if self.is_plain:
+            return found
+        method = self.method
+        fit = self.linear(findings)
+        index = self.panel.rows.index
+
+        # Has each regressor noise of its own?
+        as_observed, as_completed = _own_regressors(fit)
+        suspects = checks.all_structure(fit, left, as_completed)
+        findings.notes += checks.about_noise(self.sample, left, suspects, self.advice)
+
+        # Are the residuals free of the regressors' leads, lags, factors and seasons?
+        scored = self.scored(findings)
+        if not findings.separate_steps:
+            findings.checks = score_checks(scored, request, fit.transform.of_product, as_observed)
+        if index.steps is not None or not index.ordered:
             warned = np.isin(np.arange(len(left)), list(suspects))
-            inferred.notes += checks.about_checks(
-                self.sample, inferred.checks, warned, self.advice, self.about_timing
+            findings.notes += checks.about_checks(
+                self.sample, findings.checks, warned, self.advice, self.about_timing
             )
-        calendar, seasons = self.panel.rows.index.calendar, self.panel.seasons
-        if inferred.checks and (cycle := seasons or (calendar.cycle if calendar else 0)):
-            scored = self.scored(findings)
-            inferred.notes += checks.about_seasons(self.sample, scored, cycle, bool(seasons))
-        if self.plan.learns_from_noise:
-            inferred.notes += about_skewed_noise(estimate, "This estimator")
-        if self.plan.default is not None and may_hinge(estimate):
-            refitter, params = self.refitter(findings, None, False), findings.estimate.params
-            widen = request.df_correction == "adaptive" and request.kind not in RESAMPLED
-            allow_for_hinging(inferred, refitter, params, self.sample.regressors, widen)
+        seasons = self.panel.seasons
+        cycle = seasons or (index.calendar.cycle if index.calendar else 0)
+        if findings.checks and cycle:
+            findings.notes += checks.about_seasons(self.sample, scored, cycle, bool(seasons))
+
+        # Weights that follow the outcome's own noise must allow for its skewness.
+        if not (is_default(method) or method.split or isinstance(method.proxy, ObservedProxy)):
+            findings.notes += about_skewed_noise(fit, "This estimator")
+
+        if _spectra(fit) is None or not may_hinge(fit):
+            return found
+        widen = request.df_correction == "adaptive" and request.kind not in RESAMPLED
+        refitter = self.refitter(findings, None, False)
+        return allow_for_hinging(findings, found, refitter, self.sample.regressors, widen)
 
 
-class NonparametricFitter(PlanFitter[PlanFit]):
+class NonparametricFitter(OrthogonalFitter[None]):
     """Fits the linear `TwoWayNonparametricPanel`."""
 
-    def estimate(self) -> Findings[PlanFit]:
-        found = self.plan.fit(self.panel.problem)
-        findings, problem = self.findings_of(found, found), self.panel.without_seasons
-        if self.plan.is_plain:
-            return findings
-        if found.described and problem.weights is None and not self.panel.seasons:
-            # The basis has already taken the outcome net of that fit.
-            findings.fixed_effects = -found.described.basis.mix[0, 1 : len(problem.data.values)]
-        else:
-            findings.fixed_effects = two_way_slopes(problem)
+    def estimate(self) -> Findings[None]:
+        findings = self.findings_of(fit_by(self.method, self.panel.problem), None)
+        if not self.is_plain:
+            findings.fixed_effects = two_way_slopes(self.panel.without_seasons)
         return findings
 
-    def linear(self, findings: Findings[PlanFit]) -> PlanFit:
-        return findings.parts
-
-    def analytic(self, findings: Findings[PlanFit], request: CovarianceRequest) -> Inferred:
-        found = findings.parts.covariance(request, findings.estimate)
-        return Inferred(found, {"Df correction": request.df_correction})
+    def analytic(self, findings: Findings[None], request: CovarianceRequest) -> Covariance:
+        findings.details["Df correction"] = request.df_correction
+        fit = self.linear(findings)
+        if not fit.splits:
+            return row_covariance(fit, request, findings.allowances)
+        each = [row_covariance(split, request, findings.allowances) for split in fit.splits]
+        return median_covariance(fit, each)
 
     def specification_test(self, against: Any) -> SpecificationTest:
         """See `NonparametricResults.specification_test`."""
@@ -185,7 +242,7 @@ class NonparametricFitter(PlanFitter[PlanFit]):
             data.endogenous
             or data.outcome_lags
             or data.within_cells is not None
-            or self.plan.method.n_splits > 1
+            or self.method.n_splits > 1
         ):
             raise ValueError(
                 "The specification test is for a single fit without instruments, lagged "
@@ -193,8 +250,30 @@ class NonparametricFitter(PlanFitter[PlanFit]):
                 "compare_estimators."
             )
         name, simple = simpler_model(panel, against)
-        difference = contrast(self.plan.fit(panel.problem).orthogonal, simple)
+        difference = contrast(fit_by(self.method, panel.problem), simple)
         return specification_test_of(name, panel.sample.regressors, *difference)
+
+
+def _spectra(fit: OrthogonalFit) -> Regressors | None:
+    """Return what the default's proxies learnt of the regressors, if they saw the whole panel."""
+    if isinstance(fit.transform, TwoWayResidual) and isinstance(fit.proxies[0], SpectralProxies):
+        return fit.proxies[0].regressors
+    return None
+
+
+def _own_regressors(fit: OrthogonalFit) -> tuple[Regressors, Regressors]:
+    """Return the factors of the user's own regressors, with two fills of any holes.
+
+    The first is by additive effects. The second is by factors, if a regressor may lack noise.
+    """
+    data = fit.problem.net_of_absorbed
+    mixed = _spectra(fit)
+    if mixed is not None and len(data.stack) == 2 and not is_provisional(fit.problem):
+        return mixed, mixed  # nothing was mixed or filled
+    as_observed = as_written(data, mixed)
+    if data.mask is None or (mixed is not None and mixed.all_noisy):
+        return as_observed, as_observed
+    return as_observed, as_written(completed(data, np.eye(len(data.stack))), None)
 
 
 def _labelled(found: Sequence[Proxies], axis: int) -> list[Labelled]:

@@ -5,18 +5,24 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from ..counts.fitter import PoissonFitter
+from ..counts.offsets import offsets_of
+from ..counts.results import PoissonResults
+from ..counts.sample import check_supported, with_finite_solution
 from ..estimation.orthogonal import Method, Split
-from ..estimation.traits import SmootherTraits
 from ..fitting.fitter import Fitter
-from ..messages import check_choice, seed_of
+from ..messages import seed_of
 from ..model import PanelModel
 from ..output.results import TwoWayResults
 from ..output.saving import saveable
 from ..panel.table import Selection
 from ..proxies.observed import on_grid
-from .families import FAMILIES
+from ..smoothers.average import AverageSmoother
 from .feasibility import check_feasible
+from .fitter import NonparametricFitter
 from .presets import Settings, resolve
+from .results import NonparametricResults
+from .seasons import with_seasons
 
 
 @saveable
@@ -127,8 +133,7 @@ class TwoWayNonparametricPanel(PanelModel):
         random_state: Any = 0,
         **unknown: Any,
     ) -> None:
-        check_choice("family", family, FAMILIES)
-        is_plain = str(smoother) == "average" or SmootherTraits.of(smoother).is_plain
+        is_plain = str(smoother) == "average" or isinstance(smoother, AverageSmoother)
         selection = Selection(
             weights=weights,
             subset=subset,
@@ -139,17 +144,22 @@ class TwoWayNonparametricPanel(PanelModel):
             repeated=repeated,
             ordered=ordered,
             may_be_sparse=is_plain,
-            extras=FAMILIES[family].extras(offset, exposure),
+            extras=offsets_of(family, offset, exposure),
         )
         panel = self._read(endog, exog, "twoway", 8 if split else 2, selection, unknown)
-        panel = FAMILIES[family].usable_rows(panel)
+        if family == "poisson":
+            panel = with_finite_solution(panel)
         proxy, seed = on_grid(proxy, panel.per_label), seed_of(random_state)
         asked = Method(proxy, smoother, split, refresh, random_state=seed, n_splits=n_splits)
         settings = resolve(min(panel.shape), preset, asked, bias_correction)
         check_feasible(settings.method, panel)
-        panel = FAMILIES[family].prepared(panel, settings, seasons)
+        if family == "poisson":
+            check_supported(panel, settings.method, seasons)
+        else:
+            panel = with_seasons(panel, settings.method, seasons)
         self._attach(panel, replace(settings, family=family))
 
     def _classes(self) -> tuple[type[Fitter], type[TwoWayResults]]:
-        family = FAMILIES[self._settings.family]
-        return family.fitter, family.results
+        if self._settings.family == "poisson":
+            return PoissonFitter, PoissonResults
+        return NonparametricFitter, NonparametricResults

@@ -7,14 +7,16 @@ from dataclasses import dataclass, replace
 from typing import Any, get_args
 
 from .. import proxies, smoothers
+from ..estimation.data import PanelArrays
 from ..estimation.orthogonal import Method, Split
-from ..estimation.traits import ProxyTraits, SmootherTraits, Traits
 from ..factors.rank import root_count
 from ..inference.covariance import CovarianceRequest
 from ..messages import check_choice, check_count
 from ..output.saving import saveable
 from ..proxies import EigenfunctionProxy, MomentProxy
 from ..smoothers import AdditiveSmoother, KernelSmoother, RidgeSmoother
+from ..smoothers.average import AverageSmoother
+from ..tuning import TUNING
 
 PROXIES: dict[str, type] = {
     "eigenfunction": proxies.EigenfunctionProxy,
@@ -120,19 +122,20 @@ def resolve(n: int, preset: str | None, asked: Method, bias_correction: bool | N
         bundle.method.smoother,
     )
     if preset in ("paper", "paper-appendix") and smoother is None:
-        usual = _paper_kernels(n).get(ProxyTraits.of(chosen_proxy).name, usual)
+        usual = _paper_kernels(n).get(name_of(chosen_proxy), usual)
     chosen = _part("smoother", smoother, SMOOTHERS, usual)
-    traits = SmootherTraits.of(chosen)
-    if traits.is_separate and not traits.needs_proxies:
+    if isinstance(chosen, smoothers.ConditionalMeans):
         if proxy is not None:
             raise ValueError("ConditionalMeans uses no proxy. Leave proxy= out.")
         chosen_proxy = MomentProxy()
-    if traits.is_random and chosen is not smoother:
+    if isinstance(chosen, smoothers.KMeansSmoother) and chosen is not smoother:
         chosen = replace(chosen, random_state=asked.random_state)
 
-    weighted = ProxyTraits.of(chosen_proxy).is_weighted
-    correctable = weighted and split is None and traits.is_ridge
-    if refresh is None and (not weighted or traits.is_plain or traits.is_separate):
+    weighted = is_weighted(chosen_proxy)
+    correctable = weighted and split is None and isinstance(chosen, RidgeSmoother)
+    if refresh is None and (
+        not weighted or isinstance(chosen, AverageSmoother) or is_separate(chosen)
+    ):
         refresh = 0
     elif refresh is not None and not isinstance(refresh, bool):
         check_count("refresh", refresh, 0)
@@ -160,7 +163,7 @@ def _part(argument: str, value: Any, names: dict[str, type], default: Any) -> An
     if isinstance(value, str):
         check_choice(argument, value, names)
         # Naming the part that the preset already has keeps the preset's tuning of it.
-        return default if value == Traits.of(default).name else names[value]()
+        return default if value == name_of(default) else names[value]()
     if argument == "smoother" and isinstance(value, smoothers.ConditionalMeans):
         return value
     if isinstance(value, type) or not callable(getattr(value, "fit", None)):
@@ -171,3 +174,45 @@ def _part(argument: str, value: Any, names: dict[str, type], default: Any) -> An
             * (argument == "smoother" and callable(value))
         )
     return value
+
+
+def method_for(method: Method, data: PanelArrays) -> Method:
+    """Complete a method with what depends on the size of the panel."""
+    if min(data.shape) < TUNING.fewest_for_factors:
+        return Method(MomentProxy(), AverageSmoother())
+    if method.refresh is not None:
+        return method
+    if method.corrects_lags(data):
+        return replace(method, refresh=TUNING.dynamic_refreshes)
+    n_entities, n_periods = data.shape
+    return replace(method, refresh=int(1 / n_entities + 1 / n_periods > TUNING.refresh_above))
+
+
+def name_of(part: object) -> str:
+    """Return the name by which a proxy or a smoother is asked for, or else that of its class."""
+    names = {cls: name for name, cls in (PROXIES | SMOOTHERS).items()}
+    names[proxies.ObservedProxy] = "observed"
+    return names.get(type(part), type(part).__name__)
+
+
+def is_weighted(proxy: object) -> bool:
+    """Say whether a proxy gives the default's eigenfunctions, each weighted by its strength."""
+    return isinstance(proxy, EigenfunctionProxy) and proxy.n_proxies is None
+
+
+def is_separate(smoother: object) -> bool:
+    """Say whether a smoother gives each variable a first step of its own."""
+    if isinstance(smoother, smoothers.MultiIndexSmoother):
+        return not smoother.shared
+    return isinstance(smoother, smoothers.ConditionalMeans)
+
+
+def is_default(method: Method) -> bool:
+    """Say whether a method has the default's proxies and smoother, with any tuning."""
+    is_ridge = isinstance(method.smoother, RidgeSmoother)
+    return is_weighted(method.proxy) and is_ridge and method.split is None
+
+
+def reads_proxies(method: Method) -> bool:
+    """Say whether the weights depend on the proxies."""
+    return not isinstance(method.smoother, AverageSmoother | smoothers.ConditionalMeans)

@@ -15,37 +15,15 @@ from ..output.hypotheses import respelt
 from ..output.results import TwoWayResults
 from ..output.saving import saveable
 from .differences import decompose, slopes_by_span
-from .fitter import NonparametricFitter
-from .plan import PlanFit
+from .fitter import NonparametricFitter, OrthogonalFitter
 from .sensitivity import refit_each, sensitivity_table, varied_methods
 from .specification import SpecificationTest
 
 
-@saveable
-class NonparametricResults(TwoWayResults):
-    """The results of `TwoWayNonparametricPanel`.
+class OrthogonalResults(TwoWayResults):
+    """What the results of the linear and of the Poisson regression share."""
 
-    Examples
-    --------
-    >>> import statsmodels_twoway.formula.api as twf
-    >>> from statsmodels_twoway.simulation import simulate
-    >>> data = simulate("main", 60, 40).data
-    >>> results = twf.twoway("y ~ x", data).fit()
-    >>> results.heterogeneity.shape
-    (60, 40)
-    """
-
-    _fitter: NonparametricFitter
-    _findings: Findings[PlanFit]
-
-    @property
-    def _explanation(self) -> str:
-        """Where the summary sends a user whose estimate is far from two-way fixed effects."""
-        works = {
-            "results.decomposition({name!r})": "First steps" not in self._record.details,
-            "results.by_span({name!r})": self._sample.calendar not in ("unordered", "ambiguous"),
-        }
-        return " and ".join(call for call in works if works[call]) or "results.heterogeneity"
+    _fitter: OrthogonalFitter[Any]
 
     @property
     def entity_proxies(self) -> pd.DataFrame:
@@ -99,9 +77,36 @@ class NonparametricResults(TwoWayResults):
         1          6      2.02
         """
         check_alpha(alpha)
-        methods = varied_methods(self._fitter.plan.method, self, n_factors, flexibility)
+        methods = varied_methods(self._fitter.method, self, n_factors, flexibility)
         fits = refit_each(self._fitter, self._cells.request, methods, n_jobs, progress)
         return sensitivity_table(fits, self._sample.regressors, alpha, self.use_t)
+
+
+@saveable
+class NonparametricResults(OrthogonalResults):
+    """The results of `TwoWayNonparametricPanel`.
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> data = simulate("main", 60, 40).data
+    >>> results = twf.twoway("y ~ x", data).fit()
+    >>> results.heterogeneity.shape
+    (60, 40)
+    """
+
+    _fitter: NonparametricFitter
+    _findings: Findings[None]
+
+    @property
+    def _explanation(self) -> str:
+        """Where the summary sends a user whose estimate is far from two-way fixed effects."""
+        works = {
+            "results.decomposition({name!r})": not self._record.separate_steps,
+            "results.by_span({name!r})": self._sample.calendar not in ("unordered", "ambiguous"),
+        }
+        return " and ".join(call for call in works if works[call]) or "results.heterogeneity"
 
     def decomposition(self, regressor: str | None = None) -> pd.DataFrame:
         """Split the two-way fixed effects slope into the part that this fit keeps, and the rest.
@@ -125,10 +130,10 @@ class NonparametricResults(TwoWayResults):
         kept       0.1   2.03       0.03
         removed    0.9   2.87       0.02
         """
-        position, found = self._linear_position(regressor), self._findings.parts
+        position, found = self._position(regressor), self._fitter.linear(self._findings)
         parts = decompose(
             self._panel.without_seasons,
-            found.orthogonal,
+            found,
             self._record.params,
             position,
             self._cells.request,
@@ -165,11 +170,11 @@ class NonparametricResults(TwoWayResults):
         1      2.81       0.01    0.6
         10     2.81       0.02    0.4
         """
-        position, problem = self._linear_position(regressor), self._panel.without_seasons
+        position, problem = self._position(regressor), self._panel.without_seasons
         self._panel.rows.index.check_ordered("by_span")
         for span in () if spans is None else np.ravel(spans).tolist():
             check_count("Each span", span, 1)
-        with threads_for(self.nobs):
+        with threads_for(self._panel.shape):
             found = slopes_by_span(problem, position, spans, self._cells.request)
         if not found:
             raise ValueError(f"The panel has no such span. Choose from 1 to {problem.steps[-1]}.")
@@ -178,7 +183,7 @@ class NonparametricResults(TwoWayResults):
         )
         return table.assign(share=table["share"] / table["share"].sum())
 
-    def _linear_position(self, regressor: str | None) -> int:
+    def _position(self, regressor: str | None) -> int:
         names = self._sample.regressors
         check_choice(
             "regressor", name := names[0] if regressor is None else respelt(regressor, names), names

@@ -17,7 +17,7 @@ from ..messages import check_count
 from ..panel.panel import Panel
 from ..smoothers import ConditionalMeans
 from ..tuning import TUNING
-from .plan import Plan
+from .presets import is_default, method_for
 
 
 def with_seasons(panel: Panel, method: Method, seasons: Any) -> Panel:
@@ -41,12 +41,13 @@ def with_seasons(panel: Panel, method: Method, seasons: Any) -> Panel:
 
 def _if_found(panel: Panel, method: Method, cycle: int) -> Panel:
     """Remove seasons if the test finds them, unless that would remove a regressor with them."""
-    plan, steps = Plan.of(method, panel.problem.data), panel.rows.index.steps
+    steps = panel.rows.index.steps
     assert steps is not None
-    is_default = plan.default is not None and plan.smoother.is_default
-    if not (is_default and _repeats(panel, cycle)) or np.ptp(steps) > 20 * len(steps):
+    if not (
+        is_default(method_for(method, panel.problem.data)) and _repeats(panel, cycle)
+    ) or np.ptp(steps) > 20 * len(steps):
         return panel
-    with threads_for(panel.values[0].size):
+    with threads_for(panel.shape):
         data, seasonal = panel.problem.net_of_absorbed, replace(panel, seasons=cycle)
         if not has_seasons(data, steps - steps[0], cycle):
             return panel

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from ..estimation.orthogonal import Method
-from ..estimation.traits import ProxyTraits
 from ..exceptions import TwoWayWarning
 from ..fitting.findings import check_identified
 from ..inference.covariance import CovarianceRequest
@@ -21,7 +20,8 @@ from ..linalg.threads import run_tasks
 from ..messages import muted, warn
 from ..output.results import TwoWayResults
 from ..panel.panel import Panel
-from .fitter import PlanFitter
+from ..proxies.eigenfunction import EigenfunctionProxy
+from .fitter import OrthogonalFitter
 from .presets import Settings
 
 Setting = tuple[int | None, float]  # a number of factors, and a multiple of the flexibility
@@ -41,7 +41,7 @@ def varied_methods(
     method: Method, results: TwoWayResults, ranks: Any, multiples: Any
 ) -> dict[Setting, Method]:
     """Return the method at each number of factors and each multiple of its flexibility."""
-    has_rank = ProxyTraits.of(method.proxy).has_rank
+    has_rank = isinstance(method.proxy, EigenfunctionProxy)
     has_flexibility = hasattr(method.smoother, "flexibility")
     if ranks is not None and not has_rank:
         raise ValueError("n_factors applies to proxy='eigenfunction' only. Leave it out.")
@@ -71,7 +71,7 @@ def _vary(method: Method, rank: int | None, multiple: float) -> Method:
 
 
 def refit_each(
-    fitter: PlanFitter[Any],
+    fitter: OrthogonalFitter[Any],
     request: CovarianceRequest,
     methods: dict[Setting, Method],
     n_jobs: int | None,
@@ -86,7 +86,7 @@ def refit_each(
 
 
 def _fit(
-    fitter_class: type[PlanFitter[Any]],
+    fitter_class: type[OrthogonalFitter[Any]],
     panel: Panel,
     request: CovarianceRequest,
     settings: Settings,
@@ -97,7 +97,7 @@ def _fit(
             findings = fitter.estimate()
             estimate, names = findings.estimate, panel.sample.regressors
             check_identified(estimate, panel.within, names, "Leave this setting out.")
-            found = fitter.analytic(findings, request).covariance
+            found = fitter.analytic(findings, request)
     except ValueError as error:
         return Refit(failure=str(error))
     return Refit(estimate.params, np.sqrt(np.diag(found.matrix)), found.df, estimate.converged)

@@ -7,16 +7,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from ..comparators.common_effects_model import CommonCorrelatedEffects
 from ..comparators.interactive_model import InteractiveFixedEffects
+from ..counts.offsets import offsets_of
+from ..counts.sample import with_finite_solution
 from ..display.columns import Column, ColumnMaker, column_of
 from ..display.comparison import Comparison
 from ..display.layout import Layout
 from ..exceptions import TwoWayWarning
-from ..inference.covariance import CovarianceRequest
 from ..linalg.projection import Effects
 from ..messages import check_choice, warn
 from ..model import caller_names, read_panel
@@ -25,7 +23,6 @@ from ..panel.panel import Panel
 from ..panel.table import FormulaInput, Selection
 from ..policy.comparison import POLICY_ESTIMATORS, shared_sample, usual_policy_estimators
 from ..policy.reading import Treatment
-from ..regression.families import FAMILIES
 from ..regression.model import TwoWayNonparametricPanel
 from ..regression.presets import PRESETS
 
@@ -45,7 +42,7 @@ _MODELS: dict[str, tuple[str, Any]] = {
     "nonparametric": ("Nonparametric", TwoWayNonparametricPanel),
 } | {name: (name, partial(TwoWayNonparametricPanel, preset=name)) for name in PRESETS if name}
 _ESTIMATORS: dict[str, tuple[str, ColumnMaker]] = {
-    "twfe": ("TWFE", lambda panel, _, fit_options: _two_way_fixed_effects(panel, fit_options)),
+    "twfe": ("TWFE", partial(_own_model, partial(TwoWayNonparametricPanel, smoother="average"))),
     "fd": ("First differences", lambda panel, _, fit_options: _in_changes(panel, fit_options)),
     **{name: (title, partial(_own_model, model)) for name, (title, model) in _MODELS.items()},
 }
@@ -54,7 +51,7 @@ _ESTIMATORS: dict[str, tuple[str, ColumnMaker]] = {
 def _on_rows(family: str) -> dict[str, tuple[str, ColumnMaker]]:
     """Return the estimators that take counts, or several rows in a cell."""
     model = partial(TwoWayNonparametricPanel, family=family)
-    plain = FAMILIES[family].plain_name
+    plain = "Two-way Poisson" if family == "poisson" else "TWFE"
     return {
         "twfe": (plain, partial(_own_model, partial(model, smoother="average"))),
         "nonparametric": ("Nonparametric", partial(_own_model, model)),
@@ -103,8 +100,7 @@ def compare_estimators(
         Names among "twfe", "fd" (first differences), "ife", "cce", "cce-mg", "nonparametric" and
         the presets.
         By default "twfe", "ife", "cce" and "nonparametric".
-        The first has the errors of ``smoother="average"``; its entry in ``results`` is the fit of
-        PanelOLS, whose small-sample factors differ slightly.
+
         A dict gives each column a title, and may hold ``(name, {keyword: value})`` for a name.
     treatment, anticipation, carryover
         As in `TwoWayTreatmentEffects`. The estimators are then "twfe", the imputations "additive",
@@ -130,9 +126,11 @@ def compare_estimators(
        TWFE   IFE   CCE  Nonparametric
     x  2.64  2.01  2.64           2.01
     """
-    check_choice("family", family, ["gaussian"] if treatment is not None else FAMILIES)
+    check_choice(
+        "family", family, ["gaussian"] if treatment is not None else ["gaussian", "poisson"]
+    )
     known, usual = _ESTIMATORS, ["twfe", "ife", "cce", "nonparametric"]
-    extras, shared = FAMILIES[family].extras(offset, exposure), {}
+    extras, shared = offsets_of(family, offset, exposure), {}
     if treatment is not None:
         known, usual, extras = POLICY_ESTIMATORS, usual_policy_estimators(), Treatment(treatment)
         shared = {"anticipation": anticipation, "carryover": carryover}
@@ -163,7 +161,9 @@ def compare_estimators(
         extras=extras,
     )
     source = FormulaInput(formula, data, index, caller_names(0))
-    panel = FAMILIES[family].usable_rows(read_panel(source, None, "twoway", 2, selection))
+    panel = read_panel(source, None, "twoway", 2, selection)
+    if family == "poisson":
+        panel = with_finite_solution(panel)
     if treatment is not None:
         panel = shared_sample(panel, drop_absorbed, **shared)
 
@@ -210,21 +210,6 @@ def _plan(
     return plan
 
 
-def _two_way_fixed_effects(panel: Panel, fit_options: dict[str, Any]) -> tuple[Any, Column]:
-    """Fit by plain averaging. Its results are those of PanelOLS, wherever that can fit it too."""
-    own = TwoWayNonparametricPanel(panel, None, smoother="average").fit(**fit_options)
-    column, request = column_of("TWFE", own), own._cells.request
-    spread, has_gaps = np.sqrt(panel.within), np.ptp(panel.problem.steps) >= panel.shape[1]
-    kinds = ["unadjusted", "robust", "clustered", *["driscoll-kraay"] * (not has_gaps)]
-    is_plain = panel.absorbed is None and not panel.sample.instruments and request.kind in kinds
-    if is_plain and request.df_correction != "fixest" and spread.max() <= 1e6 * spread.min():
-        fit = _panel_ols(panel, request)
-        units = np.outer(own.bse, own.bse)
-        if np.linalg.eigvalsh(fit.cov / np.where(units > 0, units, 1.0))[0] > 0:
-            return fit, replace(column, source=own)
-    return own, column
-
-
 def _in_changes(panel: Panel, fit_options: dict[str, Any]) -> tuple[Any, Column]:
     """Regress changes on changes, with period effects; a trend in levels leaves entity effects."""
     if panel.sample.instruments:
@@ -236,37 +221,3 @@ def _in_changes(panel: Panel, fit_options: dict[str, Any]) -> tuple[Any, Column]
     fit = InteractiveFixedEffects(changes, None, n_factors=0, effects=effects).fit(**fit_options)
     column = column_of("", fit)
     return fit, replace(column, head=column.head | {"Estimator": "First differences"})
-
-
-def _panel_ols(panel: Panel, request: CovarianceRequest) -> Any:
-    from linearmodels import PanelOLS
-
-    index = panel.rows.index
-    periods = index.periods
-    if not (isinstance(periods.dtype, np.dtype) and periods.dtype.kind in "iufM"):
-        periods = pd.RangeIndex(len(periods), name=periods.name)  # it takes no other time labels
-    pairs = replace(index, entities=pd.Index(np.asarray(index.entities)), periods=periods).pairs()
-    pairs = pairs.set_names(panel.sample.index_names)
-    outcome, regressors = (part.set_axis(pairs) for part in panel.to_frames())
-    weights = None if panel.weights is None else pd.Series(panel.weights.take(index.cells), pairs)
-
-    options: dict[str, Any] = {"cov_type": request.kind, "debiased": request.debiased}
-    if request.kind == "driscoll-kraay":
-        options |= {"cov_type": "kernel", "kernel": request.kernel, "bandwidth": request.bandwidth}
-    elif request.kind == "clustered":
-        sides = {"entity": index.entity, "time": index.period}
-        groups = [sides[c] if isinstance(c, str) else c.take(index.cells) for c in request.clusters]
-        options["clusters"] = pd.DataFrame(np.column_stack(groups), pairs)
-    model = PanelOLS(
-        outcome,
-        regressors,
-        weights=weights,
-        entity_effects=True,
-        time_effects=True,
-        check_rank=False,
-    )
-    model.formula = (
-        f"{panel.sample.outcome} ~ {' + '.join(panel.sample.regressors)}"  # for maketables
-    )
-    # Left to choose, PanelOLS warns when it picks its low-memory form.
-    return model.fit(low_memory=len(pairs) * min(panel.shape) > 2**27, **options)

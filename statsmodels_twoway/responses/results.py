@@ -12,7 +12,6 @@ import pandas as pd
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
-from ..estimation.traits import SmootherTraits
 from ..exceptions import TwoWayWarning
 from ..linalg.grids import Array
 from ..messages import check_alpha, check_choice, muted
@@ -23,6 +22,7 @@ from ..proxies import EigenfunctionProxy
 from ..regression.model import TwoWayNonparametricPanel
 from ..regression.results import NonparametricResults
 from ..smoothers import AverageSmoother
+from ..smoothers.ridge import RidgeSmoother
 
 
 @saveable
@@ -106,7 +106,7 @@ class ResponseResults(NonparametricResults):
         if isinstance(panel := settings.own_path, str):
             raise ValueError(f"The usual path of X cannot be estimated. {panel}")
         method = settings.method
-        if SmootherTraits.of(method.smoother).is_default and method.split is None:
+        if isinstance(method.smoother, RidgeSmoother) and method.split is None:
             method = replace(method, proxy=EigenfunctionProxy(), bias_correction=True)  # for lags
         model = TwoWayNonparametricPanel.from_saved_state(panel, replace(settings, method=method))
         clusters = None

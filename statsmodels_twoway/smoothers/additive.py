@@ -12,7 +12,6 @@ from scipy.spatial.distance import cdist
 
 from ..estimation.data import PanelArrays
 from ..estimation.geometry import Coordinates, Geometry, need_coordinates
-from ..estimation.traits import SmootherTraits
 from ..estimation.weights import Backfit, Dense, Operator, Symmetric, projection
 from ..linalg.grids import Array
 from ..messages import check_choice, check_count
@@ -61,8 +60,6 @@ class AdditiveSmoother(BandwidthSmoother):
 
     sweeps: int = 1
     start: str | KernelSmoother | MultiIndexSmoother | None = None
-
-    _traits = SmootherTraits("additive")
 
     def __post_init__(self) -> None:
         super().__post_init__()

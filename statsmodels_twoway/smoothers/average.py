@@ -8,7 +8,6 @@ import numpy as np
 
 from ..estimation.data import PanelArrays
 from ..estimation.geometry import Geometry
-from ..estimation.traits import SmootherTraits
 from ..estimation.weights import Operator, projection
 from .base import SideBySide
 
@@ -16,8 +15,6 @@ from .base import SideBySide
 @dataclass(frozen=True)
 class AverageSmoother(SideBySide):
     """Equal weights whatever the proxies, which gives the two-way fixed effects estimator."""
-
-    _traits = SmootherTraits("average", is_plain=True, needs_proxies=False)
 
     def side_weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Operator:
         return projection(np.empty((len(geometry), 0)))

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..estimation.estimate import EffectiveDF
+from ..estimation.geometry import Proxy
 from ..estimation.problem import Problem
 from ..estimation.separate import FirstSteps
-from ..estimation.traits import SmootherTraits
 from ..linalg.grids import Array, observed, seen_cells
 from ..linalg.projection import demean
 from ..messages import number_of
@@ -44,8 +44,6 @@ class ConditionalMeans:
 
     function: Callable[[Array], Any]
 
-    _traits = SmootherTraits("ConditionalMeans", is_separate=True, needs_proxies=False)
-
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise TypeError(
@@ -53,14 +51,14 @@ class ConditionalMeans:
                 f"{type(self.function).__name__}. Wrap a learner's fit and predict in one."
             )
 
-    def first_steps(self, problem: Problem, proxies: Any) -> FirstSteps:
+    def first_steps(self, problem: Problem, proxy: Proxy) -> FirstSteps:
         """Apply the function to every variable."""
         stack, mask = problem.data.stack, problem.data.mask
         means = np.array([self._fitted(grid, mask) for grid in stack])
         residuals = stack - means if mask is None else np.where(mask, stack - means, 0.0)
         filled = stack if mask is None else np.where(mask, stack, means)
         df = self._df(stack[0], residuals[0], mask)
-        return FirstSteps(filled, residuals, EffectiveDF(df, df), [])
+        return FirstSteps(filled, residuals, EffectiveDF(df, df), sides=[], proxies=[])
 
     def _fitted(self, grid: Array, mask: Array | None) -> Array:
         seen = seen_cells(mask, grid.shape)

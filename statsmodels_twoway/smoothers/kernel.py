@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 from ..estimation.data import PanelArrays
 from ..estimation.geometry import Distances, Geometry
-from ..estimation.traits import SmootherTraits
 from ..estimation.weights import Dense, Operator
 from ..linalg.grids import Array
 from .base import check_dense, for_axis, tuning_targets, usual_df
@@ -49,8 +48,6 @@ class KernelSmoother(BandwidthSmoother):
     >>> from statsmodels_twoway.simulation import simulate
     >>> model = twf.twoway("y ~ x", simulate().data, smoother=KernelSmoother(bandwidth="cv"))
     """
-
-    _traits = SmootherTraits("kernel")
 
     def side_weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Operator:
         check_dense(max(data.shape), "The kernel smoother")

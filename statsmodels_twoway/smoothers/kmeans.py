@@ -9,7 +9,6 @@ from scipy.cluster.hierarchy import fcluster, linkage
 
 from ..estimation.data import PanelArrays
 from ..estimation.geometry import Geometry, need_coordinates
-from ..estimation.traits import SmootherTraits
 from ..estimation.weights import GroupMeans, Operator
 from ..linalg.grids import Array
 from ..messages import check_count
@@ -47,8 +46,6 @@ class KMeansSmoother(SideBySide):
     n_groups: int | tuple[int, int] | None = None
     n_starts: int = 20
     random_state: int = 0
-
-    _traits = SmootherTraits("kmeans", is_random=True)
 
     def __post_init__(self) -> None:
         check_count("n_starts", self.n_starts, 1)

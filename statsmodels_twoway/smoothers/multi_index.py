@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,13 +10,11 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 from ..estimation.data import PanelArrays
-from ..estimation.geometry import Coordinates, Geometry, Proxies, need_coordinates
+from ..estimation.geometry import Coordinates, Geometry, Proxy, need_coordinates
 from ..estimation.joint import joint_fill
-from ..estimation.orthogonal import find_weights
-from ..estimation.passes import Pass
+from ..estimation.orthogonal import data_for_proxies, find_proxies, find_weights
 from ..estimation.problem import Problem
 from ..estimation.separate import FirstSteps
-from ..estimation.traits import SmootherTraits
 from ..estimation.weights import Dense
 from ..linalg.grids import Array
 from ..messages import check_count, check_flag
@@ -70,26 +67,26 @@ class MultiIndexSmoother(BandwidthSmoother):
     n_indices: int = 2
     shared: bool = True
 
-    @property
-    def _traits(self) -> SmootherTraits:
-        return SmootherTraits("multi-index", is_separate=not self.shared)
-
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("n_indices", self.n_indices, 1)
         check_flag("shared", self.shared)
 
-    def first_steps(self, problem: Problem, proxies: Callable[[], Proxies]) -> FirstSteps:
+    def first_steps(self, problem: Problem, proxy: Proxy) -> FirstSteps:
         """Smooth each variable with the indices that suit it alone."""
-        found, data = proxies(), problem.net_of_absorbed
+        data = problem.net_of_absorbed
+        shown = data_for_proxies(problem)
+        found = find_proxies(proxy, shown, None)
         transforms, fills = [], []
-        for grid, complete in zip(data.stack, Pass.before_any(problem).data.stack, strict=True):
+        for grid, complete in zip(data.stack, shown.stack, strict=True):
             alone = PanelArrays.of(complete[None], data.mask)
             transforms.append(find_weights(self, replace(found, params=None), alone))
             fills.append(joint_fill(transforms[-1], data.mask, problem.absorbed)(grid[None]))
         filled, residuals, converged = zip(*fills, strict=True)
         df, sides = transforms[0].effective_df(data.density), transforms[0].sides
-        return FirstSteps(np.vstack(filled), np.vstack(residuals), df, sides, all(converged))
+        return FirstSteps(
+            np.vstack(filled), np.vstack(residuals), df, sides, [found], all(converged)
+        )
 
     def side_weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Dense:
         check_dense(max(data.shape), "The multi-index smoother", LIMIT)

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..estimation.data import PanelArrays
 from ..estimation.geometry import Geometry
-from ..estimation.traits import SmootherTraits
 from ..estimation.weights import GroupMeans, Operator
 from .base import SideBySide, check_dense
 
@@ -25,8 +24,6 @@ class PairsSmoother(SideBySide):
     Freeman and Weidner (2023), Linear panel regressions with two-way unobserved heterogeneity,
     Journal of Econometrics.
     """
-
-    _traits = SmootherTraits("pairs", predicts_outside=False)
 
     def side_weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Operator:
         check_dense(max(data.shape), "The pairs smoother")

@@ -6,23 +6,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..default.matern import ridge_basis
 from ..default.outcome import outcome_factors
-from ..default.pruning import pruned_weights
+from ..default.proxies import SpectralProxies
+from ..default.pruning import pruned_roots
 from ..default.regressors import describe_regressors
-from ..default.ridge import RidgeOptions, ridge_bases
 from ..estimation.data import PanelArrays
 from ..estimation.geometry import Proxies
-from ..estimation.traits import SmootherTraits
-from ..estimation.weights import Operator
+from ..estimation.weights import Operator, Symmetric
 from ..factors.rank import proxy_rank
 from ..linalg.grids import cross_products
 from ..linalg.projection import two_way_residual
 from ..messages import check_positive
-from .base import check_sizes
+from ..tuning import TUNING
+from .base import check_sizes, for_axis
 
 
 @dataclass(frozen=True)
-class RidgeSmoother(RidgeOptions):
+class RidgeSmoother:
     """Kernel ridge regression on the proxies. An extension, supported by simulation only.
 
     Parameters
@@ -57,7 +58,10 @@ class RidgeSmoother(RidgeOptions):
     >>> model = twf.twoway("y ~ x", simulate().data, smoother=RidgeSmoother(flexibility=0.5))
     """
 
-    _traits = SmootherTraits("ridge", is_default=True, is_ridge=True)
+    flexibility: float = 1.0
+    df: float | tuple[float, float] | None = None
+    length_scale: float = TUNING.length_scale
+    prune: bool = True
 
     def __post_init__(self) -> None:
         check_positive("flexibility", self.flexibility)
@@ -66,13 +70,43 @@ class RidgeSmoother(RidgeOptions):
 
     def fit(self, proxies: Proxies, data: PanelArrays) -> tuple[Operator, Operator]:
         """Return the weights over entities and over periods."""
-        bases, params = ridge_bases(proxies, data, self), np.zeros(len(data.x))
-        if self.prune and proxies.params is None:
-            # Pruning on Y itself would remove what is large in Xβ + ε, and bias β̂ to zero.
-            residuals = two_way_residual(data.stack, bases[0].root, bases[1].root)
-            params = data.solve(cross_products(residuals))
-        outcome = outcome_factors(data.residual(params), data.mask, proxy_rank(data.shape))
-        weights = pruned_weights(
-            bases, data, describe_regressors(data), params, outcome, self.prune
+        entity = ridge_basis(proxies.entity, self._budget(data, 0), self.length_scale)
+        time = ridge_basis(proxies.time, self._budget(data, 1), self.length_scale)
+        if not (self.prune and entity.weights.any() and time.weights.any()):
+            roots = entity.root, time.root
+        elif isinstance(proxies, SpectralProxies):
+            errors = proxies.regressors.residual(proxies.params)
+            roots = pruned_roots(entity, time, data, proxies.regressors, errors, proxies.outcome)
+        else:
+            params = np.zeros(len(data.x))
+            if proxies.params is None:
+                # Pruning on Y itself would remove what is large in Xβ + ε, and bias β̂ to zero.
+                residuals = two_way_residual(data.stack, entity.root, time.root)
+                params = data.solve(cross_products(residuals))
+            outcome = outcome_factors(data.residual(params), data.mask, proxy_rank(data.shape))
+            regressors = describe_regressors(data)
+            roots = pruned_roots(
+                entity, time, data, regressors, regressors.residual(params), outcome
+            )
+        return (
+            Symmetric(roots[0], {"df before pruning": 1 + entity.trace}),
+            Symmetric(roots[1], {"df before pruning": 1 + time.trace}),
         )
-        return weights.entity, weights.time
+
+    def _budget(self, data: PanelArrays, axis: int) -> float:
+        """Return the trace of the ridge weights over entities (axis 0) or over periods (axis 1)."""
+        size, others = (data.shape[side] * data.density for side in (axis, 1 - axis))
+        df = for_axis(self.df, axis)
+        if df is not None and df * self.flexibility >= size:
+            raise ValueError(f"df must be below the {size:.0f} points it smooths over; lower it.")
+        if df is not None:
+            return df * self.flexibility
+        # Smoothing over time is what biases a lagged outcome's coefficient.
+        per_root = TUNING.dynamic_df_per_root if axis and data.outcome_lags else TUNING.df_per_root
+        limits = (
+            per_root * data.shape[axis] ** 0.5,
+            TUNING.most_df_share * size,
+            others,
+            TUNING.most_df,
+        )
+        return min(self.flexibility * min(limits), TUNING.most_flexible_share * size)

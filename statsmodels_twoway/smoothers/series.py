@@ -10,7 +10,6 @@ import numpy as np
 
 from ..estimation.data import PanelArrays
 from ..estimation.geometry import Geometry, need_coordinates
-from ..estimation.traits import SmootherTraits
 from ..estimation.weights import Operator, Symmetric, projection
 from ..linalg.grids import Array
 from ..messages import check_count
@@ -40,8 +39,6 @@ class SeriesSmoother(SideBySide):
     """
 
     degree: int | None = None
-
-    _traits = SmootherTraits("series")
 
     def __post_init__(self) -> None:
         if self.degree is not None:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.spatial.distance import cdist
 
 from ..linalg.grids import Array
@@ -14,6 +16,8 @@ from ..tuning import TUNING
 from .base import SideBySide, both_axes
 
 Bandwidth = float | str | None
+
+_LOG_BANDWIDTHS = math.log(1e-3), math.log(1e6)
 
 KERNELS: dict[str, Callable[[Array], Array]] = {
     "gaussian": lambda scaled: np.exp(-0.5 * scaled * scaled),
@@ -78,9 +82,11 @@ def cross_validate(weights: Callable[[float], Array], targets: Array) -> float:
 
 
 def bandwidth_for_df(weights: Callable[[float], Array], df: float) -> float:
-    """Return the bandwidth at which the weights have trace `df`, by bisection."""
-    narrow, wide = 1e-3, 1e3
-    for _ in range(16):
-        middle = (narrow * wide) ** 0.5
-        narrow, wide = (middle, wide) if np.trace(weights(middle)) > df else (narrow, middle)
-    return wide
+    """Return the bandwidth at which the weights have trace `df`."""
+
+    def excess(log_bandwidth: float) -> float:
+        return float(np.trace(weights(math.exp(log_bandwidth)))) - df
+
+    if excess(_LOG_BANDWIDTHS[0]) <= 0:  # too few distinct points to spend that much
+        return math.exp(_LOG_BANDWIDTHS[0])
+    return math.exp(brentq(excess, *_LOG_BANDWIDTHS, xtol=1e-10))

@@ -150,7 +150,7 @@ def test_feedback_is_near_the_derivative_that_it_stands_for(design):
         pairs.append(
             [
                 allowances_for(low, None, None).feedback(),
-                (high.estimate.params - low.estimate.params)[0] / 0.06,
+                (high.params - low.params)[0] / 0.06,
             ]
         )
     predicted, measured = np.mean(pairs, axis=0)

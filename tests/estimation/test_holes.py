@@ -25,10 +25,10 @@ def fit_with_holes(smoother):
     values = grids(data) * mask
     method = Method(ObservedProxy(alpha[:, 0], gamma[0]), smoother)
     fit = fit_orthogonal(Problem.of(PanelArrays.of(values, mask)), method)
-    assert fit.estimate.converged
+    assert fit.converged
     entity, time = fit.transform.entity.apply(np.eye(30)), fit.transform.time.apply(np.eye(22))
     whole = np.kron(np.eye(30) - entity, np.eye(22) - time)
-    return fit.estimate.params, whole, values.reshape(3, -1), mask.ravel()
+    return fit.params, whole, values.reshape(3, -1), mask.ravel()
 
 
 def estimate_by_hand(whole, condition, values, seen):

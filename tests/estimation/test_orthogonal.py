@@ -78,10 +78,10 @@ def test_default_is_least_squares_on_its_own_weights(data):
     )
     sides = fit.transform.entity.apply(np.eye(30)), fit.transform.time.apply(np.eye(22))
     expected = ols([naive_residual(grid, *sides) for grid in values])
-    np.testing.assert_allclose(fit.estimate.params, expected, rtol=0, atol=1e-10)
+    np.testing.assert_allclose(fit.params, expected, rtol=0, atol=1e-10)
     public = twf.twoway(FORMULA, data).fit()
     np.testing.assert_allclose(public.params, expected, rtol=0, atol=1e-10)
-    on_outcome = fit.residualize(fit.estimate.outcome_weights)
+    on_outcome = fit.residualize(fit.outcome_weights)
     np.testing.assert_allclose(np.tensordot(on_outcome, values[0], 2), expected)
 
 

@@ -8,7 +8,7 @@ from statsmodels_twoway.factors import completion
 from statsmodels_twoway.linalg.holes import RidgeFill
 from statsmodels_twoway.linalg.projection import demean
 from statsmodels_twoway.linalg.sparse_systems import SparseSystem
-from statsmodels_twoway.linalg.symmetric import invert_stack, thin_root
+from statsmodels_twoway.linalg.symmetric import thin_root
 
 
 def root(rng, size, rank):

@@ -13,13 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import compare_estimators
-from statsmodels_twoway.linalg.threads import (
-    _helpers,
-    _runs,
-    parallel_map,
-    run_tasks,
-    threads_for,
-)
+from statsmodels_twoway.linalg.threads import run_tasks, threads_for
 from statsmodels_twoway.messages import holding
 from statsmodels_twoway.simulation import simulate
 from statsmodels_twoway.smoothers import AverageSmoother
@@ -92,7 +86,7 @@ def test_tasks_keep_the_fits_threads_unless_workers_are_asked_for(n_jobs, thread
 
 
 def test_each_nests_keeps_order_and_passes_errors_on():
-    with threadpool_limits(2), threads_for(10**6, thin=True):
+    with threadpool_limits(2), threads_for(10**6):
         table = parallel_map(
             lambda row: parallel_map(lambda column: 10 * row + column, range(10)), range(10)
         )

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import ObservedProxy, RidgeSmoother
 from statsmodels_twoway.default import matern
-from statsmodels_twoway.default.basis import Basis
+from statsmodels_twoway.default.basis import basis_of
 from statsmodels_twoway.default.landmarks import Landmarks
 from statsmodels_twoway.proxies import Coordinates, PanelArrays, Proxies
 from statsmodels_twoway.simulation import simulate
@@ -79,7 +79,7 @@ def test_pruning_follows_its_equations(inputs, tune):
     roots = [on_eigenvalues(lambda w: np.sqrt(w * (w > 1e-12)), s - 1 / len(s)) for s in whole]
     edge = sum(np.sqrt(np.trace(side) - 1) for side in whole) ** 2
     sums = [np.zeros((30, 30)), np.zeros((22, 22))]
-    mixed = np.tensordot(Basis.of(PanelArrays.of(inputs[2])).mix[1:], inputs[2], 1)
+    mixed = np.tensordot(basis_of(PanelArrays.of(inputs[2])).mix[1:], inputs[2], 1)
     for grid in map(two_way_demean, [inputs[2][0], *mixed]):
         variance = ((rests[0] @ grid @ rests[1]) ** 2).sum() / np.prod(room)
         smooth = roots[0] @ grid @ roots[1]
