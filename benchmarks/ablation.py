@@ -15,6 +15,7 @@ from common import SEED, changed, markdown, publish_tables
 
 from statsmodels_twoway import RidgeSmoother
 from statsmodels_twoway.default.proxies import weighted_directions
+from statsmodels_twoway.default.pruning import pruned_roots
 from statsmodels_twoway.simulation import Draw
 
 DRAWS = 30
@@ -33,20 +34,20 @@ REMOVALS: dict[str, Any] = {
     "The noise floor": ("default.regressors.noise_floor", lambda *given: 1.0),
     "Pruning": {"smoother": RidgeSmoother(prune=False)},
     "The regressors' part in pruning": (
-        "default.fit.pruned_weights",
-        lambda bases, data, regressors, *rest: pruned_weights(
-            bases, data, replace(regressors, exogenous=[]), *rest
+        "smoothers.ridge.pruned_roots",
+        lambda entity, time, data, regressors, *rest: pruned_roots(
+            entity, time, data, replace(regressors, exogenous=[]), *rest
         ),
     ),
     "Keeping more on the long side": ("default.pruning._side_gains", lambda shape: (1.0, 1.0)),
     "Keeping more with holes": ("default.pruning._boost_for_holes", lambda *given: 1.0),
     "The refresh": {"refresh": 0},
     "Holding low-rank coefficients in it": (
-        "default.fit.refreshed_slopes",
+        "proxies.eigenfunction.refreshed_slopes",
         lambda data, regressors, params: params,
     ),
     "Feedback in the errors": ("feedback_per_vector", 0.0),
-    "Drift in the errors": ("default.allowances.drift", lambda *given: None),
+    "Drift in the errors": ("default.allowances._drift", lambda *given: None),
     "Every allowance in the errors": {"fit": {"df_correction": "directional"}},
 }
 

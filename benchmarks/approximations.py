@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from functools import partial
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -35,7 +34,6 @@ SWITCHES = {
         "fill_tolerance": 2e-5,
     },
 }
-WHOLE_REFITS = {"one_step_refits": 1e9}
 # The approximation, a design or a real panel, the design's shape and settings, and the method.
 CASES = [
     ("Nyström kernel", "main", (600, 600), {}, {}),
@@ -59,14 +57,6 @@ CASES = [
     ("Iterative fill, `trend=1`", "pwt with holes", None, {}, {"trend": 1}),
     ("Search for absorbed effects", "pwt with holes", None, {}, {"absorb": "quintile"}),
 ]
-REFITS = [
-    ("main", (50, 30)),
-    ("radial", (100, 100)),
-    ("main", (1000, 50)),
-    ("main", (350, 350)),
-    ("hours worked", None),
-    ("small panels", None),
-]
 
 
 def both_ways(constants: dict[str, float], method: Any, data: pd.DataFrame, **fit: Any) -> Any:
@@ -85,13 +75,6 @@ def shift(name: str, method: dict[str, Any], data: pd.DataFrame) -> float:
     return abs(usual.params["x"] - exact.params["x"]) / exact.bse["x"]
 
 
-def refit_shift(kind: str, data: pd.DataFrame) -> float:
-    """Return the relative change in a resampled error."""
-    reps = 200 if kind == "bootstrap" else None
-    quick, whole = both_ways(WHOLE_REFITS, {}, data, cov_type=kind, reps=reps)
-    return abs(quick.bse["x"] / whole.bse["x"] - 1)
-
-
 def samples(source: str, shape: Any, settings: dict[str, Any], draws: int) -> list[pd.DataFrame]:
     if shape is None:
         return real.regressions(source)
@@ -102,10 +85,7 @@ def samples(source: str, shape: Any, settings: dict[str, Any], draws: int) -> li
 def main() -> None:
     args = options(__doc__)
     tasks = [(partial(shift, case[0], case[4]), *case[:4]) for case in CASES]
-    tasks += [
-        (partial(refit_shift, kind), f"One-step {kind}, its error", *case, {})
-        for kind, case in product(["jackknife", "bootstrap"], REFITS)
-    ]
+
     found: dict[str, list[float]] = {}
     for task, name, source, shape, settings in tasks:
         frames = samples(source, shape, settings, args.draws or 10)

@@ -11,7 +11,7 @@ from ..inference.allowances import Allowances
 from ..linalg.grids import Array
 from .feedback import feedback
 from .proxies import SpectralProxies
-from .regressors import Regressors, describe_regressors
+from .regressors import Regressors, as_observed
 
 
 def allowances_for(fit: OrthogonalFit, method: Method) -> Allowances | None:
@@ -36,8 +36,6 @@ def _drift(fit: OrthogonalFit, method: Method, regressors: Regressors) -> Array 
     The refresh keeps the first step's coefficient of a regressor without a full noise floor. On
     real panels up to half of its error reaches β̂, and the residuals do not show that.
     """
-    if fit.mask is not None:  # a provisional fill can make a regressor look noisy
-        regressors = describe_regressors(fit.problem.net_of_absorbed, basis=regressors.basis)
-    if regressors.all_noisy:
+    if as_observed(fit.problem, regressors).all_noisy:
         return None
     return fit_orthogonal(fit.problem, replace(method, refresh=0), fit.params).params - fit.params

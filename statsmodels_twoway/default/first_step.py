@@ -34,6 +34,7 @@ def first_step(data: PanelArrays, regressors: Regressors) -> Array:
     lengths, moments = np.sqrt(squares)[:, None] + 1e-300, moments + within
     variables = basis.coordinates(np.eye(len(centred))[: len(data.values)]).T
 
+    variables[:, [at for at in basis.empty if at < len(data.values)]] = 0.0
     params, spectrum = _solve(moments @ variables / lengths), None
     residual = regressors.residual(params)
     may_stop_early = (

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..estimation.data import Basis, PanelArrays
+from ..estimation.problem import Problem
 from ..factors.rank import generous_rank, proxy_rank
 from ..linalg.grids import Array, combine, inverse
 from ..linalg.projection import demean
@@ -112,6 +113,16 @@ def describe_regressors(data: PanelArrays, rank: int = 0, basis: Basis | None = 
         return Exogenous(position, grid, means, spectrum, floor)
 
     return Regressors(rank, basis, centred, [describe(at) for at in data.strictly_exogenous])
+
+
+def as_observed(problem: Problem, regressors: Regressors) -> Regressors:
+    """Describe the same combinations without a fill by factors, which can pass for noise."""
+    data = problem.net_of_absorbed
+    if data.mask is None:
+        return regressors
+    if "as observed" not in data.learnt:
+        data.learnt["as observed"] = describe_regressors(data, basis=regressors.basis)
+    return data.learnt["as observed"]
 
 
 def as_written(data: PanelArrays, mixed: Regressors | None) -> Regressors:

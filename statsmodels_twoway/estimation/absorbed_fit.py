@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..linalg.grids import Array, observed, orthonormal, with_constant
 from ..linalg.groups import dummies
-from ..linalg.sparse_systems import SparseSystem
+from ..linalg.sparse_systems import DummyRegression
 from .problem import Problem
 
 
@@ -38,10 +38,9 @@ class AbsorbedFit:
         own = [dummies(entity, term[period]) for term in free_terms(problem).T]
         self.design, self.n_own = sparse.hstack(own + shared, "csr"), len(own) * len(cells)
 
-        self.weights = (cells if problem.weights is None else cells * problem.weights).ravel()
-        gram = self.design.T @ sparse.diags_array(1.0 * self.weights) @ self.design
-        self.n_shared = np.count_nonzero(gram.diagonal()[self.n_own :]) - cells.shape[1]
-        self.solve = SparseSystem(gram)
+        weights = cells if problem.weights is None else cells * problem.weights
+        self.regression = DummyRegression(self.design, weights.ravel())
+        self.n_shared = np.count_nonzero(self.regression.sizes[self.n_own :]) - cells.shape[1]
 
     def effects(self, grid: Array) -> Array:
         """Return the fit in every observed cell, without the entities' own levels and trends."""
@@ -75,8 +74,7 @@ class AbsorbedFit:
         return np.random.default_rng(0).standard_normal(self.design.shape[1])
 
     def _coefficients(self, grid: Array) -> Array:
-        weighted = self.weights * grid.ravel()
-        return self.solve(self.design.T @ weighted, np.sqrt(weighted @ grid.ravel()))
+        return self.regression.coefficients(grid.ravel())
 
 
 def free_terms(problem: Problem) -> Array:

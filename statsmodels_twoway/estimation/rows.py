@@ -12,9 +12,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..linalg.conjugate_gradients import EXACT, minimize_quadratic
+from ..linalg.conjugate_gradients import EXACT
 from ..linalg.grids import Array
 from ..linalg.groups import is_nested
+from ..linalg.sparse_systems import DummyRegression
 from .deviations import Deviations
 from .problem import Problem, additive_fill
 
@@ -63,27 +64,16 @@ class RowData:
             (np.ones(len(columns)), columns, rows), (len(self.cells), starts[-1])
         )
 
-    def effects(self, values: Array, weights: Array, tolerance: float = EXACT) -> Array:
+    def effects(self, values: Array, weights: Array) -> Array:
         """Regress each row of `values` on the `dummies`; return the coefficients."""
-        dummies, sizes = self.dummies, self.dummies.T @ weights + 1e-300
-        found = []
-        for variable in values:
-            total = float(weights @ variable**2)
-            coefficients, _ = minimize_quadratic(
-                lambda step: dummies.T @ (weights * (dummies @ step)),
-                lambda moments: moments / sizes,
-                dummies.T @ (weights * variable),
-                total,
-                tolerance,
-                total,
-            )
-            found.append(coefficients)
-        return np.reshape(found, (len(values), len(sizes)))
+        regression = DummyRegression(self.dummies, weights)
+        return np.array([regression.coefficients(variable) for variable in values])
 
     def within(self, values: Array, weights: Array, tolerance: float = EXACT) -> Array:
         """Remove the additive and the absorbed effects from each row of `values`."""
-        values = values - (values @ weights / weights.sum())[:, None]
-        return values - (self.dummies @ self.effects(values, weights, tolerance).T).T
+        regression = DummyRegression(self.dummies, weights)
+        centred = values - (values @ weights / weights.sum())[:, None]
+        return np.reshape([regression.residuals(z, tolerance) for z in centred], values.shape)
 
     @cached_property
     def level_effects(self) -> Array:

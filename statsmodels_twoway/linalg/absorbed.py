@@ -1,4 +1,4 @@
-"""Effects that the user names: absorbed categories and entity trends. No dummy is built."""
+"""Effects that the user names: absorbed categories and entity trends."""
 
 from __future__ import annotations
 
@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ..tuning import TUNING
-from .conjugate_gradients import EXACT, minimize_quadratic
-from .grids import Array, cell_values, orthonormal, with_constant
-from .groups import connected_parts, is_nested
+from .grids import Array, cell_values, flatten, orthonormal, seen_cells, with_constant
+from .groups import connected_parts, dummies, is_nested
 from .projection import EFFECTS, Effects
 from .regressions import RowRegression
+from .sparse_systems import DummyRegression
 
 
 @dataclass(frozen=True)
@@ -61,15 +62,17 @@ class AbsorbedEffects:
         `controls` replace the period effects by further columns of the row basis. In a hole the
         result is the value minus the prediction of the additive effects and the trends.
         """
-        if weights is None and self.mask is not None:
-            weights = self.mask.astype(float)
-        basis, groups = self.row_basis, self.groups
+        entity, period = (side.ravel() for side in np.indices(self.shape))
+        shared = [dummies(levels.ravel().clip(0)) for levels in self.groups]
+        basis = self.row_basis
         if controls is not None:
             basis = orthonormal(np.hstack([basis, controls]))
         elif EFFECTS[self.effects][1]:
-            groups = [np.broadcast_to(np.arange(self.shape[1]), self.shape), *groups]
-        rows, levels = RowRegression(basis, weights), _Levels(groups, self.shape, weights)
-        return np.stack([_least_squares(grid, rows, levels) for grid in values])
+            shared.append(dummies(period))
+        own = [dummies(entity, term[period]) for term in basis.T]
+        weights = seen_cells(self.mask, self.shape) if weights is None else weights
+        regression = DummyRegression(sparse.hstack(own + shared, "csr"), weights.ravel())
+        return np.reshape([regression.residuals(grid) for grid in flatten(values)], values.shape)
 
     def group_means(self, grid: Array, weights: Array | None = None) -> Array:
         """Return the sum over the absorbed terms of the (weighted) means within their levels."""
@@ -177,21 +180,6 @@ class _Levels:
         for slots, first in zip(self.slots, self.ends, strict=False):
             total += coefficients[first:].take(slots)
         return total.reshape(self.shape)
-
-
-def _least_squares(grid: Array, rows: RowRegression, levels: _Levels) -> Array:
-    """Eliminate the entities' coefficients exactly; find the levels' by conjugate gradients."""
-    rest = rows.residual(grid)
-    size = rows.squares(rest)
-    solution, _ = minimize_quadratic(
-        lambda vector: levels.sums(rows.residual(levels.spread(vector))),
-        lambda moments: moments / levels.sizes,
-        levels.sums(rest),
-        size,
-        EXACT,
-        size + 1e-8 * rows.squares(grid),
-    )
-    return rest - rows.residual(levels.spread(solution))
 
 
 def _repeats_along(levels: Array, axis: int) -> bool:

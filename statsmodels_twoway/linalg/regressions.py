@@ -84,9 +84,6 @@ class RowRegression:
         """Return the inverse of each row's Gram matrix."""
         return self.pattern_inverses[rows if self.numbers is None else self.numbers[rows]]
 
-    def squares(self, grid: Array) -> float:
-        return float(np.vdot(grid if self.weights is None else self.weights * grid, grid))
-
     def solve(self, stack: Array, rows: slice) -> Array:
         """Return the coefficients of some rows, given their cells in a stack of grids."""
         if self.weights is None:

@@ -1,4 +1,4 @@
-"""The normal equations of a regression on many dummies, some of them redundant."""
+"""Least squares on many dummies, some of them redundant."""
 
 from __future__ import annotations
 
@@ -8,34 +8,34 @@ from scipy.sparse.linalg import SuperLU, cg, splu
 
 from .grids import Array
 
-_MOST_STEPS, _RIDGE = 400, 1e-10
+_MOST_STEPS = 400
+_RIDGE = 1e-10
 
 
-class SparseSystem:
-    """Solves Gx = b, with the least Σ Gⱼⱼxⱼ² among the solutions.
+class DummyRegression:
+    """Weighted least squares on a sparse design D, through its normal equations Gb = D′Wy.
 
-    If the dummies are well connected, conjugate gradients end in a few steps, while a factorisation
-    would fill in. If they are not, it is the other way round. So G is factorised only once a search
-    has been too slow.
+    Among their solutions it takes that with the least Σ Gⱼⱼbⱼ². If the dummies are well connected,
+    conjugate gradients end in a few steps, while a factorisation would fill in. If they are not, it
+    is the other way round. So G is factorised only once a search has been too slow.
     """
 
-    def __init__(self, gram: sparse.csr_array) -> None:
-        diagonal = gram.diagonal()
-        self.scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
+    def __init__(self, design: sparse.csr_array, weights: Array) -> None:
+        self.design = design
+        self.weights = weights
+        gram = design.T @ sparse.diags_array(1.0 * weights) @ design
+        self.sizes = gram.diagonal()
+        self.scale = np.where(self.sizes > 0, self.sizes, np.inf) ** -0.5
         self.gram = sparse.csr_array(gram * self.scale * self.scale[:, None])
         self.factors: SuperLU | None = None
 
-    def __call__(self, moments: Array, length: float) -> Array:
-        """Return x for the `moments` of an outcome whose weighted sum of squares is `length`².
-
-        The tolerance is relative to that length. Moments that cancel are only rounding error, and
-        no search could match them.
-        """
-        moments = moments * self.scale
+    def coefficients(self, outcome: Array, tolerance: float = 1e-13) -> Array:
+        """Return b. The tolerance is relative to the outcome, as the moments may cancel."""
+        weighted = self.weights * outcome
+        moments = self.design.T @ weighted * self.scale
         if self.factors is None:
-            solution, failed = cg(
-                self.gram, moments, rtol=0, atol=1e-13 * length, maxiter=_MOST_STEPS
-            )
+            goal = tolerance * np.sqrt(weighted @ outcome)
+            solution, failed = cg(self.gram, moments, rtol=0, atol=goal, maxiter=_MOST_STEPS)
             if not failed:
                 return solution * self.scale
             ridged = sparse.csc_array(self.gram + _RIDGE * sparse.eye_array(len(moments)))
@@ -44,3 +44,7 @@ class SparseSystem:
         for _ in range(3):  # each round undoes what the ridge shrank
             solution += self.factors.solve(moments - self.gram @ solution)
         return solution * self.scale
+
+    def residuals(self, outcome: Array, tolerance: float = 1e-13) -> Array:
+        """Return y − Db, in the rows of weight zero too."""
+        return outcome - self.design @ self.coefficients(outcome, tolerance)

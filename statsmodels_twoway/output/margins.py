@@ -15,6 +15,7 @@ from ..messages import check_choice
 from ..panel.index import column
 from ..panel.panel import Panel
 from ..panel.prediction import Coder
+from ..panel.terms import labels_of
 
 _POINTS, _STEP = 50, 1e-5
 
@@ -116,9 +117,7 @@ class Margins:
         if formula is None:
             check_choice("variable", name, self.coder.names)
             return self.frame[name]
-        read = {
-            name for term in formula.terms.regressors for name in formula.terms.columns_in(term)
-        }
+        read = formula.terms.reads(labels_of(*formula.terms.regressors))
         check_choice("variable", name, sorted(str(formula.terms.columns[each]) for each in read))
         return self.panel.rows.select(column(self.frame, name))
 

@@ -6,7 +6,7 @@ import csv
 import io
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from statsmodels.iolib.summary import Summary as BaseSummary
@@ -57,45 +57,39 @@ class Table(SimpleTable):
         return max(sum(self.widths) + 2 * (len(self.aligns) - 1), len(self.title or ""))
 
     def as_text(self, width: int = 0, **_: Any) -> str:
-        width, widths = max(width, self.width), self.widths
-        spare = width - sum(widths) - 2 * (len(widths) - 1)
+        widths = self.widths
+        spare = max(width, self.width) - sum(widths) - 2 * (len(widths) - 1)
         stretch = [at for at, align in enumerate(self.aligns) if align == "r"] or [len(widths) - 1]
         for turn in range(spare):
             widths[stretch[turn % len(stretch)]] += 1
-        lines = [self.title.center(width)] if self.title else []
-        lines.append("=" * width)
-        for at, row in enumerate(self.cells):
-            lines += ["-" * width] * (at in self.rules)
-            padded = zip(row, widths, self.aligns, strict=True)
-            lines.append("  ".join(c.ljust(w) if a == "l" else c.rjust(w) for c, w, a in padded))
-        return "\n".join(line.rstrip() for line in [*lines, "=" * width])
+        text = self._escaped(str, self.title).as_text(
+            colwidths=widths, colsep="  ", rule="-", table_dec_below="="
+        )
+        return "\n".join(line.rstrip() for line in text.splitlines())
 
     def as_html(self, **_: Any) -> str:
-        lines = ['<table class="simpletable">']
-        lines += [f"<caption>{for_html(self.title)}</caption>"] if self.title else []
-        for at, row in enumerate(self.cells):
-            cells = []
-            for text, align in zip(row, self.aligns, strict=True):
-                tag = "th" if at == 0 and 1 in self.rules else "td"
-                style = f"text-align: {'left' if align == 'l' else 'right'}"
-                cells.append(f'<{tag} style="{style}">{for_html(text)}</{tag}>')
-            border = ' style="border-top: 1px solid"' * (at in self.rules)
-            lines.append(f"<tr{border}>{''.join(cells)}</tr>")
-        return "\n".join([*lines, "</table>"])
+        sides = ["left" if align == "l" else "right" for align in self.aligns]
+        formats = [f'<td style="text-align: {side}">%s</td>' for side in sides]
+        return self._escaped(for_html, self.title).as_html(data_fmts=formats)
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
-        lines = [rf"\begin{{tabular}}{{{self.aligns}}}"]
-        if self.title:
-            lines.append(rf"\multicolumn{{{len(self.aligns)}}}{{c}}{{{for_latex(self.title)}}} \\")
-        lines.append(r"\toprule")
-        for at, row in enumerate(self.cells):
-            lines += [r"\midrule"] * (at in self.rules)
-            lines.append(" & ".join(map(for_latex, row)) + r" \\")
-        lines += [r"\bottomrule", r"\end{tabular}"]
-        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+        table = self._escaped(for_latex, "")
+        text = table.as_latex_tabular(center, data_fmts=["%s"], replacements={}, rule=r"\midrule")
+        if not self.title:
+            return text
+        title = rf"\multicolumn{{{len(self.aligns)}}}{{c}}{{{for_latex(self.title)}}} \\"
+        return text.replace(r"\toprule", title + "\n" + r"\toprule", 1)
 
     def as_csv(self, **_: Any) -> str:
         return _csv([[self.title]] * bool(self.title) + [list(row) for row in self.cells])
+
+    def _escaped(self, escape: Callable[[str], str], title: str | None) -> SimpleTable:
+        """Return the table as statsmodels renders it, with every text escaped."""
+        cells = [[escape(text) for text in row] for row in self.cells]
+        table = SimpleTable(cells, title=escape(title) if title else None, data_aligns=self.aligns)
+        for at in self.rules:
+            table[at - 1].dec_below = "rule"
+        return table
 
 
 def _csv(rows: Sequence[Sequence[str]]) -> str:

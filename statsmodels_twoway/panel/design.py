@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 import math
-import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import patsy
 
 from ..linalg.grids import Array
+from .columns import check_spelling
 from .limits import check_width
-from .terms import CALLED, names_in
+from .terms import CALLED, labels_of
 
 _KEEP_NAN = patsy.NAAction(NA_types=[])
+
+
+class Categories(NamedTuple):
+    """What ``C()`` was given. patsy codes it once the rows of the fit are known."""
+
+    values: Any
+    coding: Callable[[Any], Any]
 
 
 class Design:
@@ -30,22 +38,25 @@ class Design:
         The term of each column.
     """
 
-    def __init__(
-        self, terms: list[Any], parts: Mapping[str, Any], scope: Mapping[str, Any], n_rows: int
-    ) -> None:
+    def __init__(self, terms: list[Any], values: Mapping[str, Any], n_rows: int) -> None:
+        self.n_rows = n_rows
         self._info: Any = None
-        if all(_is_number(parts.get(factor.code)) for term in terms for factor in term.factors):
+        self._labels = labels_of(*terms)
+        # Through patsy, fits on plain numbers would take 1.3 times as long.
+        if all(_is_number(values[label]) for label in self._labels):
             self.terms = terms
             self.names = [term.name() for term in terms]
         else:
-            check_width(sum(_fewest_columns(term, parts) for term in terms), n_rows)
+            widths = {label: _fewest_columns(label, values[label]) for label in self._labels}
+            check_width(sum(math.prod(map(widths.get, labels_of(t))) for t in terms), n_rows)  # type: ignore[arg-type]
+            data = {
+                k: v.coding(v.values) if isinstance(v, Categories) else v for k, v in values.items()
+            }
             with evaluating():
-                environment = patsy.EvalEnvironment([scope])
-                (self._info,) = patsy.design_matrix_builders(
-                    [terms], lambda: iter([parts]), environment, _KEEP_NAN
-                )
-            self.names, slices = self._info.column_names, self._info.term_slices.items()
-            self.terms = [term for term, at in slices for _ in self.names[at]]
+                description = patsy.ModelDesc([], terms)
+                self._info = patsy.incr_dbuilder(description, lambda: iter([data]), 0, _KEEP_NAN)
+            self.names = self._info.column_names
+            self.terms = [t for t, at in self._info.term_slices.items() for _ in self.names[at]]
         check_width(len(self.names), n_rows)
 
     def coding_of(self, term_name: str) -> pd.DataFrame | None:
@@ -58,22 +69,22 @@ class Design:
                     return pd.DataFrame(coding.matrix, levels, names)
         return None
 
-    def write(self, parts: Mapping[str, Any], target: Array, wanted: list[int]) -> None:
-        """Write some of the columns into the rows of `target`."""
-        if self._info is None:
-            for row, position in zip(target, wanted, strict=True):
-                factors = [_as_floats(parts[f.code]) for f in self.terms[position].factors]
-                row[:] = factors[0] if len(factors) == 1 else math.prod(factors)
-            return
-        with evaluating():
-            matrix = patsy.build_design_matrices([self._info], parts, _KEEP_NAN)[0]
-        for row, position in zip(target, wanted, strict=True):
-            row[:] = matrix[:, position]
+    def columns(self, values: Mapping[str, Any], wanted: list[int]) -> list[Array]:
+        """Return some of the columns, given the factors on any rows."""
+        data = {label: _bare(values[label]) for label in self._labels}
+        if self._info is not None:
+            with evaluating():
+                (matrix,) = patsy.build_design_matrices([self._info], data, _KEEP_NAN)
+            return [matrix[:, at] for at in wanted]
+        ones = np.ones(len(next(iter(values.values()), ())))
+        factors = [[np.asarray(data[k], float) for k in labels_of(self.terms[at])] for at in wanted]
+        return [reduce(np.multiply, each or [ones]) for each in factors]
 
 
-def _as_floats(part: Any) -> Array:
-    """numpy asks a Series for attributes, which pandas slowly seeks among the index's labels."""
-    return np.asarray(part.array if isinstance(part, pd.Series) else part, float)
+def _bare(value: Any) -> Any:
+    """Return a factor as an array. New rows need not have the fit's categories."""
+    value = value.values if isinstance(value, Categories) else value
+    return np.asarray(value.array) if isinstance(value, pd.Series) else value
 
 
 @contextmanager
@@ -82,7 +93,14 @@ def evaluating(label: str = "") -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
-    except (patsy.PatsyError, TypeError, AttributeError, NameError, LookupError) as error:
+    except (
+        patsy.PatsyError,
+        NotImplementedError,
+        TypeError,
+        AttributeError,
+        NameError,
+        LookupError,
+    ) as error:
         cause = str(getattr(error, "message", None) or repr(error)).replace(CALLED, "")
         raise ValueError(
             f"The {f'term {label}' if label else 'formula'} cannot be evaluated: {cause}. Check "
@@ -94,14 +112,11 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, pd.Series) and value.dtype.kind in "fi"
 
 
-def _fewest_columns(term: Any, parts: Mapping[str, Any]) -> int:
-    """Bound a term's columns from below, before patsy builds a square matrix of its levels."""
-    count = 1
-    for factor in term.factors:
-        if spline := re.search(rf"{CALLED}(?:bs|cr|cc)\(.*\bdf ?= ?(\d+)", factor.code):
-            count *= int(spline[1])
-        for value in (parts.get(name) for name in names_in(factor.code)):
-            coded = factor.code.startswith(f"{CALLED}C(") or not _is_number(value)
-            if isinstance(value, pd.Series) and coded:
-                count *= max(value.nunique() - 1, 1)
-    return count
+def _fewest_columns(label: str, value: Any) -> int:
+    """Bound a factor's columns from below, before patsy builds a square matrix of its levels."""
+    series = value.values if isinstance(value, Categories) else value
+    if _is_number(value) or not isinstance(series, pd.Series):
+        return math.prod(np.shape(series)[1:])
+    levels = series.unique()
+    check_spelling(levels, f"The values of {label}")
+    return max(len(levels) - 1, 1)

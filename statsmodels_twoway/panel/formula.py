@@ -1,14 +1,13 @@
-"""Evaluating a formula on the rows of a panel."""
+"""Evaluating a formula: its factors on the rows of a panel, which patsy then codes."""
 
 from __future__ import annotations
 
-import ast
+import itertools
 import re
 from collections import ChainMap
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -17,81 +16,79 @@ import patsy
 import patsy.builtins
 
 from ..linalg.grids import Array
-from .columns import check_not_mistaken_for_labels, check_spelling, numbers, plain
-from .design import Design, evaluating
+from .columns import check_not_mistaken_for_labels, numbers, plain
+from .design import Categories, Design, evaluating
 from .index import PanelIndex, column
 from .lags import Shifter
-from .parsing import parse
+from .limits import check_width
 from .rows import Rows
 from .syntax import FIXEST_BAR
-from .terms import CALLED, Part, Terms, names_in
+from .terms import CALLED, Expression, Terms, is_stateful, labels_of, parse
 
 _ALWAYS_KNOWN = {"np": np, "pd": pd}
-_MISSING_HANDLERS = re.compile(
-    r"[bf]?fill(na|_null|_nan)?|(is|not)_?(na|nan|null)|nan_to_num|combine_first|interpolate"
-)
-
-
-@cache
-def _handles_missing(code: str) -> bool:
-    """Say whether an expression calls a function that deals with missing values."""
-    called = (node.func for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Call))
-    names = (getattr(each, "attr", None) or getattr(each, "id", "") for each in called)
-    return any(_MISSING_HANDLERS.search(name.removeprefix(CALLED)) for name in names)
 
 
 @dataclass
 class Evaluated:
-    """A formula's columns, lags and parts on some rows, by their stand-in names."""
+    """A formula's factors on some rows.
+
+    Attributes
+    ----------
+    rows : pandas Index
+        The labels of those rows.
+    inputs : dict
+        The columns and the lags that the factors read, by their stand-in names.
+    values : dict
+        By the factors' labels: a Series, a matrix or `Categories`.
+    """
 
     terms: Terms
+    rows: pd.Index
     inputs: dict[str, pd.Series]
-    parts: dict[str, Any]
-    n_rows: int
-    stored: dict[str, pd.Series]  # the columns, in their own types
-    flags: list[str]  # those of them that are True, False or missing
+    values: dict[str, Any] = field(default_factory=dict)
 
-    def missing(self, name: str) -> Array:
-        """Flag the rows in which a part has no value."""
-        value, part = self.parts[name], self.terms.parts[name]
-        if np.ndim(value) == 0 or len(value) != self.n_rows:
-            return np.zeros(self.n_rows, dtype=bool)
-        flags = np.asarray(pd.isna(value.array if isinstance(value, pd.Series) else value))
-        flags = flags if flags.ndim == 1 else np.asarray(flags.any(axis=1))
-        if not _handles_missing(part.code):  # a comparison or logic would turn it into False
-            for source in part.names & {*self.terms.lags, *self.flags}:
-                flags = flags | self.inputs[source].isna().to_numpy()
+    def lacks_input(self, label: str) -> Array:
+        """Flag the rows in which a column or a lag that a factor reads is missing."""
+        flags = np.zeros(len(self.rows), dtype=bool)
+        for name in self.terms.factors[label].names & self.inputs.keys():
+            flags |= self.inputs[name].isna().to_numpy()
         return flags
+
+    def lacks_value(self, label: str) -> Array:
+        """Flag the rows in which a factor is NaN."""
+        value = self.values[label]
+        flags = np.asarray(pd.isna(value.values if isinstance(value, Categories) else value))
+        return flags if flags.ndim == 1 else np.asarray(flags.any(axis=1))
 
     def incomplete(self) -> Array:
-        """Flag the rows in which any part has no value."""
-        flags = np.zeros(self.n_rows, dtype=bool)
-        for name in self.parts:
-            flags |= self.missing(name)
+        """Flag the rows in which a factor is NaN, or would take a missing input for False."""
+        flags = np.zeros(len(self.rows), dtype=bool)
+        for label in self.values:
+            flags |= self.lacks_value(label)
+            if not self.terms.factors[label].handles_missing:
+                flags |= self.lacks_input(label)
         return flags
-
-    def lacks_input(self, name: str) -> Array:
-        """Flag the rows in which a column or a lag that a part reads is missing."""
-        flags = np.zeros(self.n_rows, dtype=bool)
-        for source in self.terms.parts[name].names & self.inputs.keys():
-            flags |= self.inputs[source].isna().to_numpy()
-        return flags
-
-    def overlooks_missing(self, name: str) -> Array:
-        """Flag the rows in which a part has a value only because NaN compares as False."""
-        if _handles_missing(self.terms.parts[name].code):
-            return np.zeros(self.n_rows, dtype=bool)
-        return self.lacks_input(name) & ~self.missing(name)
 
     def kept(self, flags: Array) -> dict[str, Any]:
-        """Return the parts on some of the rows."""
-        found = dict(self.parts)
-        for name, value in () if flags.all() else found.items():
-            if np.ndim(value) and len(value) == self.n_rows:
-                # Whole numbers are whole again, once NaN is gone.
-                value = self.stored.get(self.terms.parts[name].code, value)
-                found[name] = plain(value[flags]) if isinstance(value, pd.Series) else value[flags]
-        return found
+        """Return the factors on some of the rows."""
+
+        def select(value: Any) -> Any:
+            if isinstance(value, Categories):
+                return value._replace(values=select(value.values))
+            value = value if flags.all() else value[flags]
+            return plain(value) if isinstance(value, pd.Series) else value
+
+        return {label: select(value) for label, value in self.values.items()}
+
+
+@dataclass(frozen=True)
+class Coded:
+    """The outcome, the regressors and then the instruments, each a row of `values`."""
+
+    values: Array
+    names: list[str]
+    terms: list[Any]
+    n_regressors: int
 
 
 @dataclass
@@ -130,14 +127,15 @@ class Formula:
         self.terms = Terms()
         self.design: Design | None = None
         self._dtypes: dict[str, Any] = {}
-        self._constants: dict[str, Any] = {}
+        self._transforms: dict[tuple[str, int], Any] = {}  # by factor, in the order of their calls
 
     def read(self, everything: Rows, rows: Rows) -> Evaluated:
         """Parse the formula, and evaluate it on some of the rows of the data.
 
         A variable of the caller's with a value for each row is copied into the frame.
         """
-        frame, scope = everything.frame, ChainMap(self.scope, _ALWAYS_KNOWN)  # type: ignore[arg-type]
+        frame = everything.frame
+        scope = ChainMap(self.scope, _ALWAYS_KNOWN)  # type: ignore[arg-type]
         terms = self.terms = parse(self.text, frame, scope, self.force_intercept)
         self.column_names = list(terms.columns.values())
         self.variables = [
@@ -148,170 +146,115 @@ class Formula:
         used = {name.removeprefix(CALLED) for name in terms.names}
         self.scope = {name: scope[name] for name in used if name in scope}
         self.seen_rows = rows.positions
-        found = self._evaluate(frame, lambda: everything.index, list(terms.parts), rows)
+
+        found, self.shifts = self._inputs(frame, lambda: everything.index, terms.factors, rows)
         self._dtypes = {name: series.dtype for name, series in found.inputs.items()}
-        self._constants = {
-            name: value
-            for name, value in found.parts.items()
-            if np.ndim(value) == 0 or len(value) != len(rows)
-        }
+        for label in terms.factors:
+            found.values[label] = self._factor(label, found, rows, np.ones(len(rows), dtype=bool))
         return found
 
-    def fit(self, found: Evaluated, flags: Array) -> Coded:
-        """Learn the coding on the flagged rows, and return the variables there."""
-        assert self.seen_rows is not None
-        terms, parts, n_rows = self.terms, found.kept(flags), int(flags.sum())
-        self.fitted_rows = self.seen_rows[flags]
-        for name, value in parts.items():
-            if isinstance(value, pd.Series) and value.dtype.kind == "O":
-                check_spelling(value.unique(), f"The values of {terms.parts[name].label}")
-        design = Design(terms.regressors, parts, terms.names, n_rows)
-        own = [
-            at for at, term in enumerate(design.terms) if term.factors or not self.force_intercept
-        ]
-        self.design, designs = design, [(design, own)]
-        if terms.instruments:
-            exogenous = [term for term in terms.regressors if term not in terms.endogenous]
-            first = Design([*exogenous, *terms.instruments], parts, terms.names, n_rows)
-            designs.append(
-                (first, [at for at, t in enumerate(first.terms) if t in terms.instruments])
-            )
+    def fit(self, found: Evaluated, rows: Rows, flags: Array) -> Coded:
+        """Learn the transforms and the coding on the flagged rows; return the variables there."""
+        terms = self.terms
+        self.fitted_rows = rows.positions[flags]
+        for label in {label for label, _ in self._transforms} if not flags.all() else ():
+            found.values[label] = self._factor(label, found, rows, flags)
+        values = found.kept(flags)
 
-        chosen = [(each.names[at], each.terms[at]) for each, wanted in designs for at in wanted]
-        values = np.empty((1 + len(chosen), n_rows))
-        values[0] = self._outcome(parts, n_rows)
-        for (each, wanted), target in zip(designs, np.split(values[1:], [len(own)]), strict=False):
-            each.write(parts, target, wanted)
-        return Coded(
-            values,
-            [terms.outcome.label, *(name for name, _ in chosen)],
-            [term for _, term in chosen],
-            len(own),
-        )
+        design = self.design = Design(terms.regressors, values, int(flags.sum()))
+        own = [at for at, t in enumerate(design.terms) if t.factors or not self.force_intercept]
+        names = [design.names[at] for at in own]
+        of_terms = [design.terms[at] for at in own]
+        columns = [_outcome(terms.outcome, values[terms.outcome]), *design.columns(values, own)]
+        if terms.instruments:
+            first = Design([*terms.exogenous, *terms.instruments], values, design.n_rows)
+            excluded = [at for at, term in enumerate(first.terms) if term in terms.instruments]
+            names += [first.names[at] for at in excluded]
+            of_terms += [first.terms[at] for at in excluded]
+            columns += first.columns(values, excluded)
+        return Coded(np.array(columns), [terms.outcome, *names], of_terms, len(own))
+
+    def evaluate(
+        self,
+        frame: pd.DataFrame,
+        index: Callable[[], PanelIndex],
+        labels: Collection[str],
+        rows: Rows | None = None,
+    ) -> Evaluated:
+        """Return some factors on other data, with the transforms as the fit learnt them."""
+        found, _ = self._inputs(frame, cache(index), labels, rows)
+        for label in labels:
+            found.values[label] = self._factor(label, found, rows, None)
+        return found
 
     def regressors(
         self, frame: pd.DataFrame, index: Callable[[], PanelIndex], names: list[str]
     ) -> Array:
         """Return some regressors of new rows, as a row each; NaN where their data is missing."""
         assert self.design is not None
-        factors = {factor for term in self.terms.regressors for factor in term.factors}
-        read = {name for factor in factors for name in names_in(factor.code)}
-        wanted = [name for name in self.terms.parts if name in read - self._constants.keys()]
-        found = self._evaluate(frame, cache(index), wanted, None)
-        complete, values = ~found.incomplete(), np.full((len(names), len(frame)), np.nan)
+        found = self.evaluate(frame, index, labels_of(*self.terms.regressors))
+        complete = ~found.incomplete()
+        values = np.full((len(names), len(frame)), np.nan)
         if complete.any():
-            parts = {
-                name: value.astype(object)
-                if isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
-                else value
-                for name, value in found.kept(complete).items()
-            }  # new rows need not have the fit's categories
-            known = np.empty((len(names), int(complete.sum())))
-            self.design.write(
-                parts | self._constants, known, [self.design.names.index(name) for name in names]
-            )
-            values[:, complete] = known
+            wanted = [self.design.names.index(name) for name in names]
+            values[:, complete] = self.design.columns(found.kept(complete), wanted)
         return values
 
-    def _outcome(self, parts: dict[str, Any], n_rows: int) -> Array:
-        outcome = self.terms.outcome
-        if isinstance(value := parts.get(outcome.code), pd.Series):
-            return numbers(value, "outcome", outcome.label)
-        design = Design([patsy.Term([outcome])], parts, self.terms.names, n_rows)
-        if len(design.names) != 1:
-            raise ValueError(f"The outcome must be one column, not {len(design.names)}.")
-        values = np.empty((1, n_rows))
-        design.write(parts, values, [0])
-        return values[0]
-
-    def _evaluate(
+    def _inputs(
         self,
         frame: pd.DataFrame,
         index: Callable[[], PanelIndex],
-        wanted: list[str],
+        labels: Collection[str],
         rows: Rows | None,
-    ) -> Evaluated:
-        """Compute lags on the whole frame, then parts on `rows`; None stands for new data."""
+    ) -> tuple[Evaluated, list[list[int]]]:
+        """Compute the lags on the whole frame, then select the `rows`; also give their reach."""
         terms = self.terms
-        stored = {
-            name: column(frame, terms.columns[name]) for name in sorted(terms.columns_of(wanted))
-        }
-        inputs = {name: self._cleaned(name, series) for name, series in stored.items()}
-        read = {name for part in wanted for name in terms.parts[part].names}
+        inputs = {name: column(frame, terms.columns[name]) for name in sorted(terms.reads(labels))}
+        for name, series in inputs.items():
+            if series.dtype == bool and self._dtypes.get(name, series.dtype).kind in "fi":
+                inputs[name] = series.astype(self._dtypes[name])  # a flag for the fit's dummy
+        read = {name for label in labels for name in terms.factors[label].names}
         shifts = []
         for name in sorted(read & terms.lags.keys()):
             shifter = Shifter(index(), frame.index, self.memory.setdefault(name, []))
-            inputs[name] = plain(self._value(terms.lags[name], inputs, shifter))
+            own = {CALLED + k: f for k, f in shifter.functions().items() if _is_ours(terms, k)}
+            cleaned = {key: plain(inputs[key]) for key in terms.lags[name].names & inputs.keys()}
+            inputs[name] = plain(_run(terms.lags[name], terms.names | own, cleaned))
             shifts.append(shifter.shifts)
-        if rows is not None:
-            self.shifts = shifts
-            inputs, stored = (
-                {k: rows.select(v) for k, v in each.items()} for each in (inputs, stored)
-            )
-        labels = frame.index if rows is None else rows.labels
-        parts, flags = {}, [name for name in stored if _is_gappy_flag(stored[name], inputs[name])]
-        logical = inputs | {name: inputs[name] == 1 for name in flags}
-        for name in wanted:
-            if terms.parts[name].code in inputs:
-                parts[name] = inputs[terms.parts[name].code]
-                continue
-            part, label = terms.parts[name], terms.parts[name].label
-            value = self._value(part, inputs if _handles_missing(part.code) else logical)
-            is_series = isinstance(value, pd.Series)
-            if rows is not None and np.ndim(value) == 1 and len(value) in (len(rows), len(frame)):
-                if not (is_series and value.index is labels):
-                    value = rows.align(value, label)[0].set_axis(labels)
-            elif np.ndim(value) == 1 and len(value) == len(labels):
-                value = value if is_series else pd.Series(value, labels)
-                value = value if value.index.equals(labels) else value.reindex(labels)
-            elif rows is None and (np.ndim(value) == 0 or len(value) != len(labels)):
-                raise ValueError(f"The term {label} does not give a value for each new row.")
-            parts[name] = (
-                plain(value)
-                if isinstance(value, pd.Series) and len(value) == len(labels)
-                else value
-            )
-        return Evaluated(terms, inputs, parts, len(labels), stored, flags)
+        if rows is None:
+            return Evaluated(terms, frame.index, inputs), shifts
+        selected = {name: rows.select(series) for name, series in inputs.items()}
+        return Evaluated(terms, rows.labels, selected), shifts
 
-    def _cleaned(self, name: str, series: pd.Series) -> pd.Series:
-        series = plain(series)
-        if name in self.terms.as_numbers:
-            check_not_mistaken_for_labels(series)
-        was_number = name in self._dtypes and self._dtypes[name].kind in "fi"
-        return series.astype(self._dtypes[name]) if was_number and series.dtype == bool else series
-
-    def _value(
-        self, part: Part, inputs: dict[str, pd.Series], shifter: Shifter | None = None
+    def _factor(
+        self, label: str, found: Evaluated, rows: Rows | None, learn_on: Array | None
     ) -> Any:
-        own = {} if shifter is None else shifter.functions()
-        own = {
-            CALLED + name: function for name, function in own.items() if _is_ours(self.terms, name)
-        }
+        """Evaluate a factor. Its stateful transforms learn anew on any rows that are flagged."""
+        factor = self.terms.factors[label]
+        calls = ((label, number) for number in itertools.count())
 
-        def run(columns: dict[str, pd.Series]) -> Any:
-            names = self.terms.names | own | columns | {"_bar": _bar, "_caret": _caret}
-            with evaluating(part.label):
-                return eval(part.code, names)  # as patsy would, but visible inside lambdas too
+        def transformed(function: Any, *arguments: Any, **options: Any) -> Any:
+            key = next(calls)
+            check_width(int(options.get("df") or 0), len(found.rows))
+            if learn_on is not None:
+                self._transforms[key] = function.__patsy_stateful_transform__()
+            return _apply(self._transforms[key], arguments, options, found.rows, learn_on)
 
-        whole = {
-            name: s.astype(float)
-            for name, s in inputs.items()
-            if name in part.names and s.dtype.kind == "i"
-        }
-        if not (whole and re.search(r"\*|square|pow|prod|multiply", part.code)):
-            return run(inputs)
-        # Integers make better labels, but their powers overflow, and negative ones are refused.
-        try:
-            value = run(inputs)
-        except ValueError:
-            return run(inputs | whole)
-        with suppress(ValueError, TypeError):
-            if shifter is not None:
-                shifter.rewind()
-            if not np.allclose(
-                value, exact := run(inputs | whole), rtol=1e-9, atol=0, equal_nan=True
-            ):
-                return exact
+        names = {name: self.terms.names[name] for name in factor.names & self.terms.names.keys()}
+        for name, function in names.items():
+            if is_stateful(function):
+                names[name] = partial(transformed, function)
+            elif function is patsy.builtins.C:
+                names[name] = _categories
+        own = factor.names & found.inputs.keys()
+        value = _run(
+            factor, names, {name: _input(factor, name, found.inputs[name]) for name in own}
+        )
+        if isinstance(value, Categories):
+            return value._replace(values=_on_rows(value.values, label, found.rows, rows))
+        value = _on_rows(value, label, found.rows, rows)
+        if isinstance(value, pd.Series):
+            check_not_mistaken_for_labels(plain(value).rename(value.name or label))
         return value
 
     def saved(self, kept: Array) -> Formula:
@@ -329,26 +272,81 @@ class Formula:
         )
 
 
-@dataclass(frozen=True)
-class Coded:
-    """The outcome, the regressors and then the instruments, each a row of `values`."""
+def _input(factor: Expression, name: str, series: pd.Series) -> pd.Series:
+    """Return a column in the type in which a factor can compute with it, though some is missing."""
+    if re.match(rf"{CALLED}C\({name}[,)]", factor.code):
+        return series  # whole numbers make better labels
+    cleaned = plain(series)
+    if cleaned.dtype == float and pd.api.types.infer_dtype(series, skipna=True) == "boolean":
+        return cleaned.astype("boolean") if factor.handles_missing else cleaned == 1
+    return cleaned
 
-    values: Array
-    names: list[str]
-    terms: list[Any]
-    n_regressors: int
+
+def _run(expression: Expression, names: dict[str, Any], columns: dict[str, pd.Series]) -> Any:
+    """Evaluate code on some columns."""
+    if expression.code in columns:
+        return columns[expression.code]
+    is_product = re.search(r"\*|square|pow|prod|multiply", expression.code)
+    if is_product and not expression.code.startswith(f"{CALLED}C("):  # integers would overflow
+        columns = {k: s.astype(float) if s.dtype.kind == "i" else s for k, s in columns.items()}
+    try:
+        with evaluating(expression.label):
+            return eval(expression.code, names | columns | {"_bar": _bar, "_caret": _caret})
+    except ValueError:
+        for series in columns.values():
+            check_not_mistaken_for_labels(series)
+        raise
+
+
+def _apply(
+    transform: Any, arguments: Any, options: Any, labels: pd.Index, learn_on: Array | None
+) -> Any:
+    """Apply a stateful transform where its data is finite, since it would spread any NaN."""
+    data = [at for at, value in enumerate(arguments) if np.shape(value)[:1] == (len(labels),)]
+    sizes = np.column_stack([np.asarray(arguments[at], float) for at in data]).sum(axis=1)
+    usable = np.isfinite(sizes) if learn_on is None else np.isfinite(sizes) & learn_on
+    if not usable.any():
+        return pd.Series(sizes, labels)
+    given = [value[usable] if at in data else value for at, value in enumerate(arguments)]
+    if learn_on is not None:
+        transform.memorize_chunk(*given, **options)
+        transform.memorize_finish()
+    known = np.asarray(transform.transform(*given, **options))
+    result = np.full((len(labels), *known.shape[1:]), np.nan)
+    result[usable] = known
+    result[np.isinf(sizes)] = np.inf
+    return pd.Series(result, labels) if result.ndim == 1 else result
+
+
+def _categories(data: Any, *arguments: Any, **options: Any) -> Categories:
+    return Categories(data, lambda kept: patsy.builtins.C(kept, *arguments, **options))
+
+
+def _on_rows(value: Any, label: str, labels: pd.Index, rows: Rows | None) -> Any:
+    """Line a factor up with its rows. It may have been computed from another frame."""
+    if isinstance(value, pd.Series) and value.index is labels:
+        return value
+    if rows is not None and np.ndim(value) == 1 and len(value) in (len(rows), len(rows.frame)):
+        return rows.align_one(value, label).set_axis(labels)
+    if np.shape(value)[:1] != (len(labels),):
+        raise ValueError(f"The term {label} does not give a value for each row.")
+    if np.ndim(value) > 1:
+        return value
+    value = value if isinstance(value, pd.Series) else pd.Series(value, labels)
+    return value if value.index.equals(labels) else value.reindex(labels)
+
+
+def _outcome(label: str, value: Any) -> Array:
+    if isinstance(value, Categories) or np.shape(value)[1:] not in ((), (1,)):
+        raise ValueError(f"The outcome must be one column of numbers, and {label} is not.")
+    series = value if isinstance(value, pd.Series) else pd.Series(np.ravel(value))
+    return numbers(series, "outcome", label)
 
 
 def _is_ours(terms: Terms, name: str) -> bool:
     """Say whether a function is one that a lag replaces, rather than the user's own."""
     function = terms.names.get(CALLED + name)
     return function is None or function is getattr(patsy.builtins, name, None)
-
-
-def _is_gappy_flag(stored: pd.Series, cleaned: pd.Series) -> bool:
-    """Say whether a column of flags became floats, because some are missing."""
-    is_converted = cleaned.dtype == float and stored.dtype.kind in "bO"
-    return is_converted and pd.api.types.infer_dtype(stored, skipna=True) == "boolean"
 
 
 def _is_flags(value: Any) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -33,12 +33,7 @@ class Shifter:
     def __init__(self, index: PanelIndex, labels: pd.Index, memory: list[float]) -> None:
         self.index, self.labels, self.memory = index, labels, memory
         self.shifts: list[int] = []
-        self.rewind()
-
-    def rewind(self) -> None:
-        """Get ready to evaluate the lag from its start."""
-        self.shifts.clear()
-        self._recalled: Iterator[float] = iter(list(self.memory))
+        self._recalled = iter(list(memory))
 
     def functions(self) -> dict[str, Callable[..., pd.Series]]:
         # patsy's stateful transforms would spread one NaN over all the rows.

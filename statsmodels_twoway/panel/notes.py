@@ -3,43 +3,46 @@
 from __future__ import annotations
 
 import numpy as np
-import patsy
 
 from ..exceptions import DroppedDataWarning, IdentificationWarning, PanelStructureWarning
 from ..linalg.grids import Array
 from ..messages import number_of, some, warn
-from .formula import Evaluated, Formula
+from .formula import Evaluated
 from .index import PanelIndex
 from .rows import Rows
-from .terms import Terms
+from .terms import Terms, labels_of
 
 
-def about_formula(
-    formula: Formula, found: Evaluated, everything: Rows, rows: Rows, usable: Array
-) -> list[str]:
-    """Warn about terms that lose rows, or keep them, in a way that may surprise."""
-    said = _about_instruments(formula.terms)
-    if crossing := formula.terms.crossing:
-        method, entity = next(iter(crossing.values())), everything.index.entities.name
-        grouped = f"data.groupby({entity!r}).x.transform(lambda x: x.{method}(...))"
+def about_formula(found: Evaluated, rows: Rows) -> list[str]:
+    """Warn about terms that cross entities, or that lose rows in a way that may surprise."""
+    terms = found.terms
+    said = _about_instruments(terms)
+    expressions = [*terms.factors.values(), *terms.lags.values()]
+    crossing = {e.label: e.across_rows for e in expressions if "groupby" not in e.label}
+    if crossing := {label: method for label, method in crossing.items() if method}:
+        method = next(iter(crossing.values()))
+        grouped = (
+            f"data.groupby({rows.index.entities.name!r}).x.transform(lambda x: x.{method}(...))"
+        )
         fix = f"Make it a column within each entity, as in {grouped}."
         message = (
             f"{some(crossing)} reads neighbouring rows, and so crosses from one entity to the "
             "next. " + ("Write lag(x) or diff(x) instead." if method in ("shift", "diff") else fix)
         )
         said.append(warn(message, PanelStructureWarning))
-    for name, part in formula.terms.parts.items():
-        if part.code in found.inputs:
+    for label, factor in terms.factors.items():
+        if factor.code in found.inputs:
             continue
-        if (lost := found.missing(name) & ~found.lacks_input(name)).any():
-            said.append(warn(undefined(part.label, rows, lost), DroppedDataWarning))
-        if (kept := found.overlooks_missing(name) & usable).any():
-            message = (
-                f"{part.label} has a value in {number_of(kept.sum(), 'row')} where its data is "
-                "missing, since a comparison with NaN is False. As in statsmodels, they were "
-                "kept. Say so with .fillna(), or drop them with subset=."
-            )
-            said.append(warn(message, PanelStructureWarning))
+        if (lost := found.lacks_value(label) & ~found.lacks_input(label)).any():
+            said.append(warn(undefined(label, rows, lost), DroppedDataWarning))
+            compared = found.lacks_input(label) & ~found.lacks_value(label)
+            if compared.any() and not (factor.handles_missing or factor.names & terms.lags.keys()):
+                message = (
+                    f"{label} reads data that is missing in {number_of(compared.sum(), 'row')}, where "
+                    "it would count as False. They were dropped. To keep them, say what a missing "
+                    "value means, with .fillna()."
+                )
+                said.append(warn(message, DroppedDataWarning))
     return said
 
 
@@ -47,14 +50,15 @@ def _about_instruments(terms: Terms) -> list[str]:
     """Warn of terms that are taken for exogenous, but contain the outcome or an endogenous term."""
     if not terms.endogenous:
         return []
-    exogenous = [term for term in terms.regressors if term not in terms.endogenous]
-    sources = [("the outcome", patsy.Term([terms.outcome]), terms.instruments)]
-    sources += [("the endogenous", d, exogenous + terms.instruments) for d in terms.endogenous]
+    sources = [("the outcome", terms.outcome, [terms.outcome], terms.instruments)]
+    for term in terms.endogenous:
+        others = terms.exogenous + terms.instruments
+        sources.append(("the endogenous", term.name(), labels_of(term), others))
     faults = {
-        other.name(): f"{other.name()} contains {kind} {term.name()}"
-        for kind, term, others in sources
+        other.name(): f"{other.name()} contains {kind} {name}"
+        for kind, name, labels, others in sources
         for other in others
-        if set() < terms.current_columns(term) <= terms.current_columns(other)
+        if set() < terms.reads_now(labels) <= terms.reads_now(labels_of(other))
     }
     if not faults:
         return []

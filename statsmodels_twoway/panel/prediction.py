@@ -153,7 +153,7 @@ class Coder:
     def _unchanged(self, panel: Panel, frame: pd.DataFrame, rows: Array) -> Array:
         """Say whether the new rows repeat the fit's data; one that differs may move them all."""
         assert self.formula is not None
-        outcome = self.formula.terms.columns_of([self.formula.terms.outcome.code])
+        outcome = self.formula.terms.reads([self.formula.terms.outcome])
         for name, label in self.formula.terms.columns.items():
             if label in frame.columns and name not in outcome:
                 old = panel.rows.select(column(panel.rows.frame, label)).to_numpy(object)[rows]
@@ -199,7 +199,9 @@ def _refit(panel: Panel, saved: Formula, scope: Any) -> Formula:
         )
     )
     formula = replace(saved, scope=ChainMap(dict(saved.scope), scope))
-    coded = formula.fit(formula.read(everything, seen), np.isin(seen.positions, saved.fitted_rows))
+    coded = formula.fit(
+        formula.read(everything, seen), seen, np.isin(seen.positions, saved.fitted_rows)
+    )
     formula.variables = saved.variables
     rebuilt = pd.DataFrame(
         coded.values[1 : 1 + coded.n_regressors].T,

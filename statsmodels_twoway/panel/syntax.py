@@ -13,7 +13,6 @@ import patsy
 from .limits import check_width
 
 _STRING = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
-_PLAIN_SUM = re.compile(r"{0}~{0}(\+{0})*".format(r" *[A-Za-z_]\w* *"), re.ASCII)
 _TERMS_PER_GROUP = 50
 _REPEATS = 4  # allows for terms that a formula generates more than once
 FIXEST_BAR = (
@@ -22,7 +21,7 @@ FIXEST_BAR = (
 )
 
 
-def describe(formula: str) -> tuple[Any, list[Any], list[Any]]:
+def split_instruments(formula: str) -> tuple[Any, list[Any], list[Any]]:
     """Return patsy's description without ``[d ~ z]``, and the terms on the two sides of that."""
     if not isinstance(formula, str):
         raise TypeError(f"formula must be text such as 'y ~ x', not {type(formula).__name__}.")
@@ -51,10 +50,7 @@ def describe(formula: str) -> tuple[Any, list[Any], list[Any]]:
 
 
 def _parse(formula: str) -> Any:
-    if _PLAIN_SUM.fullmatch(formula):  # patsy's parser would take a tenth of a small fit's time
-        check_width(formula.count("+") // _REPEATS, 0)
-        outcome, *terms = (patsy.Term([patsy.EvalFactor(n)]) for n in re.findall(r"\w+", formula))
-        return patsy.ModelDesc([outcome], [patsy.INTERCEPT, *dict.fromkeys(terms)])
+
     try:
         grouped = _grouped(formula)
         check_width(_most_terms(_outline(grouped).rpartition("~")[2]) // _REPEATS, 0)

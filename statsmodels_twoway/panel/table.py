@@ -20,7 +20,7 @@ from .index import as_frame
 from .lags import count_lost_to_gaps
 from .limits import check_width
 from .rows import Rows
-from .terms import names_in
+from .terms import labels_of
 
 Role = Literal["exogenous", "endogenous", "instrument"]
 
@@ -185,17 +185,13 @@ def read_table(endog: Any, exog: Any, selection: Selection, keep_intercept: bool
         outcome, *names = columns
         table = Table(rows.keep(usable), values, outcome, [Variable(name, name) for name in names])
     else:
-        said += notes.about_formula(formula, found, everything, rows, usable)
+        said += notes.about_formula(found, rows)
         shifts = [shift for each in formula.shifts for shift in each]
         lost_rows = count_lost_to_gaps(everything.index, rows.positions[~usable], shifts)
-        coded = formula.fit(found, usable)
+        coded = formula.fit(found, rows, usable)
         variables = _variables(formula, coded)
         table = Table(rows.keep(usable), coded.values, coded.names[0], variables, formula=formula)
-        if not np.isfinite(coded.values).all():  # center() spreads one inf over all rows
-            for name, value in found.kept(usable).items():
-                if isinstance(value, pd.Series) and value.dtype.kind == "f":
-                    _refuse_infinite(table.rows, formula.terms.parts[name].label, value.to_numpy())
-        columns = found.stored
+
     table.beside = {name: values[usable] for name, values in beside.items()}
     table.lacking = lacking
     table.absorbed, table.trend, table.notes = absorbed, selection.trend, said
@@ -217,17 +213,20 @@ def read_table(endog: Any, exog: Any, selection: Selection, keep_intercept: bool
 
 def _variables(formula: Formula, coded: Coded) -> list[Variable]:
     terms = formula.terms
-    outcome = terms.columns_of(names_in(terms.outcome.code))
+    outcome = terms.reads([terms.outcome])
+    given = terms.reads_now(labels_of(*terms.exogenous))
+    moved = [
+        terms.reads([label]) - given for label in [terms.outcome, *labels_of(*terms.endogenous)]
+    ]
     variables = []
     for at, (name, term) in enumerate(zip(coded.names[1:], coded.terms, strict=True)):
         role: Role = "endogenous" if term in terms.endogenous else "exogenous"
-        role = "instrument" if at >= coded.n_regressors else role
-        shifted = [
-            columns for factor in term.factors for columns in terms.shifted.get(factor.label, [])
-        ]
+        sources = [outcome]
+        if at >= coded.n_regressors:
+            role = "instrument"
+            sources += moved
         is_reference = any(reference in name for reference in terms.references)
-        uses_outcome = bool(outcome) and any(outcome <= columns for columns in shifted)
-        uses_outcome |= role == "instrument" and term.name() in terms.shifted_instruments()
+        uses_outcome = any(terms.shifts(labels_of(term), source) for source in sources)
         variables.append(Variable(name, term.name(), role, is_reference, uses_outcome))
     return variables
 

@@ -12,7 +12,7 @@ import numpy as np
 from ..comparators.interactive_model import simpler_model
 from ..default.allowances import allowances_for
 from ..default.proxies import SpectralProxies
-from ..default.regressors import Regressors, as_written
+from ..default.regressors import Regressors, as_observed, as_written
 from ..estimation.estimate import Estimate
 from ..estimation.fixed_effects import two_way_slopes
 from ..estimation.geometry import Distances, Proxies
@@ -189,14 +189,14 @@ class OrthogonalFitter(Fitter[Parts]):
         index = self.panel.rows.index
 
         # Has each regressor noise of its own?
-        as_observed, as_completed = _own_regressors(fit)
-        suspects = checks.all_structure(fit, left, as_completed)
+        additive, by_factors = _own_regressors(fit)
+        suspects = checks.all_structure(fit, left, by_factors)
         findings.notes += checks.about_noise(self.sample, left, suspects, self.advice)
 
         # Are the residuals free of the regressors' leads, lags, factors and seasons?
         scored = self.scored(findings)
         if not findings.separate_steps:
-            findings.checks = score_checks(scored, request, fit.transform.of_product, as_observed)
+            findings.checks = score_checks(scored, request, fit.transform.of_product, additive)
         if index.steps is not None or not index.ordered:
             warned = np.isin(np.arange(len(left)), list(suspects))
             findings.notes += checks.about_checks(
@@ -257,7 +257,7 @@ class NonparametricFitter(OrthogonalFitter[None]):
 def _spectra(fit: OrthogonalFit) -> Regressors | None:
     """Return what the default's proxies learnt of the regressors, if they saw the whole panel."""
     if isinstance(fit.transform, TwoWayResidual) and isinstance(fit.proxies[0], SpectralProxies):
-        return fit.proxies[0].regressors
+        return as_observed(fit.problem, fit.proxies[0].regressors)
     return None
 
 
@@ -270,10 +270,10 @@ def _own_regressors(fit: OrthogonalFit) -> tuple[Regressors, Regressors]:
     mixed = _spectra(fit)
     if mixed is not None and len(data.stack) == 2 and not is_provisional(fit.problem):
         return mixed, mixed  # nothing was mixed or filled
-    as_observed = as_written(data, mixed)
+    additive = as_written(data, mixed)
     if data.mask is None or (mixed is not None and mixed.all_noisy):
-        return as_observed, as_observed
-    return as_observed, as_written(completed(data, np.eye(len(data.stack))), None)
+        return additive, additive
+    return additive, as_written(completed(data, np.eye(len(data.stack))), None)
 
 
 def _labelled(found: Sequence[Proxies], axis: int) -> list[Labelled]:

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.cluster.vq import kmeans, kmeans2, vq
 
 from ..estimation.data import PanelArrays
 from ..estimation.geometry import Geometry, need_coordinates
 from ..estimation.weights import GroupMeans, Operator
 from ..linalg.grids import Array
+from ..linalg.groups import group_sums
 from ..messages import check_count
 from .base import SideBySide, both_axes, check_dense, for_axis, usual_df
 
@@ -76,11 +78,12 @@ class KMeansSmoother(SideBySide):
 
 
 class _KMeans:
-    """Lloyd's algorithm, with all starts run at once."""
+    """Lloyd's algorithm, from Ward's groups and from k-means++ seeds."""
 
     def __init__(self, points: Array, n_starts: int, random_state: int) -> None:
         self.points, self.n_starts, self.random_state = points, n_starts, random_state
         self.tree = linkage(points, "ward")
+        self.n_distinct = len(np.unique(points, axis=0))
 
     def fewest_within(self, allowed: float) -> Array:
         """Return the coarsest grouping whose sum of squares is at most `allowed`."""
@@ -98,34 +101,11 @@ class _KMeans:
     def solve(self, count: int) -> tuple[Array, float]:
         """Return the best grouping found, and its sum of squares."""
         ward = fcluster(self.tree, count, "maxclust") - 1
-        groups = np.vstack([ward, self._seeded_groups(count)])
-        for _ in range(100):
-            centres = self._centres(groups, count)
-            closeness = self.points @ centres.transpose(0, 2, 1)
-            closeness -= 0.5 * (centres * centres).sum(axis=2)[:, None]
-            previous, groups = groups, closeness.argmax(axis=2)
-            if np.array_equal(previous, groups):
-                break
-        own = np.take_along_axis(self._centres(groups, count), groups[:, :, None], axis=1)
-        squares = ((self.points - own) ** 2).sum(axis=(1, 2))
-        return groups[squares.argmin()], float(squares.min())
-
-    def _centres(self, groups: Array, count: int) -> Array:
-        slots = (groups + count * np.arange(len(groups))[:, None]).ravel()
-        total = count * len(groups)
-        sums = [np.bincount(slots, np.tile(axis, len(groups)), total) for axis in self.points.T]
-        centres = np.array(sums) / np.maximum(np.bincount(slots, minlength=total), 1)
-        return centres.T.reshape(len(groups), count, -1)
-
-    def _seeded_groups(self, count: int) -> Array:
-        """Draw k-means++ seeds for each start, and assign each point to its nearest."""
-        draws = np.random.default_rng(self.random_state).random((count, self.n_starts, 1))
-        nearest = np.full((self.n_starts, len(self.points)), np.inf)
-        groups, odds = np.zeros(nearest.shape, dtype=int), np.ones(nearest.shape)
-        for group, draw in enumerate(draws):
-            ladder = odds.cumsum(axis=1)
-            seeds = self.points[(ladder < draw * ladder[:, -1:]).sum(axis=1)]
-            squares = sum((axis - seeds[:, [k]]) ** 2 for k, axis in enumerate(self.points.T))
-            groups[squares < nearest] = group
-            odds = nearest = np.minimum(nearest, squares)
-        return groups
+        starts = [group_sums(self.points, ward) / np.bincount(ward)[:, None]]
+        rng = np.random.default_rng(self.random_state)
+        if count < self.n_distinct:  # else Ward's groups are exact
+            for _ in range(self.n_starts):
+                starts.append(kmeans2(self.points, count, 1, minit="++", seed=rng)[0])
+        fits = [vq(self.points, kmeans(self.points, start, thresh=1e-12)[0]) for start in starts]
+        groups, distances = min(fits, key=lambda fit: fit[1] @ fit[1])
+        return groups, float(distances @ distances)

@@ -170,8 +170,6 @@ def test_one_table_beside_two_way_poisson():
         (lambda d: poisson(d, split="smoother"), "does not support split"),
         (lambda d: poisson(d, exposure=d["size"] - 1), "exposure"),
         (lambda d: poisson(d).fit("unadjusted"), "does not support cov_type"),
-        (lambda d: poisson(d).fit().decomposition(), "does not support decomposition"),
-        (lambda d: poisson(d).fit().specification_test(), "does not support specification"),
         (lambda d: twf.twoway("y ~ x", d, exposure="size"), "belong to family='poisson'"),
         (lambda d: twf.twoway("y ~ x", d, family="logit"), "poisson"),
     ],

@@ -149,7 +149,7 @@ def test_feedback_is_near_the_derivative_that_it_stands_for(design):
         low, high = (fit_orthogonal(problem, method) for method in methods)
         pairs.append(
             [
-                allowances_for(low, None, None).feedback(),
+                allowances_for(low, Method(EigenfunctionProxy(), RidgeSmoother())).feedback(),
                 (high.params - low.params)[0] / 0.06,
             ]
         )

@@ -23,11 +23,11 @@ def with_laws():
 def test_the_move_of_a_fit_that_starts_from_itself_is_added_to_the_covariance(monkeypatch, holes):
     data = with_laws().sample(frac=1 - holes, random_state=0)
     fit = twf.twoway(FORMULA, data).fit()
-    monkeypatch.setattr("statsmodels_twoway.default.allowances.drift", lambda *given: None)
+    monkeypatch.setattr("statsmodels_twoway.default.allowances._drift", lambda *given: None)
     without = twf.twoway(FORMULA, data).fit()
     for name in ("first_step", "refreshed_slopes"):
         monkeypatch.setattr(
-            f"statsmodels_twoway.default.fit.{name}", lambda *given: fit.params.to_numpy()
+            f"statsmodels_twoway.proxies.eigenfunction.{name}", lambda *given: fit.params.to_numpy()
         )
     move = twf.twoway(FORMULA, data).fit().params - fit.params
     assert (abs(move) > 1e-3 * fit.bse).all()
@@ -35,7 +35,10 @@ def test_the_move_of_a_fit_that_starts_from_itself_is_added_to_the_covariance(mo
 
 
 def test_regressors_with_noise_need_no_restart(monkeypatch, data):
-    monkeypatch.setattr(restarts, "restart", lambda *given: pytest.fail("It was restarted."))
+    monkeypatch.setattr(
+        "statsmodels_twoway.default.allowances.fit_orthogonal",
+        lambda *given: pytest.fail("It was restarted."),
+    )
     assert (twf.twoway(FORMULA, data).fit().bse > 0).all()
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import (
     FORMULA,
+    assert_same_fit,
     grids,
     make_panel,
     naive_backfit,
@@ -97,3 +98,34 @@ def test_a_users_smoother_may_return_matrices(data):
     np.testing.assert_allclose(own.cov, built_in.cov)
     with pytest.raises(ValueError, match="sum to one"):
         twf.twoway(FORMULA, data, smoother=Flat(2)).fit()
+
+
+class SameProxy(EigenfunctionProxy):
+    def fit(self, data, params):
+        return super().fit(data, params)
+
+
+class SameSmoother(RidgeSmoother):
+    def fit(self, proxies, data):
+        return super().fit(proxies, data)
+
+
+@pytest.mark.parametrize("holes", [0.0, 0.2])
+@pytest.mark.parametrize("formula", [FORMULA, "y ~ x1 + I(alpha * year > 0)", "y ~ x1 + lag(y)"])
+def test_subclasses_that_only_call_the_default_give_its_answer(formula, holes):
+    data = make_panel(40, 60, holes=holes)
+    data["alpha"] *= np.sign(data["gamma"])
+    own = twf.twoway(formula, data, proxy=SameProxy(), smoother=SameSmoother()).fit()
+    assert_same_fit(own, twf.twoway(formula, data).fit(), rtol=1e-12)
+
+
+def test_the_default_calls_its_proxy_and_its_smoother_in_each_pass(data, monkeypatch):
+    calls = []
+
+    def counted(fit):
+        return lambda self, *given: calls.append(type(self)) or fit(self, *given)
+
+    for part in (EigenfunctionProxy, RidgeSmoother):
+        monkeypatch.setattr(part, "fit", counted(part.fit))
+    twf.twoway(FORMULA, data).fit()
+    assert calls == [EigenfunctionProxy, RidgeSmoother] * 2

@@ -31,17 +31,6 @@ def dummies(data, terms="x1 + x2", weights=None):
     return smf.wls(f"y ~ {terms} + C(firm) + C(year)", flat, weights=cells)
 
 
-def test_every_attribute_works_or_says_what_stands_in_its_place():
-    data = make_panel()
-    ours = twf.twoway(FORMULA, data).fit()
-    hosts = sm.OLS(data.y, data.x1).fit(), PanelOLS.from_formula(FORMULA + EFFECTS, data).fit()
-    for name in {name for host in hosts for name in dir(host) if name[0] != "_"}:
-        try:
-            getattr(ours, name)
-        except AttributeError as error:
-            assert str(error).startswith(f"There is no {name} here. "), name
-
-
 def test_every_argument_works_or_says_what_stands_in_its_place():
     data = make_panel()
     model = plain(data)
@@ -167,3 +156,10 @@ def test_two_way_fixed_effects_have_one_error_by_every_route(n_periods):
     table = compare_estimators(FORMULA, data, ["twfe", "ife"], n_factors=0)
     for column in table.std_errors:
         np.testing.assert_allclose(table.std_errors[column], plain(data).fit().bse)
+
+
+@pytest.mark.parametrize("options", [{}, {"family": "poisson"}])
+def test_results_list_only_the_names_that_they_have(options):
+    fit = twf.twoway("y ~ x", make_counts(), **options).fit()
+    assert "params" in dir(fit)
+    assert [name for name in dir(fit) if name[0] != "_" and not hasattr(fit, name)] == []

@@ -7,7 +7,7 @@ from scipy import sparse
 from statsmodels_twoway.factors import completion
 from statsmodels_twoway.linalg.holes import RidgeFill
 from statsmodels_twoway.linalg.projection import demean
-from statsmodels_twoway.linalg.sparse_systems import SparseSystem
+from statsmodels_twoway.linalg.sparse_systems import DummyRegression
 from statsmodels_twoway.linalg.symmetric import thin_root
 
 
@@ -80,9 +80,9 @@ def test_the_completion_is_the_same_through_the_short_side(shape, monkeypatch):
 @pytest.mark.parametrize(("size", "is_factorised"), [(40, False), (1500, True)])
 def test_a_chain_of_dummies_is_factorised_once_the_search_is_slow(size, is_factorised):
     links = sparse.diags_array([1.0, 1.0], offsets=[0, 1], shape=(size - 1, size), format="csr")
-    outcome, solve = np.random.default_rng(3).normal(size=size - 1), SparseSystem(links.T @ links)
-    found = solve(links.T @ outcome, np.linalg.norm(outcome))
-    np.testing.assert_allclose(links @ found, outcome, atol=1e-7)
+    outcome = np.random.default_rng(3).normal(size=size - 1)
+    solve = DummyRegression(links, np.ones(size - 1))
+    np.testing.assert_allclose(solve.residuals(outcome), 0, atol=1e-7)
     assert (solve.factors is not None) == is_factorised
 
 
@@ -90,18 +90,14 @@ def test_a_chain_of_dummies_is_factorised_once_the_search_is_slow(size, is_facto
 def test_moments_that_are_only_rounding_error_need_no_factorisation(seed):
     rng = np.random.default_rng(seed)
     dummies = np.hstack([np.eye(40)[rng.integers(40, size=600)] for _ in range(3)])
-    rest, solve = rng.normal(size=600), SparseSystem(sparse.csr_array(dummies.T @ dummies))
+    rest, solve = rng.normal(size=600), DummyRegression(sparse.csr_array(dummies), np.ones(600))
     rest -= dummies @ np.linalg.lstsq(dummies, rest, rcond=1e-10)[0]
-    np.testing.assert_allclose(solve(dummies.T @ rest, np.linalg.norm(rest)), 0, atol=1e-10)
+    np.testing.assert_allclose(solve.coefficients(rest), 0, atol=1e-10)
     assert solve.factors is None
 
 
-def test_roots_and_inverses():
+def test_the_root_of_a_singular_matrix_is_thin():
     tall = np.random.default_rng(4).normal(size=(3, 101, 150))
-    matrices = tall @ tall.swapaxes(1, 2)
-    inverses = matrices.copy()
-    invert_stack(inverses)
-    np.testing.assert_allclose(inverses, np.linalg.inv(matrices), atol=1e-12)
     singular = tall[0, :, :4] @ tall[0, :, :4].T
     found = thin_root(singular)
     assert found.shape[1] <= 6

@@ -5,7 +5,6 @@ import tracemalloc
 
 import numpy as np
 import pandas as pd
-import patsy
 import pytest
 import statsmodels.formula.api as smf
 from helpers import assert_same_fit, make_panel
@@ -13,8 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import statsmodels_twoway.formula.api as twf
-from statsmodels_twoway.exceptions import PanelStructureWarning
-from statsmodels_twoway.panel.syntax import describe
+from statsmodels_twoway.exceptions import DroppedDataWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.TwoWayWarning")
 NAMES = {"a": "North", "b": "South"}
@@ -62,6 +60,9 @@ def test_rows_and_columns_equal_those_of_statsmodels(terms, seed, subset):
     ours = plain(formula, data, subset=rows, effects="none", drop_absorbed=True)
     with np.errstate(all="ignore"):
         theirs = smf.ols(formula, data, subset=rows)
+        if any(">" in term for term in terms):  # statsmodels takes a missing value for False there
+            assert set(ours.data.row_labels) <= set(theirs.data.row_labels)
+            return
     assert list(ours.data.row_labels) == list(theirs.data.row_labels)
     # A level that only dropped rows have is a column of zeros in statsmodels.
     expected = pd.DataFrame(theirs.exog, columns=theirs.exog_names)
@@ -87,13 +88,13 @@ def test_predictions_on_any_subset_are_the_fitted_values_or_nan(terms, seed, sha
         )
 
 
-def test_fillna_keeps_the_never_treated_and_a_bare_comparison_says_that_it_does(data):
+def test_fillna_keeps_the_never_treated_and_a_bare_comparison_drops_them(data):
     firm, year = (data.index.get_level_values(level) for level in (0, 1))
     data["start"] = np.where(firm < 15, 1995 + firm % 8, np.nan)
     expected = plain("y ~ post", data.assign(post=1 * (year >= data.start))).fit()
     assert_same_fit(plain("y ~ I(1 * (year >= start.fillna(9999)))", data).fit(), expected)
-    with pytest.warns(PanelStructureWarning, match="comparison with NaN"):
-        assert_same_fit(plain("y ~ I(1 * (year >= start))", data).fit(), expected)
+    with pytest.warns(DroppedDataWarning, match="count as False"):
+        assert plain("y ~ I(1 * (year >= start))", data).fit().nobs == 330
     assert plain("y ~ I(lag(x1) > 0)", data).fit().nobs == 630
     assert plain("y ~ lag(x1).fillna(0)", data).fit().nobs == 660
 
@@ -189,9 +190,3 @@ def test_predict_uses_only_what_the_fit_learnt(data):
     before = fit.predict(data, effects=False)
     fit.remove_data()
     np.testing.assert_allclose(fit.predict(data, effects=False), before)
-
-
-@pytest.mark.parametrize("formula", ["y~a", " y ~ a + b_1+a + y ", "_y ~ e1 + EntityEffects"])
-def test_a_plain_sum_is_read_as_patsy_reads_it(formula):
-    ours, theirs = describe(formula)[0], patsy.ModelDesc.from_formula(formula)
-    assert (ours.lhs_termlist, ours.rhs_termlist) == (theirs.lhs_termlist, theirs.rhs_termlist)

@@ -11,7 +11,7 @@ from helpers import as_panel, make_counts, make_panel
 from policies import block, fit
 
 import statsmodels_twoway.formula.api as twf
-from statsmodels_twoway import compare, load_results
+from statsmodels_twoway import compare
 from statsmodels_twoway.exceptions import (
     DroppedDataWarning,
     IdentificationWarning,
@@ -221,4 +221,4 @@ def test_files_are_named_and_unpacked(tmp_path):
     with pytest.raises(OSError, match=r"fit\.pickle'$"):
         results.save(tmp_path / "absent" / "fit.pickle")
     pd.to_pickle(results, tmp_path / "fit.pkl.gz")
-    assert load_results(tmp_path / "fit.pkl.gz").params.equals(results.params)
+    assert pd.read_pickle(tmp_path / "fit.pkl.gz").params.equals(results.params)

@@ -163,13 +163,15 @@ def test_a_long_side_needs_no_square_matrix(options, shape):
     np.testing.assert_allclose(fit.params, [2, -1], atol=0.1 if options else 0.02)
 
 
-def test_a_slow_fit_shows_progress_unasked(data, capsys, monkeypatch):
+@pytest.mark.parametrize("is_terminal", [False, True])
+def test_a_slow_fit_shows_progress_unasked_in_a_terminal(data, capsys, monkeypatch, is_terminal):
     monkeypatch.setattr("statsmodels_twoway.messages._PATIENCE", 0.0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: is_terminal)
     model = twf.twoway("y ~ x1", data)
-    model.fit(progress=False)
+    model.fit("bootstrap", reps=5, progress=False)
     assert not capsys.readouterr().err
-    model.fit()
-    assert "passes" in capsys.readouterr().err
+    model.fit("bootstrap", reps=5)
+    assert ("bootstrap" in capsys.readouterr().err) == is_terminal
 
 
 def test_a_quick_fit_shows_progress_only_on_request(data, capsys):

@@ -143,6 +143,8 @@ def test_the_deviations_stand_for_the_cross_products_in_each_cell(axis):
     cells, values = rng.integers(12, size=40), rng.normal(size=(3, 40))
     dense = np.einsum("an,bn,nc->abc", values, values, np.eye(12)[cells]).reshape(3, 3, 4, 3)
     deviations, counts = Deviations((4, 3), cells, values), rng.integers(3, size=(4, 3))
-    np.testing.assert_allclose(deviations.sum(axis=(2, 3)), deviations.gram)
+    np.testing.assert_allclose(dense.sum(axis=(2, 3)), deviations.gram)
     part = deviations.weighted(counts).take(np.array([2, 0, 2]), axis)
-    np.testing.assert_allclose(part[:], (dense * counts).take([2, 0, 2], axis + 2))
+    np.testing.assert_allclose(
+        [part.products_with(each) for each in np.eye(3)], (dense * counts).take([2, 0, 2], axis + 2)
+    )

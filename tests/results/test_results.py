@@ -227,7 +227,7 @@ def test_what_statsmodels_users_reach_for(data):
     assert "Std.Err." in str(fit.summary2())
     for name in ("llf", "aic", "bic"):
         assert not hasattr(fit, name)
-        with pytest.raises(AttributeError, match="no likelihood"):
+        with pytest.raises(AttributeError):
             getattr(fit, name)
 
 

@@ -167,12 +167,3 @@ def test_coinciding_points_share_a_landmark():
     points = np.repeat(kinds, 9, axis=0)
     found = Landmarks.among(points, 10).centres(points)
     np.testing.assert_allclose(np.sort(found, axis=0), np.sort(kinds, axis=0))
-
-
-def test_landmarks_follow_their_points_into_a_part_of_the_panel():
-    points = np.random.default_rng(0).normal(size=(80, 3))
-    whole = Landmarks.among(points, 10)
-    kept = np.flatnonzero(whole.cells != 3)[::-1]
-    expected = np.delete(whole.centres(points), 3, axis=0)
-    np.testing.assert_allclose(whole.take(kept).centres(2 * points[kept]), 2 * expected)
-    assert whole.take(np.flatnonzero(~whole.sampled)) is None
