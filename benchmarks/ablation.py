@@ -14,9 +14,9 @@ import pandas as pd
 from common import SEED, changed, markdown, publish_tables
 
 from statsmodels_twoway import RidgeSmoother
-from statsmodels_twoway.default.proxies import weighted_directions
-from statsmodels_twoway.default.pruning import pruned_roots
+from statsmodels_twoway.proxies.eigenfunction import weighted_directions
 from statsmodels_twoway.simulation import Draw
+from statsmodels_twoway.smoothers.ridge import pruned_roots
 
 DRAWS = 30
 # For each ingredient: the options that remove it, or the name to replace and what with.
@@ -26,12 +26,12 @@ REMOVALS: dict[str, Any] = {
     "Reweighting in the first step": ("first_step_rounds", 0),
     "Proxies from X": {"bias_correction": False},
     "Means among the proxies": (
-        "default.proxies.weighted_directions",
+        "proxies.eigenfunction.weighted_directions",
         lambda *given: weighted_directions(*given) * (np.arange(1 + given[2]) > 0),
     ),
     "One source for shared loadings": ("long_side", np.inf),
-    "Merging the proxies": ("default.proxies._principal_axes", lambda columns, rank: columns),
-    "The noise floor": ("default.regressors.noise_floor", lambda *given: 1.0),
+    "Merging the proxies": ("proxies.eigenfunction._principal_axes", lambda columns, rank: columns),
+    "The noise floor": ("proxies.spectra.noise_floor", lambda *given: 1.0),
     "Pruning": {"smoother": RidgeSmoother(prune=False)},
     "The regressors' part in pruning": (
         "smoothers.ridge.pruned_roots",
@@ -39,15 +39,15 @@ REMOVALS: dict[str, Any] = {
             entity, time, data, replace(regressors, exogenous=[]), *rest
         ),
     ),
-    "Keeping more on the long side": ("default.pruning._side_gains", lambda shape: (1.0, 1.0)),
-    "Keeping more with holes": ("default.pruning._boost_for_holes", lambda *given: 1.0),
+    "Keeping more on the long side": ("smoothers.ridge._side_gains", lambda shape: (1.0, 1.0)),
+    "Keeping more with holes": ("smoothers.ridge._boost_for_holes", lambda *given: 1.0),
     "The refresh": {"refresh": 0},
     "Holding low-rank coefficients in it": (
         "proxies.eigenfunction.refreshed_slopes",
         lambda data, regressors, params: params,
     ),
     "Feedback in the errors": ("feedback_per_vector", 0.0),
-    "Drift in the errors": ("default.allowances._drift", lambda *given: None),
+    "Drift in the errors": ("covariance.allowances._drift", lambda *given: None),
     "Every allowance in the errors": {"fit": {"df_correction": "directional"}},
 }
 

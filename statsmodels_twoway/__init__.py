@@ -2,15 +2,15 @@
 
 from . import datasets, exceptions
 from . import results as results
-from .comparators.common_effects_model import CommonCorrelatedEffects
-from .comparators.interactive_model import InteractiveFixedEffects
-from .display.equality import equality_test
-from .output.wrapper import load_results
+from .models.cce import CommonCorrelatedEffects
+from .models.interactive import InteractiveFixedEffects
+from .models.responses import ImpulseResponse
+from .models.twoway import TwoWayNonparametricPanel
 from .policy.model import TwoWayTreatmentEffects
 from .proxies import EigenfunctionProxy, MomentProxy, ObservedProxy, PseudoDistanceProxy
-from .regression.model import TwoWayNonparametricPanel
 from .report import compare, compare_estimators
-from .responses.model import ImpulseResponse
+from .report.equality import equality_test
+from .results.wrapper import load_results
 from .smoothers import (
     AdditiveSmoother,
     ConditionalMeans,

@@ -8,20 +8,8 @@ import statsmodels_twoway
 from statsmodels_twoway import datasets
 
 LAYERS = [
-    *("simulation", "formula", "results", "report", "datasets"),
-    *(
-        "responses",
-        "policy",
-        "counts",
-        "regression",
-        "comparators",
-        "display",
-        "model",
-        "output",
-        "fitting",
-        "panel",
-    ),
-    *("proxies", "smoothers", "default", "inference", "estimation", "factors", "linalg"),
+    *("simulation", "formula", "datasets", "report", "policy", "models", "results", "panel"),
+    *("covariance", "smoothers", "proxies", "moment", "linalg"),
 ]
 
 
@@ -43,7 +31,7 @@ def test_imports_point_down_and_the_numerical_layers_know_no_frames():
                 level = getattr(node, "level", 0)
                 if level == 2:
                     assert not tops & set(LAYERS[:depth]), path
-                elif level == 0 and depth >= LAYERS.index("proxies"):
+                elif level == 0 and depth >= LAYERS.index("covariance"):
                     assert tops <= {
                         "numpy",
                         "scipy",
@@ -70,7 +58,7 @@ def test_no_module_imports_itself_by_way_of_others():
 
 def test_importing_loads_nothing_optional(tmp_path):
     loaded = python("-c", "import sys, statsmodels_twoway; print(*sys.modules)", cwd=tmp_path)
-    assert not {"linearmodels", "matplotlib", "joblib", "tqdm", "dask"} & set(loaded.stdout.split())
+    assert not {"linearmodels", "matplotlib", "dask"} & set(loaded.stdout.split())
 
 
 def test_the_example_prints_a_summary_and_a_comparison(tmp_path):

@@ -8,7 +8,8 @@ import pandas as pd
 
 __all__ = ["load_pwt"]
 
-_FIRST_YEAR, _LAST_YEAR = 1970, 2017
+_FIRST_YEAR = 1970
+_LAST_YEAR = 2017
 
 
 def load_pwt(balanced: bool = True) -> pd.DataFrame:

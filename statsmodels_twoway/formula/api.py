@@ -1,10 +1,10 @@
 """Models from formulas, in the style of ``statsmodels.formula.api``."""
 
-from ..comparators.common_effects_model import CommonCorrelatedEffects
-from ..comparators.interactive_model import InteractiveFixedEffects
+from ..models.cce import CommonCorrelatedEffects
+from ..models.interactive import InteractiveFixedEffects
+from ..models.responses import ImpulseResponse
+from ..models.twoway import TwoWayNonparametricPanel
 from ..policy.model import TwoWayTreatmentEffects
-from ..regression.model import TwoWayNonparametricPanel
-from ..responses.model import ImpulseResponse
 
 __all__ = ["cce", "impulse_response", "interactive_fe", "treatment_effects", "twoway"]
 

@@ -1,1 +1,1 @@
-"""Linear algebra on grids, and threads. Every device for speed is here, behind a plain function."""
+"""Linear algebra on grids: decompositions, holes, dummies and the factor model."""

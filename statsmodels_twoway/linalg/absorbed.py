@@ -9,11 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from ..tuning import TUNING
+from .dummies import DummyRegression, connected_parts, dummies, is_nested
 from .grids import Array, cell_values, flatten, orthonormal, seen_cells, with_constant
-from .groups import connected_parts, dummies, is_nested
 from .projection import EFFECTS, Effects
 from .regressions import RowRegression
-from .sparse_systems import DummyRegression
 
 
 @dataclass(frozen=True)
@@ -107,7 +106,8 @@ class AbsorbedEffects:
         A has a row per entity and B one per period. The columns of each are orthonormal.
         """
         sides = [cell_values(side, self.mask) for side in np.indices(self.shape)]
-        columns, others = [[np.empty((self.shape[0], 0))], [self.trends]], []
+        columns = [[np.empty((self.shape[0], 0))], [self.trends]]
+        others = []
         for levels in self.groups:
             found = _renumbered(cell_values(levels, self.mask))
             for axis in (0, 1):
@@ -166,7 +166,8 @@ class _Levels:
     """Sums within the levels of several terms, side by side in one vector, and the way back."""
 
     def __init__(self, groups: list[Array], shape: tuple[int, int], weights: Array | None) -> None:
-        self.shape, self.weights = shape, weights
+        self.shape = shape
+        self.weights = weights
         self.slots = [np.maximum(levels, 0).ravel() for levels in groups]
         self.ends = np.cumsum([0, *(slots.max() + 1 for slots in self.slots)])
         self.sizes = np.maximum(self.sums(np.ones(shape)), 1e-300)

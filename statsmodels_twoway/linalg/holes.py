@@ -1,4 +1,6 @@
-"""Filling the holes of a stack, so that its two-way residual rests on the observed cells alone.
+"""Filling the holes of a grid: provisionally by its factors, and finally by the weights.
+
+Filling the holes of a stack, so that its two-way residual rests on the observed cells alone.
 
 Each function returns the filled stack, its residuals, which are zero in the holes, and whether it
 succeeded.
@@ -13,14 +15,43 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg, gmres
 
 from ..tuning import TUNING
-from .conjugate_gradients import minimize_quadratic, minimize_quadratics
+from .decompositions import leading_svd, rough_svd
 from .grids import Array, paired_products
 from .projection import demean, two_way_residual
-from .regressions import TwoWayRegression
+from .rank import generous_rank
+from .regressions import TwoWayRegression, minimize_quadratic, minimize_quadratics
 
-_MOST_ROUNDS, _MOST_ITERATIONS, _FEWEST_STEPS = 6, 200, 10
+_SHORT_SIDE = 100
+_MOST_ROUNDS = 6
+_MOST_ITERATIONS = 200
+_FEWEST_STEPS = 10
 
 Residual = Callable[[Array], Array]
+
+
+def complete(
+    grid: Array, mask: Array, rounds: int | None = None, margin: float | None = None
+) -> Array:
+    """Refill the holes with additive effects plus shrunken factors, starting from their content.
+
+    Each singular value s is shrunk to (s² − margin · s₀²)/s, with s₀ the first one left out, so
+    that noise is neither extrapolated nor reinforced (regularised iterative PCA). The more holes
+    there are, the more the fill feeds on itself, so the default margin is wider on a sparse grid.
+    """
+    margin = margin or TUNING.fill_margin * max(TUNING.dense_above / mask.mean(), 1.0) ** 0.5
+    rank = generous_rank(grid.shape)
+    holes = 1.0 * ~mask
+    svd = leading_svd if min(grid.shape) <= _SHORT_SIDE else rough_svd
+    spectrum = None
+    for _ in range(rounds or TUNING.fill_rounds):
+        rest = demean(grid)
+        spectrum = svd(rest, rank + 1, spectrum)
+        squares = spectrum.squares[:rank]
+        kept = np.maximum(1 - margin * spectrum.squares[rank] / (squares + 1e-300), 0.0)
+        rest -= spectrum.rebuild(kept * np.sqrt(squares))
+        rest *= holes
+        grid = np.subtract(grid, rest, out=rest)
+    return grid
 
 
 class RidgeFill:
@@ -32,12 +63,16 @@ class RidgeFill:
     """
 
     def __init__(self, left: Array, right: Array, mask: Array, tolerance: float) -> None:
-        self.left, self.right, self.mask, self.tolerance = left, right, mask, tolerance
+        self.left = left
+        self.right = right
+        self.mask = mask
+        self.tolerance = tolerance
 
     def __call__(self, values: Array) -> tuple[Array, Array, bool]:
         levels = values.mean(axis=(1, 2), keepdims=True)
         centred = values - levels
-        rest, solved = self._by_search(centred), True
+        rest = self._by_search(centred)
+        solved = True
         if rest is None:
             rest, solved = self._regression(centred, self.tolerance, is_filled=True)
 
@@ -52,11 +87,13 @@ class RidgeFill:
     def _by_search(self, values: Array) -> Array | None:
         """Return each cell's value minus its prediction, or None if the steps run out."""
         short = min(self.left, self.right, key=len)
-        rank, ranks = short.shape[1], self.left.shape[1] + self.right.shape[1]
+        rank = short.shape[1]
+        ranks = self.left.shape[1] + self.right.shape[1]
         steps = int(rank**2 * (1 + 3 * rank / len(short)) / (2 * ranks * len(values)))
         if steps < _FEWEST_STEPS or "_regression" in vars(self):
             return None
-        residual, holes = partial(two_way_residual, left=self.left, right=self.right), ~self.mask
+        residual = partial(two_way_residual, left=self.left, right=self.right)
+        holes = ~self.mask
         rest = residual(values)
         excess, solved = minimize_quadratics(
             lambda step: residual(step) * holes,
@@ -88,7 +125,9 @@ def zero_residual(
     solve = partial(gmres, restart=_MOST_ITERATIONS, maxiter=1)
     if symmetric:
         solve = partial(cg, maxiter=_MOST_ITERATIONS)
-    filled, residuals, converged = values.copy(), residual(values), True
+    filled = values.copy()
+    residuals = residual(values)
+    converged = True
     for grid, left in zip(filled, residuals, strict=True):
         rounding = 1e-13 * np.linalg.norm(grid) + 1e-300
         ceiling = TUNING.most_fill_growth * np.linalg.norm(left) + rounding
@@ -119,7 +158,9 @@ def least_residual(
         centred = demean(grid)
         return squared(centred[None])[0] + TUNING.fill_pull * centred
 
-    filled, converged, holes = values.copy(), True, ~mask
+    filled = values.copy()
+    converged = True
+    holes = ~mask
     for grid in filled:
         slope = gradient(grid)
         excess, solved = minimize_quadratic(

@@ -6,10 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from .conjugate_gradients import EXACT
+from .decompositions import symmetric_solver
 from .grids import Array, inner_products, orthonormal, row_blocks, with_constant
-from .regressions import TwoWayRegression, slack_of
-from .symmetric import symmetric_solver
+from .regressions import EXACT, TwoWayRegression, slack_of
 
 Effects = Literal["twoway", "entity", "time", "none"]
 # Whether each choice has an effect per entity, and one per period.
@@ -41,7 +40,8 @@ def _demean_weighted(stack: Array, per_row: bool, per_column: bool, weights: Arr
     if len(weights) < weights.shape[1]:
         turned = _demean_weighted(stack.swapaxes(1, 2), per_column, per_row, weights.T)
         return np.ascontiguousarray(turned.swapaxes(1, 2))
-    weights, result = weights.astype(float), np.empty(stack.shape)
+    weights = weights.astype(float)
+    result = np.empty(stack.shape)
     across = np.ones(weights.shape[1])
     shares = weights * (per_row / (weights @ across + 1e-300))[:, None]
     # The normal equations are the Laplacian of the graph in which rows link their columns.
@@ -53,7 +53,8 @@ def _demean_weighted(stack: Array, per_row: bool, per_column: bool, weights: Arr
     for grid, rest in zip(stack, result, strict=True):
         level = np.vdot(weights, grid) / totals.sum() if per_row or per_column else 0.0
         np.subtract(grid, level, out=rest)
-        by_row, by_column = np.einsum("it,it->i", shares, rest), 0 * across
+        by_row = np.einsum("it,it->i", shares, rest)
+        by_column = 0 * across
         moments = per_column * (np.einsum("it,it->t", weights, rest) - by_row @ weights)
         for _ in range(3):  # each round undoes what the ridge shrank
             by_column += solve((moments - system @ by_column)[None])[0]

@@ -6,15 +6,76 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .conjugate_gradients import minimize_quadratics
+from .decompositions import symmetric_solver
+from .dummies import dummies
 from .grids import Array, flatten, paired_products, row_blocks
-from .groups import dummies
-from .symmetric import symmetric_solver
 
+EXACT = 1e-11
 _MOST_DIRECT_UNKNOWNS = 1500
 
 # The distinct rows of a grid of weights, and each row's number among them; or the grid and None.
 Patterns = tuple[Array, Array | None]
+
+
+def minimize_quadratics(
+    curvature: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    moments: Array,
+    values: Array,
+    tolerance: float,
+    scales: Array,
+    most: int = 2000,
+) -> tuple[Array, bool]:
+    """Minimise value − 2⟨x, moments⟩ + ⟨x, curvature(x)⟩ for each problem along the first axis.
+
+    Also say whether all succeeded. A search ends when a step promises less than `tolerance`² of
+    what is left of its value, or mere rounding error beside its sum of squares in `scales`. scipy's
+    solvers cannot do this: they measure progress against the start, where strong effects hide how
+    far off the residuals are.
+    """
+    solution = np.zeros_like(moments)
+    direction = np.zeros_like(moments)
+    previous = np.ones(len(moments))
+    going = np.ones(len(moments), dtype=bool)
+    by_problem = (-1, *[1] * (moments.ndim - 1))
+    for _ in range(most):
+        step = precondition(moments)
+        promise = paired_products(moments, step)
+        going &= promise > tolerance**2 * np.maximum(values, 0.0) + EXACT**2 * scales
+        if not going.any():
+            return solution, True
+        direction = step + (going * promise / previous).reshape(by_problem) * direction
+        response = curvature(direction)
+        bend = paired_products(direction, response)
+        going &= bend > 0
+        length = promise / np.where(going, bend, np.inf)
+        solution += length.reshape(by_problem) * direction
+        moments = moments - length.reshape(by_problem) * response
+        values = values - length * promise
+        previous = np.where(going, promise, 1.0)
+    return solution, False
+
+
+def minimize_quadratic(
+    curvature: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    moments: Array,
+    value: float,
+    tolerance: float,
+    scale: float,
+    most: int = 2000,
+) -> tuple[Array, bool]:
+    """Likewise for a single problem."""
+    solutions, solved = minimize_quadratics(
+        lambda stack: curvature(stack[0])[None],
+        lambda stack: precondition(stack[0])[None],
+        moments[None],
+        np.array([value]),
+        tolerance,
+        np.array([scale]),
+        most,
+    )
+    return solutions[0], solved
 
 
 def row_grams(basis: Array, weights: Array) -> Array:
@@ -72,7 +133,8 @@ class RowRegression:
         penalty: Array | float = 0.0,
         patterns: Patterns | None = None,
     ) -> None:
-        self.basis, self.weights = basis, weights
+        self.basis = basis
+        self.weights = weights
         if weights is None:
             return
         distinct, self.numbers = patterns or distinct_rows(weights)
@@ -96,7 +158,8 @@ class RowRegression:
 
     def fit(self, grid: Array) -> tuple[Array, Array]:
         """Return the coefficients and the residuals."""
-        coefficients, resid = np.empty((len(grid), self.basis.shape[1])), np.empty(grid.shape)
+        coefficients = np.empty((len(grid), self.basis.shape[1]))
+        resid = np.empty(grid.shape)
 
         for rows in row_blocks(grid.shape):
             coefficients[rows] = self.solve(grid[None, rows], rows)[0]
@@ -123,7 +186,9 @@ class TwoWayRegression:
         self.transposed = len(left) < len(right)
         if self.transposed:
             left, right, weights, patterns = right, left, np.ascontiguousarray(weights.T), None
-        self.left, self.right, self.weights = left, right, weights.astype(float, copy=False)
+        self.left = left
+        self.right = right
+        self.weights = weights.astype(float, copy=False)
         self.slack = slack_of(left)[:, None]
         distinct, numbers = patterns or distinct_rows(weights)
         patterns = 1.0 * distinct, numbers
@@ -146,7 +211,8 @@ class TwoWayRegression:
         """
         result = rest = np.empty(grids.shape)
         if self.transposed:
-            grids, rest = np.ascontiguousarray(grids.swapaxes(1, 2)), result.swapaxes(1, 2)
+            grids = np.ascontiguousarray(grids.swapaxes(1, 2))
+            rest = result.swapaxes(1, 2)
         start = self.left.T @ grids if is_filled and self.system is None else None
         moments, values = self._gradient(grids, start)
         scales = paired_products(grids, grids) * self.weights.mean()
@@ -198,19 +264,24 @@ class TwoWayRegression:
 
     def _average_inverse(self) -> Callable[[Array], Array]:
         """Invert the system that would hold if every row had the average weights."""
-        right, slack, mean = self.right, slack_of(self.right), self.weights.mean(axis=0)
+        right = self.right
+        slack = slack_of(self.right)
+        mean = self.weights.mean(axis=0)
         inverse = RowRegression(right, mean[None], np.diag(slack)).inverses()
         stretch = (np.where(slack > 0, slack, 1.0) ** -0.5 - 1) / np.maximum(1 - slack, 1e-300)
         whiten = np.eye(len(right)) + (right * stretch) @ right.T  # (I − RR′)^(−1/2)
         values, vectors = np.linalg.eigh(whiten @ _row_maps(right, mean[None], inverse)[0] @ whiten)
         values = np.maximum(values, 1e-3 * values[-1] + 1e-300)
-        axes, divisors = whiten @ vectors, values * (1 - self.slack) + self.slack
+        axes = whiten @ vectors
+        divisors = values * (1 - self.slack) + self.slack
         return lambda moments: (moments @ axes / divisors) @ axes.T
 
     def _exact_inverse(self, distinct: Array, numbers: Array | None) -> Callable[[Array], Array]:
         """Add up the system pattern by pattern, and factorise it."""
         assert numbers is not None
-        rank, length, members = self.left.shape[1], len(self.right), dummies(numbers).T
+        rank = self.left.shape[1]
+        length = len(self.right)
+        members = dummies(numbers).T
         # The system is symmetric in the columns of L, so each pair of them is needed only once.
         grams = np.hstack([members @ (self.left[:, k:] * self.left[:, [k]]) for k in range(rank)])
         pairs = np.zeros((rank, rank), dtype=int)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..exceptions import DroppedDataWarning, PanelStructureWarning
+from ..linalg.dummies import connected_parts
 from ..linalg.grids import Array, flatten
-from ..linalg.groups import connected_parts
 from ..messages import counted, number_of, some, warn
 from ..tuning import TUNING
 from .index import PanelIndex
@@ -57,7 +57,9 @@ def drop_singletons(table: Table, sides: tuple[bool, bool]) -> None:
     if not keep.any():
         raise ValueError("No rows are left: the panel has too few observations per entity.")
     table.keep_rows(keep)
-    entities, periods, left = index.entities, index.periods, table.rows.index
+    entities = index.entities
+    periods = index.periods
+    left = table.rows.index
     listed = counted(entities[~entities.isin(left.entities)], periods[~periods.isin(left.periods)])
     if table.absorbed:
         listed = f"{number_of((~keep).sum(), 'row')} in absorbed levels, entities or periods"
@@ -95,7 +97,8 @@ def describe_wild_cells(table: Table, within: Array) -> list[str]:
 
     `within` has a grid for each variable. A dummy for a single cell is meant, and is passed over.
     """
-    index, notes = table.rows.index, []
+    index = table.rows.index
+    notes = []
     for name, grid, values in zip(table.names, flatten(within), table.values, strict=True):
         cell = max(grid.argmax(), grid.argmin(), key=lambda at: abs(grid[at]))
         share = grid[cell] ** 2 / (grid @ grid or 1.0)
@@ -148,13 +151,16 @@ def usable_variables(table: Table, gram: Array, drop: bool, where: str = "") -> 
 
 def _faults(table: Table, gram: Array, order: list[int]) -> dict[int, str]:
     """Describe each variable that the effects and the earlier ones explain, by Gram-Schmidt."""
-    names, raw = table.names[1:], table.values[1:]
+    names = table.names[1:]
+    raw = table.values[1:]
     sizes = np.einsum("kn,kn->k", raw, raw)
     basis = np.zeros((len(order), len(gram)))  # orthonormal combinations of the variables
-    count, faults = 0, {}
+    count = 0
+    faults = {}
     for at in order:
         projections = basis[:count] @ gram[at]
-        slopes, left = projections @ basis[:count], gram[at, at] - projections @ projections
+        slopes = projections @ basis[:count]
+        left = gram[at, at] - projections @ projections
         rounding = table.precision**2 * (sizes[at] + slopes**2 @ sizes)
         if not sizes[at]:
             faults[at] = f"{names[at]} is zero in every row that is used"
@@ -173,7 +179,8 @@ def _faults(table: Table, gram: Array, order: list[int]) -> dict[int, str]:
             faults[at] = f"{names[at]} is collinear with {listed}, given the effects"
         else:
             slopes[at] = -1.0
-            basis[count], count = -slopes / np.sqrt(left), count + 1
+            basis[count] = -slopes / np.sqrt(left)
+            count = count + 1
     return faults
 
 

@@ -1,4 +1,4 @@
-"""Columns of any storage type, in the few types that patsy and numpy handle well."""
+"""Columns of any storage type, in the few types that patsy handles, and how many there may be."""
 
 from __future__ import annotations
 
@@ -16,6 +16,8 @@ _NUMERIC: dict[str, type] = {"integer": np.int64, "boolean": bool} | dict.fromke
     ["floating", "mixed-integer-float", "decimal", "empty"], float
 )
 _PLACEHOLDERS = {"", ".", "..", "-", "--", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none"}
+MOST_REGRESSORS = 1000
+MOST_VALUES = 500_000_000  # regressors times rows: 4 GB, of which a fit holds several copies
 
 
 def plain(series: pd.Series) -> pd.Series:
@@ -118,3 +120,15 @@ def numbers(series: pd.Series, role: str, name: str | None = None) -> Array:
             "formula turns a regressor's categories into dummies."
         )
     return series.to_numpy(float)
+
+
+def check_width(n_regressors: int, n_rows: int) -> None:
+    """Refuse a design matrix past the limits, before it is built; 0 rows if not yet known."""
+    if n_regressors - 1 > MOST_REGRESSORS or n_regressors * n_rows > MOST_VALUES:  # an intercept
+        rows = f" on {n_rows:,} rows" if n_rows else ""
+        raise ValueError(
+            f"The model has {n_regressors:,} or more regressors{rows}. The limits are "
+            f"{MOST_REGRESSORS:,} regressors and {MOST_VALUES:,} values, which take 4 GB for each "
+            "of the fit's several copies. Entity and period effects are removed already; move "
+            "other categories to absorb=, and entity trends to trend=."
+        )

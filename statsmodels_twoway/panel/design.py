@@ -13,8 +13,7 @@ import pandas as pd
 import patsy
 
 from ..linalg.grids import Array
-from .columns import check_spelling
-from .limits import check_width
+from .columns import check_spelling, check_width
 from .terms import CALLED, labels_of
 
 _KEEP_NAN = patsy.NAAction(NA_types=[])
@@ -48,7 +47,7 @@ class Design:
             self.names = [term.name() for term in terms]
         else:
             widths = {label: _fewest_columns(label, values[label]) for label in self._labels}
-            check_width(sum(math.prod(map(widths.get, labels_of(t))) for t in terms), n_rows)  # type: ignore[arg-type]
+            check_width(sum(math.prod(widths[k] for k in labels_of(t)) for t in terms), n_rows)
             data = {
                 k: v.coding(v.values) if isinstance(v, Categories) else v for k, v in values.items()
             }

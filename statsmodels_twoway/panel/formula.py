@@ -16,11 +16,10 @@ import patsy
 import patsy.builtins
 
 from ..linalg.grids import Array
-from .columns import check_not_mistaken_for_labels, numbers, plain
+from .columns import check_not_mistaken_for_labels, check_width, numbers, plain
 from .design import Categories, Design, evaluating
 from .index import PanelIndex, column
 from .lags import Shifter
-from .limits import check_width
 from .rows import Rows
 from .syntax import FIXEST_BAR
 from .terms import CALLED, Expression, Terms, is_stateful, labels_of, parse

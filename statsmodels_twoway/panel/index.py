@@ -14,9 +14,8 @@ import pandas as pd
 from ..exceptions import PanelStructureWarning
 from ..linalg.grids import Array
 from ..messages import number_of, some, suggestion, warn
-from .calendar import Calendar
+from .calendar import Calendar, looks_like_time, unlike_the_rest
 from .columns import check_spelling
-from .periods import looks_like_time, unlike_the_rest
 
 _READ_AS_MISSING = (
     " But pandas reads codes such as 'NA', for Namibia, as missing: if that is the cause, read the "
@@ -252,7 +251,8 @@ class PanelIndex:
             )
 
     def warn_if_swapped(self) -> list[str]:
-        first, second = self.entities, self.periods
+        first = self.entities
+        second = self.periods
         if not (self.ordered and looks_like_time(first, first.name)) or looks_like_time(
             second, second.name
         ):
@@ -315,7 +315,8 @@ def _levels(frame: pd.DataFrame, names: Sequence[Hashable] | None) -> list[tuple
 
 def _compact(codes: Array, size: int) -> tuple[Array, Array]:
     """Renumber codes without gaps; also return which of the old numbers are in use."""
-    codes, used = codes.astype(np.int64), np.zeros(size, dtype=bool)
+    codes = codes.astype(np.int64)
+    used = np.zeros(size, dtype=bool)
     used[codes] = True
     return (codes if used.all() else (np.cumsum(used) - 1)[codes]), used
 

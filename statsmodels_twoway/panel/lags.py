@@ -31,7 +31,9 @@ class Shifter:
     """
 
     def __init__(self, index: PanelIndex, labels: pd.Index, memory: list[float]) -> None:
-        self.index, self.labels, self.memory = index, labels, memory
+        self.index = index
+        self.labels = labels
+        self.memory = memory
         self.shifts: list[int] = []
         self._recalled = iter(list(memory))
 

@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..estimation.data import PanelArrays
-from ..estimation.problem import Problem, additive_fill
-from ..estimation.rows import RowData
 from ..linalg.absorbed import AbsorbedEffects
 from ..linalg.grids import Array, cross_products, period_pairs, seen_cells
 from ..linalg.projection import Effects, demean
+from ..moment.data import PanelArrays, Problem, additive_fill
+from ..moment.rows import RowData
 from ..tuning import TUNING
 from .checks import describe_wild_cells
 from .rows import Rows
@@ -36,7 +35,9 @@ class Grids:
 
 def lay_out(table: Table, effects: Effects) -> Grids:
     """Place the variables on the grid, with additive effects in its holes."""
-    rows, index, weights = table.rows, table.rows.index, table.beside.get("weights")
+    rows = table.rows
+    index = table.rows.index
+    weights = table.beside.get("weights")
     mask = row_data = None
     if len(index.distinct_cells) < index.shape[0] * index.shape[1]:
         mask = to_grid(rows, np.ones(len(rows), dtype=bool))
@@ -77,7 +78,8 @@ def lay_out(table: Table, effects: Effects) -> Grids:
 
 def cell_constants(rows: Rows, values: Array, subject: str) -> Array:
     """Place values on the grid, and refuse them if they differ between the rows of a cell."""
-    grid, index = to_grid(rows, values), rows.index
+    grid = to_grid(rows, values)
+    index = rows.index
     if index.has_duplicates:
         again = grid.reshape(*values.shape[:-1], -1).take(index.cells, axis=-1)
         differs = np.atleast_2d((again != values) & (values == values)).any(axis=0)
@@ -92,7 +94,8 @@ def cell_constants(rows: Rows, values: Array, subject: str) -> Array:
 
 def to_grid(rows: Rows, values: Array) -> Array:
     """Place values, with one entry per row in their last axis, on the grid; zero in holes."""
-    index, lead = rows.index, values.shape[:-1]
+    index = rows.index
+    lead = values.shape[:-1]
     if index.fills_grid_in_order():
         return np.ascontiguousarray(values).reshape(*lead, *index.shape)
     grid = np.zeros((*lead, index.shape[0] * index.shape[1]), dtype=values.dtype)
@@ -126,7 +129,8 @@ def _absorbed_effects(
 
 def outcome_lags(values: Array, mask: Array | None, steps: Array) -> dict[int, int]:
     """Find the regressors that equal an earlier outcome, however they were computed."""
-    seen, found = seen_cells(mask, values.shape[1:]), {}
+    seen = seen_cells(mask, values.shape[1:])
+    found = {}
     # One cell rules out almost every pair of a regressor and a lag. It is the last of the longest
     # row; among equally long ones, of that whose outcome changes most.
     lengths = seen.sum(axis=1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from ..exceptions import DroppedDataWarning, IdentificationWarning, PanelStructureWarning
 from ..linalg.grids import Array
@@ -21,9 +22,8 @@ def about_formula(found: Evaluated, rows: Rows) -> list[str]:
     crossing = {e.label: e.across_rows for e in expressions if "groupby" not in e.label}
     if crossing := {label: method for label, method in crossing.items() if method}:
         method = next(iter(crossing.values()))
-        grouped = (
-            f"data.groupby({rows.index.entities.name!r}).x.transform(lambda x: x.{method}(...))"
-        )
+        entity = rows.index.entities.name
+        grouped = f"data.groupby({entity!r}).x.transform(lambda x: x.{method}(...))"
         fix = f"Make it a column within each entity, as in {grouped}."
         message = (
             f"{some(crossing)} reads neighbouring rows, and so crosses from one entity to the "
@@ -35,14 +35,21 @@ def about_formula(found: Evaluated, rows: Rows) -> list[str]:
             continue
         if (lost := found.lacks_value(label) & ~found.lacks_input(label)).any():
             said.append(warn(undefined(label, rows, lost), DroppedDataWarning))
-            compared = found.lacks_input(label) & ~found.lacks_value(label)
-            if compared.any() and not (factor.handles_missing or factor.names & terms.lags.keys()):
-                message = (
-                    f"{label} reads data that is missing in {number_of(compared.sum(), 'row')}, where "
-                    "it would count as False. They were dropped. To keep them, say what a missing "
-                    "value means, with .fillna()."
-                )
-                said.append(warn(message, DroppedDataWarning))
+
+        compared = found.lacks_input(label) & ~found.lacks_value(label)
+        numeric = [
+            name
+            for name in factor.names & terms.columns.keys()
+            if pd.api.types.infer_dtype(found.inputs[name]) != "boolean"
+        ]
+        compared &= np.any([found.inputs[name].isna() for name in numeric], axis=0)
+        if compared.any() and not factor.handles_missing:
+            message = (
+                f"{label} reads data that is missing in {number_of(compared.sum(), 'row')}, where "
+                "it would count as False. They were dropped. To keep them, say what a missing "
+                "value means, with .fillna()."
+            )
+            said.append(warn(message, DroppedDataWarning))
     return said
 
 
@@ -96,10 +103,10 @@ def about_calendar(index: PanelIndex, lost_rows: int = 0) -> list[str]:
         said.append(warn(message, PanelStructureWarning))
     elif calendar.n_missing:
         before, after = calendar.labels[np.diff(calendar.steps).argmax() + np.arange(2)]
-        message = f"{lost} " * bool(lost_rows) + (
+        message = (f"{lost} " if lost_rows else "") + (
             f"With a step of {calendar.spacing}, {calendar.n_missing} periods are absent from the "
             f"whole panel, as between {before} and {after}. Lags and event time count that gap. If "
             "the periods are consecutive, or in another order, number them 1, 2, 3, ..."
         )
         return [*said, warn(message, DroppedDataWarning if lost_rows else PanelStructureWarning)]
-    return said + [lost] * bool(lost_rows)
+    return [*said, lost] if lost_rows else said

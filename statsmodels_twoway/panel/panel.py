@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..estimation.data import PanelArrays
-from ..estimation.deviations import Deviations
-from ..estimation.problem import Problem
-from ..estimation.rows import RowData
 from ..linalg.absorbed import AbsorbedEffects
 from ..linalg.grids import Array, flatten
 from ..linalg.projection import EFFECTS, Effects
 from ..messages import number_of, some
+from ..moment.data import Deviations, PanelArrays, Problem
+from ..moment.rows import RowData
 from . import checks
 from .columns import check_spelling, numbers
 from .formula import Formula
@@ -24,8 +22,7 @@ from .index import PanelIndex
 from .lags import rows_reached
 from .layout import cell_constants, lay_out, outcome_lags
 from .rows import Rows
-from .sample import Sample, describe
-from .table import Table, Variable
+from .table import Sample, Table, Variable, describe
 
 
 @dataclass(frozen=True)
@@ -78,7 +75,8 @@ class Panel:
             table.keep_variables(usable)
             grids = lay_out(table, effects)
         sample = describe(table)
-        count, stack = len(sample.regressors), grids.stack
+        count = len(sample.regressors)
+        stack = grids.stack
         own = [
             cell_constants(table.rows, table.beside[key], f"The {key}") for key in table.auxiliary
         ]
@@ -116,7 +114,9 @@ class Panel:
     @cached_property
     def without_seasons(self) -> Problem:
         """The problem as the user stated it."""
-        steps, ordered, sample = self.rows.index.own_steps, self.rows.index.ordered, self.sample
+        steps = self.rows.index.own_steps
+        ordered = self.rows.index.ordered
+        sample = self.sample
         data = replace(
             PanelArrays.of(self.values, self.mask),
             instruments=self.instruments,
@@ -150,7 +150,8 @@ class Panel:
 
     def to_table(self) -> Table:
         """Return the variables on the rows again, so that a model can drop some of those."""
-        sample, cells = self.sample, self.rows.index.cells
+        sample = self.sample
+        cells = self.rows.index.cells
         variables = [
             Variable(
                 name,
@@ -182,7 +183,9 @@ class Panel:
             may_be_sparse=True,  # it has passed that check
         )
         if (own := self.row_data) is not None:
-            table.values, table.by_row, table.offsets = own.values, True, sample.offsets
+            table.values = own.values
+            table.by_row = True
+            table.offsets = sample.offsets
             table.beside = {f"absorb {at}": levels for at, levels in enumerate(own.levels)}
             table.beside |= {"weights": own.weights} if sample.weighted else {}
             table.beside |= {} if own.offset is None else {"offset": own.offset}
@@ -210,7 +213,8 @@ class Panel:
         """Return the outcome and the regressors on the user's rows."""
         if self.row_data is not None:
             return self.row_data.values
-        rows, index = flatten(self.values), self.rows.index
+        rows = flatten(self.values)
+        index = self.rows.index
         return rows if index.fills_grid_in_order() else rows.take(index.cells, axis=1)
 
     def row_weights(self) -> Array:
@@ -230,7 +234,9 @@ class Panel:
 
     def to_frames(self) -> tuple[pd.Series, pd.DataFrame]:
         """Return the outcome and the regressors on the user's rows."""
-        rows, labels, sample = self.row_values(), self.rows.labels, self.sample
+        rows = self.row_values()
+        labels = self.rows.labels
+        sample = self.sample
         outcome = pd.Series(rows[0], labels, name=sample.outcome, copy=False)
         return outcome, pd.DataFrame(rows[1:].T, labels, sample.labels, copy=False)
 
@@ -270,7 +276,8 @@ class Panel:
 
     def per_label(self, value: Any, axis: int) -> Array:
         """Return characteristics with one row for each entity (axis 0) or period (axis 1)."""
-        labels, role = self.labels(axis), f"{('entity', 'time')[axis]} proxy"
+        labels = self.labels(axis)
+        role = f"{('entity', 'time')[axis]} proxy"
         is_pandas = isinstance(value, pd.Series | pd.DataFrame)
         if is_pandas and value.index.nlevels == 1 and not value.index.equals(self.rows.frame.index):
             columns = [series for _, series in pd.DataFrame(value).reindex(labels).items()]
@@ -290,11 +297,13 @@ class Panel:
 
     def saved_state(self) -> dict[str, Any]:
         """Save only the rows and the columns of the user's frame that the model reads."""
-        rows, formula = self.rows, self.formula
+        rows = self.rows
+        formula = self.formula
         read = [*(rows.index_columns or ()), *(formula.column_names if formula else ())]
         read += [part for term in self.sample.absorbed for part in (term, *term.split(":"))]
         # A column of such a name takes the place of a built-in grouping of a policy's effects.
-        read += ["cohort", "entity", "time"] * (self.auxiliary is not None)
+        if self.auxiliary is not None:
+            read += ["cohort", "entity", "time"]
         kept = rows.positions
         if formula is not None:
             seen = formula.fitted_rows if formula.seen_rows is None else formula.seen_rows

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import PanelStructureWarning
-from ..linalg.grids import Array
-from ..messages import some, warn
+from ..linalg.grids import Array, seen_cells
+from ..messages import number_of, some, warn
+from ..moment.absorbed_fit import AbsorbedFit
 from .calendar import Calendar
 from .columns import numbers
 from .formula import Formula
@@ -125,7 +126,8 @@ class Coder:
         """Return an option's value in each new row. It is read as the fit reads it."""
         names = self._index_columns(frame)
         if names is None and frame.index.nlevels != 2:  # any two levels will do to hold the rows
-            frame, names = frame.assign(_entity=0, _period=0), ["_entity", "_period"]
+            frame = frame.assign(_entity=0, _period=0)
+            names = ["_entity", "_period"]
         return Rows.of(frame, names, ordered=False).align_one(value, argument)
 
     def _evaluate(self, frame: pd.DataFrame) -> Array:
@@ -165,7 +167,8 @@ class Coder:
 
     def _find_entangled(self, panel: Panel) -> list[str]:
         """Evaluate the formula on a few of the fit's own rows, and see what comes out otherwise."""
-        fitted, index = _fitted_regressors(panel), panel.rows.index
+        fitted = _fitted_regressors(panel)
+        index = panel.rows.index
         scattered = np.random.default_rng(0).permutation(len(panel.rows))[
             : min(_PROBED_ROWS, len(panel.rows) // 2)
         ]
@@ -215,3 +218,73 @@ def _refit(panel: Panel, saved: Formula, scope: Any) -> Formula:
             "Define its functions as they were then."
         )
     return formula
+
+
+def absorbed_changes(
+    panel: Panel, fitted: Any, slopes: Array, frame: pd.DataFrame, cells: Array
+) -> Array:
+    """Return what each new row's levels add to its cell's ĝ.
+
+    `fitted` holds the fit's `effects` on the grid, and any `row_effects`. `cells` are the new rows'
+    places in the grid, or −1.
+    """
+    if panel.row_data is not None and panel.row_data.absorbs_by_row:
+        return _by_row(panel, fitted, slopes, frame, cells)
+    changes = np.zeros(len(frame))
+    problem = panel.problem
+    effects = fitted.effects
+    for number, term in enumerate(panel.sample.absorbed):
+        assert panel.absorbed is not None
+        old = panel.absorbed.groups[number].take(cells)
+        own = panel.absorbed.groups[number].take(panel.rows.index.cells)
+        if (new := _levels(panel, own, term, frame)) is None:
+            continue
+        if not (moved := (cells >= 0) & (old >= 0) & (new != old)).any():
+            continue
+        seen = seen_cells(panel.mask, panel.shape)
+        fit = AbsorbedFit(problem, seen)
+        found = fit.level_changes(np.nan_to_num(effects), number, old[moved], new[moved].clip(0))
+        changes[moved] += np.where(new[moved] >= 0, found, np.nan)
+        if unknown := int(np.isnan(changes[moved]).sum()):
+            message = (
+                f"In {number_of(unknown, 'row')}, the absorbed {term} has a level that the fit "
+                "cannot compare with their own, so their predictions are NaN. Leave that column "
+                "out to keep the fitted levels."
+            )
+            warn(message, PanelStructureWarning)
+    return changes
+
+
+def _by_row(panel: Panel, fitted: Any, slopes: Array, frame: pd.DataFrame, cells: Array) -> Array:
+    """The same for terms that vary within cells, whose effects a cell's ĝ does not hold."""
+    rows = panel.row_data
+    assert rows is not None
+    if fitted.row_effects is None:
+        effects = np.append(1.0, -slopes) @ rows.level_effects
+        total = np.zeros(len(frame))
+    else:  # a Poisson fit's ĝ on the grid is the mean of its rows'
+        by_cell = replace(rows, shape=(rows.counts.size, 1))
+        (effects,) = by_cell.effects(fitted.row_effects[None], rows.weights)
+        effects = np.concatenate([np.zeros(sum(rows.shape)), effects[rows.counts.size + 1 :]])
+        total = -rows.means((rows.dummies @ effects)[None])[0].take(cells)
+    first = sum(rows.shape)
+    for term, own in zip(panel.sample.absorbed, rows.levels, strict=True):
+        if (new := _levels(panel, own, term, frame)) is None:
+            raise ValueError(
+                f"To add ĝ, the new rows need the absorbed {term}. Add it, or pass effects=False."
+            )
+        total += np.where(new >= 0, effects[first + new], np.nan)
+        first += own.max() + 1
+    return total
+
+
+def _levels(panel: Panel, levels: Array, term: str, frame: pd.DataFrame) -> Array | None:
+    """Return the new rows' numbers among a term's levels; None if its columns are not at hand."""
+    fitted = panel.rows.frame
+    names = [term] if term in fitted.columns else term.split(":")
+    if not all(set(names) <= {*each.columns, *each.index.names} for each in (fitted, frame)):
+        return None
+    keys = pd.MultiIndex.from_arrays([panel.rows.select(column(fitted, name)) for name in names])
+    first = ~keys.duplicated()
+    wanted = pd.MultiIndex.from_arrays([column(frame, name) for name in names])
+    return np.append(levels[first], -1)[keys[first].get_indexer(wanted)]

@@ -150,7 +150,8 @@ class Rows:
 
     def with_our_level_order(self, table: Any) -> Any:
         """Put the levels of a pandas object's index in our order: by name, or else by label."""
-        theirs, ours = list(table.index.names), [self.index.entities.name, self.index.periods.name]
+        theirs = list(table.index.names)
+        ours = [self.index.entities.name, self.index.periods.name]
         own = list(self.frame.index.names)
         if len(theirs) < 2 or (theirs == own and None not in own):
             return table
@@ -179,8 +180,11 @@ class Rows:
         return table if len(table) == len(self) else self.select(table)
 
     def _match(self, table: Any, argument: str) -> Any:
-        index, own, name = self.index, self.frame.index, table.index.name
-        theirs, ours = set(table.index.names), {index.entities.name, index.periods.name}
+        index = self.index
+        own = self.frame.index
+        name = table.index.name
+        theirs = set(table.index.names)
+        ours = {index.entities.name, index.periods.name}
         foreign = theirs - ours - set(own.names) - {None}
         if len(theirs) > 1 and foreign and theirs <= {*self.frame.columns, *own.names}:
             keys = [self.select(column(self.frame, level)) for level in table.index.names]

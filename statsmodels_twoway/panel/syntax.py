@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import patsy
 
-from .limits import check_width
+from .columns import check_width
 
 _STRING = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
 _TERMS_PER_GROUP = 50
@@ -33,7 +33,8 @@ def split_instruments(formula: str) -> tuple[Any, list[Any], list[Any]]:
     if not blocks:
         return _parse(formula), [], []
     block = blocks[0]
-    before, after = formula[: block.start()].rstrip(), formula[block.end() :].lstrip()
+    before = formula[: block.start()].rstrip()
+    after = formula[block.end() :].lstrip()
     if len(blocks) > 1 or not before.endswith(("+", "~")) or after[:1] not in ("", "+", "-"):
         raise ValueError(
             "Add instruments to the formula in one block, with any interactions inside it: "
@@ -65,7 +66,8 @@ def _parse(formula: str) -> Any:
 def _outline(formula: str) -> str:
     """Blank out strings and the arguments of calls and subscripts, leaving formula syntax."""
     text = list(_STRING.sub(lambda match: "_" * len(match[0]), formula))
-    depth, previous = 0, " "
+    depth = 0
+    previous = " "
     for at, character in enumerate(text):
         if character in "([{" and (depth or previous.isalnum() or previous in "_)]"):
             depth += 1
@@ -97,10 +99,12 @@ def _most_terms(outline: str) -> int:
 
 def _split(outline: str, operator: str) -> list[str]:
     """Split a formula at an operator, wherever that stands outside all parentheses."""
-    depth, cuts = 0, [-1]
+    depth = 0
+    cuts = [-1]
     for match in re.finditer(rf"[()]|{operator}", outline):
         depth += (match[0] == "(") - (match[0] == ")")
-        cuts += [match.start()] * (depth == 0 and match[0] not in "()")
+        if depth == 0 and match[0] not in "()":
+            cuts.append(match.start())
     return [outline[a + 1 : b] for a, b in zip(cuts, [*cuts[1:], len(outline)], strict=True)]
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal, Protocol
 
 import numpy as np
@@ -12,13 +13,12 @@ import pandas as pd
 
 from ..exceptions import DroppedDataWarning
 from ..linalg.grids import Array
-from ..messages import check_choice, check_flag, number_of, some, warn
-from . import notes
-from .columns import numbers
+from ..messages import check_choice, check_flag, number_of, some, some_flagged, warn
+from .columns import check_width, numbers
 from .formula import Coded, Formula
 from .index import as_frame
 from .lags import count_lost_to_gaps
-from .limits import check_width
+from .notes import about_calendar, about_formula, undefined
 from .rows import Rows
 from .terms import labels_of
 
@@ -131,7 +131,8 @@ class Table:
 
     def keep_rows(self, flags: Array) -> None:
         if not flags.all():
-            self.rows, self.values = self.rows.keep(flags), self.values[:, flags]
+            self.rows = self.rows.keep(flags)
+            self.values = self.values[:, flags]
             self.beside = {name: values[flags] for name, values in self.beside.items()}
 
     def keep_variables(self, flags: Array) -> None:
@@ -185,7 +186,7 @@ def read_table(endog: Any, exog: Any, selection: Selection, keep_intercept: bool
         outcome, *names = columns
         table = Table(rows.keep(usable), values, outcome, [Variable(name, name) for name in names])
     else:
-        said += notes.about_formula(found, rows)
+        said += about_formula(found, rows)
         shifts = [shift for each in formula.shifts for shift in each]
         lost_rows = count_lost_to_gaps(everything.index, rows.positions[~usable], shifts)
         coded = formula.fit(found, rows, usable)
@@ -194,8 +195,11 @@ def read_table(endog: Any, exog: Any, selection: Selection, keep_intercept: bool
 
     table.beside = {name: values[usable] for name, values in beside.items()}
     table.lacking = lacking
-    table.absorbed, table.trend, table.notes = absorbed, selection.trend, said
-    table.may_be_sparse, table.by_row = selection.may_be_sparse, table.rows.index.has_duplicates
+    table.absorbed = absorbed
+    table.trend = selection.trend
+    table.notes = said
+    table.may_be_sparse = selection.may_be_sparse
+    table.by_row = table.rows.index.has_duplicates
     table.n_missing = int(incomplete.sum()) + everything.n_blank
     if any(s.dtype.kind == "f" and s.dtype.itemsize <= 4 for s in columns.values()):
         table.precision = float(np.finfo(np.float32).eps)
@@ -205,7 +209,7 @@ def read_table(endog: Any, exog: Any, selection: Selection, keep_intercept: bool
         table.keep_variables(~_is_intercept(table))
     _check_finite(table, selection.missing)
     if formula is not None and formula.shifts:
-        table.notes += notes.about_calendar(everything.index, lost_rows)
+        table.notes += about_calendar(everything.index, lost_rows)
     if selection.extras:
         selection.extras.complete(table, everything, rows, selection)
     return table
@@ -240,7 +244,8 @@ def _join(endog: Any, exog: Any, ordered: bool) -> tuple[Rows, dict[str, pd.Seri
             "endog and exog must be pandas objects with an (entity, time) MultiIndex. "
             "For a formula, use from_formula."
         )
-    outcome, regressors = as_named_frame(endog, "y"), as_named_frame(exog, "x")
+    outcome = as_named_frame(endog, "y")
+    regressors = as_named_frame(exog, "x")
     if outcome.shape[1] != 1:
         raise ValueError(f"The outcome must be one column, not {outcome.shape[1]}.")
     names = [*outcome.columns, *regressors.columns]
@@ -319,11 +324,111 @@ def _check_finite(table: Table, missing: str) -> None:
         return
     for name, row in zip(table.names, table.values, strict=True):
         _refuse_infinite(table.rows, name, row)
-    undefined = np.isnan(table.values)
-    names = some(name for name, row in zip(table.names, undefined, strict=True) if row.any())
-    flags = np.asarray(undefined.any(axis=0))
+    is_nan = np.isnan(table.values)
+    names = some(name for name, row in zip(table.names, is_nan, strict=True) if row.any())
+    flags = np.asarray(is_nan.any(axis=0))
     if missing != "drop" or flags.all():
         _refuse_missing(table.rows, flags, f"{names} is NaN in")
-    table.notes.append(warn(notes.undefined(names, table.rows, flags), DroppedDataWarning))
+    table.notes.append(warn(undefined(names, table.rows, flags), DroppedDataWarning))
     table.n_missing += int(flags.sum())
     table.keep_rows(~flags)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The names and counts of a fit; small enough to keep when the data is removed."""
+
+    outcome: str
+    regressors: list[str]
+    terms: list[str]
+    formula: str | None
+    index_names: list[str]
+    nobs: int
+    n_missing: int
+    weighted: bool
+    entity_info: dict[str, float]
+    time_info: dict[str, float]
+    notes: list[str]
+    calendar: str = ""
+    absorbed: list[str] = field(default_factory=list)
+    trend: int = 0
+    endogenous: list[str] = field(default_factory=list)
+    instruments: list[str] = field(default_factory=list)
+    using_outcome: list[str] = field(default_factory=list)  # terms that read it in other periods
+    traits: list[str] = field(default_factory=list)
+    treatment: str | None = None  # the name of its column
+    offsets: dict[str, str] = field(default_factory=dict)
+    has_constant: bool = False  # whether the user wrote one, though the effects absorb it
+
+    def named(self, flags: Array) -> str:
+        """List the first few of the flagged regressors."""
+        return some_flagged(self.regressors, flags)
+
+    @property
+    def labels(self) -> pd.Index:
+        """The regressors' names, as an index that the caller may rename."""
+        return self._labels.copy()
+
+    @cached_property
+    def _labels(self) -> pd.Index:
+        return pd.Index(self.regressors)  # slow, for text
+
+
+def describe(table: Table) -> Sample:
+    index = table.rows.index
+    entity, period = (
+        np.divmod(index.distinct_cells, index.shape[1])
+        if table.by_row
+        else (index.entity, index.period)
+    )
+    regressors = [variable for variable in table.variables if variable.role != "instrument"]
+    return Sample(
+        outcome=table.outcome,
+        regressors=[variable.name for variable in regressors],
+        terms=[variable.term for variable in regressors],
+        formula=None if table.formula is None else table.formula.text,
+        index_names=[str(index.entities.name), str(index.periods.name)],
+        nobs=len(table.rows),
+        n_missing=table.n_missing,
+        weighted="weights" in table.beside,
+        entity_info=_counts(entity),
+        time_info=_counts(period),
+        notes=table.notes,
+        calendar="unordered" if index.calendar is None else index.calendar.describe(),
+        absorbed=table.absorbed,
+        trend=table.trend,
+        endogenous=[variable.name for variable in regressors if variable.role == "endogenous"],
+        instruments=[variable.name for variable in table.variables[len(regressors) :]],
+        using_outcome=[variable.name for variable in table.variables if variable.uses_outcome],
+        traits=table.traits,
+        treatment=table.treatment,
+        offsets=table.offsets,
+        has_constant=table.has_constant,
+    )
+
+
+def _counts(codes: Array) -> dict[str, float]:
+    counts = np.bincount(codes)
+    summary = [counts.mean(), np.median(counts), counts.max(), counts.min(), len(counts)]
+    return dict(zip(["mean", "median", "max", "min", "total"], map(float, summary), strict=True))
+
+
+def earlier_values(values: Array, sources: Array) -> Array:
+    """Return the values, in the last axis, of the rows `sources`; NaN where that is −1."""
+    return np.where(sources >= 0, values[..., sources], np.nan)
+
+
+def pair_levels(table: Table, before: list[Array]) -> None:
+    """Absorb each pair of a level and the level `before`, as a change of their effects requires."""
+    for number, (now, then) in enumerate(zip(table.levels, before, strict=True)):
+        table.beside[f"absorb {number}"] = pd.factorize(now * (then.max() + 2) + then)[0]
+
+
+def first_differences(table: Table) -> Table:
+    """Replace every variable by its change, and drop the rows that have no period before them."""
+    sources = table.rows.index.earlier(1)
+    table.values = table.values - earlier_values(table.values, sources)
+    table.formula = None
+    pair_levels(table, [levels[sources] for levels in table.levels])
+    table.keep_rows(sources >= 0)
+    return table

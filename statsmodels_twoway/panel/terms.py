@@ -22,8 +22,8 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
+from .columns import check_width
 from .index import absent
-from .limits import check_width
 from .syntax import split_instruments
 
 CALLED = "_call_"  # before a function's name, so that a column or variable cannot hide it

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..estimation.problem import Problem
-from ..linalg.grids import Array, seen_cells
-from ..output.saving import saveable
-from .tuning import POLICY
+from ..linalg.grids import Array, inverse, seen_cells
+from ..moment.absorbed_fit import AbsorbedFit, free_terms, linked
+from ..moment.data import Problem
+from ..results.saving import saveable
+from ..tuning import POLICY
 
 
 @saveable
@@ -54,7 +55,8 @@ class Assignment:
         """Read them from the problem's first two auxiliary variables."""
         assert problem.auxiliary is not None
         mask = seen_cells(problem.data.mask, problem.data.shape)
-        treated, event_time = problem.auxiliary[0] > 0, np.where(mask, problem.auxiliary[1], np.nan)
+        treated = problem.auxiliary[0] > 0
+        event_time = np.where(mask, problem.auxiliary[1], np.nan)
         exit_time = _since_exit(treated, mask, event_time, problem.steps)
         anticipating = (
             _until_adoption(treated, mask, event_time, problem.steps) <= settings.anticipation
@@ -77,7 +79,8 @@ class Assignment:
 
     def groups(self) -> Array:
         """Number the treated entities from 1, in a few groups that adopt close together."""
-        groups, ever = np.zeros(len(self.treated), dtype=int), self.ever_treated
+        groups = np.zeros(len(self.treated), dtype=int)
+        ever = self.ever_treated
         starts, cohorts = np.unique(self.treated[ever].argmax(axis=1), return_inverse=True)
         groups[ever] = 1 + cohorts * min(len(starts), POLICY.most_groups) // len(starts)
         return groups
@@ -113,10 +116,69 @@ def least_untreated(rank: int | None, trend: int) -> tuple[int, int]:
 
 def supported(untreated: Array, least: tuple[int, int]) -> tuple[Array, Array]:
     """Flag the entities and the periods that have at least so many untreated cells."""
-    entities, periods = np.ones(len(untreated), bool), np.ones(untreated.shape[1], bool)
+    entities = np.ones(len(untreated), bool)
+    periods = np.ones(untreated.shape[1], bool)
     while True:
         kept = untreated & entities[:, None] & periods
-        rows, columns = kept.sum(axis=1) >= least[0], kept.sum(axis=0) >= least[1]
+        rows = kept.sum(axis=1) >= least[0]
+        columns = kept.sum(axis=0) >= least[1]
         if (rows == entities).all() and (columns == periods).all():
             return entities, periods
-        entities, periods = rows, columns
+        entities = rows
+        periods = columns
+
+
+def has_shared_effects(problem: Problem) -> bool:
+    """Say whether entities share effects beyond the periods': absorbed levels, or traits."""
+    return bool(_traits(problem).size or (problem.absorbed and problem.absorbed.groups))
+
+
+def fit_on(problem: Problem, seen: Array) -> AbsorbedFit:
+    """Fit the additive and absorbed effects, and the traits by period, on the `seen` cells."""
+    return AbsorbedFit(problem, seen, _traits(problem))
+
+
+def shared_effects(problem: Problem, cells: Assignment, rank: int | None) -> AbsorbedFit | None:
+    """Fit them on the never treated if those suffice, unless effects are additive.
+
+    A treated entity's factors would otherwise enter its group's effects before adoption, and not
+    after it.
+    """
+    if not has_shared_effects(problem):
+        return None
+    everyone = fit_on(problem, cells.untreated)
+    if rank == 0:
+        return everyone
+    never = fit_on(problem, cells.untreated & ~cells.ever_treated[:, None])
+    return never if _identifies_as_much(never, everyone) else everyone
+
+
+def net_of_absorbed(values: Array, absorbed: AbsorbedFit | None) -> Array:
+    """Remove the shared effects from each grid."""
+    return values if absorbed is None else values - [absorbed.effects(grid) for grid in values]
+
+
+def identified(problem: Problem, cells: Assignment) -> Array:
+    """Flag the cells whose untreated outcome the untreated cells identify."""
+    if problem.absorbed is None and not has_shared_effects(problem):
+        return linked(cells.untreated)
+    return fit_on(problem, cells.untreated).identified()
+
+
+def _identifies_as_much(fit: AbsorbedFit, other: AbsorbedFit) -> bool:
+    """Say whether one fit's cells identify every effect that the `other` fit's cells do."""
+    grid = fit.made_up()
+    basis = free_terms(fit.problem)
+    mistakes = fit.effects(grid) - other.effects(grid)
+    seen = other.identified() & seen_cells(fit.problem.data.mask, grid.shape)
+    grams = np.einsum("it,tr,ts->irs", seen, basis, basis, optimize=True)
+    own = np.einsum("irs,is->ir", inverse(grams, 1e-10), mistakes * seen @ basis)
+    return bool(np.abs((mistakes - own @ basis.T) * seen).max() < 1e-6)
+
+
+def _traits(problem: Problem) -> Array:
+    """Return a column for each auxiliary variable after the second: its value by entity."""
+    assert problem.auxiliary is not None
+    count = problem.data.shape[0]
+    mask = problem.data.mask
+    return problem.auxiliary[2:, np.arange(count), 0 if mask is None else mask.argmax(axis=1)].T

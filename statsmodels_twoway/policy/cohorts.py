@@ -1,4 +1,4 @@
-"""The cohorts of a policy study, by their labels, and the frames that are made for each."""
+"""The cohorts of a policy study, with their donors' weights and placebos."""
 
 from __future__ import annotations
 
@@ -14,9 +14,87 @@ from ..messages import counted, some, track, warn
 from ..panel.layout import cell_constants
 from ..panel.panel import Panel
 from .assignment import Assignment
+from .errors import Averager
 from .estimator import TreatmentFit
-from .means import Averager
-from .placebos import placebo_errors
+from .forecast import Forecast, TimeCovariance
+from .patterns import Patterns
+
+_PERMUTATIONS = 999
+
+
+def placebo_errors(averager: Averager, members: Array) -> Array:
+    """Return the donors' errors had they been treated like the flagged entities, as a grid.
+
+    A donor keeps only the history that most of those have. In the periods of that history its
+    error is that of a forecast from the rest of it. Other cells, and other entities, have NaN.
+    """
+    fit = averager.fit
+    donors = averager.fit.donors
+    targets = fit.cells.treated[members].any(axis=0)
+    history = ~targets & (fit.cells.untreated[members].mean(axis=0) >= 0.5)
+    residuals = np.zeros(fit.grid.shape)
+    residuals[donors.rows] = donors.residuals * (1 + 1 / donors.count)
+    if found := fit.imputer.neighbours.get(int(fit.imputer.groups[members].min())):
+        residuals[found.donors] = found.left_out(residuals)
+
+    errors = np.full(fit.grid.shape, np.nan)
+    n_free = donors.candidates.contrasts.free.shape[1]
+    for fold in averager.folds:
+        rows = donors.rows[fold.members]
+        rows = rows[~members[rows] & ((fit.cells.untreated[rows] & history).sum(axis=1) >= n_free)]
+        if len(rows):
+            seen = fit.cells.untreated[rows] & history
+            errors[rows] = forecast_errors(fold.covariance, residuals[rows], seen)
+    return np.where(fit.cells.untreated & (targets | history), errors, np.nan)
+
+
+def forecast_errors(covariance: TimeCovariance, residuals: Array, seen: Array) -> Array:
+    """Return each cell less its forecast from the other seen cells of its row."""
+    patterns = Patterns(seen)
+    precision = covariance.precision
+    forecast = Forecast.of(covariance, patterns)
+    first = np.unique(patterns.numbers, return_index=True)[1]
+    each = Forecast.of(covariance, Patterns(seen[first])).error_covariances
+    unseen = [each.times(np.tile(row, (len(first), 1))) @ row for row in precision]
+    diagonal = (np.diag(precision) - np.transpose(unseen))[patterns.numbers]  # that of Pᵢ
+    diagonal = np.where(diagonal > 1e-9 * np.diag(precision), diagonal, np.nan)
+    return np.where(seen, forecast.scores(residuals) / diagonal, forecast.errors(residuals))
+
+
+def permutation_pvalue(averager: Averager, cohorts: list[Array]) -> tuple[float, float]:
+    """Return the treated entities' mean effect less the donors', and its two-sided p-value.
+
+    Each never-treated donor is given the dates of one treated entity. Under the null, and with
+    adoption at random, its placebo effect and theirs are exchangeable.
+    """
+    fit = averager.fit
+    treated = fit.cells.treated
+    never = ~fit.cells.ever_treated
+    sizes = np.array([members.sum() for members in cohorts])
+    ranking = np.argsort((fit.grid**2).sum(axis=1), kind="stable")  # free of the labels
+    assigned = np.random.default_rng(0).choice(len(sizes), len(ranking), p=sizes / sizes.sum())
+    assigned = assigned[np.argsort(ranking)]
+    theirs = []
+    for number, members in enumerate(track(cohorts, "placebos")):
+        errors = placebo_errors(averager, members)[never & (assigned == number)]
+        errors = errors[:, treated[members].any(axis=0)]
+        theirs.append(np.nanmean(errors[np.isfinite(errors).any(axis=1)], axis=1))
+    own = (fit.gaps[0] * treated).sum(axis=1)[~never] / treated.sum(axis=1)[~never]
+    pool = np.sort(np.concatenate([own, *theirs]))
+    if len(pool) == len(own):
+        raise ValueError(
+            "The permutation test needs entities that are never treated, and seen both before and "
+            "after an adoption. Use results.pvalues instead."
+        )
+    difference = own.mean() - np.concatenate(theirs).mean()
+    own = own.mean() - pool.mean()
+    pool = pool - pool.mean()
+    if sizes.sum() == 1:
+        return float(difference), float(np.mean(np.abs(pool) >= abs(own) * (1 - 1e-12)))
+    rng = np.random.default_rng(0)
+    draws = track(range(_PERMUTATIONS), "permutations")
+    means = np.array([rng.choice(pool, sizes.sum(), replace=False).mean() for _ in draws])
+    return float(difference), float((1 + np.sum(np.abs(means) >= abs(own))) / (1 + len(means)))
 
 
 @dataclass(frozen=True)
@@ -43,7 +121,8 @@ class Cohorts:
         index = panel.rows.index
         assert index.calendar is not None
         adoption = np.fmax.reduce(index.steps - cells.event_time, axis=1)
-        dated, numbers = cells.ever_treated & np.isfinite(adoption), np.full(len(adoption), -1)
+        dated = cells.ever_treated & np.isfinite(adoption)
+        numbers = np.full(len(adoption), -1)
         steps, numbers[dated] = np.unique(adoption[dated], return_inverse=True)
         labels = index.calendar.labels[np.searchsorted(index.calendar.steps, steps)]
         return cls(panel, labels.rename("cohort"), numbers, cells.ever_treated & ~dated)
@@ -64,7 +143,7 @@ class Cohorts:
     def members(self) -> list[Array]:
         """Flags for the entities of each cohort, and last for the undated if there are any."""
         dated = [self.numbers == number for number in range(len(self.labels))]
-        return dated + [self.undated] * bool(self.undated.any())
+        return [*dated, self.undated] if self.undated.any() else dated
 
     @property
     def names(self) -> pd.Index:
@@ -81,7 +160,9 @@ class Cohorts:
 
     def weights(self, fit: TreatmentFit, axis: int) -> pd.DataFrame:
         """Return each cohort's weights on the donors (axis 0) or on its own periods (axis 1)."""
-        cells, columns, used = fit.cells, [], np.zeros(self.panel.shape[axis], dtype=bool)
+        cells = fit.cells
+        columns = []
+        used = np.zeros(self.panel.shape[axis], dtype=bool)
         for members in track(self.members, "cohorts"):
             target = cells.treated * members[:, None] * self._cell_weights
             weights = -fit.imputer.cell_weights(target / target.sum())
@@ -115,7 +196,8 @@ def subgroups(cohorts: Cohorts, cells: Assignment, by: Any) -> tuple[Array, pd.I
 
     See `TreatmentResults.aggregate` for `by`.
     """
-    panel, index = cohorts.panel, cohorts.panel.rows.index
+    panel = cohorts.panel
+    index = cohorts.panel.rows.index
     in_cohort = np.where(cells.ever_treated, cohorts.numbers % len(cohorts.names), -1)
     built_in = {
         "cohort": (in_cohort[index.entity], cohorts.names),

@@ -1,4 +1,4 @@
-"""The covariance of mean effects, judged by how the donors err when they are left out.
+"""Mean effects in groups of cells, and their covariance.
 
 The error of a mean effect has three parts, as in docs/treatment.md:
 
@@ -9,17 +9,19 @@ The error of a mean effect has three parts, as in docs/treatment.md:
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from ..linalg.dummies import dummies
 from ..linalg.grids import Array, flatten
-from ..linalg.groups import dummies
 from ..messages import track
-from .donors import Donors, Fold
+from ..tuning import POLICY
+from .donors import Donors, Fold, deal
+from .estimator import Tilt, TreatmentFit, entity_means
 from .imputation import Imputer, typical_ratio
-from .tuning import POLICY
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,8 @@ class Spread:
 
     def scaled(self, factors: Array) -> Spread:
         """Multiply each standard error by its factor."""
-        diagonal, column = sparse.diags_array(factors), factors[:, None]
+        diagonal = sparse.diags_array(factors)
+        column = factors[:, None]
         return Spread(diagonal @ self.own @ diagonal, column * self.left, column * self.right)
 
 
@@ -89,10 +92,15 @@ class Placebos:
         folds: list[Fold],
         clusters: Array | None,
     ) -> Placebos:
-        target, errors, gaps = treated / treated.sum(), np.empty(len(donors.rows)), []
-        spread, sizes, variance = np.zeros((grid.shape[1],) * 2), np.zeros((2, len(grid))), 0.0
+        target = treated / treated.sum()
+        errors = np.empty(len(donors.rows))
+        gaps = []
+        spread = np.zeros((grid.shape[1],) * 2)
+        sizes = np.zeros((2, len(grid)))
+        variance = 0.0
         for fold in track(folds, "placebos"):
-            refit, held_out = imputer.under(fold.covariance, grid), fold.spread
+            refit = imputer.under(fold.covariance, grid)
+            held_out = fold.spread
             share = len(fold.members) / len(errors)
             spread += share * held_out
             sizes += share * refit.noise_sizes(grid, held_out)
@@ -103,7 +111,8 @@ class Placebos:
         # Each fold has a Q of its own size, so the scale is set by the donors' actual errors.
         on_scores = imputer.forecast.error_covariances.times(target).sum(axis=0)
         spread *= variance / (on_scores @ spread @ on_scores or 1.0)
-        mean, count = np.mean(gaps, axis=0), len(folds)
+        mean = np.mean(gaps, axis=0)
+        count = len(folds)
         bias = (count - 1) * (mean - imputer.gaps(grid))
         replicates = (gaps - mean) * np.sqrt(1 - 1 / count)
         scales = _scales(imputer, sizes[0] / sizes[1])
@@ -135,7 +144,8 @@ class Placebos:
         n_entities, n_periods = self.bias.shape
         clusters = np.arange(n_entities) if self.clusters is None else self.clusters
         members = dummies(np.repeat(clusters, n_periods))
-        scores, counts = scores @ members, (abs(weights) @ members > 0).sum(axis=1)
+        scores = scores @ members
+        counts = (abs(weights) @ members > 0).sum(axis=1)
         scores = sparse.diags_array(np.sqrt(counts / np.maximum(counts - 1, 1))) @ scores
         noise, on_paths = self._noise(weights)
         size = on_paths[0].size  # the first columns hold the noise in the mean paths
@@ -152,9 +162,13 @@ class Placebos:
         Entity i's cells get the weights vᵢ = QCᵢωᵢ − wᵢPᵢa, the first term through its own
         forecast errors and the second through the mean paths. S enters only as R = QSQ.
         """
-        imputer, spread, groups = self.imputer, self.spread, self.imputer.groups
-        precision, unit = imputer.forecast.covariance.precision, imputer.forecast.error_covariances
-        actual, n_periods = unit.around(spread), len(spread)
+        imputer = self.imputer
+        spread = self.spread
+        groups = self.imputer.groups
+        precision = imputer.forecast.covariance.precision
+        unit = imputer.forecast.error_covariances
+        actual = unit.around(spread)
+        n_periods = len(spread)
         scales = sparse.diags_array(np.repeat(self.scales, n_periods))
         both = sparse.diags_array(np.repeat(self.scales * imputer.weights, n_periods))
         by_group = dummies((groups[:, None] * n_periods + np.arange(n_periods)).ravel())
@@ -162,18 +176,21 @@ class Placebos:
         own = sparse.csr_array((weights.shape[0],) * 2)
         sums = np.zeros((3, weights.shape[0], by_group.shape[1]))
         for on_cells in unit.on_cells(np.unique(weights.indices // n_periods)):
-            first, second = weights @ on_cells(unit), weights @ on_cells(actual)
+            first = weights @ on_cells(unit)
+            second = weights @ on_cells(actual)
             own = own + second @ (scales @ weights.T)
             parts = first, first @ both, second @ both
             sums += [(part @ by_group).toarray() for part in parts]
         plain, weighted, spreads = sums.reshape(3, weights.shape[0], -1, n_periods)
-        on_paths, cross = plain @ precision, flatten(weighted @ spread - spreads @ precision)
+        on_paths = plain @ precision
+        cross = flatten(weighted @ spread - spreads @ precision)
 
         squares = self.scales * imputer.weights**2
         on_scores = imputer.paths.score_weights(on_paths, imputer.trust)
         # Pᵢ = Q − QCᵢQ, so the scores' covariance is a sum of (I − QCᵢ) R (I − CᵢQ).
         first = on_scores.swapaxes(0, 1)
-        second, totals = first @ precision, unit.totals(squares, groups)
+        second = first @ precision
+        totals = unit.totals(squares, groups)
         plain = np.bincount(groups, squares)[:, None, None] * first - second @ totals
         rest = second @ actual.totals(squares, groups) - first @ spread @ totals
         through_paths = flatten((plain @ spread + rest @ precision).swapaxes(0, 1))
@@ -184,19 +201,29 @@ class Placebos:
     def _with_learning(
         self, noise: Spread, weights: sparse.csr_array, on_paths: Array, noise_df: Array | float
     ) -> tuple[Spread, Array]:
-        """Add parts 2 and 3, and combine the degrees of freedom as Satterthwaite does."""
+        """Add the error of the mean paths and of the learnt Σ to that of the noise.
+
+        A component of the cohorts' paths moves a mean by m, and is applied with a weight p. Taking p
+        for the chance that it is real, the variance gains p Var(m) + p(1 − p) m². The degrees of
+        freedom are Satterthwaite's.
+        """
         paths = self.imputer.paths
-        jackknife = weights @ flatten(self.replicates).T
-        trust = self.imputer.trust
-        undecided = paths.exposure(on_paths, np.sqrt(trust * (1 - trust))) @ paths.components
+        chance = self.imputer.trust
+        estimation_error = paths.exposure(on_paths, np.sqrt(chance)) @ paths.doubts
+        selection_error = (
+            paths.exposure(on_paths, np.sqrt(chance * (1 - chance))) @ paths.components
+        )
+
         # Noise in F attenuates the correction for the shifts, so that bias is at most its size.
-        reach = np.abs(paths.exposure(on_paths, np.ones(len(trust))) @ paths.components)
-        bias = np.clip(weights @ self.bias.ravel(), -reach, reach)
-        total = noise.plus(paths.exposure(on_paths, np.sqrt(trust)) @ paths.doubts)
-        total = total.plus(np.column_stack([undecided, bias, jackknife]))
+        correction = np.abs(paths.exposure(on_paths, np.ones(len(chance))) @ paths.components)
+        bias = np.clip(weights @ self.bias.ravel(), -correction, correction)
+        jackknife = weights @ flatten(self.replicates).T
+
+        total = noise.plus(estimation_error)
+        total = total.plus(np.column_stack([selection_error, bias, jackknife]))
         share = (jackknife**2).sum(axis=1) / (total.variances + 1e-300)
-        inverse = (1 - share) ** 2 / np.maximum(noise_df, 1) + share**2 / (POLICY.folds - 1)
-        return total, np.minimum(1 / inverse, noise_df).clip(1)
+        inverse_df = (1 - share) ** 2 / np.maximum(noise_df, 1) + share**2 / (POLICY.folds - 1)
+        return total, np.minimum(1 / inverse_df, noise_df).clip(1)
 
     def _noise_df(self) -> float:
         """Return the degrees of freedom with which the noise's variance is estimated.
@@ -237,7 +264,8 @@ class Placebos:
         """
         if self.clusters is None:
             return np.ones(1)
-        sizes, squares = np.bincount(self._own_clusters), self.errors @ self.errors
+        sizes = np.bincount(self._own_clusters)
+        squares = self.errors @ self.errors
         between = np.sum(np.bincount(self._own_clusters, self.errors) ** 2) / (1 - 1 / len(sizes))
         pairs = sizes @ (sizes - 1) * squares / len(self.errors)
         correlation = max(between - squares, 0.0) / pairs if pairs else 0.0
@@ -252,7 +280,8 @@ def _scales(imputer: Imputer, ratios: Array) -> Array:
 
     A treated entity's own ratio is noisy, so it is shrunk halfway to the mean of the treated.
     """
-    treated, scales = imputer.groups > 0, np.ones(len(ratios))
+    treated = imputer.groups > 0
+    scales = np.ones(len(ratios))
     own = ratios[treated]
     known = own[np.isfinite(own)]
     relative = np.nan_to_num(own / known.mean(), nan=1.0) if known.any() else 1.0
@@ -260,3 +289,193 @@ def _scales(imputer: Imputer, ratios: Array) -> Array:
     for found in imputer.neighbours.values():
         scales[found.members] *= found.error_left
     return scales
+
+
+class Means(NamedTuple):
+    """Mean effects.
+
+    Attributes
+    ----------
+    weights : sparse matrix of shape (J, N·T)
+        Each mean's weights on the cells.
+    slopes : ndarray of shape (J, K)
+        Their derivatives with respect to the covariates' coefficients.
+    labels, counts, masses : ndarray
+        Each mean's group, its number of cells, and the sum of their weights; if it is a mean.
+    """
+
+    weights: sparse.csr_array
+    values: Array
+    spread: Spread
+    slopes: Array
+    dfs: Array
+    labels: Array = np.empty(0)
+    counts: Array = np.empty(0)
+    masses: Array = np.empty(0)
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of a joint test."""
+        return float(self.dfs.min())
+
+
+@dataclass(frozen=True)
+class Averager:
+    """Averages the effects of a fit.
+
+    Attributes
+    ----------
+    clusters : ndarray of int, or None
+        The cluster of each entity of the whole panel.
+    params_cov : ndarray of shape (K, K)
+        The covariance of the covariates' coefficients.
+    counts_spread : bool
+        Whether the treated entities' noise is measured by the spread of their own effects.
+    cell_variances : ndarray of shape (N, T), or None
+        The sampling variance of each cell's mean. If given, it replaces the donors' evidence.
+    tilt : Tilt or None
+        How the mean loading goes with the features by which the means set entities apart.
+    """
+
+    fit: TreatmentFit
+    folds: list[Fold]
+    placebos: Placebos
+    clusters: Array | None
+    params_cov: Array
+    counts_spread: bool
+    cell_variances: Array | None = None
+    tilt: Tilt | None = None
+
+    @classmethod
+    def of(
+        cls, fit: TreatmentFit, clusters: Array | None, params_cov: Array, counts_spread: bool
+    ) -> Averager:
+        """Leave the donors out; `clusters` has a number for each entity of the whole panel."""
+        everyones = clusters
+        clusters = None if clusters is None else clusters[fit.estimate.problem.data.entities]
+        folds = fit.donors.folds(None if clusters is None else clusters[fit.donors.rows])
+        placebos = Placebos.of(
+            fit.imputer, fit.grid, fit.cells.treated, fit.donors, folds, clusters
+        )
+        if fit.absorbed is not None:
+            replicates = np.concatenate([placebos.replicates, _absorbed_errors(fit, clusters)])
+            placebos = replace(placebos, replicates=replicates)
+        return cls(fit, folds, placebos, everyones, params_cov, counts_spread)
+
+    def on_own_cells(self, grid: Array) -> Array:
+        """Return the part of a grid of the whole panel that this fit has."""
+        data = self.fit.estimate.problem.data
+        return grid[np.ix_(data.entities, data.periods)]
+
+    def for_features(self, stack: Array) -> Averager:
+        """Get ready for sums that set entities apart by these grids, which are NaN if unknown."""
+        return self._tilted(entity_means(stack, self.fit.cells.treated))
+
+    def for_groups(self, groups: Array) -> Averager:
+        """Likewise for means by subgroup. `groups` numbers each cell's from zero; −1 is none."""
+        treated = self.fit.cells.treated
+        used = (groups >= 0) & (treated | ~treated.any(axis=1, keepdims=True))
+        counts = sparse.csr_array(
+            (np.ones(used.sum()), (np.nonzero(used)[0], groups[used])),
+            (len(used), groups.max() + 1),
+        )
+        sizes = (counts[np.flatnonzero(treated.any(axis=1))] > 0).sum(axis=0)
+        # One entity's own loadings are part of its noise already.
+        least = max(np.sort(sizes)[::-1][POLICY.most_subgroups :].max(initial=0), 1)
+        totals = np.where(used.any(axis=1), used.sum(axis=1), np.nan)
+        return self._tilted(counts[:, np.flatnonzero(sizes > least)].toarray() / totals[:, None])
+
+    def _tilted(self, features: Array) -> Averager:
+        fit = self.fit
+        return replace(self, tilt=Tilt.fit(fit.imputer, fit.grid, features, fit.tilt))
+
+    @property
+    def effects(self) -> Array:
+        """Each imputed cell's effect. A tilt leaves their mean over the treated cells as it is."""
+        if self.tilt is None:
+            return self.fit.gaps[0]
+        bias = self.tilt.bias
+        return self.fit.gaps[0] - bias + self._overall_shares @ bias.ravel()
+
+    @property
+    def _overall_shares(self) -> sparse.csr_array:
+        return self.shares(np.zeros(self.fit.grid.shape), self.fit.cells.treated)
+
+    def shares(self, labels: Array, chosen: Array) -> sparse.csr_array:
+        """Return the weights, a row for each label, of the means of the `chosen` cells."""
+        weights = self.fit.estimate.problem.weights
+        numbers = np.unique(labels[chosen], return_inverse=True)[1]
+        shares = np.ones(len(numbers)) if weights is None else weights[chosen]
+        shares = shares / np.bincount(numbers, shares)[numbers]
+        shape = numbers.max() + 1, chosen.size
+        return sparse.csr_array((shares, (numbers, np.flatnonzero(chosen))), shape)
+
+    def __call__(self, labels: Array, chosen: Array) -> Means:
+        """Average the `chosen` cells that share a label; both are grids."""
+        weights = self.fit.estimate.problem.weights
+        used, numbers, counts = np.unique(labels[chosen], return_inverse=True, return_counts=True)
+        masses = counts if weights is None else np.bincount(numbers, weights[chosen])
+        return self.sums(self.shares(labels, chosen))._replace(
+            labels=used, counts=counts, masses=masses
+        )
+
+    def sums(self, weights: sparse.csr_array, fitted: Array | None = None) -> Means:
+        """Return weighted sums of the effects, with their covariance.
+
+        In a regression, `fitted` holds the cells' fitted effects. Otherwise each sum is a mean, or
+        a mean of differences, and is its own fitted value.
+        """
+        fit = self.fit
+        effects = self.effects.ravel()
+        count = weights.shape[0]
+        values = weights @ effects
+        slopes = -(weights @ flatten(fit.gaps[1:]).T)
+        if self.cell_variances is not None:
+            grids = (
+                fit.imputer.cell_weights(row.reshape(fit.grid.shape)) for row in weights.toarray()
+            )
+            root = flatten(np.array([grid * self.cell_variances**0.5 for grid in grids]))
+            spread = Spread(sparse.csr_array((count, count)), root, root)
+            dfs = np.full(count, max(fit.estimate.problem.extra_rows[0], 1.0))
+        elif not self.counts_spread:
+            spread, dfs = self.placebos.covariance(weights)
+        elif fitted is None:
+            scores = weights.multiply(effects) - sparse.diags_array(values) @ weights.maximum(0)
+            spread, dfs = self.placebos.clustered(weights, scores)
+        else:
+            spread, dfs = self.placebos.clustered(
+                weights, weights.multiply(effects - fitted.ravel())
+            )
+
+        if fit.tilt is not None:
+            spread = spread.plus(fit.tilt.exposure(weights) @ fit.tilt.doubts)
+        if self.tilt is not None:
+            overall = weights.sum(axis=1)[:, None] * self.tilt.exposure(self._overall_shares)
+            spread = spread.plus((self.tilt.exposure(weights) - overall) @ self.tilt.doubts)
+        # An outcome without noise must not make its rounding error significant.
+        rounding = 1e-9 * np.abs(fit.estimate.problem.data.y[fit.cells.untreated]).max() + 1e-40
+        sizes = sparse.diags_array((rounding * abs(weights).sum(axis=1)) ** 2)
+        spread = replace(spread, own=spread.own + sizes).plus(slopes @ self.params_cov, slopes)
+        return Means(weights, values, spread, slopes, dfs)
+
+    def overall(self) -> Means:
+        """Average all treated cells."""
+        return self(np.zeros(self.fit.grid.shape, dtype=int), self.fit.cells.treated)
+
+
+def _absorbed_errors(fit: TreatmentFit, clusters: Array | None) -> Array:
+    """Return how the residuals of each fold of entities move the gaps, through absorbed effects."""
+    assert fit.absorbed is not None
+    residuals = fit.absorbed.residuals(fit.grid) * fit.absorbed.cells
+    count = fit.absorbed.cells.sum()
+    used = np.flatnonzero(fit.absorbed.cells.any(axis=1))
+    folds = np.full(len(residuals), -1)
+    folds[used] = deal(
+        (residuals[used] ** 2).sum(axis=1), None if clusters is None else clusters[used]
+    )
+    spare = max(count - len(used) - fit.absorbed.n_shared, 1) / max(count - len(used), 1)
+    scale = ((folds.max() + 1) / max(folds.max(), 1) / spare) ** 0.5
+    parts = (
+        fit.absorbed.effects(residuals * (folds == k)[:, None]) for k in range(folds.max() + 1)
+    )
+    return scale * np.array([fit.imputer.gaps(part) for part in parts])

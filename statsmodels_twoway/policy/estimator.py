@@ -1,4 +1,16 @@
-"""The average effect on the treated: covariates from the untreated cells, then imputation."""
+"""The average effect on the treated: covariates from the untreated cells, then imputation.
+
+The forecast shrinks each entity's loadings λᵢ towards the mean of its cohort. That is harmless in
+a plain mean over the cohort. But a weighted mean, a subgroup or a regression sets entities apart by
+some features hᵢ, and if the loadings go with those, what was shrunk away is a bias. So the mean
+loading is tilted along the features,
+
+    E[λᵢ] = δ_g + Δ′hᵢ,
+
+with hᵢ centred in each group g of cohorts. The donors show a first part of Δ, wherever they have
+the features too. The treated entities' histories show by how much their own Δ differs. Each part is
+shrunk as the cohorts' shifts δ are.
+"""
 
 from __future__ import annotations
 
@@ -7,27 +19,142 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
-from ..default.allowances import allowances_for
-from ..estimation.absorbed_fit import AbsorbedFit, free_terms
-from ..estimation.data import PanelArrays
-from ..estimation.estimate import EffectiveDF, Estimate
-from ..estimation.orthogonal import Method, fit_orthogonal
-from ..estimation.problem import Problem, additive_fill
-from ..factors.least_squares import choose_rank
-from ..inference.allowances import Allowances
+from ..covariance.allowances import Allowances, allowances_for
+from ..linalg.dummies import group_sums
+from ..linalg.factor_model import choose_rank
 from ..linalg.grids import Array, observed, residual
 from ..linalg.projection import demean
+from ..moment.absorbed_fit import AbsorbedFit, free_terms
+from ..moment.data import PanelArrays, Problem, additive_fill
+from ..moment.estimate import EffectiveDF, Estimate
+from ..moment.orthogonal import Method, fit_orthogonal
 from ..proxies.eigenfunction import EigenfunctionProxy
 from ..smoothers.ridge import RidgeSmoother
 from ..tuning import TUNING
-from .absorbed import identified, net_of_absorbed, shared_effects
-from .assignment import Assignment, TreatmentSettings, least_untreated, supported
-from .covariance import Candidates
-from .donors import Donors, choose_donors
-from .factor_model import cross_validated_rank, factor_sample, fit_factors
-from .imputation import Imputer, fit_imputer
-from .tilts import Tilt, entity_means
+from .assignment import (
+    Assignment,
+    TreatmentSettings,
+    identified,
+    least_untreated,
+    net_of_absorbed,
+    shared_effects,
+    supported,
+)
+from .donors import Donors, choose_donors, cross_validated_rank, factor_sample, fit_factors
+from .forecast import Candidates
+from .imputation import Imputer, fit_imputer, shrink
+
+
+@dataclass(frozen=True)
+class Tilt:
+    """An estimate of Δ, and what it does to the imputation.
+
+    Attributes
+    ----------
+    features : ndarray of shape (N, q)
+        The standardised hᵢ.
+    errors : ndarray of shape (r, N, T)
+        The forecast error that a unit of each loading causes in the unseen cells.
+    slopes, doubts : ndarray of shapes (q·r,) and (q·r, m)
+        The posterior mean of Δ, and a root of its covariance.
+    """
+
+    features: Array
+    errors: Array
+    slopes: Array
+    doubts: Array
+
+    @classmethod
+    def fit(
+        cls, imputer: Imputer, grid: Array, features: Array, earlier: Tilt | None = None
+    ) -> Tilt | None:
+        """Estimate Δ from the seen cells of a grid, net of an `earlier` tilt.
+
+        `features` is NaN for an entity that has none. Returns None if nothing can be tilted.
+        """
+        forecast = imputer.forecast
+        is_treated = imputer.groups > 0
+        factors = forecast.covariance.factors
+        features = _standardized(features, imputer)
+        if not (factors.size and features.size):
+            return None
+        paths = [np.broadcast_to(factor, grid.shape) for factor in factors.T]
+        errors = np.array([forecast.errors(path) for path in paths])
+        errors *= imputer.trust[imputer.groups, None]
+        # Entity i's score F′Pᵢrᵢ has the mean Bᵢλᵢ and the variance Bᵢ = F′PᵢF.
+        scores = forecast.scores(replace(imputer, neighbours={}).residuals(grid)) @ factors
+        shown = np.stack([forecast.scores(path) @ factors for path in paths], axis=1)
+        if earlier is not None:
+            scores = scores - np.einsum("ifg,ig->if", shown, earlier.loadings)
+
+        size = features.shape[1] * factors.shape[1]
+        slopes = np.zeros(size)
+        doubts = list[Array]()
+        for rows in (~is_treated, is_treated):
+            own = features[rows]
+            weighted = (features * imputer.weights[:, None])[rows]
+            information = np.einsum("ik,il,ifg->kflg", weighted, own, shown[rows], optimize=True)
+            information = information.reshape(size, size)
+            precisions, axes = np.linalg.eigh(information)
+            if not is_treated[rows].any():  # the donors are silent on what they do not have
+                kept = precisions > 1e-6
+                precisions = precisions[kept]
+                axes = axes[:, kept]
+            evidence = ((weighted.T @ scores[rows]).ravel() - information @ slopes) @ axes
+            gain, root = shrink(evidence, precisions.clip(0))
+            noise = np.diag(gain * np.sqrt(precisions.clip(0)))
+            slopes = slopes + axes @ (gain * evidence)
+            doubts = [*doubts, axes @ root, axes @ noise]
+        return cls(features, errors, slopes, np.hstack(doubts))
+
+    @property
+    def loadings(self) -> Array:
+        """Δ′hᵢ, a row for each entity."""
+        return self.features @ self.slopes.reshape(self.features.shape[1], -1)
+
+    @property
+    def bias(self) -> Array:
+        """What the tilt adds to the imputed value of each unseen cell."""
+        return np.einsum("fit,if->it", self.errors, self.loadings)
+
+    def exposure(self, weights: sparse.csr_array) -> Array:
+        """Return how each element of Δ moves the sums of the `bias` with these rows of weights."""
+        cells = weights.tocoo()
+        at = (cells.row, cells.col // self.errors.shape[2])
+        shape = (cells.shape[0], len(self.features))
+        by_factor = [
+            sparse.csr_array((cells.data * grid.take(cells.col), at), shape) @ self.features
+            for grid in self.errors
+        ]
+        return np.stack(by_factor, axis=2).reshape(shape[0], -1)
+
+
+def _standardized(features: Array, imputer: Imputer) -> Array:
+    """Centre the features in each group, and give the treated entities' a total variance of one."""
+    known = np.asarray(np.isfinite(features).all(axis=1))
+    groups = imputer.groups
+    features = np.where(known[:, None], features, 0.0)
+    weights = imputer.weights * known
+    means = group_sums(features, groups, weights) / (np.bincount(groups, weights)[:, None] + 1e-300)
+    sizes = np.abs(features[groups > 0]).max(axis=0) + 1e-300
+    features = (features - means[groups]) * known[:, None] / sizes
+    own = features[groups > 0]
+    weights = weights[groups > 0]
+    variances, axes = np.linalg.eigh(own.T * weights @ own / (weights.sum() + 1e-300))
+    varies = variances > 1e-12
+    return features @ axes[:, varies] / np.sqrt(variances[varies] * varies.sum())
+
+
+def entity_means(stack: Array, treated: Array) -> Array:
+    """Return each entity's mean of some grids, over its treated cells if it has any, as columns.
+
+    Cells that are NaN do not count.
+    """
+    used = np.isfinite(stack).all(axis=0) & (treated | ~treated.any(axis=1, keepdims=True))
+    counts = np.where(used.any(axis=1), used.sum(axis=1), np.nan)
+    return (np.where(used, stack, 0.0).sum(axis=2) / counts).T
 
 
 class NothingToImputeError(ValueError):
@@ -76,7 +203,8 @@ def fit_treatment(
     problem: Problem, settings: TreatmentSettings, params: Array | None = None
 ) -> TreatmentFit:
     """Impute every treated cell that the untreated cells identify. The default may be given β."""
-    problem, rank = _with_support(problem, settings), settings.rank
+    problem = _with_support(problem, settings)
+    rank = settings.rank
     cells = Assignment.of(problem, settings)
     cells = replace(cells, treated=cells.treated & identified(problem, cells))
     if not cells.treated.any():
@@ -96,7 +224,8 @@ def fit_treatment(
     # So does the imputation. For a factor model it serves only the errors and the weights.
     stack = np.concatenate([residual(values, params)[None], values[1:]])
     stack = observed(demean(stack, "twoway", 1.0 * cells.untreated), problem.data.mask)
-    donors, grid = _learn_donors(problem, stack[0], cells, rank), stack[0] * cells.untreated
+    donors = _learn_donors(problem, stack[0], cells, rank)
+    grid = stack[0] * cells.untreated
     weights = _entity_weights(problem, cells, rank)
     imputer = fit_imputer(grid, cells, weights, donors)
     gaps = np.array([imputer.gaps(variable) for variable in stack])
@@ -150,7 +279,8 @@ def choose_factors(problem: Problem, cells: Assignment, rule: str) -> int:
 
 def untreated_part(problem: Problem, values: Array, cells: Assignment) -> Problem:
     """Return the regression on the untreated cells, with no trace of the values of the others."""
-    mask, absorbed = cells.untreated, problem.absorbed
+    mask = cells.untreated
+    absorbed = problem.absorbed
     data: PanelArrays = replace(problem.data, values=additive_fill(values * mask, mask), mask=mask)
     if data.within_cells is not None:
         data = replace(data, within_cells=data.within_cells.weighted(mask))

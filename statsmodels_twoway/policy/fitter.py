@@ -8,24 +8,24 @@ from typing import NoReturn
 
 import numpy as np
 
-from ..estimation.estimate import Estimate
-from ..estimation.problem import Problem
-from ..fitting.findings import Findings, check_identified
-from ..fitting.fitter import Fitter
-from ..fitting.record import Record
-from ..inference.clustering import whole_units
-from ..inference.covariance import RESAMPLED, CovarianceRequest
-from ..inference.matrices import Covariance
-from ..inference.rows import row_covariance
+from ..covariance.clustering import whole_units
+from ..covariance.matrices import Covariance
+from ..covariance.sandwich import RESAMPLED, CovarianceRequest, row_covariance
+from ..exceptions import ConvergenceWarning, CovarianceWarning, IdentificationWarning
 from ..linalg.grids import Array
-from ..messages import number_of
-from . import checks
+from ..messages import number_of, share_text, some_flagged, warn
+from ..models.fitter import Fitter
+from ..moment.data import Problem
+from ..moment.estimate import Estimate
+from ..results.record import Findings, Record, check_identified
+from ..tuning import POLICY, TUNING
 from .assignment import TreatmentSettings
 from .cohorts import Cohorts
+from .donors import factor_sample
+from .effect_tables import mean_test
+from .errors import Averager
 from .estimator import TreatmentFit, fit_treatment
-from .means import Averager
-from .timeline import Timeline
-from .tuning import POLICY
+from .timeline import EventStudy, Timeline, Window, event_study, exit_study
 
 
 @dataclass
@@ -56,8 +56,10 @@ class TreatmentFitter(Fitter[TreatmentFit]):
         return CovarianceRequest("placebo", clusters=("entity",))
 
     def estimate(self) -> Findings[TreatmentFit]:
-        panel, settings = self.panel, self.settings
-        fit, rank = fit_treatment(panel.problem, settings), settings.rank
+        panel = self.panel
+        settings = self.settings
+        fit = fit_treatment(panel.problem, settings)
+        rank = settings.rank
         if fit.covariates is not None:
             check_identified(fit.covariates, panel.within, panel.sample.regressors, self.remedy)
         name = "nonparametric" if rank is None else number_of(rank, "factor") if rank else ""
@@ -88,7 +90,8 @@ class TreatmentFitter(Fitter[TreatmentFit]):
 
     def averager(self, fit: TreatmentFit, request: CovarianceRequest) -> Averager:
         """Return what averages the effects of a fit, under a covariance."""
-        clusters, params_cov = _entity_clusters(request, self.panel.mask), np.empty((0, 0))
+        clusters = _entity_clusters(request, self.panel.mask)
+        params_cov = np.empty((0, 0))
         if clusters is not None and len(np.unique(clusters[fit.donors.rows])) < 2:
             raise ValueError(
                 "All untreated entities are in one cluster, so nothing shows how much clusters "
@@ -115,7 +118,8 @@ class TreatmentFitter(Fitter[TreatmentFit]):
             )
         assert isinstance(findings, PolicyFindings)
         averager = findings.averager = self.averager(findings.parts, request)
-        means, own = averager.overall(), averager.params_cov
+        means = averager.overall()
+        own = averager.params_cov
         cross = means.slopes @ own
         matrix = np.block([[means.spread.variances[None], cross], [cross.T, own]])
         label = "Placebo" if request.kind == "placebo" else "Clustered"
@@ -140,11 +144,11 @@ class TreatmentFitter(Fitter[TreatmentFit]):
         averager = findings.averager or self.averager(fit, request)
         timeline = Timeline(averager, self.settings)
         findings.notes += [
-            *checks.about_fit(fit, self.settings.rank),
-            *checks.about_covariates(self.panel.sample.regressors, left[1:], averager),
-            *checks.about_errors(averager, request.kind),
-            *checks.about_pretrend(timeline, findings.details),
-            *checks.about_exits(timeline, findings.details),
+            *about_fit(fit, self.settings.rank),
+            *about_covariates(self.panel.sample.regressors, left[1:], averager),
+            *about_errors(averager, request.kind),
+            *about_pretrend(timeline, findings.details),
+            *about_exits(timeline, findings.details),
             *filter(None, [Cohorts.of(self.panel, fit.cells).note]),
         ]
         return found
@@ -164,3 +168,118 @@ def _entity_clusters(request: CovarianceRequest, mask: Array | None) -> Array | 
             "or 'bootstrap'; each by entity, or by one column of clusters of whole entities."
         )
     return units[1]
+
+
+def about_fit(fit: TreatmentFit, rank: int | None) -> list[str]:
+    """Warn if the fit on the untreated cells did not converge, or its factors may extrapolate."""
+    notes = []
+    if not fit.estimate.converged:
+        message = "The fit on the untreated cells did not converge. Try fewer factors."
+        notes.append(warn(message, ConvergenceWarning))
+    if rank and factor_sample(fit.cells, rank) is None:
+        message = (
+            "Too few entities are never treated for Xu's estimator, so the factors were fitted on "
+            "all untreated cells, as by Liu, Wang and Xu. That extrapolates poorly, and the "
+            "errors do not measure by how much. Compare the default heterogeneity."
+        )
+        notes.append(warn(message, IdentificationWarning))
+    return notes
+
+
+def about_covariates(names: list[str], left: Array, averager: Averager) -> list[str]:
+    """Warn if covariates that hardly vary among the untreated cells make most of the error."""
+    if not (thin := left < TUNING.little_variation).any():
+        return []
+    effect = averager.overall()
+    from_covariates = (effect.slopes @ averager.params_cov @ effect.slopes.T).item()
+    if from_covariates < effect.spread.variances[0] / 2:
+        return []
+    message = (
+        f"Only {share_text(left[thin].max())} of the variation in "
+        f"{some_flagged(names, thin)} is left among the untreated cells, once the "
+        "heterogeneity is removed. The error in the coefficients is most of that in the ATT. "
+        "Compare a fit without those covariates."
+    )
+    return [warn(message, IdentificationWarning)]
+
+
+def about_errors(averager: Averager, kind: str) -> list[str]:
+    """Warn if the errors rest on too few donors, or on too few treated clusters."""
+    fit = averager.fit
+    clusters = averager.placebos.clusters
+    messages = []
+    untreated = fit.cells.untreated
+    treated = fit.cells.treated
+    numbers = np.arange(len(treated)) if clusters is None else clusters
+    # For each treated entity's first untreated period, and each period: the entities seen in both.
+    spanning = (1.0 * untreated.T @ untreated)[untreated.argmax(axis=1)][treated].mean()
+    if averager.cell_variances is not None:
+        messages.append(
+            f"Too few entities are untreated ({fit.n_donors:.0f} in a treated cell's period) to "
+            "measure the shocks that a cell's rows share. The errors take the rows for "
+            "independent, and so may be too small. More untreated entities would mend that."
+        )
+    elif fit.n_donors < POLICY.few_donors:
+        messages.append(
+            f"A treated cell has only {fit.n_donors:.0f} untreated entities in its period, on "
+            "average. The errors are measured on those, so they are rough at best."
+        )
+    elif spanning < POLICY.least_donors:
+        messages.append(
+            f"On average only {spanning:.1f} donors are seen both at the start of a treated "
+            "entity's history and in its treated periods. Donors that overlap link those periods, "
+            "but the errors may miss trends that differ over so long a span. Compare a shorter "
+            "window, with subset=."
+        )
+    elif (count := len(np.unique(numbers[fit.donors.rows]))) < POLICY.few_donors:
+        messages.append(
+            f"The donors lie in only {number_of(count, 'cluster')}. The errors are measured on "
+            "those, so they are rough at best."
+        )
+    count = len(np.unique(numbers[fit.cells.ever_treated]))
+    if kind != "placebo" and count < POLICY.few_donors:
+        messages.append(
+            f"The treated lie in {number_of(count, 'cluster')}, too few for cov_type={kind!r}: "
+            "the error may be far too small. Leave out cov_type; the default takes clusters= too."
+        )
+    return [warn(message, CovarianceWarning) for message in messages]
+
+
+def about_pretrend(timeline: Timeline, details: dict[str, str]) -> list[str]:
+    """Warn if the held-out periods before adoption show an effect; add the test to `details`."""
+    study = event_study(timeline, Window(timeline.first_near_lead, timeline.base_period))
+    details["Pre-trend test"] = _shown(study)
+    if study is None or not (pvalue := float(mean_test(study).pvalue)) < POLICY.pretrend_level:
+        return []
+    message = (
+        f"The pre-trend test rejects (p = {pvalue:.1g}): held-out periods before adoption show an "
+        f"effect of {study.mean().values[0]:.3g}. The ATT may be biased as much or more. See "
+        "event_study(), and report honest_bounds()."
+    )
+    return [warn(message, IdentificationWarning)]
+
+
+def about_exits(timeline: Timeline, details: dict[str, str]) -> list[str]:
+    """Note the controls that follow an exit, and warn if an effect lingers in them."""
+    cells = timeline.main.fit.cells
+    carryover = timeline.settings.carryover
+    if not (count := int((cells.untreated & (cells.exit_time >= 0)).sum())):
+        return []
+    note = (
+        f"{count} of the {cells.untreated.sum()} untreated cells follow an exit from treatment. "
+        "They serve as controls, which assumes that the effect is over by then; see exit_study()."
+    )
+    study = exit_study(timeline, Window(carryover, carryover + POLICY.held_out_leads - 1))
+    details["Carryover test"] = _shown(study)
+    if study is None or not (pvalue := float(mean_test(study).pvalue)) < POLICY.pretrend_level:
+        return [note]
+    message = (
+        f"The carryover test rejects (p = {pvalue:.1g}): periods after an exit, which serve as "
+        f"controls, still show an effect of {study.mean().values[0]:.3g}. That biases the ATT. Set "
+        "them aside with carryover=; exit_study() shows for how long."
+    )
+    return [note, warn(message, IdentificationWarning)]
+
+
+def _shown(study: EventStudy | None) -> str:
+    return "too few periods" if study is None else f"p = {mean_test(study).pvalue:.4f}"

@@ -7,22 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from ..factors.rank import RANK_RULES, check_room
-from ..fitting.fitter import Fitter
+from ..linalg.rank import RANK_RULES, check_room
 from ..linalg.threads import threads_for
 from ..messages import check_choice, check_count
-from ..model import PanelModel
-from ..output.results import TwoWayResults
-from ..output.saving import saveable
+from ..models.base import PanelModel
+from ..models.fitter import Fitter
 from ..panel.panel import Panel
-from ..panel.sample import Sample
-from ..panel.table import Selection
+from ..panel.table import Sample, Selection
+from ..results.base import TwoWayResults
+from ..results.saving import saveable
 from .assignment import Assignment, TreatmentSettings
 from .estimator import choose_factors
 from .fitter import TreatmentFitter
-from .reading import Treatment
 from .results import TreatmentResults
-from .sample import SMALLEST, with_imputable_cells, with_usable_covariates
+from .sample import SMALLEST, Treatment, with_imputable_cells, with_usable_covariates
 
 
 @saveable

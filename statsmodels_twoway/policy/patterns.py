@@ -34,14 +34,18 @@ class Patterns:
     """The distinct rows of a mask of seen cells, in batches with equally many unseen periods."""
 
     def __init__(self, seen: Array) -> None:
-        self.seen, n_periods = seen, seen.shape[1]
+        self.seen = seen
+        n_periods = seen.shape[1]
         first, numbers = number_rows(seen)
         counts = n_periods - seen[first].sum(axis=1)
         order = np.argsort(counts, kind="stable")
-        first, self.counts, self.numbers = first[order], counts[order], np.argsort(order)[numbers]
+        first = first[order]
+        self.counts = counts[order]
+        self.numbers = np.argsort(order)[numbers]
         self.starts = np.append(0, np.cumsum(self.counts**2))
         self.pairs = np.empty(self.starts[-1], dtype=np.int32)
-        by_pattern, self.batches = np.argsort(self.numbers, kind="stable"), []
+        by_pattern = np.argsort(self.numbers, kind="stable")
+        self.batches = []
         for count in np.unique(self.counts[self.counts > 0]):
             own = slice(*np.searchsorted(self.counts, [count, count + 1]))
             periods = np.nonzero(~seen[first[own]])[1].reshape(-1, count)
@@ -79,7 +83,8 @@ class Blocks:
 
     def times(self, grid: Array) -> Array:
         """Return the grid whose row i is Cᵢ times row i of this one."""
-        result, entries = np.zeros(grid.size), grid.ravel()
+        result = np.zeros(grid.size)
+        entries = grid.ravel()
 
         def multiply(batch: _Batch, stack: Array) -> None:
             rows = entries[batch.cells]
@@ -114,7 +119,8 @@ class Blocks:
 
     def totals(self, weights: Array, groups: Array) -> Array:
         """Return Σ wᵢ Cᵢ over the entities of each group, with shape (groups, T, T)."""
-        count, n_periods = len(self.patterns.counts), self.patterns.seen.shape[1]
+        count = len(self.patterns.counts)
+        n_periods = self.patterns.seen.shape[1]
         size = (groups.max() + 1) * count
         masses = np.bincount(groups * count + self.patterns.numbers, weights, size)
         totals = masses.reshape(-1, count) @ self._by_pattern
@@ -131,7 +137,8 @@ class Blocks:
             yield self._layout(rows[parts == part])
 
     def _layout(self, rows: Array) -> Callable[[Blocks], sparse.csr_array]:
-        patterns, (n_entities, n_periods) = self.patterns, self.patterns.seen.shape
+        patterns = self.patterns
+        (n_entities, n_periods) = self.patterns.seen.shape
         own = patterns.numbers[rows]
         sizes = patterns.counts[own] ** 2
         entries = np.arange(sizes.sum())
@@ -139,7 +146,8 @@ class Blocks:
         columns = np.repeat(rows * n_periods, sizes) + patterns.pairs[entries] % n_periods
         lengths = np.zeros((n_entities, n_periods), dtype=int)
         lengths[rows] = ~patterns.seen[rows] * patterns.counts[own, None]
-        starts, shape = np.append(0, np.cumsum(lengths)), (lengths.size,) * 2
+        starts = np.append(0, np.cumsum(lengths))
+        shape = (lengths.size,) * 2
         return lambda blocks: sparse.csr_array((blocks.values[entries], columns, starts), shape)
 
     @cached_property

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from ..covariance.matrices import critical_value
 from ..exceptions import PanelStructureWarning
-from ..fitting.findings import Findings
-from ..inference.distributions import critical_value
 from ..linalg.grids import Array
 from ..linalg.threads import threads_for
 from ..messages import (
@@ -23,21 +22,20 @@ from ..messages import (
     showing_progress,
     warn,
 )
-from ..output import hypotheses
-from ..output.estimates import estimate_table
-from ..output.results import TwoWayResults
-from ..output.saving import saveable
-from ..output.wrapper import TwoWayResultsWrapper
-from . import effect_tables, events, placebos
-from .bounds import RelativeMagnitudes
-from .cohorts import Cohorts, subgroups
-from .effect_regression import regress_effects
-from .effect_tables import LEADS
+from ..results import hypotheses
+from ..results.base import TwoWayResults
+from ..results.hypotheses import estimate_table
+from ..results.record import Findings
+from ..results.saving import saveable
+from ..results.wrapper import TwoWayResultsWrapper
+from . import effect_tables
+from .cohorts import Cohorts, permutation_pvalue, subgroups
+from .effect_tables import LEADS, regress_effects
+from .errors import Averager
 from .estimator import TreatmentFit
 from .fitter import TreatmentFitter
-from .means import Averager
-from .reading import as_dummy
-from .timeline import Timeline
+from .sample import as_dummy
+from .timeline import EventStudy, RelativeMagnitudes, Timeline, Window, event_study, exit_study
 
 
 @saveable
@@ -108,7 +106,8 @@ class TreatmentResults(TwoWayResults):
             is_by_period = (groups == groups.max(axis=0))[groups >= 0].all()
             averager = averager if is_by_period else averager.for_groups(groups)
             means = averager(groups, averager.fit.cells.treated)
-        dfs, variances = means.dfs if self.use_t else None, means.spread.variances
+        dfs = means.dfs if self.use_t else None
+        variances = means.spread.variances
         table = estimate_table(labels[means.labels], means.values, variances, dfs, alpha)
         return table.assign(n_cells=means.counts)
 
@@ -222,9 +221,10 @@ class TreatmentResults(TwoWayResults):
         0.67
         """
         check_count("leads", leads, 1)
-        margin, base = self._margin(kind, margin), self._timeline.base_period
+        margin = self._margin(kind, margin)
+        base = self._timeline.base_period
         with threads_for(self._panel.shape):
-            study = events.event_study(self._timeline, events.Window(base + 1 - leads, base))
+            study = event_study(self._timeline, Window(base + 1 - leads, base))
         if study is None:
             raise ValueError(effect_tables.NOTHING_HELD_OUT)
         return effect_tables.zero_test(study, kind, margin)
@@ -256,7 +256,7 @@ class TreatmentResults(TwoWayResults):
         check_alpha(alpha)
         check_flag("bin", bin)
         check_count("periods", 1 if periods is None else periods, 1)
-        study = self._exit_study(events.Window(0, np.inf if periods is None else periods - 1, bin))
+        study = self._exit_study(Window(0, np.inf if periods is None else periods - 1, bin))
         labels = pd.Index(study.times, name="exit_time")
         return effect_tables.event_table(study, labels, self.use_t, alpha)
 
@@ -279,8 +279,9 @@ class TreatmentResults(TwoWayResults):
         True
         """
         check_count("periods", periods, 1)
-        margin, first = self._margin(kind, margin), self._timeline.settings.carryover
-        study = self._exit_study(events.Window(first, first + periods - 1))
+        margin = self._margin(kind, margin)
+        first = self._timeline.settings.carryover
+        study = self._exit_study(Window(first, first + periods - 1))
         return effect_tables.zero_test(study, kind, margin)
 
     def honest_bounds(
@@ -397,7 +398,7 @@ class TreatmentResults(TwoWayResults):
         0.0
         """
         with showing_progress(progress):
-            found = placebos.permutation_pvalue(self._averager, self._cohorts.members)
+            found = permutation_pvalue(self._averager, self._cohorts.members)
         return effect_tables.PlainTest("permutation", *found)
 
     @property
@@ -417,7 +418,8 @@ class TreatmentResults(TwoWayResults):
 
     def _predicted(self, frame: pd.DataFrame, regressors: Array, cells: Array | None) -> pd.Series:
         """Add the ATT where the new rows are treated; without that column, where the fit's were."""
-        untreated, name = super()._predicted(frame, regressors, cells), self._sample.treatment
+        untreated = super()._predicted(frame, regressors, cells)
+        name = self._sample.treatment
         if name is not None and name in frame.columns:
             return untreated + self._record.params[0] * as_dummy(frame[name])
         return (
@@ -470,12 +472,12 @@ class TreatmentResults(TwoWayResults):
 
     def _event_study(
         self, leads: int, window: Any, bin: bool, balance: Any, by: Any
-    ) -> tuple[events.EventStudy, pd.Index]:
+    ) -> tuple[EventStudy, pd.Index]:
         shown = effect_tables.read_window(leads, window, bin, balance)
         self._check_dates()
         groups, names = (None, None) if by is None else self._subgroups(by)
         with threads_for(self._panel.shape):
-            study = events.event_study(self._timeline, shown, groups)
+            study = event_study(self._timeline, shown, groups)
         if study is None:
             last = np.nanmax(self._averager.fit.cells.event_time)
             raise ValueError(
@@ -487,11 +489,11 @@ class TreatmentResults(TwoWayResults):
             [names[study.groups], times]
         )
 
-    def _exit_study(self, window: events.Window) -> events.EventStudy:
+    def _exit_study(self, window: Window) -> EventStudy:
         if not np.isfinite(self._averager.fit.cells.exit_time).any():
             raise ValueError("The treatment never switches off, so there is no exit to study.")
         with threads_for(self._panel.shape):
-            study = events.exit_study(self._timeline, window)
+            study = exit_study(self._timeline, window)
         if study is None and window.first > 0:
             raise ValueError(
                 "No period beyond those that carryover sets aside can be held out, so there is "

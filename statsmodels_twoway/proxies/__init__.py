@@ -1,11 +1,9 @@
 """Proxies say which entities are alike and which periods are alike."""
 
-from ..estimation.data import PanelArrays
-from ..estimation.geometry import Coordinates, Distances, Proxies, Proxy
+from ..moment.data import PanelArrays
+from ..moment.parts import Coordinates, Distances, Proxies, Proxy
+from .direct import MomentProxy, ObservedProxy, PseudoDistanceProxy
 from .eigenfunction import EigenfunctionProxy
-from .moments import MomentProxy
-from .observed import ObservedProxy
-from .pseudo_distance import PseudoDistanceProxy
 
 __all__ = [
     "Coordinates",

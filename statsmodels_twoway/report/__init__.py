@@ -13,26 +13,26 @@ Examples
 >>> results = twf.twoway("y ~ x", data[~data["law"]]).fit()
 """
 
-from ..display.adapters import to_linearmodels, to_maketables
-from ..display.comparison import Comparison, compare
-from ..display.plots import (
+from .adapters import to_linearmodels, to_maketables
+from .comparison import Comparison, compare
+from .estimators import compare_estimators
+from .plots import (
     plot_coefficients,
     plot_curve,
     plot_heterogeneity,
     plot_proxies,
+    plot_response,
     plot_sensitivity,
     plot_singular_values,
     plot_spans,
 )
-from ..policy.plots import (
+from .policy_plots import (
     plot_counterfactual,
     plot_event_study,
     plot_exit_study,
     plot_honest_bounds,
     plot_placebos,
 )
-from ..responses.plots import plot_response
-from .estimators import compare_estimators
 
 __all__ = [
     "Comparison",

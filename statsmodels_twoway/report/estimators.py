@@ -7,24 +7,21 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from ..comparators.common_effects_model import CommonCorrelatedEffects
-from ..comparators.interactive_model import InteractiveFixedEffects
-from ..counts.offsets import offsets_of
-from ..counts.sample import with_finite_solution
-from ..display.columns import Column, ColumnMaker, column_of
-from ..display.comparison import Comparison
-from ..display.layout import Layout
 from ..exceptions import TwoWayWarning
 from ..linalg.projection import Effects
 from ..messages import check_choice, warn
-from ..model import caller_names, read_panel
-from ..panel.changes import first_differences
+from ..models.base import caller_names, read_panel
+from ..models.cce import CommonCorrelatedEffects
+from ..models.interactive import InteractiveFixedEffects
+from ..models.poisson_sample import offsets_of, with_finite_solution
+from ..models.presets import PRESETS
+from ..models.twoway import TwoWayNonparametricPanel
 from ..panel.panel import Panel
-from ..panel.table import FormulaInput, Selection
-from ..policy.comparison import POLICY_ESTIMATORS, shared_sample, usual_policy_estimators
-from ..policy.reading import Treatment
-from ..regression.model import TwoWayNonparametricPanel
-from ..regression.presets import PRESETS
+from ..panel.table import Extras, FormulaInput, Selection, first_differences
+from ..policy.sample import Treatment
+from .columns import Column, ColumnMaker, Layout, column_of
+from .comparison import Comparison
+from .policy_rivals import POLICY_ESTIMATORS, shared_sample, usual_policy_estimators
 
 
 def _own_model(
@@ -129,16 +126,21 @@ def compare_estimators(
     check_choice(
         "family", family, ["gaussian"] if treatment is not None else ["gaussian", "poisson"]
     )
-    known, usual = _ESTIMATORS, ["twfe", "ife", "cce", "nonparametric"]
-    extras, shared = offsets_of(family, offset, exposure), {}
+    known = _ESTIMATORS
+    usual = ["twfe", "ife", "cce", "nonparametric"]
+    extras: Extras | None = offsets_of(family, offset, exposure)
+    shared = {}
     if treatment is not None:
-        known, usual, extras = POLICY_ESTIMATORS, usual_policy_estimators(), Treatment(treatment)
+        known = POLICY_ESTIMATORS
+        usual = usual_policy_estimators()
+        extras = Treatment(treatment)
         shared = {"anticipation": anticipation, "carryover": carryover}
     elif anticipation or carryover:
         name = "anticipation" if anticipation else "carryover"
         raise ValueError(f"{name} belongs to a policy study. Pass treatment= too.")
     elif repeated or family != "gaussian":
-        known, usual = _on_rows(family), ["twfe", "nonparametric"]
+        known = _on_rows(family)
+        usual = ["twfe", "nonparametric"]
     plan = _plan(usual if estimators is None else estimators, known, n_factors)
     layout = Layout(
         precision=precision,
@@ -167,7 +169,10 @@ def compare_estimators(
     if treatment is not None:
         panel = shared_sample(panel, drop_absorbed, **shared)
 
-    fits, columns, errors, said = {}, {}, [], []
+    fits = {}
+    columns = {}
+    errors = []
+    said = []
     for title, (name, options) in plan.items():
         try:
             fits[title], columns[title] = known[name][1](panel, shared | options, fit_options)

@@ -1,26 +1,28 @@
-"""What a fit returns: coefficients, tests, summaries, diagnostics and saving."""
+"""What all results share: coefficients, tests, summaries, diagnostics and saving.
 
-from ..comparators.results import CommonEffectsResults, InteractiveResults
-from ..counts.results import PoissonResults
-from ..output.diagnostics import Diagnostics
-from ..output.instruments import AndersonRubin, FirstStage
-from ..output.results import TwoWayResults
-from ..policy.results import TreatmentResults
-from ..regression.results import NonparametricResults
-from ..regression.specification import SpecificationTest
-from ..responses.results import ResponseResults
-from . import saving as saving
+Each model keeps its own results beside it. They can be imported from here too.
+"""
 
-__all__ = [
-    "AndersonRubin",
-    "CommonEffectsResults",
-    "Diagnostics",
-    "FirstStage",
-    "InteractiveResults",
-    "NonparametricResults",
-    "PoissonResults",
-    "ResponseResults",
-    "SpecificationTest",
-    "TreatmentResults",
-    "TwoWayResults",
-]
+from importlib import import_module
+from typing import Any
+
+_HOMES = {
+    "AndersonRubin": ".instruments",
+    "CommonEffectsResults": "..models.cce",
+    "Diagnostics": ".diagnostics",
+    "FirstStage": ".instruments",
+    "InteractiveResults": "..models.interactive",
+    "NonparametricResults": "..models.twoway_results",
+    "PoissonResults": "..models.poisson",
+    "ResponseResults": "..models.response_results",
+    "SpecificationTest": ".diagnostics",
+    "TreatmentResults": "..policy.results",
+    "TwoWayResults": ".base",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name], __name__), name)

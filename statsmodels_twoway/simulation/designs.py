@@ -111,10 +111,12 @@ def simulate(
     rng = np.random.default_rng(random_state)
     parts = _RECIPES[design](rng, shape, **options)
 
-    count, latent = len(parts.regressors), parts.latent
+    count = len(parts.regressors)
+    latent = parts.latent
     names = ["x"] if count == 1 else [f"x{number}" for number in range(1, count + 1)]
     params = pd.Series(_PARAMS[:count], names)
-    entities, periods = pd.RangeIndex(shape[0], name="entity"), pd.RangeIndex(shape[1], name="time")
+    entities = pd.RangeIndex(shape[0], name="entity")
+    periods = pd.RangeIndex(shape[1], name="time")
     index = pd.MultiIndex.from_product([entities, periods])
     keep = slice(None) if holes is None else _observed(rng, latent, holes).ravel()
 

@@ -114,7 +114,8 @@ def three_regressors(rng: Generator, shape: Shape) -> Parts:
 
 def own_structure(rng: Generator, shape: Shape) -> Parts:
     """The main g, with a regressor that also has latent structure unrelated to the outcome's."""
-    latent, own = _bump(rng, shape), demean(_bump(rng, shape).g)
+    latent = _bump(rng, shape)
+    own = demean(_bump(rng, shape).g)
     return _one_regressor(latent, rng.standard_normal(shape), own + rng.standard_normal(shape))
 
 

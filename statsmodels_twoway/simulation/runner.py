@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..display.columns import interval
 from ..exceptions import IdentificationWarning, TwoWayWarning
 from ..linalg.threads import run_tasks
 from ..messages import check_count, muted, warn
-from ..regression.model import TwoWayNonparametricPanel
+from ..models.twoway import TwoWayNonparametricPanel
+from ..report.columns import interval
 from .designs import Draw, simulate
 
 Estimator = Mapping[str, Any] | Callable[[Draw], Any]
@@ -109,7 +109,8 @@ class _Score(NamedTuple):
 def _one_draw(
     generate: Callable[..., Draw], estimators: dict[str, Estimator], alpha: float, seed: Any
 ) -> list[_Score]:
-    draw, rows = generate(random_state=seed), []
+    draw = generate(random_state=seed)
+    rows = []
     for name, estimator in estimators.items():
         try:
             rows += _scores(name, estimator, draw, alpha)
@@ -149,8 +150,10 @@ def _scores(name: str, estimator: Estimator, draw: Draw, alpha: float) -> list[_
 
 def _summarize(records: pd.DataFrame, alpha: float) -> dict[str, float]:
     good = records[records["failure"].isna()]
-    errors, root = good["error"], np.sqrt(max(len(good), 1))
-    rmse, coverage = np.sqrt((errors**2).mean()), good["covered"].mean()
+    errors = good["error"]
+    root = np.sqrt(max(len(good), 1))
+    rmse = np.sqrt((errors**2).mean())
+    coverage = good["covered"].mean()
     return {
         "bias": errors.mean(),
         "bias_mcse": errors.std() / root,

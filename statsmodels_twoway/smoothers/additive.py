@@ -10,16 +10,30 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from ..estimation.data import PanelArrays
-from ..estimation.geometry import Coordinates, Geometry, need_coordinates
-from ..estimation.weights import Backfit, Dense, Operator, Symmetric, projection
 from ..linalg.grids import Array
 from ..messages import check_choice, check_count
+from ..moment.data import PanelArrays
+from ..moment.parts import (
+    Backfit,
+    Coordinates,
+    Dense,
+    Geometry,
+    Operator,
+    Symmetric,
+    check_dense,
+    need_coordinates,
+    projection,
+)
 from ..tuning import TUNING
-from .base import check_dense, for_axis, tuning_targets
-from .kernel import KernelSmoother
-from .multi_index import MultiIndexSmoother
-from .weighting import KERNELS, BandwidthSmoother, cross_validate, product_weights
+from .base import for_axis, tuning_targets
+from .kernel import (
+    KERNELS,
+    BandwidthSmoother,
+    KernelSmoother,
+    MultiIndexSmoother,
+    cross_validate,
+    product_weights,
+)
 
 _CV_LIMIT = 2000
 
@@ -124,14 +138,17 @@ def _product_kernel(points: Array, bandwidth: float) -> Operator:
     """Return Gaussian product weights; on a long side, from a pivoted Cholesky factor."""
     if len(points) <= TUNING.exact_kernel_limit:
         return Dense(product_weights(points, bandwidth, "gaussian"))
-    factor, unexplained = np.empty((TUNING.most_pivots, len(points))), np.ones(len(points))
-    pivot, count = np.einsum("id,id->i", points, points).argmin(), 0
+    factor = np.empty((TUNING.most_pivots, len(points)))
+    unexplained = np.ones(len(points))
+    pivot = np.einsum("id,id->i", points, points).argmin()
+    count = 0
     while count < TUNING.most_pivots and unexplained.mean() > TUNING.pivot_tolerance:
         column = KERNELS["gaussian"](cdist(points, points[[pivot]])[:, 0] / bandwidth)
         column -= factor[:count, pivot] @ factor[:count]
         factor[count] = column / np.sqrt(column[pivot])
         unexplained -= factor[count] ** 2
-        pivot, count = unexplained.argmax(), count + 1
+        pivot = unexplained.argmax()
+        count = count + 1
     root = factor[:count].T
     # A constant, too small to matter elsewhere, gives the mean to a point that no pivot reaches.
     root = np.column_stack([root, np.full(len(points), len(points) ** -0.5 / 10)])

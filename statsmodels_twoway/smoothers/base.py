@@ -7,16 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation.data import PanelArrays
-from ..estimation.geometry import Geometry, Proxies
-from ..estimation.weights import Operator
+from ..linalg.decompositions import leading_svd
 from ..linalg.grids import Array
 from ..linalg.projection import demean
-from ..linalg.svd import leading_svd
 from ..messages import check_positive
+from ..moment.data import PanelArrays
+from ..moment.parts import Geometry, Operator, Proxies
 from ..tuning import TUNING
-
-DENSE_LIMIT = 5000  # the most entities or periods for which an n × n matrix is built
 
 
 class SideBySide(ABC):
@@ -47,16 +44,6 @@ def check_sizes(argument: str, setting: Any) -> None:
     """Refuse anything but None, a positive number or a pair of them."""
     for value in both_axes(argument, setting):
         check_positive(argument, value)
-
-
-def check_dense(size: int, what: str, limit: int = DENSE_LIMIT) -> None:
-    """Refuse a side too long for a method that compares every pair."""
-    if size > limit:
-        raise ValueError(
-            f"{what} compares every pair, so it takes at most {limit:,} entities or periods, "
-            f"not {size:,}. The default (proxy='eigenfunction', smoother='ridge') and "
-            "smoother='additive' have no such limit."
-        )
 
 
 def usual_df(size: int) -> float:

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation.estimate import EffectiveDF
-from ..estimation.geometry import Proxy
-from ..estimation.problem import Problem
-from ..estimation.separate import FirstSteps
 from ..linalg.grids import Array, observed, seen_cells
 from ..linalg.projection import demean
 from ..messages import number_of
+from ..moment.data import Problem
+from ..moment.estimate import EffectiveDF
+from ..moment.orthogonal import FirstSteps
+from ..moment.parts import Proxy
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,8 @@ class ConditionalMeans:
 
     def first_steps(self, problem: Problem, proxy: Proxy) -> FirstSteps:
         """Apply the function to every variable."""
-        stack, mask = problem.data.stack, problem.data.mask
+        stack = problem.data.stack
+        mask = problem.data.mask
         means = np.array([self._fitted(grid, mask) for grid in stack])
         residuals = stack - means if mask is None else np.where(mask, stack - means, 0.0)
         filled = stack if mask is None else np.where(mask, stack, means)
@@ -71,7 +72,7 @@ class ConditionalMeans:
             )
         means = np.asarray(answer, dtype=float)
         if count := int((~np.isfinite(means) & seen).sum()):
-            hint = " Holes reach it as NaN, so use np.nanmean and the like." * (mask is not None)
+            hint = "" if mask is None else " Holes reach it as NaN, so use np.nanmean and the like."
             raise ValueError(
                 "The function of ConditionalMeans returned values that are not finite, in "
                 f"{number_of(count, 'observed cell')}. Return finite ones.{hint}"
@@ -84,7 +85,8 @@ class ConditionalMeans:
         The disturbance has no additive part, so plain averaging gets exactly k = 1. Cells draw it
         in the order of their values, so that their labels play no part.
         """
-        (n, t), draws = grid.shape, np.empty(grid.size)
+        (n, t) = grid.shape
+        draws = np.empty(grid.size)
         draws[np.argsort(grid, axis=None)] = np.random.default_rng(0).standard_normal(grid.size)
         nobs = grid.size if mask is None else np.count_nonzero(mask)
         shift = observed(demean(draws.reshape(1, n, t), "twoway", mask), mask)[0]

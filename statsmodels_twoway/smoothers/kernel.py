@@ -1,22 +1,110 @@
-"""The two-way kernel regression of the paper's section 2.2."""
+"""Nadaraya-Watson weights on the proxies, or on linear indices of them."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
-from ..estimation.data import PanelArrays
-from ..estimation.geometry import Distances, Geometry
-from ..estimation.weights import Dense, Operator
+import numpy as np
+from scipy.optimize import brentq, minimize
+from scipy.spatial.distance import cdist
+from scipy.special import softmax
+
 from ..linalg.grids import Array
-from .base import check_dense, for_axis, tuning_targets, usual_df
-from .weighting import (
-    KERNELS,
-    BandwidthSmoother,
-    bandwidth_for_df,
-    cross_validate,
-    product_weights,
-    row_normalized,
+from ..messages import check_choice, check_count, check_flag, check_positive, track
+from ..moment.data import PanelArrays, Problem
+from ..moment.orthogonal import FirstSteps, data_for_proxies, find_proxies, find_weights
+from ..moment.parts import (
+    Coordinates,
+    Dense,
+    Distances,
+    Geometry,
+    Operator,
+    Proxy,
+    check_dense,
+    need_coordinates,
 )
+from ..moment.residuals import joint_fill
+from ..tuning import TUNING
+from .base import SideBySide, both_axes, for_axis, tuning_targets, usual_df
+
+Bandwidth = float | str | None
+
+_LOG_BANDWIDTHS = math.log(1e-3), math.log(1e6)
+
+KERNELS: dict[str, Callable[[Array], Array]] = {
+    "gaussian": lambda scaled: np.exp(-0.5 * scaled * scaled),
+    "epanechnikov": lambda scaled: np.maximum(1 - scaled * scaled, 0.0),
+}
+LIMIT = 2000
+
+
+@dataclass(frozen=True)
+class BandwidthSmoother(SideBySide):
+    """The settings of every smoother built from Nadaraya-Watson weights."""
+
+    bandwidth: Bandwidth | tuple[Bandwidth, Bandwidth] = None
+    kernel: str = "gaussian"
+    flexibility: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_choice("kernel", self.kernel, KERNELS)
+        check_positive("flexibility", self.flexibility)
+        for value in both_axes("bandwidth", self.bandwidth):
+            if isinstance(value, str):
+                check_choice("bandwidth rule", value, ["cv"])
+            else:
+                check_positive("bandwidth", value)
+
+
+def row_normalized(affinity: Array) -> Array:
+    return affinity / affinity.sum(axis=1, keepdims=True)
+
+
+def product_weights(points: Array, bandwidth: float, kernel: str) -> Array:
+    """Return the weights of the product kernel between the rows of `points`."""
+    scaled = points / bandwidth
+    if kernel == "gaussian":
+        return row_normalized(KERNELS[kernel](cdist(scaled, scaled)))
+    affinity = np.ones((len(points), len(points)))
+    for column in scaled.T:
+        affinity *= KERNELS[kernel](column[:, None] - column)
+    return row_normalized(affinity)
+
+
+def cross_validate(weights: Callable[[float], Array], targets: Array) -> float:
+    """Return the bandwidth that best predicts each point's row of `targets` from the others.
+
+    The error is (I − W)z over the diagonal of I − W: exactly leave-one-out for a single kernel.
+    A point with no neighbour in reach is predicted by the mean of the others. A bandwidth that
+    spends more than half of the degrees of freedom is not considered.
+    """
+    size = len(targets)
+    alone = targets * size / (size - 1)  # the targets have mean zero
+
+    def loss(bandwidth: float) -> float:
+        matrix = weights(bandwidth)
+        if np.trace(matrix) > size / 2:
+            return np.inf
+        others = 1 - np.diag(matrix)[:, None]
+        errors = (targets - matrix @ targets) / np.maximum(others, 1e-9)
+        return float((np.where(others > 1e-9, errors, alone) ** 2).sum())
+
+    candidates = np.geomspace(*TUNING.cv_bandwidths)
+    losses = [loss(bandwidth) for bandwidth in track(candidates, "cross-validation")]
+    return float(candidates[np.argmin(losses)])
+
+
+def bandwidth_for_df(weights: Callable[[float], Array], df: float) -> float:
+    """Return the bandwidth at which the weights have trace `df`."""
+
+    def excess(log_bandwidth: float) -> float:
+        return float(np.trace(weights(math.exp(log_bandwidth)))) - df
+
+    if excess(_LOG_BANDWIDTHS[0]) <= 0:  # too few distinct points to spend that much
+        return math.exp(_LOG_BANDWIDTHS[0])
+    return math.exp(brentq(excess, *_LOG_BANDWIDTHS, xtol=1e-10))
 
 
 @dataclass(frozen=True)
@@ -64,3 +152,119 @@ class KernelSmoother(BandwidthSmoother):
             bandwidth = cross_validate(weights, tuning_targets(data, axis))
         bandwidth /= self.flexibility
         return Dense(weights(bandwidth), {"bandwidth": bandwidth})
+
+
+@dataclass(frozen=True)
+class MultiIndexSmoother(BandwidthSmoother):
+    """Nadaraya-Watson weights on the indices Aλ and Bf, with A and B estimated.
+
+    λ are the entities' proxies and f the periods'. The weight of entity j in the fit of entity i is
+    proportional to k(A(λᵢ − λⱼ)), for a product kernel k.
+
+    Parameters
+    ----------
+    bandwidth : float, "cv" or an (entity, time) pair of them, optional
+        In standard deviations of the indices. By default, and with "cv", the scale that is
+        estimated along with A and B.
+    kernel : {"gaussian", "epanechnikov"}
+        The kernel of the final weights. A and B are always estimated with the Gaussian.
+    flexibility : float, default 1.0
+        Divides the bandwidth.
+    n_indices : int, default 2
+        The rows of A and of B.
+    shared : bool, default True
+        False gives each variable an (A, B) of its own, as the paper does.
+
+    Notes
+    -----
+    A minimises the error of predicting each entity's data from the other entities, summed over
+    the standardised variables if they share it; B likewise. The paper's in-sample criterion is not
+    used, since it is smallest at a bandwidth of zero.
+
+    References
+    ----------
+    Freeman and Kristensen, Inference on linear regressions with two-way unobserved heterogeneity,
+    section 3.2.1.
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway import MultiIndexSmoother
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> model = twf.twoway("y ~ x", simulate().data, smoother=MultiIndexSmoother())
+    """
+
+    n_indices: int = 2
+    shared: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("n_indices", self.n_indices, 1)
+        check_flag("shared", self.shared)
+
+    def first_steps(self, problem: Problem, proxy: Proxy) -> FirstSteps:
+        """Smooth each variable with the indices that suit it alone."""
+        data = problem.net_of_absorbed
+        shown = data_for_proxies(problem)
+        found = find_proxies(proxy, shown, None)
+        transforms = []
+        fills = []
+        for grid, complete in zip(data.stack, shown.stack, strict=True):
+            alone = PanelArrays.of(complete[None], data.mask)
+            transforms.append(find_weights(self, replace(found, params=None), alone))
+            fills.append(joint_fill(transforms[-1], data.mask, problem.absorbed)(grid[None]))
+        filled, residuals, converged = zip(*fills, strict=True)
+        df = transforms[0].effective_df(data.density)
+        sides = transforms[0].sides
+        return FirstSteps(
+            np.vstack(filled), np.vstack(residuals), df, sides, [found], all(converged)
+        )
+
+    def side_weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Dense:
+        check_dense(max(data.shape), "The multi-index smoother", LIMIT)
+        points = need_coordinates(geometry, "multi-index").standardized()
+        matrix = estimate_indices(points, tuning_targets(data, axis), self.n_indices)
+        indices = points @ matrix.T
+        bandwidth = for_axis(self.bandwidth, axis)
+        if bandwidth in (None, "cv"):
+            bandwidth = 1.0 if self.kernel == "gaussian" else 5**0.5  # equal kernel variances
+        else:
+            indices = Coordinates(indices).standardized()
+        bandwidth /= self.flexibility
+        weights = product_weights(indices, bandwidth, self.kernel)
+        return Dense(weights, {"bandwidth": bandwidth, "indices": len(matrix), "matrix": matrix})
+
+
+def estimate_indices(points: Array, targets: Array, count: int) -> Array:
+    """Return the matrix, of `count` rows at most, that minimises `leave_one_out_loss`."""
+    if points.shape[1] == 0:
+        return np.empty((0, 0))
+    # Start from the directions of the proxies that a linear regression finds most useful.
+    directions = np.linalg.svd(points.T @ targets, full_matrices=False)[0][:, :count].T
+    spread = (points @ directions.T).std(axis=0).max()
+    start = directions * len(points) ** 0.25 / spread
+    found = minimize(
+        leave_one_out_loss,
+        start.ravel(),
+        args=(points, targets),
+        jac=True,
+        method="L-BFGS-B",
+        options={"ftol": 1e-14, "gtol": 1e-9, "maxiter": 500},
+    )
+    return found.x.reshape(start.shape)
+
+
+def leave_one_out_loss(flat: Array, points: Array, targets: Array) -> tuple[float, Array]:
+    """Return the squared error of Gaussian weights on the indices, and its gradient."""
+    matrix = flat.reshape(-1, points.shape[1])
+    indices = points @ matrix.T
+    logits = -0.5 * cdist(indices, indices, "sqeuclidean")
+    np.fill_diagonal(logits, -np.inf)
+    weights = softmax(logits, axis=1)
+    errors = targets - weights @ targets
+
+    by_weight = -2 * errors @ targets.T
+    by_logit = weights * (by_weight - (weights * by_weight).sum(axis=1, keepdims=True))
+    by_logit = by_logit + by_logit.T
+    gradient = (by_logit @ indices - by_logit.sum(axis=1)[:, None] * indices).T @ points
+    return float(np.vdot(errors, errors)), gradient.ravel()

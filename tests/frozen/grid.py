@@ -45,7 +45,7 @@ FITS = {
     "survey": (twf.twoway, PLAIN, {"repeated": True}, {}),
     "seasons": (twf.twoway, PLAIN, {"seasons": 4}, {}),
 }
-IN_TESTS = [(panel, name) for panel in SMALL for name in FITS]
+IN_TESTS = [("holes", name) for name in FITS]
 FITS |= {
     **{
         name: (twf.twoway, PLAIN, {"preset": name}, {})
@@ -81,7 +81,10 @@ FITS |= {
     },
     "interactive, weights": (twf.interactive_fe, PLAIN, {"n_factors": 2, "weights": "w"}, {}),
     "mean group": (twf.cce, PLAIN, {"estimator": "mean-group", "mean_lags": 1}, {}),
+    "pseudo-distance": (twf.twoway, PLAIN, {"proxy": "pseudo-distance"}, {}),
+    "multi-index": (twf.twoway, PLAIN, {"smoother": "multi-index"}, {}),
 }
+IN_TESTS += [("small", name) for name in FITS]
 
 
 @cache

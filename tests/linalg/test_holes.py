@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from statsmodels_twoway.factors import completion
+from statsmodels_twoway.linalg import holes as completion
+from statsmodels_twoway.linalg.decompositions import thin_root
+from statsmodels_twoway.linalg.dummies import DummyRegression
 from statsmodels_twoway.linalg.holes import RidgeFill
 from statsmodels_twoway.linalg.projection import demean
-from statsmodels_twoway.linalg.sparse_systems import DummyRegression
-from statsmodels_twoway.linalg.symmetric import thin_root
 
 
 def root(rng, size, rank):

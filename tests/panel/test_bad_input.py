@@ -1,12 +1,18 @@
 """Errors that name the cause and the fix, and named warnings, in every model class."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import FORMULA, assert_same_fit, make_panel
+from policies import block, fit
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import TwoWayNonparametricPanel, exceptions
+from statsmodels_twoway.exceptions import (
+    PanelStructureWarning,
+)
 
 
 def with_value(data, name, value, dtype=float):
@@ -154,3 +160,61 @@ def test_a_regressor_that_the_smoothing_nearly_absorbs():
 def test_errors_of_the_pandas_constructor(data, build, error, message):
     with pytest.raises(error, match=message):
         TwoWayNonparametricPanel(*build(data))
+
+
+def plain(formula, data, **options):
+    return twf.twoway(formula, data, smoother="average", **options).fit("robust")
+
+
+@pytest.mark.parametrize(
+    ("formula", "change", "message"),
+    [
+        ("y ~ `x 1`", {}, r"Q\('x 1'\)"),
+        ("y ~ x1 + offset(w)", {}, "exposure="),
+        ("y ~ x1 + bs(x2, df=3000)", {}, "limits are"),
+        ("y ~ x1 + z", {"z": 0.0}, "zero in every row"),
+        *(
+            ("y ~ z", {"z": [form.format(k % 4) for k in range(660)]}, "stored as text")
+            for form in ("−{}", "({})", "{} kg")
+        ),
+    ],
+)
+def test_a_refusal_names_the_true_cause(formula, change, message):
+    with pytest.raises(ValueError, match=message):
+        plain(formula, make_panel().assign(**change))
+
+
+def relabelled(data, labels):
+    return data.set_axis(data.index.set_levels(labels, level=1))
+
+
+def test_a_refusal_names_the_label_at_fault():
+    with pytest.raises(ValueError, match=r"'13\*' is unlike"):
+        fit(relabelled(block(), [*map(str, range(13)), "13*"]), "y ~ 1")
+    with pytest.raises(ValueError, match="== 'Yes'"):
+        fit(block().assign(law=lambda d: np.where(d.law, "Yes", "No")), "y ~ 1")
+    text = (
+        make_panel().rename(index=lambda firm: "NA" if firm == 3 else f"C{firm}", level=0).to_csv()
+    )
+    with pytest.raises(ValueError, match="keep_default_na"):
+        plain("y ~ x1", pd.read_csv(io.StringIO(text)), index=["firm", "year"])
+
+
+def test_what_was_read_otherwise_than_meant_is_warned_of():
+    data = make_panel()
+    with pytest.warns(PanelStructureWarning, match="only EntityEffects"):
+        plain("y ~ x1 + EntityEffects", data)
+    twins = data.rename(index=lambda firm: "FIRM 1" if firm == 0 else f"Firm {firm}", level=0)
+    with pytest.warns(PanelStructureWarning, match="'FIRM 1'"):
+        results = plain("y ~ x1", twins)
+    with pytest.warns(PanelStructureWarning, match="same type"):
+        assert results.predict(data).isna().all()
+
+
+def test_one_wild_cell_is_named_and_kept():
+    data = make_panel(holes=0.1)
+    assert not any("typing error" in note for note in plain("y ~ x1", data).notes)
+    data.loc[(4, 1995), "x1"] = -9999
+    results = plain("y ~ x1", data)
+    assert any("x1 is -9999 in (4, 1995)" in note for note in results.notes)
+    assert results.nobs == len(data)

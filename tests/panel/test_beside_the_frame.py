@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from helpers import FORMULA, assert_same_fit, make_panel
+from helpers import FORMULA, assert_same_fit, make_counts, make_panel
+from policies import block
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import CommonCorrelatedEffects
@@ -106,3 +107,34 @@ def test_blank_rows_are_counted_and_arrays_still_line_up(data):
     assert_same_fit(fit, twf.cce(FORMULA, data, weights="w").fit())
     assert "Dropped (missing): 2" in " ".join(str(fit.summary).split())
     assert np.isnan(fit.predict(flat)).sum() == 2
+
+
+def plain(formula, data, **options):
+    return twf.twoway(formula, data, smoother="average", **options)
+
+
+def test_a_series_with_other_level_names_is_refused(data):
+    with pytest.raises(ValueError, match=r"(?=.*plant)(?=.*firm)"):
+        plain(FORMULA, data, weights=data.w.rename_axis(["plant", "year"]))
+
+
+def plain_fit(formula, data, **options):
+    return twf.twoway(formula, data, smoother="average", **options).fit("robust")
+
+
+def poisson(data, formula="y ~ x", **options):
+    return plain_fit(formula, data, family="poisson", **options)
+
+
+def test_a_computed_series_is_not_taken_for_the_column_of_its_name():
+    data = make_counts()
+    results = poisson(data, offset=np.log(data["w"]))
+    with pytest.raises(ValueError, match="as offset="):
+        results.predict(data)
+    predicted = results.predict(data, offset=np.log(data["w"]).swaplevel().sort_index())
+    np.testing.assert_allclose(predicted, results.fittedvalues)
+    np.testing.assert_allclose(poisson(data, exposure=data["w"]).predict(data), predicted)
+
+    data = block().eval("untreated = 1 - law")
+    effects = twf.treatment_effects("y ~ 1", data, treatment=1 - data["untreated"]).fit()
+    np.testing.assert_allclose(effects.predict(data), effects.predict())

@@ -1,6 +1,7 @@
 """A formula means what it means in statsmodels, or is refused with the spelling that works."""
 
 import pickle
+import time
 import tracemalloc
 
 import numpy as np
@@ -12,7 +13,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import statsmodels_twoway.formula.api as twf
-from statsmodels_twoway.exceptions import DroppedDataWarning
+from statsmodels_twoway import exceptions
+from statsmodels_twoway.exceptions import (
+    DroppedDataWarning,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.TwoWayWarning")
 NAMES = {"a": "North", "b": "South"}
@@ -190,3 +194,44 @@ def test_predict_uses_only_what_the_fit_learnt(data):
     before = fit.predict(data, effects=False)
     fit.remove_data()
     np.testing.assert_allclose(fit.predict(data, effects=False), before)
+
+
+def plain_fit(formula, data, **options):
+    return twf.twoway(formula, data, smoother="average", **options).fit("robust")
+
+
+@pytest.mark.parametrize("term", ["x1.rolling(2).sum()", "x1.cumsum()", "x1.ewm(3).mean()"])
+def test_windows_that_cross_entities_are_warned_of(data, term):
+    with pytest.warns(exceptions.TwoWayWarning) as caught:
+        plain_fit(f"y ~ {term}", data)
+    assert any("groupby" in str(item.message) for item in caught)
+
+
+def test_absurd_sizes_cost_nothing():
+    data, start = make_panel(), time.process_time()
+    with pytest.raises(ValueError, match="regressors"):
+        twf.twoway("y ~ lag(x1, range(30000))", data)
+    assert time.process_time() - start < 2
+
+    far = data.rename(lambda year: year + 10**8 * (year > 2000), level=1)
+    tracemalloc.start()
+    with pytest.warns(exceptions.TwoWayWarning):
+        twf.twoway("y ~ lag(y) + x1", far).fit()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1e8
+
+
+@pytest.mark.parametrize("term", ["I(big & (x2 > 0))", "I(~big)", "np.where(big, 1, 0)"])
+@pytest.mark.parametrize("dtype", ["boolean", object])
+def test_a_missing_flag_drops_its_row_and_logic_works(term, dtype):
+    data = make_panel().assign(big=lambda d: (d.w > 2).astype(dtype).mask(d.w > 2.9))
+    complete = data.dropna().astype({"big": bool})
+    np.testing.assert_allclose(
+        *(plain_fit(f"y ~ {term}", each).params for each in (data, complete))
+    )
+
+
+def test_text_in_a_formula_does_not_choose_the_rows():
+    data = make_panel().replace({"kind": {"a": "landfill"}})
+    assert plain_fit("y ~ I((lag(x1) > 0) & (kind == 'landfill'))", data).nobs == 630

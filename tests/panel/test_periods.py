@@ -1,12 +1,18 @@
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_same_fit, make_panel
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from policies import block, fit
 
 import statsmodels_twoway.formula.api as twf
-from statsmodels_twoway.exceptions import DroppedDataWarning, PanelStructureWarning
+from statsmodels_twoway.exceptions import (
+    DroppedDataWarning,
+    PanelStructureWarning,
+)
 from statsmodels_twoway.panel.calendar import Calendar
 
 MONTHS = pd.date_range("2019-11-01", periods=22, freq="MS")
@@ -125,3 +131,50 @@ def test_a_lag_reaches_from_a_new_period_into_the_fit(data, kind):
     fit = twf.cce("y ~ lag(x1)", flat[~last], index=("firm", "year")).fit()
     expected = fit.params.iloc[0] * flat["x1"].shift()[last]
     np.testing.assert_allclose(fit.predict(flat, effects=False)[last], expected)
+
+
+def plain(formula, data, **options):
+    return twf.twoway(formula, data, smoother="average", **options)
+
+
+def test_periods_read_from_parquet(data):
+    pytest.importorskip("pyarrow")
+    flat, file = data.reset_index(), io.BytesIO()
+    flat["year"] = pd.period_range("2010-01", periods=22, freq="M")[flat.year - 1990]
+    flat.to_parquet(file)
+    read = pd.read_parquet(io.BytesIO(file.getvalue()), dtype_backend="pyarrow")
+    fit = plain("y ~ lag(x1)", read, index=("firm", "year")).fit()
+    assert_same_fit(fit, plain("y ~ lag(x1)", data).fit())
+
+
+def plain_fit(formula, data, **options):
+    return twf.twoway(formula, data, smoother="average", **options).fit("robust")
+
+
+def relabelled_fit(data, labels):
+    return data.set_axis(data.index.set_levels(labels, level=1))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [f"2015W{week}" for week in range(44, 53)] + [f"2016W0{week}" for week in range(1, 6)],
+        [*range(1904, 1913), *range(2001, 2006)],
+        [int(f"{2019 + k // 12}{k % 12 + 1}") for k in range(14)],
+    ],
+)
+def test_gaps_that_no_entity_fills_are_pointed_out(labels):
+    data = relabelled_fit(block(), labels).assign(x=np.sin(np.arange(840) ** 2))
+    assert not plain_fit("y ~ x", data).notes
+    with pytest.warns(PanelStructureWarning, match="absent from the whole panel"):
+        fit(data, "y ~ x")
+    with pytest.warns(DroppedDataWarning, match="absent from the whole panel"):
+        plain_fit("y ~ lag(x)", data)
+
+
+def test_an_alphabetical_order_yields_to_labels_that_are_dates():
+    labels = [f"{2019 + k // 12}m{k % 12 + 1}" for k in range(14)]
+    encoded = relabelled_fit(block(), pd.CategoricalIndex(labels, sorted(labels), ordered=True))
+    with pytest.warns(PanelStructureWarning, match="alphabetical"):
+        found = fit(encoded, "y ~ 1").event_study()
+    pd.testing.assert_frame_equal(found, fit(block(), "y ~ 1").event_study())

@@ -48,3 +48,24 @@ def test_the_largest_change_counts_wherever_it_lies_in_the_history(start, jump):
     found = fit(data, "y ~ 1", heterogeneity="additive")
     bounds = found.honest_bounds(1.5, leads=start, alpha=1 - 1e-6)  # without any margin
     np.testing.assert_allclose(bounds.iloc[0], (2 - 0.6, 2 + 0.6), atol=1e-4)
+
+
+def test_honest_bounds_are_anchored_and_break_down_where_they_say():
+    data = block()
+    found = fit(data, "y ~ 1", heterogeneity="additive")
+    bounds, y = found.honest_bounds(), data.y.unstack()
+    gaps = y.loc[:11].mean() - y.loc[12:].mean()
+    assert bounds.attrs["estimate"] == pytest.approx(gaps.loc[9:].mean() - gaps.loc[8])
+    assert bounds.loc[0].mean() == pytest.approx(bounds.attrs["estimate"])
+    assert bounds.lower.is_monotonic_decreasing
+    assert found.honest_bounds(bounds.attrs["breakdown"]).lower.item() == pytest.approx(0, abs=1e-8)
+
+
+def test_the_identified_set_is_that_of_diff_diff():
+    """HonestDiD of diff-diff 3.13 gives (0.25, 2.75) for these gaps at M = 1.25."""
+    data, gaps = block(t=14, start=11, noise=1e-6), [0.1, -0.4, 0.05, 0.0, 1.0, 1.5, 2.0]
+    entity, time = data.index.codes
+    data["y"] += (entity < 12) * np.append(np.zeros(7), gaps)[time] - 2 * data["law"]
+    found = fit(data, "y ~ 1", heterogeneity="additive")
+    bounds = found.honest_bounds(1.25, leads=4, alpha=1 - 1e-6)  # without any margin
+    np.testing.assert_allclose(bounds.iloc[0], (0.25, 2.75), atol=1e-4)

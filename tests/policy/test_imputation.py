@@ -13,10 +13,10 @@ from scipy.linalg import null_space
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway.exceptions import DroppedDataWarning, IdentificationWarning
-from statsmodels_twoway.policy.covariance import Candidates, factor_strengths, variogram
 from statsmodels_twoway.policy.donors import Donors
-from statsmodels_twoway.policy.paths import _noise_information
-from statsmodels_twoway.policy.tuning import POLICY
+from statsmodels_twoway.policy.forecast import Candidates, factor_strengths, variogram
+from statsmodels_twoway.policy.imputation import _noise_information
+from statsmodels_twoway.tuning import POLICY
 
 
 @pytest.mark.parametrize("options", KINDS, ids=str)

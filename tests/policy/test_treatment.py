@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import patsy
 import pyfixest
 import pytest
 import statsmodels.formula.api as smf
@@ -9,11 +10,17 @@ from helpers import as_panel, assert_same_fit, cigarettes
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from maketables import ETable
-from policies import KINDS, fit, staggered
+from policies import KINDS, block, fit, staggered
+from policies import fit as policy
 from stargazer.stargazer import Stargazer
 
 import statsmodels_twoway.formula.api as twf
-from statsmodels_twoway import TwoWayTreatmentEffects, compare, report
+from statsmodels_twoway import (
+    TwoWayTreatmentEffects,
+    compare,
+    exceptions,
+    report,
+)
 from statsmodels_twoway.exceptions import CovarianceWarning, DroppedDataWarning
 
 
@@ -154,3 +161,80 @@ def test_entities_and_periods_without_untreated_cells_are_reported():
 def test_bad_input_is_refused(formula, options, message):
     with pytest.raises(ValueError, match=message):
         twf.treatment_effects(formula, staggered(), **options).fit()
+
+
+def test_a_treatment_column_as_a_merge_leaves_it():
+    data = block()
+    ever = data.law.groupby("i").transform("max") == 1
+    with pytest.warns(exceptions.DroppedDataWarning, match="fillna"), pytest.raises(ValueError):
+        policy(data.assign(law=data.law.where(ever)), "y ~ 1")
+    assert_same_fit(policy(data.assign(law=data.law.astype(str)), "y ~ 1"), policy(data, "y ~ 1"))
+
+
+def with_regions(seed=0):
+    data, rng = block(seed=seed), np.random.default_rng(seed + 1)
+    firm, year = data.index.codes
+    region, size = np.where(firm < 12, firm % 2, firm % 5), rng.normal(size=60)[firm] + (firm < 12)
+    shocks = 3 * rng.normal(size=(5, 14))[region, year] + size * rng.normal(size=14)[year]
+    return data.assign(y=data.y + shocks, region=region, size=size, x=rng.normal(size=len(data)))
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "dummies"),
+    [
+        ("y ~ x", {"absorb": "region:t"}, "x + C(region):C(t)"),
+        ("y ~ x", {"trend": 1}, "x + C(i):t"),
+        ("y ~ size", {}, "C(t):size"),
+        (
+            "y ~ x + size",
+            {"absorb": "region:t", "trend": 1},
+            "x + C(t):size + C(region):C(t) + C(i):t",
+        ),
+    ],
+)
+def test_specifications_equal_least_squares_with_dummies(formula, options, dummies):
+    data = with_regions()
+    flat = data.reset_index()
+    design, untreated = patsy.dmatrix(f"C(i) + C(t) + {dummies}", flat), flat.law == 0
+    slopes = np.linalg.lstsq(design[untreated], flat.y[untreated], rcond=1e-10)[0]
+    expected = (flat.y - design @ slopes)[~untreated].mean()
+    found = fit(data, formula, heterogeneity="additive", **options)
+    assert found.params["ATT"] == pytest.approx(expected, abs=1e-5)
+    for kind in (KINDS[0], KINDS[2]):
+        other = fit(data, formula, **options, **kind)
+        assert abs(other.params["ATT"] - 2) < 3.5 * other.bse["ATT"]
+        assert other.event_study().index[0] < 0
+
+
+def test_a_region_without_donors_is_dropped():
+    data = with_regions()
+    data.loc[[0, 1], "region"] = 9
+    with pytest.warns(DroppedDataWarning, match="10 treated cells"):
+        fit(data, "y ~ 1", absorb="region:t")
+
+
+@pytest.mark.parametrize(("slope", "rank"), [(0.0, 0), (0.6, 1)])
+def test_cross_validation_finds_the_rank(slope, rank):
+    found = fit(block(80, slope=slope), "y ~ 1", heterogeneity="interactive")
+    assert found.tuning.get("factors", 0) == rank
+
+
+@pytest.fixture(scope="module")
+def saved():
+    return pickle.loads(pickle.dumps(fit(staggered(0.03), weights="w")))
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "message"),
+    [
+        ("event_study", {"window": (3, -3)}, r"window=\(-5, 10\)"),
+        ("event_study", {"bin": True}, "need the ends"),
+        ("event_study", {"balance": 40}, "runs up to 9"),
+        ("honest_bounds", {"m": [-1]}, "at least 0"),
+        ("pretrend_test", {"kind": "all"}, "'joint'"),
+        ("placebos", {"cohort": 1900}, "2004, 2006"),
+    ],
+)
+def test_bad_arguments_name_the_valid_ones(saved, method, options, message):
+    with pytest.raises(ValueError, match=message):
+        getattr(saved, method)(**options)

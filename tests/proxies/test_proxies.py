@@ -13,7 +13,7 @@ from helpers import (
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import EigenfunctionProxy, MomentProxy, ObservedProxy
 from statsmodels_twoway.proxies import PanelArrays, Proxies
-from statsmodels_twoway.proxies.pseudo_distance import pseudo_distance
+from statsmodels_twoway.proxies.direct import pseudo_distance
 from statsmodels_twoway.simulation import simulate
 
 

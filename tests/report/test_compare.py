@@ -142,3 +142,13 @@ def test_the_two_way_column_has_a_valid_covariance(data):
     with pytest.warns(TwoWayWarning):
         table = compare_estimators(f"y ~ {dummies}", data, ["twfe"])
     assert np.linalg.eigvalsh(table.results["TWFE"].cov).min() > 0
+
+
+def plain(formula, data, **options):
+    return twf.twoway(formula, data, smoother="average", **options)
+
+
+def test_terms_that_mean_the_same_share_a_row(data):
+    fits = {f: plain(f, data).fit() for f in ("y ~ x1:x2 + I(w**2)", "y ~ x2:x1 + w")}
+    table = compare(fits, labels={"I(w**2)": "Size", "w": "Size"}).to_frame()
+    assert all(table.loc["Size"]) and all(table.loc["x1:x2"])

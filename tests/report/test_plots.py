@@ -1,7 +1,10 @@
+import pickle
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from helpers import FORMULA
+from policies import block, fit, staggered
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import compare_estimators, report
@@ -76,3 +79,34 @@ def test_heterogeneity_names_its_periods_and_survives_an_outlier(data, ax):
     spoilt = data.copy()
     spoilt.iloc[5, spoilt.columns.get_loc("y")] += 1000
     assert reach(spoilt) < 3 * reach(data)
+
+
+def test_one_table_and_one_plot_hold_every_estimator():
+    table = compare_estimators("y ~ 1", block(), treatment="law")
+    assert table.params.columns.tolist()[:4] == [
+        "TWFE",
+        "Additive",
+        "Factor model",
+        "Nonparametric",
+    ]
+    np.testing.assert_allclose(table.params.loc["ATT"], 2, atol=0.5)
+    assert table.params["TWFE"].item() == pytest.approx(table.params["Additive"].item())
+    legend = report.plot_event_study(table).axes[0].get_legend().get_texts()
+    assert {"Additive", "Nonparametric"} <= {text.get_text() for text in legend}
+    binned = report.plot_event_study(table, window=(-2, 2), bin=True).axes[0].get_legend()
+    assert "Callaway-Sant'Anna (no bins or balance)" in [text.get_text() for text in binned.texts]
+
+
+@pytest.fixture(scope="module")
+def saved():
+    return pickle.loads(pickle.dumps(fit(staggered(0.03), weights="w")))
+
+
+def test_the_plots_draw_what_the_tables_hold(saved):
+    found = fit(staggered())
+    observed = report.plot_counterfactual(found, window=(-3, 5)).axes[0].lines[0]
+    data = staggered().query("-3 <= since <= 5")
+    np.testing.assert_allclose(observed.get_ydata(), data.y.groupby(data.since).mean())
+    assert len(report.plot_placebos(saved).axes[0].lines) > 20
+    assert report.plot_honest_bounds(saved).axes[0].get_ylabel() == "ATT"
+    assert saved.placebos().index.names == ["firm", "year"]

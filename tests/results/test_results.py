@@ -14,8 +14,12 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.base.wrapper import ResultsWrapper
 
 import statsmodels_twoway.formula.api as twf
-from statsmodels_twoway import InteractiveFixedEffects, TwoWayNonparametricPanel
+from statsmodels_twoway import (
+    InteractiveFixedEffects,
+    TwoWayNonparametricPanel,
+)
 from statsmodels_twoway.exceptions import CovarianceWarning, TwoWayWarning
+from statsmodels_twoway.proxies import EigenfunctionProxy
 
 
 @pytest.fixture
@@ -243,3 +247,22 @@ def test_a_copy_keeps_the_columns_that_a_saved_file_drops(data):
     model = twf.twoway(FORMULA, data)
     for twin in (copy.copy(model), copy.deepcopy(model.fit()).model):
         assert_same_fit(twin.fit(clusters="kind"), model.fit(clusters="kind"))
+
+
+def plain(formula, data, **options):
+    return twf.twoway(formula, data, smoother="average", **options)
+
+
+def test_a_restriction_of_zeros_is_refused(data):
+    with pytest.raises(ValueError, match="zero"):
+        plain(FORMULA, data).fit().wald_test([[0, 0]])
+
+
+def test_output_says_what_was_done(data):
+    residual = twf.twoway(FORMULA, data, proxy=EigenfunctionProxy(source="residual"))
+    assert "proxies from X" not in str(residual.fit().summary)
+    fit = plain("y ~ x1 + kind", data.assign(plant=data.index.codes[0] // 3)).fit(clusters="plant")
+    assert "Clustered (plant)" in str(fit.summary)
+    table = fit.wald_test_terms().table.astype(float)
+    tails = stats.f.sf(table.statistic, table.df_constraint, table.df_denom)
+    np.testing.assert_allclose(table.pvalue, tails)

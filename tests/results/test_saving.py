@@ -6,6 +6,7 @@ import pickle
 import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,9 +14,14 @@ import pytest
 from helpers import FORMULA, assert_same_fit, make_panel
 
 import statsmodels_twoway.formula.api as twf
-from statsmodels_twoway import AdditiveSmoother, EigenfunctionProxy, KernelSmoother, load_results
-from statsmodels_twoway.output import saving
+from statsmodels_twoway import (
+    AdditiveSmoother,
+    EigenfunctionProxy,
+    KernelSmoother,
+    load_results,
+)
 from statsmodels_twoway.proxies import Proxies
+from statsmodels_twoway.results import saving
 
 STORED = Path(__file__).parent / "stored"
 
@@ -236,3 +242,33 @@ def test_another_covariance_needs_a_refit_that_is_near_the_saved_one(data, shift
             loaded.get_robustcov_results("robust")
     else:
         pd.testing.assert_series_equal(loaded.get_robustcov_results("robust").params, loaded.params)
+
+
+def test_files_of_the_wrong_kind(data, tmp_path):
+    with pytest.raises((ValueError, TypeError), match="sheet"):
+        twf.twoway(FORMULA, {"2019": data, "2020": data})
+    data.to_csv(tmp_path / "firms.csv")
+    with pytest.raises(ValueError, match="saved results"):
+        load_results(tmp_path / "firms.csv")
+
+
+class Limits(NamedTuple):
+    top: float
+
+
+def test_a_named_tuple_in_a_formula_is_saved(data):
+    limits = Limits(1.0)  # noqa: F841
+    fit = twf.twoway("y ~ np.minimum(x1, limits.top)", data).fit()
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(fit)).predict(data), fit.predict(data))
+
+
+def plain(formula, data, **options):
+    return twf.twoway(formula, data, smoother="average", **options).fit("robust")
+
+
+def test_files_are_named_and_unpacked(tmp_path):
+    results = plain("y ~ x1", make_panel())
+    with pytest.raises(OSError, match=r"fit\.pickle'$"):
+        results.save(tmp_path / "absent" / "fit.pickle")
+    pd.to_pickle(results, tmp_path / "fit.pkl.gz")
+    assert pd.read_pickle(tmp_path / "fit.pkl.gz").params.equals(results.params)

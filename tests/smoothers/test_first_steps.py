@@ -8,7 +8,7 @@ from helpers import FORMULA, additive_means, as_panel, make_panel
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import ConditionalMeans, KernelSmoother, MultiIndexSmoother, ObservedProxy
-from statsmodels_twoway.regression.presets import PROXIES, SMOOTHERS
+from statsmodels_twoway.models.presets import PROXIES, SMOOTHERS
 
 
 def two_factors(grid):

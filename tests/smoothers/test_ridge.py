@@ -10,11 +10,11 @@ from scipy.spatial.distance import cdist
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import ObservedProxy, RidgeSmoother
-from statsmodels_twoway.default import matern
-from statsmodels_twoway.default.basis import basis_of
-from statsmodels_twoway.default.landmarks import Landmarks
+from statsmodels_twoway.moment.basis import basis_of
 from statsmodels_twoway.proxies import Coordinates, PanelArrays, Proxies
 from statsmodels_twoway.simulation import simulate
+from statsmodels_twoway.smoothers import matern
+from statsmodels_twoway.smoothers.matern import Landmarks
 from statsmodels_twoway.tuning import TUNING
 
 

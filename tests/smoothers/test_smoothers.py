@@ -4,9 +4,9 @@ from helpers import grids, make_panel, naive_weights
 from scipy.optimize import approx_fprime
 
 from statsmodels_twoway import smoothers
+from statsmodels_twoway.models.presets import SMOOTHERS
 from statsmodels_twoway.proxies import PanelArrays, Proxies
-from statsmodels_twoway.regression.presets import SMOOTHERS
-from statsmodels_twoway.smoothers import multi_index
+from statsmodels_twoway.smoothers import kernel as multi_index
 
 
 def matrices(smoother, entity, time, values):

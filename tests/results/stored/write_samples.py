@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 import statsmodels_twoway.formula.api as twf
-from statsmodels_twoway.output.saving import FORMAT_VERSION
 from statsmodels_twoway.proxies import (
     EigenfunctionProxy,
     MomentProxy,
     ObservedProxy,
     PseudoDistanceProxy,
 )
+from statsmodels_twoway.results.saving import FORMAT_VERSION
 from statsmodels_twoway.simulation import simulate
 from statsmodels_twoway.smoothers import (
     AdditiveSmoother,

@@ -1,1 +1,0 @@
-"""Poisson regression with an unknown g. An extension, supported by simulation only."""

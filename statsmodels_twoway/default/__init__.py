@@ -1,1 +1,0 @@
-"""What only the default estimator needs. It extends the paper, and rests on simulation alone."""

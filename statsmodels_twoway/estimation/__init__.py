@@ -1,1 +1,0 @@
-"""The paper's orthogonal routine, and the types that it shares with proxies and smoothers."""

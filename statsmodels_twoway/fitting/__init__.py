@@ -1,1 +1,0 @@
-"""How any model is fitted: reading its data, choosing a covariance, and the shared checks."""

@@ -1,0 +1,260 @@
+"""How the outcome responds over time to a change in one regressor."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import TwoWayWarning
+from ..linalg.decompositions import leading_svd
+from ..linalg.grids import Array
+from ..linalg.projection import demean
+from ..linalg.rank import generous_rank, onatski
+from ..messages import check_count, check_flag, muted, some
+from ..panel.index import as_frame
+from ..panel.notes import about_calendar
+from ..panel.panel import Panel
+from ..panel.rows import Rows
+from ..panel.table import (
+    FormulaInput,
+    Selection,
+    Table,
+    Variable,
+    earlier_values,
+    pair_levels,
+    read_table,
+)
+from ..results.base import TwoWayResults
+from ..results.hypotheses import respelt
+from ..results.saving import saveable
+from ..tuning import TUNING
+from .base import read_panel
+from .fitter import Fitter
+from .presets import Settings
+from .response_results import ResponseResults
+from .twoway import TwoWayNonparametricPanel
+from .twoway_fitter import NonparametricFitter
+
+_REFUSED = {"family": "gaussian", "repeated": False, "ordered": True}
+OWN_LAGS = 4  # of X, in the autoregression that gives its usual path
+
+
+@saveable
+@dataclass(frozen=True)
+class ResponseSettings(Settings):
+    """The regression's settings, and the panel of X on its own lags, or why there is none."""
+
+    own_path: Panel | str = ""
+
+
+class ResponseFitter(NonparametricFitter):
+    about_timing = "Try leads=, or a longer horizon."
+
+
+@saveable
+class ImpulseResponse(TwoWayNonparametricPanel):
+    """Yₜ = Σₕ βₕ Xₜ₋ₕ + controls + g(α, γ) + ε, with βₕ constant beyond the horizon H.
+
+    This is an extension of the paper, supported by simulation only. Build it with
+    ``twf.impulse_response``.
+
+    Parameters
+    ----------
+    impulse : str
+        The term of the formula that is X. The other terms are controls, which act at once.
+    horizon : int
+        H. The first H + 1 periods of each entity serve only as lags.
+    leads : int, default 0
+        How many later values of X to add, for `ResponseResults.pretrend_test`.
+    settles : bool, default False
+        Assume that βₕ is zero beyond the horizon. That is more precise if it is true, and badly
+        biased if it is not.
+    **options
+        Those of `TwoWayNonparametricPanel`. ``trend`` applies to the changes of the outcome.
+
+    Notes
+    -----
+    In changes the model is ΔYₜ = Σₕ βₕ ΔXₜ₋ₕ + β_{H+1} Xₜ₋H₋₁ + Δg + Δε, summed over h ≤ H.
+    Since Δg is just another unknown function, one fit gives every βₕ and their covariance.
+
+    References
+    ----------
+    Jordà (2005), Estimation and inference of impulse responses by local projections, American
+    Economic Review, for the response to a shock.
+
+    Examples
+    --------
+    >>> import statsmodels_twoway.formula.api as twf
+    >>> from statsmodels_twoway.simulation import simulate
+    >>> data = simulate("main", 60, 40).data  # the effect of 2 is immediate
+    >>> twf.impulse_response("y ~ x", data, impulse="x", horizon=2).exog_names
+    ['x[0]', 'x[1]', 'x[2]', 'x[3+]']
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        impulse: str,
+        horizon: int,
+        leads: int = 0,
+        settles: bool = False,
+        **options: Any,
+    ) -> None:
+        if not isinstance(endog, FormulaInput):
+            raise TypeError("A response needs a formula. Use twf.impulse_response.")
+        check_count("horizon", horizon, 0)
+        check_count("leads", leads, 0)
+        check_flag("settles", settles)
+        for name, usual in _REFUSED.items():
+            if options.get(name, usual) != usual:
+                raise ValueError(
+                    f"impulse_response does not support {name}={options[name]!r}, since it "
+                    "regresses each entity's changes on their lags. Leave that out."
+                )
+        levels = Levels.of(endog, str(impulse), options.pop("missing", "drop"))
+        read = ("weights", "subset", "drop_absorbed", "absorb", "trend")
+        selection = Selection(**{name: options.pop(name) for name in read if name in options})
+        panel = levels.of_response(horizon, leads, settles, selection)
+        if options.get("bias_correction") is None and not _has_factors(panel, len(levels.controls)):
+            options["bias_correction"] = False
+        super().__init__(panel, None, **options)
+        own_path: Panel | str
+        try:
+            with muted(TwoWayWarning):
+                own_path = levels.of_own_path(selection)
+        except ValueError as error:
+            own_path = str(error)
+        own = {field.name: getattr(self._settings, field.name) for field in fields(Settings)}
+        self._settings = ResponseSettings(**own, own_path=own_path)
+
+    def _classes(self) -> tuple[type[Fitter], type[TwoWayResults]]:
+        return ResponseFitter, ResponseResults
+
+
+def _has_factors(panel: Panel, n_controls: int) -> bool:
+    """Say whether ΔX or a control has a factor, by Onatski's rule.
+
+    If none has, proxies from X guard against nothing. They would only remove the sums of X's lags,
+    which are persistent, and on which the later horizons rest.
+    """
+    grids = panel.problem.net_of_absorbed.x
+    most = generous_rank(panel.shape)
+    if min(panel.shape) < most + TUNING.edge_points:
+        return True
+    own = demean(grids[[0, *range(len(grids) - n_controls, len(grids))]])
+    return any(onatski(leading_svd(grid, most + TUNING.edge_points), most) for grid in own)
+
+
+@dataclass(frozen=True)
+class Levels:
+    """A formula's variables in every row of the frame, before any subset; NaN where missing."""
+
+    source: FormulaInput
+    rows: Rows
+    outcome: tuple[str, Array]
+    impulse: tuple[str, Array]
+    controls: dict[str, Array]
+    notes: list[str]
+
+    @classmethod
+    def of(cls, source: FormulaInput, impulse: str, missing: str) -> Levels:
+        rows = Rows.of(as_frame(source.data), source.index)
+        table = read_table(source, None, Selection(missing=missing), keep_intercept=False)
+        terms = [variable.term for variable in table.variables]
+        if any(each.role != "exogenous" or each.uses_outcome for each in table.variables):
+            raise ValueError(
+                "impulse_response takes no instruments and no lagged outcome: the horizons already "
+                "give the response its dynamics. Leave those out."
+            )
+        if terms.count(impulse := respelt(impulse, terms)) != 1:
+            raise ValueError(
+                f"impulse must name a term of the formula that has one column, not {impulse!r}. "
+                f"The terms are {some(dict.fromkeys(terms), 8)}."
+            )
+        outcome, *values = _on_all_rows(table, rows)
+        controls = dict(zip(table.names[1:], values, strict=True))
+        own = controls.pop(table.names[1 + terms.index(impulse)])
+        if (
+            table.formula
+            and ":" not in impulse
+            and impulse == table.names[1 + terms.index(impulse)]
+        ):
+            # X also counts in the rows that lack the outcome or a control.
+            alone = replace(source, formula=f"{impulse} ~ 1")
+            (own,) = _on_all_rows(read_table(alone, None, Selection(), False), rows)
+        notes = table.notes + about_calendar(rows.index)
+        return cls(source, rows, (table.outcome, outcome), (impulse, own), controls, notes)
+
+    def lagged(self, values: Array, lag: int) -> Array:
+        return earlier_values(values, self.rows.index.earlier(lag))
+
+    def change(self, values: Array, lag: int = 0) -> Array:
+        return self.lagged(values, lag) - self.lagged(values, lag + 1)
+
+    def of_response(self, horizon: int, leads: int, settles: bool, selection: Selection) -> Panel:
+        """Return ΔYₜ, with ΔXₜ₋ₕ for each horizon and lead, Xₜ₋H₋₁, and the controls' changes."""
+        (outcome, y) = self.outcome
+        (name, x) = self.impulse
+        columns = {outcome: self.change(y)}
+        for lag in [*range(horizon + 1), *range(-1, -leads - 1, -1)]:
+            columns[f"{name}[{lag}]"] = self.change(x, lag)
+        if not settles:
+            columns[f"{name}[{horizon + 1}+]"] = self.lagged(x, horizon + 1)
+        columns |= {control: self.change(values) for control, values in self.controls.items()}
+        span = np.isfinite(list(columns.values())).all(axis=0)
+        if len(np.unique(self.rows.index.period[span])) < 4:
+            raise ValueError(
+                f"A horizon of {horizon} with {leads} leads needs {horizon + leads + 2} periods in "
+                "a row for each observation, which leaves too few of the "
+                f"{self.rows.index.shape[1]}. Shorten the horizon, or use fewer leads."
+            )
+        return self._panel(columns, selection, in_changes=True)
+
+    def of_own_path(self, selection: Selection) -> Panel:
+        """Return X, with its own lags."""
+        name, x = self.impulse
+        lags = range(1, min(OWN_LAGS, self.rows.index.shape[1] // 4) + 1)
+        columns = {name: x} | {f"lag({name}, {lag})": self.lagged(x, lag) for lag in lags}
+        return self._panel(columns, selection, in_changes=False)
+
+    def _panel(self, columns: dict[str, Array], selection: Selection, in_changes: bool) -> Panel:
+        """Read these columns beside the user's own, which the options may name."""
+        keys = [f"_response_{number}" for number in range(len(columns))]
+        frame = self.rows.frame.copy(deep=False)
+        frame[keys] = np.transpose(list(columns.values()))
+        source = replace(self.source, formula=f"{keys[0]} ~ {' + '.join(keys[1:])}", data=frame)
+        extras = _Named(list(columns), self.notes * in_changes, in_changes)
+        return read_panel(source, None, "twoway", 2, replace(selection, extras=extras))
+
+
+@dataclass(frozen=True)
+class _Named:
+    """Gives a table's variables their names, and a table of changes the levels that it needs."""
+
+    names: list[str]
+    notes: list[str]
+    in_changes: bool
+
+    def read(self, rows: Rows) -> dict[str, Array]:
+        return {}
+
+    def complete(self, table: Table, everything: Rows, rows: Rows, selection: Selection) -> None:
+        table.outcome = self.names[0]
+        table.formula = None
+        table.notes = self.notes + table.notes
+        table.variables = [Variable(name, name) for name in self.names[1:]]
+        terms = (
+            selection.absorb if isinstance(selection.absorb, list | tuple) else [selection.absorb]
+        )
+        if self.in_changes and table.absorbed:
+            sources = everything.index.earlier(1)[table.rows.positions]
+            pair_levels(table, [everything.levels(term, "absorb")[1][sources] for term in terms])
+
+
+def _on_all_rows(table: Table, rows: Rows) -> Array:
+    return pd.DataFrame(table.values.T, table.rows.positions).reindex(range(len(rows))).to_numpy().T

@@ -1,1 +1,0 @@
-"""What every fit returns: coefficients, tests, summaries, diagnostics and saving."""

@@ -1,1 +1,0 @@
-"""The linear model with an unknown g: its class, options, checks and results."""
