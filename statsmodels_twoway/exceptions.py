@@ -16,7 +16,7 @@ class TwoWayWarning(UserWarning):
 
 
 class ConvergenceWarning(TwoWayWarning):
-    """An iteration stopped before it settled; ``results.converged`` is False."""
+    """A fit of an earlier release did not settle. Such a fit is now refused."""
 
 
 class CovarianceWarning(TwoWayWarning):

@@ -184,9 +184,6 @@ class Tuning:
     # Its steps stop at this size, in standard errors, or give up after so many.
     poisson_tolerance: float = 0.1
     most_poisson_steps: int = 30
-    # The moment's derivative errs by about β̂'s error times X's spread. Past this it warns, as that
-    # is a first-stage F of 25.
-    most_derivative_error: float = 0.2
     # A linear smoother can fit a negative mean, so a fitted mean is at least this share of the
     # two-way fit's. This moves predictions only.
     least_relative_mean: float = 0.05

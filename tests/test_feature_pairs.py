@@ -68,7 +68,10 @@ REFUSED = {
     "split": ["instruments", "absorb", "trend", "unordered", "holes", "short", "repeated"],
     "own means": ["absorb", "trend", "seasons"],
     "poisson": ["unadjusted", "instruments", "lagged outcome", "trend", "seasons"],
-    "response": ["instruments", "lagged outcome", "unordered", "repeated"],
+    "response": [
+        *("instruments", "lagged outcome", "unordered", "repeated"),
+        *("many controls", "lagged regressor"),  # which hold the impulse again
+    ],
     "interactive": ["instruments", "seasons", "repeated"],
     "cce": ["seasons", "repeated"],
     "policy": [

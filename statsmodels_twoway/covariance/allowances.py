@@ -43,8 +43,11 @@ class Allowances:
 
     def cell_matrix(self, weights: Array, resid: Array) -> Array:
         """Return the sum of the cells' squared scores, each raised by its relative leverage."""
-        entity, time = (self._kept(axis) for axis in (0, 1))
-        return cross_products(weights, resid * resid / entity.reshape(-1, 1) / time)
+        return cross_products(weights, resid * resid / self.kept_in_cells())
+
+    def kept_in_cells(self) -> Array:
+        """Return 1 − leverage in the smoother, relative to its mean, for each cell."""
+        return np.outer(self._kept(0), self._kept(1))
 
     def cluster_matrix(
         self, estimate: Estimate, axis: int, groups: Array | None

@@ -83,7 +83,7 @@ class Refitter:
         try:
             with muted(TwoWayWarning):
                 estimate = self.estimator(problem)
-            if is_identified(estimate, self.within):
+            if estimate.converged and is_identified(estimate, self.within):
                 return estimate.params
         except (ValueError, ArithmeticError):  # which LinAlgError is too
             pass

@@ -10,9 +10,11 @@ from typing import Literal
 import numpy as np
 from scipy import fft
 
-from ..linalg.grids import Array, combine, cross_products, flatten
+from ..linalg.dummies import group_sums
+from ..linalg.grids import Array, combine, cross_products, flatten, inverse
 from ..moment.estimate import Estimate
 from ..moment.orthogonal import OrthogonalFit
+from ..moment.rows import RowData
 from ..tuning import TUNING
 from .allowances import Allowances, design_effect
 from .clustering import (
@@ -62,16 +64,17 @@ class CovarianceRequest:
     reps: int | None = None
     random_state: int = 0
     cluster_names: Sequence[str] = ()  # of the clusters that are neither entities nor periods
+    cluster_labels: Sequence[Sequence[str]] = ()  # of each number in those clusters
+    row_clusters: Sequence[Array] = ()  # each row's numbers, if some clusters split a cell
     dyadic: bool = False  # whether two-way clusters also join a row with the column of its label
     nested_levels: int = 0  # the effects that are absorbed by row, and nested in the clusters
 
     @property
     def sides(self) -> str:
         """The names of its clusters."""
-        names = iter(self.cluster_names)
-        return ", ".join(
-            side if isinstance(side, str) else next(names, "own labels") for side in self.clusters
-        )
+        sides = [side for side in self.clusters if isinstance(side, str)]
+        unnamed = len(self.clusters) - len(sides) - len(self.cluster_names)
+        return ", ".join([*sides, *self.cluster_names, *["own labels"] * unnamed])
 
     @property
     def without_refits(self) -> CovarianceRequest:
@@ -305,3 +308,29 @@ def contrast(fit: OrthogonalFit, simple: Estimate) -> tuple[Array, Covariance]:
     influence *= TUNING.contrast_inflation**0.5
     found = sum_of_squares(influence, np.ones(fit.resid.shape), simple, request, factors)
     return fit.params - simple.params, found
+
+
+def clustered_by_rows(
+    rows: RowData, weights: Array, errors: Array, n_params: int, request: CovarianceRequest
+) -> Covariance:
+    """Return the covariance of plain fixed effects, under clusters that split the cells.
+
+    The scores are (Σ w x̃x̃′)⁻¹ w x̃ e on each of n rows, with x̃ net of the effects. Each sum over G
+    clusters gets the factor G/(G − 1) · (n − 1)/(n − K), where K counts the effects too.
+    """
+    if len(request.row_clusters) > 2:
+        raise ValueError("Clustering is one-way or two-way. Give fewer columns.")
+    regressors = rows.within(rows.values[1:], weights)
+    scores = inverse(regressors * weights @ regressors.T) @ (regressors * weights * errors)
+
+    def one_way(numbers: Array) -> Array:
+        sums = group_sums(scores.T, np.unique(numbers, return_inverse=True)[1])
+        return len(sums) / (len(sums) - 1) * sums.T @ sums
+
+    first, *second = request.row_clusters
+    matrix = one_way(first)
+    for other in second:
+        matrix += excess(one_way(other), one_way(first * (other.max() + 1) + other))
+    factor = (len(errors) - 1) / (len(errors) - n_params)
+    df = min(len(np.unique(numbers)) for numbers in request.row_clusters) - 1
+    return Covariance(factor * matrix, df, f"Clustered ({request.sides})", sampling_df=df)

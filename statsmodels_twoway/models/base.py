@@ -231,7 +231,7 @@ def read_panel(
     selection = replace(selection, trend=1 if selection.trend is True else selection.trend or 0)
     check_count("trend", selection.trend, 0)
     table = read_table(endog, exog, selection, keep_intercept=effects == "none")
-    if not table.variables and not table.auxiliary:
+    if not (table.variables or table.auxiliary or selection.extras):
         raise ValueError(
             "The model has no regressors; the effects absorb the intercept. Add at least one."
         )

@@ -15,6 +15,7 @@ from ..covariance.sandwich import HAC_KERNELS, RESAMPLED, CovarianceKind, Covari
 from ..exceptions import CovarianceWarning
 from ..linalg.dummies import is_nested
 from ..messages import COVARIANCES, check_choice, check_count, check_keywords, seed_of, warn
+from ..panel.layout import to_grid
 from ..panel.panel import Panel
 
 COV_TYPES: dict[str, CovarianceKind] = {
@@ -91,9 +92,14 @@ def _with_clusters(
     flags: dict[Any, Any] = {side: options.get(f"cluster_{side}") for side in ("entity", "time")}
     clusters: list[Clusters] = [side for side, flag in flags.items() if flag]
     if own is not None:
-        names, grids = zip(*panel.cluster_numbers(own), strict=True)
-        clusters = [*clusters, *grids]
-        request = replace(request, cluster_names=names)
+        names, codes, labels = zip(*panel.cluster_numbers(own), strict=True)
+        request = replace(request, cluster_names=names, cluster_labels=labels)
+        index = panel.rows.index
+        if index.has_duplicates and not all(is_nested(index.cells, each) for each in codes):
+            sides = {"entity": index.entity, "time": index.period}
+            by_row = [*(sides[side] for side in flags if flags[side]), *codes]
+            return replace(request, clusters=tuple(clusters), row_clusters=by_row)
+        clusters += [to_grid(panel.rows, each) for each in codes]
     elif not clusters:  # only sides switched off were named
         clusters = [side for side, flag in flags.items() if flag is None]
         if len(clusters) == 1:
@@ -123,11 +129,15 @@ def _with_resampling(
     request: CovarianceRequest, panel: Panel, options: dict[str, Any]
 ) -> CovarianceRequest:
     clusters: Sequence[Clusters] = ("entity",)
+    splits_cells = False
     if options.keys() & set(CLUSTER_OPTIONS):
         named = _with_clusters(replace(request, clusters=()), panel, options)
         clusters = named.clusters
-        request = replace(request, cluster_names=named.cluster_names)
-    if len(clusters) != 1 or whole_units(clusters[0], panel.mask) is None:
+        splits_cells = bool(named.row_clusters)
+        request = replace(
+            request, cluster_names=named.cluster_names, cluster_labels=named.cluster_labels
+        )
+    if len(clusters) != 1 or splits_cells or whole_units(clusters[0], panel.mask) is None:
         raise ValueError(
             f"The {request.kind} leaves out whole entities or whole periods. Give it one column of "
             "clusters that is constant within each, or use cov_type='clustered'."

@@ -7,12 +7,12 @@ from typing import Any, ClassVar, Generic
 
 import numpy as np
 
-from ..covariance.clustering import has_few_periods
+from ..covariance.clustering import has_few_periods, residual_df
 from ..covariance.instruments import reduced_form
 from ..covariance.matrices import Covariance
 from ..covariance.resampling import Refitter, resampled_covariance
 from ..covariance.sandwich import RESAMPLED, CovarianceRequest, covariance, within_scores
-from ..exceptions import ConvergenceWarning, CovarianceWarning, TwoWayWarning
+from ..exceptions import CovarianceWarning, TwoWayWarning
 from ..linalg.grids import Array, cross_products, observed
 from ..linalg.threads import threads_for
 from ..messages import muted, showing_progress, speaking_for, warn
@@ -25,6 +25,11 @@ from .covariance_options import CLUSTER_OPTIONS, covariance_request
 _ABOUT_HC0 = (
     "HC0 errors ignore the degrees of freedom that were spent on the heterogeneity, and so are too "
     "small. cov_type='robust' counts them."
+)
+
+ESTIMATED_OTHERWISE = (
+    "These results were saved by a release that estimated them otherwise, and do not hold this. "
+    "Call results.model.fit() first."
 )
 
 
@@ -68,6 +73,10 @@ class Fitter(Generic[Parts]):
         ):
             estimated = findings or self.estimate()
             check_identified(estimated.estimate, self.within, self.sample.regressors, self.remedy)
+            if not estimated.estimate.converged:
+                raise ValueError(
+                    f"{self.name} did not converge, so it has no estimate. {self.remedy}"
+                )
             findings = replace(
                 estimated, details=dict(estimated.details), notes=list(estimated.notes)
             )
@@ -77,6 +86,10 @@ class Fitter(Generic[Parts]):
             if request.kind in RESAMPLED:
                 refitter = self.refitter(findings, options.get("n_jobs"), progress)
                 found = _resampled(refitter, request, findings)
+            elif not self.sample.regressors:  # a Poisson model of the effects alone
+                found = Covariance(np.empty((0, 0)), residual_df(findings.estimate), "None")
+            elif request.row_clusters:
+                found = self.by_rows(findings, request)
             else:
                 found = self.analytic(findings, request)
             if str(cov_type).lower() == "hc0" and findings.heterogeneity:
@@ -123,6 +136,13 @@ class Fitter(Generic[Parts]):
         findings.details["Df correction"] = request.df_correction
         return covariance(findings.estimate, request)
 
+    def by_rows(self, findings: Findings[Parts], request: CovarianceRequest) -> Covariance:
+        """Return the covariance under clusters that split the cells."""
+        raise ValueError(
+            "The cluster label differs between the rows of a cell, but this estimator lets a "
+            "cell's rows share a shock. Use clusters of whole cells, or twf.fixed_effects."
+        )
+
     def variation_left(self, findings: Findings[Parts]) -> Array:
         """Return the share of each regressor's sum of squares, `within`, that the fit leaves."""
         estimate = findings.estimate
@@ -141,9 +161,7 @@ class Fitter(Generic[Parts]):
         """
         estimate = findings.estimate
         sample = self.sample
-        if not estimate.converged:
-            message = f"The fit did not converge, so the estimates may be off. {self.remedy}"
-            findings.notes.append(warn(message, ConvergenceWarning))
+
         if found.repaired:
             message = (
                 "The two-way clustered covariance was not positive semi-definite. It was repaired "
@@ -201,10 +219,7 @@ class Fitter(Generic[Parts]):
         """Refuse a new fit that is over a tenth of a standard error from the saved one."""
         margins = 0.1 * np.sqrt(np.diag(record.cov)) + 1e-5 * np.abs(record.params)
         if (np.abs(findings.estimate.params - record.params) > margins).any():
-            raise ValueError(
-                "These results were saved by a release that estimated them otherwise. "
-                "Call results.model.fit() first."
-            )
+            raise ValueError(ESTIMATED_OTHERWISE)
 
 
 def _resampled(

@@ -11,21 +11,18 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from ..covariance.matrices import Covariance
+from ..covariance.matrices import Covariance, ratios
 from ..covariance.sandwich import CovarianceRequest, row_covariance
-from ..exceptions import IdentificationWarning
-from ..linalg.grids import Array, combine, observed
-from ..messages import share_text, warn
+from ..linalg.grids import Array, combine, inverse, observed
 from ..moment.data import Problem
-from ..moment.estimate import Estimate
+from ..moment.estimate import Estimate, regressor_gram
 from ..moment.orthogonal import Method, OrthogonalFit
 from ..moment.rows import RowData
 from ..proxies import MomentProxy
 from ..results.record import Findings, Record
 from ..results.saving import saveable
 from ..smoothers import AverageSmoother
-from ..tuning import TUNING
-from .poisson_moment import PoissonFit, fit_additive, fit_poisson, noise_sizes
+from .poisson_moment import WEAKLY_IDENTIFIED, PoissonFit, fit_additive, fit_poisson, noise_sizes
 from .poisson_sample import as_offset
 from .presets import method_for
 from .twoway_fitter import OrthogonalFitter, fit_by
@@ -79,6 +76,8 @@ class PoissonFitter(OrthogonalFitter[PoissonFit]):
             converged=found.converged,
         )
         findings.rsquared = _deviance_rsquared(rows, found.log_means)
+        if findings.rsquared < 0 and not self.is_plain:
+            raise ValueError(WEAKLY_IDENTIFIED)
         return findings
 
     def linear(self, findings: Findings[PoissonFit]) -> OrthogonalFit:
@@ -88,11 +87,20 @@ class PoissonFitter(OrthogonalFitter[PoissonFit]):
         found = findings.parts
         return replace(found.linear, resid=found.moment.resid * found.rates)
 
+    def row_errors(self, findings: Findings[PoissonFit], rows: RowData) -> tuple[Array, Array]:
+        means = np.exp(findings.parts.log_means)
+        return rows.weights * means, rows.values[0] / means - 1
+
     def scores(self, findings: Findings[PoissonFit]) -> Array:
         found = findings.parts
         return combine(found.sensitivity, super().scores(replace(findings, estimate=found.moment)))
 
     def analytic(self, findings: Findings[PoissonFit], request: CovarianceRequest) -> Covariance:
+        """Return the linear covariance, through the moment's derivative and allowing for its noise.
+
+        β̂ is a ratio, whose denominator has a relative error d of about β̂'s error times X's spread.
+        Fieller's 95% interval for it is 1/√(1 − 4d²) times as wide, and unbounded from d = ½.
+        """
         if request.kind == "unadjusted":
             raise ValueError(
                 "family='poisson' does not support cov_type='unadjusted', which would take the "
@@ -104,32 +112,14 @@ class PoissonFitter(OrthogonalFitter[PoissonFit]):
         allowances = allowances and replace(allowances, noise_sizes=noise_sizes(estimate))
         linear = row_covariance(estimate, request, allowances)
         matrix = found.sensitivity @ linear.matrix @ found.sensitivity.T
+        if not self.is_plain:
+            spread = regressor_gram(self.panel.problem) / estimate.nobs
+            noise = ratios(linear.matrix, inverse(spread))[0][-1]
+            if 4 * noise >= 1:
+                raise ValueError(WEAKLY_IDENTIFIED)
+            matrix /= 1 - 4 * noise
         findings.details["Df correction"] = request.df_correction
         return replace(linear, matrix=matrix)
-
-    def check(
-        self,
-        findings: Findings[PoissonFit],
-        request: CovarianceRequest,
-        found: Covariance,
-        left: Array,
-    ) -> Covariance:
-        """Also warn if the moment's derivative is so noisy that β is weakly identified."""
-        found = super().check(findings, request, found, left)
-        if self.is_plain:
-            return found
-        derivative = np.linalg.inv(findings.parts.sensitivity)
-        variances = np.diag(derivative @ found.matrix @ derivative.T)
-        errors = np.sqrt(variances * self.within / findings.estimate.nobs)
-        if (weak := errors > TUNING.most_derivative_error).any():
-            message = (
-                f"The coefficient of {self.sample.named(weak)} "
-                f"is weakly identified: {share_text(left[weak].max())} of the variation is left, "
-                "which is too little for these noisy outcomes. Neither the estimate nor its error "
-                "can be trusted. Report two-way Poisson, with smoother='average'."
-            )
-            findings.notes.append(warn(message, IdentificationWarning))
-        return found
 
     def estimate_again(self, record: Record) -> Findings[PoissonFit]:
         assert record.cells is not None

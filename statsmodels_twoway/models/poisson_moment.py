@@ -44,6 +44,12 @@ _MOST_STEPS = 100
 _LONGEST_STEP = 5.0  # the second is in logs, and guards against overflow
 
 
+WEAKLY_IDENTIFIED = (
+    "Too little of the regressors is left beside g for outcomes this noisy, so the Poisson moment "
+    "has no reliable root. Fit two-way Poisson, with twf.fixed_effects(family='poisson')."
+)
+
+
 @dataclass(frozen=True)
 class PoissonFit:
     """The coefficients, and the linear fit of the last step.
@@ -117,7 +123,11 @@ def fit_poisson(
         net = rows.within(_residualized(working, linear), rows.weights * means, 1e-6)
         working = replace(working, values=np.vstack([z, means / scale * net]))
         moment = with_same_weights(linear, working.problem(like))
-        sensitivity = np.linalg.inv(_slopes_of(z * centred, working, moment))
+        derivative = _slopes_of(z * centred, working, moment)
+        # It is near I at the root that continues from two-way Poisson. Past a zero lie other roots.
+        if (np.linalg.eigvals(derivative).real <= 0).any():
+            raise ValueError(WEAKLY_IDENTIFIED)
+        sensitivity = np.linalg.inv(derivative)
         previous = change
         change = sensitivity @ moment.params
         size = _in_standard_errors(moment)

@@ -20,7 +20,7 @@ from ..panel.panel import Panel
 from ..panel.rows import Rows
 from ..panel.table import Selection, Table
 from .poisson_moment import all_zero, fit_two_way
-from .presets import is_separate
+from .presets import is_plain, is_separate
 
 # A mean that is e^30 times another's is no rate. An offset that wide has not been logged.
 _WIDEST_OFFSET = 30
@@ -133,7 +133,7 @@ def _positives_identify_all(rows: RowData, positive: Array) -> bool:
         return False
     within = rows.within(rows.values[1:], 1.0 * positive, 1e-8)[:, positive]
     within /= rows.values[1:].std(axis=1, keepdims=True)
-    return bool(np.linalg.eigvalsh(within @ within.T)[0] > 1e-10 * positive.sum())
+    return bool((np.linalg.eigvalsh(within @ within.T) > 1e-10 * positive.sum()).all())
 
 
 def _describe(before: Panel, after: Panel, counts: Array) -> str:
@@ -159,6 +159,10 @@ def check_supported(panel: Panel, method: Method, seasons: int | bool | None) ->
         "a first step for each variable": is_separate(method.smoother),
         "seasons (absorb them, as in absorb='firm:month')": seasons,
     }
+    if not (sample.regressors or is_plain(method.smoother)):
+        raise ValueError(
+            "The model has no regressors. For the effects alone, use twf.fixed_effects."
+        )
     for name, is_used in unsupported.items():
         if is_used:
             raise ValueError(f"family='poisson' does not support {name}. Leave that out.")

@@ -122,7 +122,7 @@ def resolve(n: int, preset: str | None, asked: Method, bias_correction: bool | N
     bundle = PRESETS[preset](n)
     chosen_proxy = _part("proxy", proxy, PROXIES, bundle.method.proxy)
     usual = bundle.method.smoother
-    if preset in ("paper", "paper-appendix") and smoother is None:
+    if preset in ("paper", "paper-appendix") and (smoother is None or smoother == "kernel"):
         usual = _paper_kernels(n).get(name_of(chosen_proxy), usual)
     chosen = _part("smoother", smoother, SMOOTHERS, usual)
     if isinstance(chosen, smoothers.ConditionalMeans):
@@ -199,6 +199,13 @@ def name_of(part: object) -> str:
 def is_weighted(proxy: object) -> bool:
     """Say whether a proxy gives the default's eigenfunctions, each weighted by its strength."""
     return isinstance(proxy, EigenfunctionProxy) and proxy.n_proxies is None
+
+
+def is_plain(smoother: object) -> bool:
+    """Say whether a smoother, or its name, gives two-way fixed effects."""
+    return isinstance(smoother, AverageSmoother) or (
+        isinstance(smoother, str) and smoother == "average"
+    )
 
 
 def is_separate(smoother: object) -> bool:

@@ -15,7 +15,9 @@ from scipy.signal import lfilter
 from ..exceptions import TwoWayWarning
 from ..linalg.grids import Array
 from ..messages import check_alpha, check_choice, muted
+from ..moment.data import PanelArrays
 from ..proxies import EigenfunctionProxy
+from ..proxies.spectra import describe_regressors
 from ..results import hypotheses
 from ..results.hypotheses import estimate_table, with_band
 from ..results.saving import saveable
@@ -77,7 +79,7 @@ class ResponseResults(NonparametricResults):
         cov = by_pulse @ cov @ by_pulse.T + by_path @ path_cov @ by_path.T
         labels = pd.RangeIndex(len(at), name="horizon")
         table = estimate_table(labels, by_pulse @ pulse, np.diag(cov), self._df(), alpha)
-        return with_band(table.assign(n_cells=self.nobs), cov, self._df() or 1e15, alpha)
+        return with_band(table.assign(n_cells=self.nobs), cov, self._df(), alpha)
 
     def pretrend_test(self) -> hypotheses.Contrast:
         """Test that later values of X predict nothing: no anticipation, and no feedback from Y.
@@ -102,6 +104,11 @@ class ResponseResults(NonparametricResults):
             raise ValueError("A horizon was dropped as collinear. Fit again with a shorter one.")
         return found
 
+    @property
+    def _outcome_mean(self) -> float:
+        """That of its level, not of the changes that are fitted."""
+        return self.model._settings.outcome_mean
+
     @cached_property
     def _usual_path(self) -> tuple[Array, Array]:
         """Return X's own response to a shock of one, and its covariance."""
@@ -118,6 +125,11 @@ class ResponseResults(NonparametricResults):
             places = self._panel.labels(0).get_indexer(panel.labels(0))
             own = np.where(places >= 0, groups[places], len(groups) + np.arange(len(places)))
             clusters = own[panel.rows.index.entity]
+        if not describe_regressors(PanelArrays.of(panel.values[[1, 0]], panel.mask)).noisy:
+            raise ValueError(
+                "X has no noise of its own, as a share times a shock has none, so its usual path "
+                "cannot be told from g. Use irf('pulse') or irf('lasting')."
+            )
         fit = model.fit(clusters=clusters)
         pulse = np.eye(len(self._positions(r"\d+")))[0]
 
@@ -146,5 +158,5 @@ class ResponseResults(NonparametricResults):
             "fittedvalues for the rows of the fit."
         )
 
-    def _slopes_at(self, scope: Any) -> NoReturn:
+    def _margins(self, variable: str, scope: Any) -> NoReturn:
         raise ValueError("A response is linear in its impulse. See irf() for its effects.")

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..exceptions import TwoWayWarning
 from ..linalg.decompositions import leading_svd
@@ -14,7 +15,8 @@ from ..linalg.grids import Array
 from ..linalg.projection import demean
 from ..linalg.rank import generous_rank, onatski
 from ..messages import check_count, check_flag, muted, some
-from ..panel.index import as_frame
+from ..panel.checks import check_density
+from ..panel.layout import outcome_lags, to_grid
 from ..panel.notes import about_calendar
 from ..panel.panel import Panel
 from ..panel.rows import Rows
@@ -27,13 +29,14 @@ from ..panel.table import (
     pair_levels,
     read_table,
 )
+from ..panel.terms import labels_of
 from ..results.base import TwoWayResults
 from ..results.hypotheses import respelt
 from ..results.saving import saveable
 from ..tuning import TUNING
 from .base import read_panel
 from .fitter import Fitter
-from .presets import Settings
+from .presets import Settings, is_plain
 from .response_results import ResponseResults
 from .twoway import TwoWayNonparametricPanel
 from .twoway_fitter import NonparametricFitter
@@ -48,6 +51,7 @@ class ResponseSettings(Settings):
     """The regression's settings, and the panel of X on its own lags, or why there is none."""
 
     own_path: Panel | str = ""
+    outcome_mean: float = np.nan  # of its level
 
 
 class ResponseFitter(NonparametricFitter):
@@ -116,9 +120,12 @@ class ImpulseResponse(TwoWayNonparametricPanel):
                     f"impulse_response does not support {name}={options[name]!r}, since it "
                     "regresses each entity's changes on their lags. Leave that out."
                 )
-        levels = Levels.of(endog, str(impulse), options.pop("missing", "drop"))
-        read = ("weights", "subset", "drop_absorbed", "absorb", "trend")
-        selection = Selection(**{name: options.pop(name) for name in read if name in options})
+        read = ("weights", "subset", "missing", "drop_absorbed", "absorb", "trend")
+        selection = Selection(
+            may_be_sparse=is_plain(options.get("smoother")),
+            **{name: options.pop(name) for name in read if name in options},
+        )
+        levels = Levels.of(endog, str(impulse), selection, horizon, leads)
         panel = levels.of_response(horizon, leads, settles, selection)
         if options.get("bias_correction") is None and not _has_factors(panel, len(levels.controls)):
             options["bias_correction"] = False
@@ -126,11 +133,13 @@ class ImpulseResponse(TwoWayNonparametricPanel):
         own_path: Panel | str
         try:
             with muted(TwoWayWarning):
-                own_path = levels.of_own_path(selection)
+                own_path = levels.of_own_path(selection, panel)
         except ValueError as error:
             own_path = str(error)
         own = {field.name: getattr(self._settings, field.name) for field in fields(Settings)}
-        self._settings = ResponseSettings(**own, own_path=own_path)
+        level = levels.outcome[1][panel.rows.positions]
+        mean = float(np.average(level, weights=panel.row_weights()))
+        self._settings = ResponseSettings(**own, own_path=own_path, outcome_mean=mean)
 
     def _classes(self) -> tuple[type[Fitter], type[TwoWayResults]]:
         return ResponseFitter, ResponseResults
@@ -152,43 +161,51 @@ def _has_factors(panel: Panel, n_controls: int) -> bool:
 
 @dataclass(frozen=True)
 class Levels:
-    """A formula's variables in every row of the frame, before any subset; NaN where missing."""
+    """A formula's variables in the rows of the fit and in those that its lags reach; else NaN."""
 
     source: FormulaInput
     rows: Rows
+    chosen: Array  # the rows of the subset
     outcome: tuple[str, Array]
     impulse: tuple[str, Array]
     controls: dict[str, Array]
     notes: list[str]
 
     @classmethod
-    def of(cls, source: FormulaInput, impulse: str, missing: str) -> Levels:
-        rows = Rows.of(as_frame(source.data), source.index)
-        table = read_table(source, None, Selection(missing=missing), keep_intercept=False)
-        terms = [variable.term for variable in table.variables]
-        if any(each.role != "exogenous" or each.uses_outcome for each in table.variables):
-            raise ValueError(
-                "impulse_response takes no instruments and no lagged outcome: the horizons already "
-                "give the response its dynamics. Leave those out."
-            )
-        if terms.count(impulse := respelt(impulse, terms)) != 1:
-            raise ValueError(
-                f"impulse must name a term of the formula that has one column, not {impulse!r}. "
-                f"The terms are {some(dict.fromkeys(terms), 8)}."
-            )
-        outcome, *values = _on_all_rows(table, rows)
-        controls = dict(zip(table.names[1:], values, strict=True))
-        own = controls.pop(table.names[1 + terms.index(impulse)])
-        if (
-            table.formula
-            and ":" not in impulse
-            and impulse == table.names[1 + terms.index(impulse)]
-        ):
-            # X also counts in the rows that lack the outcome or a control.
-            alone = replace(source, formula=f"{impulse} ~ 1")
-            (own,) = _on_all_rows(read_table(alone, None, Selection(), False), rows)
-        notes = table.notes + about_calendar(rows.index)
-        return cls(source, rows, (table.outcome, outcome), (impulse, own), controls, notes)
+    def of(
+        cls, source: FormulaInput, impulse: str, selection: Selection, horizon: int, leads: int
+    ) -> Levels:
+        """Read the formula as every model does, and then on the rows before and after those too."""
+        table = read_table(source, None, selection, keep_intercept=False)
+        name = _impulse_column(table, impulse)
+        _check_horizon(horizon, leads, table.rows.index.shape[0], table.everything.index.shape[1])
+        formula = table.formula
+        rows = table.everything
+        assert formula is not None and formula.seen_rows is not None
+
+        chosen = np.isin(rows.positions, formula.seen_rows)
+        chosen &= np.isin(rows.index.entity, rows.index.entity[table.rows.positions])
+
+        def on_reached(lags: Iterable[int], evaluate: Callable[[Rows], Array]) -> Array:
+            flags = chosen.copy()
+            for lag in lags:
+                sources = rows.index.earlier(lag)[chosen]
+                flags[sources[sources >= 0]] = True
+            found = evaluate(rows.keep(flags))
+            values = np.full((*found.shape[:-1], len(rows)), np.nan)
+            values[..., flags] = found
+            return values
+
+        regressors = partial(formula.regressors, rows.frame, lambda: rows.index)
+        others = [each for each in table.names[1:] if each != name]
+        y = on_reached([1], partial(formula.outcome, rows))
+        (x,) = on_reached(
+            range(-leads, max(horizon + 1, OWN_LAGS) + 1), partial(regressors, [name])
+        )
+        controls = dict(zip(others, on_reached([1], partial(regressors, others)), strict=True))
+        notes = table.notes if formula.shifts else table.notes + about_calendar(rows.index)
+        label = table.variables[table.names.index(name) - 1].term
+        return cls(source, rows, chosen, (table.outcome, y), (label, x), controls, notes)
 
     def lagged(self, values: Array, lag: int) -> Array:
         return earlier_values(values, self.rows.index.earlier(lag))
@@ -206,30 +223,32 @@ class Levels:
         if not settles:
             columns[f"{name}[{horizon + 1}+]"] = self.lagged(x, horizon + 1)
         columns |= {control: self.change(values) for control, values in self.controls.items()}
-        span = np.isfinite(list(columns.values())).all(axis=0)
-        if len(np.unique(self.rows.index.period[span])) < 4:
-            raise ValueError(
-                f"A horizon of {horizon} with {leads} leads needs {horizon + leads + 2} periods in "
-                "a row for each observation, which leaves too few of the "
-                f"{self.rows.index.shape[1]}. Shorten the horizon, or use fewer leads."
-            )
-        return self._panel(columns, selection, in_changes=True)
+        span = np.isfinite(list(columns.values())).all(axis=0) & self.chosen
+        sides = (self.rows.index.entity[span], self.rows.index.period[span])
+        n_entities, n_periods = (len(np.unique(side)) for side in sides)
+        _check_horizon(horizon, leads, n_entities, n_periods + horizon + leads + 1)
+        return self._panel(columns, selection, self.chosen, in_changes=True)
 
-    def of_own_path(self, selection: Selection) -> Panel:
-        """Return X, with its own lags."""
+    def of_own_path(self, selection: Selection, fitted: Panel) -> Panel:
+        """Return X, with its own lags, for the entities of the fit."""
         name, x = self.impulse
         lags = range(1, min(OWN_LAGS, self.rows.index.shape[1] // 4) + 1)
         columns = {name: x} | {f"lag({name}, {lag})": self.lagged(x, lag) for lag in lags}
-        return self._panel(columns, selection, in_changes=False)
+        entity = self.rows.index.entity
+        rows = self.chosen & np.isin(entity, entity[fitted.rows.positions])
+        return self._panel(columns, selection, rows, in_changes=False)
 
-    def _panel(self, columns: dict[str, Array], selection: Selection, in_changes: bool) -> Panel:
+    def _panel(
+        self, columns: dict[str, Array], selection: Selection, rows: Array, in_changes: bool
+    ) -> Panel:
         """Read these columns beside the user's own, which the options may name."""
         keys = [f"_response_{number}" for number in range(len(columns))]
         frame = self.rows.frame.copy(deep=False)
         frame[keys] = np.transpose(list(columns.values()))
         source = replace(self.source, formula=f"{keys[0]} ~ {' + '.join(keys[1:])}", data=frame)
-        extras = _Named(list(columns), self.notes * in_changes, in_changes)
-        return read_panel(source, None, "twoway", 2, replace(selection, extras=extras))
+        extras = _Named(list(columns), self.notes if in_changes else [], in_changes)
+        selection = replace(selection, subset=rows, missing="drop", extras=extras)
+        return read_panel(source, None, "twoway", 2, selection)
 
 
 @dataclass(frozen=True)
@@ -246,7 +265,7 @@ class _Named:
     def complete(self, table: Table, everything: Rows, rows: Rows, selection: Selection) -> None:
         table.outcome = self.names[0]
         table.formula = None
-        table.notes = self.notes + table.notes
+        table.notes = list(dict.fromkeys(self.notes + table.notes))
         table.variables = [Variable(name, name) for name in self.names[1:]]
         terms = (
             selection.absorb if isinstance(selection.absorb, list | tuple) else [selection.absorb]
@@ -256,5 +275,41 @@ class _Named:
             pair_levels(table, [everything.levels(term, "absorb")[1][sources] for term in terms])
 
 
-def _on_all_rows(table: Table, rows: Rows) -> Array:
-    return pd.DataFrame(table.values.T, table.rows.positions).reindex(range(len(rows))).to_numpy().T
+def _impulse_column(table: Table, impulse: str) -> str:
+    """Return the impulse's column, and refuse the terms that a response cannot take."""
+    index = table.rows.index
+    index.check_ordered("A response")
+    check_density(index, table.may_be_sparse)
+    seen = to_grid(table.rows, np.ones(len(table.rows), dtype=bool))
+    is_lagged = outcome_lags(to_grid(table.rows, table.values), seen, index.own_steps)
+    if is_lagged or any(each.role != "exogenous" or each.uses_outcome for each in table.variables):
+        raise ValueError(
+            "impulse_response takes no instruments and no lagged outcome: the horizons already "
+            "give the response its dynamics. Leave those out."
+        )
+    terms = [variable.term for variable in table.variables]
+    if terms.count(impulse := respelt(impulse, terms)) != 1:
+        raise ValueError(
+            f"impulse must name a term of the formula that has one column, not {impulse!r}. "
+            f"The terms are {some(dict.fromkeys(terms), 8)}."
+        )
+    assert table.formula is not None
+    parsed = table.formula.terms
+    reads = {term.name(): parsed.reads(labels_of(term)) for term in parsed.regressors}
+    if again := [term for term in terms if term != impulse and reads[impulse] <= reads[term]]:
+        raise ValueError(
+            f"{some(again)} holds the impulse again, so the response to {impulse} would leave out "
+            "its part. Drop it; for a response that differs by group, fit each with subset=."
+        )
+    return table.names[1 + terms.index(impulse)]
+
+
+def _check_horizon(horizon: int, leads: int, n_entities: int, n_periods: int) -> None:
+    """Refuse a horizon that leaves too few changes for its coefficients."""
+    left = n_periods - horizon - leads - 1
+    if left < 4 or (n_entities - 1) * (left - 1) <= horizon + leads + 3:
+        raise ValueError(
+            f"A horizon of {horizon} with {leads} leads needs {horizon + leads + 2} periods in a "
+            "row for each observation, which leaves too few observations. Shorten the horizon, or "
+            "use fewer leads."
+        )

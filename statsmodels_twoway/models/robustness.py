@@ -110,6 +110,8 @@ def _fit(
             estimate = findings.estimate
             names = panel.sample.regressors
             check_identified(estimate, panel.within, names, "Leave this setting out.")
+            if not estimate.converged:
+                return Refit(failure="It did not converge.")
             found = fitter.analytic(findings, request)
     except ValueError as error:
         return Refit(failure=str(error))

@@ -15,12 +15,12 @@ from ..proxies.direct import MomentProxy, PseudoDistanceProxy, on_grid
 from ..results.base import TwoWayResults
 from ..results.saving import saveable
 from ..smoothers.conditional_means import ConditionalMeans
-from ..smoothers.projections import AverageSmoother, PairsSmoother
+from ..smoothers.projections import PairsSmoother
 from .base import PanelModel
 from .fitter import Fitter
 from .poisson import PoissonFitter, PoissonResults
 from .poisson_sample import check_supported, offsets_of, with_finite_solution
-from .presets import Settings, is_separate, reads_proxies, resolve
+from .presets import Settings, is_plain, is_separate, reads_proxies, resolve
 from .seasons import with_seasons
 from .twoway_fitter import NonparametricFitter
 from .twoway_results import NonparametricResults
@@ -134,7 +134,7 @@ class TwoWayNonparametricPanel(PanelModel):
         random_state: Any = 0,
         **unknown: Any,
     ) -> None:
-        is_plain = str(smoother) == "average" or isinstance(smoother, AverageSmoother)
+
         selection = Selection(
             weights=weights,
             subset=subset,
@@ -144,7 +144,7 @@ class TwoWayNonparametricPanel(PanelModel):
             trend=trend,
             repeated=repeated,
             ordered=ordered,
-            may_be_sparse=is_plain,
+            may_be_sparse=is_plain(smoother),
             extras=offsets_of(family, offset, exposure),
         )
         panel = self._read(endog, exog, "twoway", 8 if split else 2, selection, unknown)
@@ -169,10 +169,11 @@ class TwoWayNonparametricPanel(PanelModel):
 
 def check_feasible(method: Method, panel: Panel) -> None:
     """Refuse at once the combinations that cannot work on this panel."""
-    if is_separate(method.smoother) and (method.split or method.refresh):
+    may_split = method.split == "standard" and isinstance(method.smoother, ConditionalMeans)
+    if is_separate(method.smoother) and (method.refresh or (method.split and not may_split)):
         raise ValueError(
-            "With a first step for each variable there is no split and no refresh. Leave those "
-            "out; a function of your own can hold out cells itself."
+            "With a first step for each variable there is no refresh, and no split but "
+            "split='standard' with ConditionalMeans. Leave those out."
         )
     if isinstance(method.smoother, ConditionalMeans) and panel.absorbed is not None:
         raise ValueError(

@@ -253,7 +253,7 @@ def allow_for_hinging(
     if distances.max(initial=0.0) <= critical_f(TUNING.check_level, len(params), found.df):
         return found
     worst = int((np.abs(moves).max(axis=0) / np.sqrt(np.diag(found.matrix))).argmax())
-    estimates = params[worst] + moves[:, worst]
+    estimates = params[worst] + np.append(moves[:, worst], 0.0)
     if widen:
         moves = moves - moves.mean(axis=0)
         found = replace(found, matrix=found.matrix + moves.T @ moves / len(moves))

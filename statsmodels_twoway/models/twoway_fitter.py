@@ -10,10 +10,16 @@ from typing import Any
 import numpy as np
 
 from ..covariance.allowances import allowances_for
-from ..covariance.clustering import period_shocks_pvalue
+from ..covariance.clustering import period_shocks_pvalue, residual_df
 from ..covariance.matrices import Covariance
 from ..covariance.resampling import median_covariance, median_estimate
-from ..covariance.sandwich import RESAMPLED, CovarianceRequest, contrast, row_covariance
+from ..covariance.sandwich import (
+    RESAMPLED,
+    CovarianceRequest,
+    clustered_by_rows,
+    contrast,
+    row_covariance,
+)
 from ..linalg.grids import Array
 from ..messages import track
 from ..moment.data import Problem
@@ -26,6 +32,7 @@ from ..moment.orthogonal import (
     fit_separately,
 )
 from ..moment.parts import Distances, Proxies
+from ..moment.rows import RowData
 from ..moment.splitting import fit_split
 from ..proxies.direct import ObservedProxy
 from ..proxies.eigenfunction import EigenfunctionProxy, SpectralProxies
@@ -63,14 +70,14 @@ _LAG_REMEDY = "The default proxy and smoother, without a split, correct for that
 
 def fit_by(method: Method, problem: Problem) -> OrthogonalFit:
     """Solve the orthogonal moment: on the whole panel, or as the median over sample splits."""
-    if is_separate(method.smoother):
-        return fit_separately(problem, method)
+    separately = is_separate(method.smoother)
     if method.split is None:
-        return fit_orthogonal(problem, method)
+        return (fit_separately if separately else fit_orthogonal)(problem, method)
+    solve = fit_separately if separately else fit_split
     rng = np.random.default_rng(method.random_state)
     seeds = [method.random_state, *rng.integers(2**32, size=method.n_splits - 1).tolist()]
     methods = [replace(method, random_state=seed) for seed in seeds]
-    return median_estimate([fit_split(problem, each) for each in track(methods, "splits")])
+    return median_estimate([solve(problem, each) for each in track(methods, "splits")])
 
 
 class OrthogonalFitter(Fitter[Parts]):
@@ -126,6 +133,21 @@ class OrthogonalFitter(Fitter[Parts]):
     def scored(self, findings: Findings[Parts]) -> Estimate:
         """Return the estimate whose regressors times residuals are the terms of the moment."""
         return self.linear(findings)
+
+    def by_rows(self, findings: Findings[Parts], request: CovarianceRequest) -> Covariance:
+        if not self.is_plain:
+            return super().by_rows(findings, request)
+        rows = self.panel.row_data
+        assert rows is not None
+        estimate = findings.estimate
+        n_params = len(rows.cells) - round(residual_df(estimate) + estimate.extra_rows)
+        weights, errors = self.row_errors(findings, rows)
+        return clustered_by_rows(rows, weights, errors, n_params + len(estimate.params), request)
+
+    def row_errors(self, findings: Findings[Parts], rows: RowData) -> tuple[Array, Array]:
+        """Return each row's weight and error in the least squares of plain fixed effects."""
+        errors = np.append(1.0, -findings.estimate.params) @ rows.values
+        return rows.weights, rows.within(errors[None], rows.weights)[0]
 
     def findings_of(self, fit: OrthogonalFit, parts: Parts) -> Findings[Parts]:
         """Gather what the results show of a linear fit."""

@@ -109,7 +109,7 @@ class Estimate:
 def is_identified(estimate: Estimate, within: Array) -> bool:
     """Say whether anything is left of every regressor's sum of squares `within`."""
     scale = np.sqrt(within)
-    return bool(np.linalg.eigvalsh(estimate.gram / np.outer(scale, scale))[0] >= 1e-13)
+    return bool((np.linalg.eigvalsh(estimate.gram / np.outer(scale, scale)) >= 1e-13).all())
 
 
 def pooled_regression(problem: Problem, residuals: Array, df: EffectiveDF) -> Estimate:

@@ -120,7 +120,7 @@ def fit_orthogonal(problem: Problem, method: Method, slopes: Array | None = None
         del proxies, weights, residuals  # on a long panel they outweigh the data
 
     # Step 4: least squares on the residuals.
-    fit = solve_moment(problem, [proxies], weights, filled, residuals, corrects_lags)  # noqa: F821
+    fit = solve_moment(problem, [proxies], weights, filled, residuals, corrects_lags)
     tuning = fit.tuning | {"refreshes": done - 1}
     return replace(fit, converged=converged, tuning=tuning, first_proxies=first)
 
@@ -180,7 +180,7 @@ def solve_moment(
     two-way residuals. Regression weights w enter here alone, along with the known effects.
     """
     data = problem.data
-    if problem.weights is not None:
+    if problem.weights is not None and not isinstance(transform, FirstSteps):
         residuals = problem.within(residuals)
         if problem.absorbed is None and data.mask is not None:  # the holes follow those effects
             filled = filled - residuals * ~data.mask
@@ -348,6 +348,6 @@ def fit_separately(problem: Problem, method: Method) -> OrthogonalFit:
     Theorem 1.
     """
     smoother: Any = method.smoother
-    steps: FirstSteps = smoother.first_steps(problem, method.proxy)
+    steps: FirstSteps = smoother.first_steps(problem, method)
     fit = solve_moment(problem, steps.proxies, steps, steps.filled, steps.residuals)
     return replace(fit, converged=steps.converged)

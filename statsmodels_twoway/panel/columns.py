@@ -67,7 +67,13 @@ def check_not_mistaken_for_labels(series: pd.Series) -> None:
     filled = distinct[~distinct.str.lower().isin(_PLACEHOLDERS)]
     units = filled.str.extract(r"\d\s+([^\W\d]{1,3})$")[0]  # "kg", if all have the same one
     unit = units.iloc[0] if units.nunique() == 1 and units.notna().all() else ""
-    digits = filled.str.removesuffix(unit).str.replace("[,$€£¥%'()\\s]|^[−–]", "", regex=True)
+    amounts = filled.str.extract(r"^([^\W\d]{1,3}\.?\$?)\s?-?\d[\d.,\s']*[.,]\d+$")[0]  # "kr 2,95"
+    currency = amounts.mode()[0] if amounts.nunique() == 1 and amounts.notna().mean() > 0.5 else ""
+    digits = (
+        filled.str.removeprefix(currency)
+        .str.removesuffix(unit)
+        .str.replace("[,$€£¥%'()\\s]|^[−–]", "", regex=True)
+    )
     if len(filled) == 0 or pd.to_numeric(digits, errors="coerce").notna().mean() <= 0.5:
         return
     odd = distinct[pd.to_numeric(distinct, errors="coerce").isna()]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import reduce
 from typing import Any, NamedTuple
@@ -40,13 +40,13 @@ class Design:
     def __init__(self, terms: list[Any], values: Mapping[str, Any], n_rows: int) -> None:
         self.n_rows = n_rows
         self._info: Any = None
-        self._labels = labels_of(*terms)
+        labels = labels_of(*terms)
         # Through patsy, fits on plain numbers would take 1.3 times as long.
-        if all(_is_number(values[label]) for label in self._labels):
+        if all(_is_number(values[label]) for label in labels):
             self.terms = terms
             self.names = [term.name() for term in terms]
         else:
-            widths = {label: _fewest_columns(label, values[label]) for label in self._labels}
+            widths = {label: _fewest_columns(label, values[label]) for label in labels}
             check_width(sum(math.prod(widths[k] for k in labels_of(t)) for t in terms), n_rows)
             data = {
                 k: v.coding(v.values) if isinstance(v, Categories) else v for k, v in values.items()
@@ -68,14 +68,20 @@ class Design:
                     return pd.DataFrame(coding.matrix, levels, names)
         return None
 
+    def labels_in(self, names: Iterable[str]) -> list[str]:
+        """Return the labels of the factors behind some columns."""
+        return labels_of(*(self.terms[self.names.index(name)] for name in names))
+
     def columns(self, values: Mapping[str, Any], wanted: list[int]) -> list[Array]:
         """Return some of the columns, given the factors on any rows."""
-        data = {label: _bare(values[label]) for label in self._labels}
-        if self._info is not None:
+        terms = list(dict.fromkeys(self.terms[at] for at in wanted))
+        data = {label: _bare(values[label]) for label in labels_of(*terms)}
+        if self._info is not None and data:
+            info = self._info.subset([term.name() for term in terms])
             with evaluating():
-                (matrix,) = patsy.build_design_matrices([self._info], data, _KEEP_NAN)
-            return [matrix[:, at] for at in wanted]
-        ones = np.ones(len(next(iter(values.values()), ())))
+                (matrix,) = patsy.build_design_matrices([info], data, _KEEP_NAN)
+            return [matrix[:, info.column_name_indexes[self.names[at]]] for at in wanted]
+        ones = np.ones(len(_bare(next(iter(values.values()), ()))))
         factors = [[np.asarray(data[k], float) for k in labels_of(self.terms[at])] for at in wanted]
         return [reduce(np.multiply, each or [ones]) for each in factors]
 

@@ -22,7 +22,7 @@ from .index import PanelIndex, column
 from .lags import Shifter
 from .rows import Rows
 from .syntax import FIXEST_BAR
-from .terms import CALLED, Expression, Terms, is_stateful, labels_of, parse
+from .terms import CALLED, Expression, Terms, is_stateful, parse
 
 _ALWAYS_KNOWN = {"np": np, "pd": pd}
 
@@ -187,17 +187,31 @@ class Formula:
         return found
 
     def regressors(
-        self, frame: pd.DataFrame, index: Callable[[], PanelIndex], names: list[str]
+        self,
+        frame: pd.DataFrame,
+        index: Callable[[], PanelIndex],
+        names: list[str],
+        rows: Rows | None = None,
     ) -> Array:
-        """Return some regressors of new rows, as a row each; NaN where their data is missing."""
+        """Return some regressors on other data, as a row each; NaN where their data is missing.
+
+        Only the factors behind them are evaluated: lags on the whole frame, the rest on any `rows`.
+        """
         assert self.design is not None
-        found = self.evaluate(frame, index, labels_of(*self.terms.regressors))
+        found = self.evaluate(frame, index, self.design.labels_in(names), rows)
         complete = ~found.incomplete()
-        values = np.full((len(names), len(frame)), np.nan)
-        if complete.any():
+        values = np.full((len(names), len(complete)), np.nan)
+        if complete.any() and names:
             wanted = [self.design.names.index(name) for name in names]
-            values[:, complete] = self.design.columns(found.kept(complete), wanted)
+            kept = found.kept(complete)
+            values[:, complete] = self.design.columns(kept, wanted) if kept else 1.0
         return values
+
+    def outcome(self, everything: Rows, rows: Rows) -> Array:
+        """Return the outcome on some rows of the fit's frame; NaN where its data is missing."""
+        label = self.terms.outcome
+        found = self.evaluate(rows.frame, lambda: everything.index, [label], rows)
+        return np.where(found.incomplete(), np.nan, _outcome(label, found.values[label]))
 
     def _inputs(
         self,
@@ -273,7 +287,7 @@ class Formula:
 
 def _input(factor: Expression, name: str, series: pd.Series) -> pd.Series:
     """Return a column in the type in which a factor can compute with it, though some is missing."""
-    if re.match(rf"{CALLED}C\({name}[,)]", factor.code):
+    if factor.codes(name):
         return series  # whole numbers make better labels
     cleaned = plain(series)
     if cleaned.dtype == float and pd.api.types.infer_dtype(series, skipna=True) == "boolean":

@@ -96,3 +96,13 @@ def count_lost_to_gaps(index: PanelIndex, rows: Array, shifts: list[int]) -> int
         wanted = steps.to_numpy()[rows] - shift
         lost |= (index.earlier(shift)[rows] < 0) & (wanted >= first) & (wanted <= last)
     return int(lost.sum())
+
+
+def since_exit(treated: Array, untreated: Array, steps: Array) -> Array:
+    """Count from the first cell of each untreated spell that follows a treatment; else NaN."""
+    after = untreated & np.logical_or.accumulate(treated, axis=1)
+    spells = np.cumsum(treated, axis=1)  # constant within each such spell
+    latest = np.maximum.accumulate(np.where(after, spells, -1), axis=1)
+    is_first = after & (np.diff(latest, axis=1, prepend=-1) > 0)
+    exits = np.maximum.accumulate(np.where(is_first, steps, -np.inf), axis=1)
+    return np.where(after, steps - exits, np.nan)

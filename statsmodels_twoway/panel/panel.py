@@ -20,7 +20,7 @@ from .columns import check_spelling, numbers
 from .formula import Formula
 from .index import PanelIndex
 from .lags import rows_reached
-from .layout import cell_constants, lay_out, outcome_lags
+from .layout import cell_constants, lay_out, outcome_lags, to_grid
 from .rows import Rows
 from .table import Sample, Table, Variable, describe
 
@@ -224,6 +224,16 @@ class Panel:
         cells = self.rows.index.cells
         return np.ones(len(cells)) if self.weights is None else self.weights.take(cells)
 
+    def absorbs(self, values: Array) -> bool:
+        """Say whether the additive and absorbed effects fit a variable on the rows exactly."""
+        centred = values - values.mean()
+        if self.row_data is not None:
+            rest = self.row_data.within(centred[None], self.row_data.weights)[0]
+        else:
+            grid = to_grid(self.rows, centred)
+            rest = self.problem.within(grid[None]).take(self.rows.index.cells)
+        return bool(rest @ rest <= 1e-12 * (centred @ centred))
+
     def labels(self, axis: int) -> pd.Index:
         """Return the entities (axis 0) or the periods (axis 1)."""
         return self.rows.index.periods if axis else self.rows.index.entities
@@ -240,9 +250,9 @@ class Panel:
         outcome = pd.Series(rows[0], labels, name=sample.outcome, copy=False)
         return outcome, pd.DataFrame(rows[1:].T, labels, sample.labels, copy=False)
 
-    def cluster_numbers(self, clusters: Any) -> list[tuple[str, Array]]:
-        """Return the name of each column of cluster labels, and a grid of its group numbers."""
-        grids = []
+    def cluster_numbers(self, clusters: Any) -> list[tuple[str, Array, list[str]]]:
+        """Return the name of each column of clusters, each row's number, and the labels."""
+        found = []
         for labels in self.rows.align(clusters, "clusters"):
             codes, distinct = pd.factorize(labels)
             if (bad := np.flatnonzero(codes < 0)).size:
@@ -254,8 +264,8 @@ class Panel:
             if len(distinct) < 2:
                 raise ValueError("Clustering needs at least two clusters. Use finer labels.")
             name = labels.name if isinstance(labels.name, str) else "own labels"
-            grids.append((name, cell_constants(self.rows, codes, "The cluster label")))
-        return grids
+            found.append((name, codes, [str(label) for label in distinct]))
+        return found
 
     def units(self, by: Any) -> tuple[int, Array, pd.Index]:
         """Return the side that `by` groups, each of its points' group, and the groups' labels."""

@@ -71,7 +71,7 @@ class Coder:
                 frame[name] = panel.rows.select(panel.rows.frame[name]).array.take(
                     rows, allow_fill=True
                 )
-        values = self._evaluate(frame)
+        values = self._evaluate(frame, self.names)
         if not self.entangled:
             return values
         values[:] = np.nan
@@ -130,13 +130,13 @@ class Coder:
             names = ["_entity", "_period"]
         return Rows.of(frame, names, ordered=False).align_one(value, argument)
 
-    def _evaluate(self, frame: pd.DataFrame) -> Array:
+    def _evaluate(self, frame: pd.DataFrame, names: list[str]) -> Array:
         assert self.formula is not None
 
         def index() -> PanelIndex:
             return PanelIndex.of(frame, self._index_columns(frame), self.calendar)
 
-        return self.formula.regressors(frame, index, self.names)
+        return self.formula.regressors(frame, index, names)
 
     def _index_columns(self, frame: pd.DataFrame) -> list[Any] | None:
         """Find entity and time by the names that they had in the fit, else by position."""
@@ -166,22 +166,26 @@ class Coder:
         return np.ones(len(rows), dtype=bool)
 
     def _find_entangled(self, panel: Panel) -> list[str]:
-        """Evaluate the formula on a few of the fit's own rows, and see what comes out otherwise."""
-        fitted = _fitted_regressors(panel)
+        """Evaluate each term on a few of the fit's own rows, and see what comes out otherwise."""
+        assert self.formula is not None
         index = panel.rows.index
-        scattered = np.random.default_rng(0).permutation(len(panel.rows))[
-            : min(_PROBED_ROWS, len(panel.rows) // 2)
-        ]
-        differs = np.zeros(len(fitted), dtype=bool)
-        for rows in (scattered, np.flatnonzero(index.entity == index.entity[scattered[0]])):
-            try:
-                again = self._evaluate(panel.rows.frame.take(panel.rows.positions[rows]))
-            except ValueError:
-                return self.names
-            same = np.isclose(
-                again, fitted[:, rows], rtol=1e-8, atol=1e-12 * np.abs(fitted[:, rows]).max()
-            )
-            differs |= (~same & ~np.isnan(again)).any(axis=1)
+        count = min(_PROBED_ROWS, len(panel.rows) // 2)
+        scattered = np.random.default_rng(0).permutation(len(panel.rows))[:count]
+        one_entity = np.flatnonzero(index.entity == index.entity[scattered[0]])
+        terms = np.array(panel.sample.terms)
+        differs = np.zeros(len(terms), dtype=bool)
+        for rows in (scattered, one_entity):
+            frame = panel.rows.frame.take(panel.rows.positions[rows])
+            fitted = _fitted_regressors(panel)[:, rows]
+            for term in np.unique(terms):
+                own = terms == term
+                try:
+                    again = self._evaluate(frame, list(np.array(self.names)[own]))
+                except ValueError:
+                    differs |= own
+                    continue
+                same = np.isclose(again, fitted[own], rtol=1e-8, atol=1e-12 * np.abs(fitted).max())
+                differs[own] |= (~same & ~np.isnan(again)).any(axis=1)
         return [name for name, flag in zip(self.names, differs, strict=True) if flag]
 
 
@@ -189,18 +193,20 @@ def _fitted_regressors(panel: Panel) -> Array:
     return panel.row_values()[1:]
 
 
-def _refit(panel: Panel, saved: Formula, scope: Any) -> Formula:
-    """Rebuild a saved formula's coding, which patsy cannot save, with the caller's functions."""
+def rows_seen(panel: Panel, formula: Formula) -> tuple[Rows, Rows]:
+    """Return all rows of a copy of the fit's frame, and those that its formula has seen."""
     rows = panel.rows
     index = PanelIndex.of(rows.frame, rows.index_columns, rows.index.calendar, rows.index.ordered)
-    everything = replace(
-        rows, frame=rows.frame.copy(deep=False), positions=np.arange(len(rows.frame)), index=index
-    )
-    seen: Rows = everything.keep(
-        np.isin(
-            everything.positions, saved.fitted_rows if saved.seen_rows is None else saved.seen_rows
-        )
-    )
+    positions = np.arange(len(rows.frame))
+    everything = replace(rows, frame=rows.frame.copy(deep=False), positions=positions, index=index)
+    seen = formula.fitted_rows if formula.seen_rows is None else formula.seen_rows
+    return everything, everything.keep(np.isin(positions, seen))
+
+
+def _refit(panel: Panel, saved: Formula, scope: Any) -> Formula:
+    """Rebuild a saved formula's coding, which patsy cannot save, with the caller's functions."""
+    everything, seen = rows_seen(panel, saved)
+    rows = panel.rows
     formula = replace(saved, scope=ChainMap(dict(saved.scope), scope))
     coded = formula.fit(
         formula.read(everything, seen), seen, np.isin(seen.positions, saved.fitted_rows)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..linalg.grids import Array
+from .calendar import read_periods, unlike_the_rest
 from .columns import check_spelling
 from .index import PanelIndex, column, raw_levels
 
@@ -38,11 +39,29 @@ class Rows:
     blank: Array | None = None
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, index_columns: Any = None, ordered: bool = True) -> Rows:
-        """Select every row that is not empty."""
-        blank = raw_levels(frame, index_columns)[0][0] < 0
+    def of(
+        cls,
+        frame: pd.DataFrame,
+        index_columns: Any = None,
+        ordered: bool = True,
+        subset: Any = None,
+    ) -> Rows:
+        """Select every row that is not empty, but for stray periods outside the `subset`."""
+        (entity, _), (period, periods) = raw_levels(frame, index_columns)
+        blank = entity < 0
         if blank.any():
             blank[blank] = frame[blank].isna().all(axis=1).to_numpy()
+        if ordered and periods.dtype.kind == "O" and len(periods) and read_periods(periods) is None:
+            # A label such as "Total" is no period. It does no harm in rows that are not used.
+            stray = np.isin(period, periods.get_indexer(unlike_the_rest(periods)))
+            values = frame.drop(columns=list(index_columns or ()), errors="ignore").select_dtypes(
+                "number"
+            )
+            blank |= stray & values.isna().all(axis=1).to_numpy()
+            if subset is not None:
+                chosen = cls.of(frame, index_columns, ordered=False).subset(subset).index.periods
+                blank |= stray & ~np.isin(period, periods.get_indexer(chosen))
+        if blank.any():
             frame = frame[~blank].copy(deep=False)
         index = PanelIndex.of(frame, index_columns, None, ordered)
         names = None if index_columns is None else tuple(index_columns)
@@ -104,7 +123,7 @@ class Rows:
         if isinstance(value, list | tuple) and 0 < len(value) < len(self):
             return [part for item in value for part in self.align(item, argument)]
         if isinstance(value, pd.Series | pd.DataFrame):
-            table = self._match(self.with_our_level_order(value), argument)
+            table = self._by_keys(value, argument)
         else:
             table = self._in_order(value, argument)
         if isinstance(table, pd.Series):
@@ -178,6 +197,23 @@ class Rows:
         if self.blank is not None and len(table) == len(self.blank):
             table = table[~self.blank]
         return table if len(table) == len(self) else self.select(table)
+
+    def _by_keys(self, table: Any, argument: str) -> Any:
+        """Match a frame by any columns of entities and periods, or else by its index."""
+        keys = [self.index.entities.name, self.index.periods.name]
+        if not (isinstance(table, pd.DataFrame) and set(keys) <= set(table.columns)):
+            return self._match(self.with_our_level_order(table), argument)
+        pairs = self.index.pairs()
+        keyed = table.set_axis(pd.MultiIndex.from_frame(table[keys]))
+        if keyed.index.is_unique:
+            return self._looked_up(keyed, pairs, argument)
+        matched = self._match(table, argument)
+        if not pd.MultiIndex.from_frame(matched[keys]).equals(pairs):
+            raise ValueError(
+                f"The rows of {argument} are not those of the fit, and its cells have several rows "
+                "each. Keep the index of the fit's data when you sort or merge."
+            )
+        return matched
 
     def _match(self, table: Any, argument: str) -> Any:
         index = self.index

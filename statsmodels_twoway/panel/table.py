@@ -58,6 +58,7 @@ class Selection:
     repeated: bool = False
     ordered: bool = True
     may_be_sparse: bool = False
+    drop_infinite: bool = False
     extras: Extras | None = None
 
 
@@ -120,6 +121,7 @@ class Table:
     has_constant: bool = False
     auxiliary: list[str] = field(default_factory=list)
     lacking: dict[str, Array] = field(default_factory=dict)
+    everything: Rows = field(init=False)  # all rows of the frame, if it was just read
 
     @property
     def names(self) -> list[str]:
@@ -149,7 +151,7 @@ def read_table(endog: Any, exog: Any, selection: Selection, keep_intercept: bool
         check_flag(name, getattr(selection, name))
     check_choice("missing", selection.missing, ["drop", "raise", "none"])
     if isinstance(endog, FormulaInput):
-        everything = Rows.of(as_frame(endog.data), endog.index, selection.ordered)
+        everything = Rows.of(as_frame(endog.data), endog.index, selection.ordered, selection.subset)
     else:
         everything, columns = _join(endog, exog, selection.ordered)
     said = everything.index.warn_if_swapped()
@@ -195,18 +197,23 @@ def read_table(endog: Any, exog: Any, selection: Selection, keep_intercept: bool
 
     table.beside = {name: values[usable] for name, values in beside.items()}
     table.lacking = lacking
+    table.everything = everything
     table.absorbed = absorbed
     table.trend = selection.trend
     table.notes = said
     table.may_be_sparse = selection.may_be_sparse
     table.by_row = table.rows.index.has_duplicates
-    table.n_missing = int(incomplete.sum()) + everything.n_blank
+    table.n_missing = int(incomplete.sum()) + (
+        everything.n_blank if selection.subset is None else 0
+    )
     if any(s.dtype.kind == "f" and s.dtype.itemsize <= 4 for s in columns.values()):
         table.precision = float(np.finfo(np.float32).eps)
     is_written = formula is not None and re.search(r"[~+]\s*1\s*(\+[^)]*(\(|$)|$)", formula.text)
     table.has_constant = bool(is_written or _is_intercept(table).any())
     if not keep_intercept:
         table.keep_variables(~_is_intercept(table))
+    if selection.drop_infinite:
+        table.keep_rows(np.asarray(np.isfinite(table.values).all(axis=0)))
     _check_finite(table, selection.missing)
     if formula is not None and formula.shifts:
         table.notes += about_calendar(everything.index, lost_rows)

@@ -66,6 +66,10 @@ class Expression:
         found = _ACROSS_ROWS.search(self.code)
         return found[1] if found else None
 
+    def codes(self, name: str) -> bool:
+        """Say whether it is ``C()`` of just that column."""
+        return bool(re.match(rf"{CALLED}C\({name}[,)]", self.code))
+
 
 @dataclass
 class Terms:

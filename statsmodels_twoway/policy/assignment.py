@@ -52,12 +52,12 @@ class Assignment:
 
     @classmethod
     def of(cls, problem: Problem, settings: TreatmentSettings) -> Assignment:
-        """Read them from the problem's first two auxiliary variables."""
+        """Read them from the problem's first three auxiliary variables."""
         assert problem.auxiliary is not None
         mask = seen_cells(problem.data.mask, problem.data.shape)
         treated = problem.auxiliary[0] > 0
         event_time = np.where(mask, problem.auxiliary[1], np.nan)
-        exit_time = _since_exit(treated, mask, event_time, problem.steps)
+        exit_time = np.where(mask & ~treated, problem.auxiliary[2], np.nan)
         anticipating = (
             _until_adoption(treated, mask, event_time, problem.steps) <= settings.anticipation
         )
@@ -95,16 +95,6 @@ def _until_adoption(treated: Array, seen: Array, event_time: Array, steps: Array
     eve = np.where(before, steps, -np.inf).max(axis=1, keepdims=True)
     undated = np.where(before, eve + 1 - steps, np.nan)
     return np.where(np.isnan(event_time), undated, np.where(event_time < 0, -event_time, np.nan))
-
-
-def _since_exit(treated: Array, seen: Array, event_time: Array, steps: Array) -> Array:
-    """Count from the first seen cell of each untreated spell that follows a treatment."""
-    after = seen & ~treated & np.logical_or.accumulate(treated | (event_time >= 0), axis=1)
-    spells = np.cumsum(treated, axis=1)  # constant within each such spell
-    latest = np.maximum.accumulate(np.where(after, spells, -1), axis=1)
-    is_first = after & (np.diff(latest, axis=1, prepend=-1) > 0)
-    exits = np.maximum.accumulate(np.where(is_first, steps, -np.inf), axis=1)
-    return np.where(after, steps - exits, np.nan)
 
 
 def least_untreated(rank: int | None, trend: int) -> tuple[int, int]:
@@ -177,8 +167,8 @@ def _identifies_as_much(fit: AbsorbedFit, other: AbsorbedFit) -> bool:
 
 
 def _traits(problem: Problem) -> Array:
-    """Return a column for each auxiliary variable after the second: its value by entity."""
+    """Return a column for each auxiliary variable after the third: its value by entity."""
     assert problem.auxiliary is not None
     count = problem.data.shape[0]
     mask = problem.data.mask
-    return problem.auxiliary[2:, np.arange(count), 0 if mask is None else mask.argmax(axis=1)].T
+    return problem.auxiliary[3:, np.arange(count), 0 if mask is None else mask.argmax(axis=1)].T

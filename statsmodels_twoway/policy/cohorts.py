@@ -219,4 +219,9 @@ def subgroups(cohorts: Cohorts, cells: Assignment, by: Any) -> tuple[Array, pd.I
         if name == "cohort":
             message = "Used the data's column 'cohort'. For the dates of adoption, leave out by."
             warn(message, TwoWayWarning)
-    return cell_constants(panel.rows, codes + 1, "by") - 1, labels
+    groups = cell_constants(panel.rows, codes + 1, "by") - 1
+    # What stays the same during treatment, such as a dose, describes the entity before it too.
+    own = np.where(cells.treated, groups, -1).max(axis=1, keepdims=True)
+    if name != "time" and (groups == own)[cells.treated].all():
+        groups = np.where(cells.ever_treated[:, None] & (cells.event_time < 0), own, groups)
+    return groups, labels

@@ -39,27 +39,28 @@ def event_table(study: EventStudy, labels: pd.Index, use_t: bool, alpha: float) 
     """Return the table of an event study, with a band that holds for all its rows at once."""
     dfs = study.dfs if use_t else None
     table = estimate_table(labels, study.values, np.diag(study.cov), dfs, alpha)
-    return with_band(table.assign(n_cells=study.counts), study.cov, study.dfs, alpha)
+    return with_band(table.assign(n_cells=study.counts), study.cov, dfs, alpha)
 
 
-def mean_test(study: EventStudy) -> Contrast:
+def mean_test(study: EventStudy, use_t: bool = True) -> Contrast:
     """Test that the mean of a study's effects is zero."""
     mean = study.mean()
-    return wald_test(mean.values, mean.cov, mean.df)
+    return wald_test(mean.values, mean.cov, mean.df if use_t else None)
 
 
-def zero_test(study: EventStudy, kind: str, margin: float) -> Contrast:
+def zero_test(study: EventStudy, kind: str, margin: float, use_t: bool) -> Contrast:
     """Test that a study's effects are zero: on average, jointly, or all within a `margin`."""
+    df = study.df if use_t else None
     if kind == "joint":
-        return wald_test(study.values, study.cov, study.df, study.df)
-    return mean_test(study) if kind == "mean" else equivalence_test(study, margin)
+        return wald_test(study.values, study.cov, df, study.df)
+    return mean_test(study, use_t) if kind == "mean" else equivalence_test(study, margin, df)
 
 
-def equivalence_test(study: EventStudy, margin: float) -> Contrast:
+def equivalence_test(study: EventStudy, margin: float, df: float | None) -> Contrast:
     """Test that some effect lies outside ± `margin`, by two one-sided t tests of each."""
     statistic = float(((margin - np.abs(study.values)) / np.sqrt(np.diag(study.cov))).min())
     name = f"equivalence (margin {margin:.3g})"
-    return PlainTest(name, statistic, float(special.stdtr(study.df, -statistic)))
+    return PlainTest(name, statistic, float(special.stdtr(df or 1e15, -statistic)))
 
 
 class PlainTest(Contrast):
@@ -137,7 +138,7 @@ def regress_effects(
     # The donors' own values of the terms, where they have any, show how the loadings go with them.
     try:
         with muted(TwoWayWarning):
-            features = _on_grid(panel, _read(source, panel, in_study))
+            features = _on_grid(panel, _read(source, panel, in_study, drop_infinite=True))
     except ValueError:
         features = _on_grid(panel, table)
     averager = averager.for_features(features)
@@ -180,20 +181,20 @@ def _source(
     """Return the fit's frame with the event time, any columns of `data`, and a dummy outcome."""
     rows = panel.rows
     frame = panel.rows.frame.copy(deep=False)
-    added = {"event_time": averager.fit.cells.event_time.take(rows.index.cells)}
+    added = {}
+    if "event_time" not in frame.columns:
+        added["event_time"] = averager.fit.cells.event_time.take(rows.index.cells)
     if data is not None:
         data = as_frame(data)
         added |= dict(zip(data.columns, rows.align(data, "data"), strict=True))
-    for name, values in added.items():
-        if name not in frame.columns:
-            frame[name] = (
-                pd.Series(values).set_axis(rows.positions).reindex(range(len(frame))).array
-            )
+    for name in added.keys() - {*(rows.index_columns or ()), *frame.index.names}:
+        values = pd.Series(added[name]).set_axis(rows.positions)
+        frame[name] = values.reindex(range(len(frame))).array
     return FormulaInput(f"_effect ~ {terms}", frame.assign(_effect=0.0), rows.index_columns, scope)
 
 
-def _read(source: FormulaInput, panel: Panel, rows: Array) -> Table:
-    selection = Selection(subset=rows, repeated=panel.rows.index.has_duplicates)
+def _read(source: FormulaInput, panel: Panel, rows: Array, **options: Any) -> Table:
+    selection = Selection(subset=rows, **options, repeated=panel.rows.index.has_duplicates)
     try:
         table = read_table(source, None, selection, keep_intercept=True)
     except ValueError as error:

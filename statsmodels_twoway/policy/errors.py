@@ -203,8 +203,8 @@ class Placebos:
     ) -> tuple[Spread, Array]:
         """Add the error of the mean paths and of the learnt Σ to that of the noise.
 
-        A component of the cohorts' paths moves a mean by m, and is applied with a weight p. Taking p
-        for the chance that it is real, the variance gains p Var(m) + p(1 − p) m². The degrees of
+        A component of the cohorts' paths moves a mean by m, and is applied with a weight p. Taking
+        p for the chance that it is real, the variance gains p Var(m) + p(1 − p) m². The degrees of
         freedom are Satterthwaite's.
         """
         paths = self.imputer.paths

@@ -11,10 +11,10 @@ import numpy as np
 from ..covariance.clustering import whole_units
 from ..covariance.matrices import Covariance
 from ..covariance.sandwich import RESAMPLED, CovarianceRequest, row_covariance
-from ..exceptions import ConvergenceWarning, CovarianceWarning, IdentificationWarning
+from ..exceptions import CovarianceWarning, IdentificationWarning
 from ..linalg.grids import Array
 from ..messages import number_of, share_text, some_flagged, warn
-from ..models.fitter import Fitter
+from ..models.fitter import ESTIMATED_OTHERWISE, Fitter
 from ..moment.data import Problem
 from ..moment.estimate import Estimate
 from ..results.record import Findings, Record, check_identified
@@ -81,9 +81,19 @@ class TreatmentFitter(Fitter[TreatmentFit]):
         )
 
     def reconcile(self, findings: Findings[TreatmentFit], record: Record) -> None:
-        """Keep each cell's saved effect, so that only the errors come from the new fit."""
+        """Let a new fit add tables to a saved study only if it gives the saved ATT and error.
+
+        Formats before 5 hold no tables. They keep each cell's effect, and take the rest anew.
+        """
         assert record.cells is not None
         fit = findings.parts
+        if record.cells.tables:
+            super().reconcile(findings, record)
+            request = record.cells.request
+            if request.kind not in RESAMPLED:
+                variance = self.averager(fit, request).overall().spread.variances[0]
+                if not np.isclose(variance, record.cov[0, 0], rtol=0.01, atol=0):
+                    raise ValueError(ESTIMATED_OTHERWISE)
         effects = self.panel.problem.data.residual(record.params[1:]) - record.cells.effects
         effects = np.where(fit.cells.untreated | np.isnan(effects), 0.0, effects)
         findings.parts = replace(fit, gaps=np.concatenate([effects[None], fit.gaps[1:]]))
@@ -171,11 +181,9 @@ def _entity_clusters(request: CovarianceRequest, mask: Array | None) -> Array | 
 
 
 def about_fit(fit: TreatmentFit, rank: int | None) -> list[str]:
-    """Warn if the fit on the untreated cells did not converge, or its factors may extrapolate."""
+    """Warn if the factors of the untreated cells may extrapolate."""
     notes = []
-    if not fit.estimate.converged:
-        message = "The fit on the untreated cells did not converge. Try fewer factors."
-        notes.append(warn(message, ConvergenceWarning))
+
     if rank and factor_sample(fit.cells, rank) is None:
         message = (
             "Too few entities are never treated for Xu's estimator, so the factors were fitted on "

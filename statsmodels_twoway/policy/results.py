@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import hashlib
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +13,7 @@ import pandas as pd
 import patsy
 
 from ..covariance.matrices import critical_value
-from ..exceptions import PanelStructureWarning
+from ..exceptions import PanelStructureWarning, TwoWayWarning
 from ..linalg.grids import Array
 from ..linalg.threads import threads_for
 from ..messages import (
@@ -19,6 +22,7 @@ from ..messages import (
     check_count,
     check_flag,
     check_positive,
+    muted,
     showing_progress,
     warn,
 )
@@ -29,6 +33,7 @@ from ..results.record import Findings
 from ..results.saving import saveable
 from ..results.wrapper import TwoWayResultsWrapper
 from . import effect_tables
+from .assignment import Assignment
 from .cohorts import Cohorts, permutation_pvalue, subgroups
 from .effect_tables import LEADS, regress_effects
 from .errors import Averager
@@ -101,15 +106,21 @@ class TreatmentResults(TwoWayResults):
         15          1.05       0.28
         """
         check_alpha(alpha)
-        groups, labels, averager = *self._subgroups(by), self._averager
-        with threads_for(self._panel.shape):
+        groups, labels = self._subgroups(by)
+
+        def means() -> dict[str, Array]:
             is_by_period = (groups == groups.max(axis=0))[groups >= 0].all()
-            averager = averager if is_by_period else averager.for_groups(groups)
-            means = averager(groups, averager.fit.cells.treated)
-        dfs = means.dfs if self.use_t else None
-        variances = means.spread.variances
-        table = estimate_table(labels[means.labels], means.values, variances, dfs, alpha)
-        return table.assign(n_cells=means.counts)
+            averager = self._averager if is_by_period else self._averager.for_groups(groups)
+            found = averager(groups, averager.fit.cells.treated)
+            columns = {"groups": found.labels, "values": found.values, "counts": found.counts}
+            return columns | {"variances": found.spread.variances, "dfs": found.dfs}
+
+        found = self._table(f"means {_fingerprint(groups)}", means)
+        dfs = found["dfs"] if self.use_t else None
+        table = estimate_table(
+            labels[found["groups"]], found["values"], found["variances"], dfs, alpha
+        )
+        return table.assign(n_cells=found["counts"])
 
     def regress(self, formula: str, data: Any = None) -> TwoWayResultsWrapper:
         """Regress the treated cells' effects on doses or traits, with the fit's weights.
@@ -123,7 +134,8 @@ class TreatmentResults(TwoWayResults):
             The right-hand side, such as ``"dose + west"``. It has an intercept, and may use
             ``event_time``.
         data : DataFrame, optional
-            The frame of the fit, for saved results, which hold only the columns that it used.
+            Further or newer columns, matched by entity and period. Saved results need it, as they
+                hold only the columns that the fit used.
 
         Returns
         -------
@@ -212,8 +224,8 @@ class TreatmentResults(TwoWayResults):
             that each is zero; or that some lies outside ± `margin`, so that a small p-value is
             evidence *for* the model.
         margin : float, optional
-            In units of the outcome. By default 0.36 times the standard deviation of the untreated
-            cells net of additive effects (Hartman and Hidalgo 2018).
+            In units of the outcome. By default 0.36 times the residual standard error of additive
+                effects in the untreated cells (Hartman and Hidalgo 2018), as in fect.
 
         Examples
         --------
@@ -222,12 +234,12 @@ class TreatmentResults(TwoWayResults):
         """
         check_count("leads", leads, 1)
         margin = self._margin(kind, margin)
-        base = self._timeline.base_period
-        with threads_for(self._panel.shape):
-            study = event_study(self._timeline, Window(base + 1 - leads, base))
+        base = -1 - self._fitter.settings.anticipation
+        window = Window(base + 1 - leads, base)
+        study = self._table(f"events {window}", lambda: event_study(self._timeline, window))
         if study is None:
             raise ValueError(effect_tables.NOTHING_HELD_OUT)
-        return effect_tables.zero_test(study, kind, margin)
+        return effect_tables.zero_test(study, kind, margin, self.use_t)
 
     def exit_study(
         self, periods: int | None = None, *, bin: bool = False, alpha: float = 0.05
@@ -280,9 +292,9 @@ class TreatmentResults(TwoWayResults):
         """
         check_count("periods", periods, 1)
         margin = self._margin(kind, margin)
-        first = self._timeline.settings.carryover
+        first = self._fitter.settings.carryover
         study = self._exit_study(Window(first, first + periods - 1))
-        return effect_tables.zero_test(study, kind, margin)
+        return effect_tables.zero_test(study, kind, margin, self.use_t)
 
     def honest_bounds(
         self,
@@ -324,8 +336,9 @@ class TreatmentResults(TwoWayResults):
         check_count("leads", leads, 1)
         magnitudes = effect_tables.magnitudes(m)
         self._check_dates()
-        with threads_for(self._panel.shape):
-            bounds = RelativeMagnitudes.of(self._timeline, leads)
+        bounds = self._table(
+            f"bounds {leads}", lambda: RelativeMagnitudes.of(self._timeline, leads)
+        )
         if bounds is None:
             raise ValueError(effect_tables.NOTHING_HELD_OUT)
         critical = critical_value(alpha, bounds.df if self.use_t else None)
@@ -447,7 +460,40 @@ class TreatmentResults(TwoWayResults):
 
     @property
     def _cohorts(self) -> Cohorts:
-        return Cohorts.of(self._panel, self._findings.parts.cells)
+        return Cohorts.of(self._panel, self._assignment)
+
+    @cached_property
+    def _assignment(self) -> Assignment:
+        return Assignment.of(self._panel.problem, self._fitter.settings)
+
+    def _residual_error(self) -> float:
+        fit = self._averager.fit
+        residuals = fit.grid[fit.cells.untreated]
+        df = len(residuals) - sum(fit.grid.shape) + 1 - len(self._slopes)
+        return float(np.sqrt(residuals @ residuals / max(df, 1)))
+
+    def _table(self, key: str, compute: Callable[[], Any]) -> Any:
+        """Return the numbers behind a table. They are computed once, and saved with the results."""
+        tables = self._cells.tables
+        if key not in tables:
+            with threads_for(self._panel.shape):
+                tables[key] = compute()
+        return tables[key]
+
+    def saved_state(self) -> dict[str, Any]:
+        """Compute the usual tables first, so that a later release shows the same ones."""
+        if self._record.cells is not None and self._kept_findings is not None:
+            usual: list[Callable[[], object]] = [
+                self.event_study,
+                self.pretrend_test,
+                self.honest_bounds,
+            ]
+            usual += [self.exit_study, self.carryover_test]
+            usual += [partial(self.aggregate, by) for by in (None, "time", "entity")]
+            for table in usual:
+                with suppress(ValueError), muted(TwoWayWarning):  # a study may lack some
+                    table()
+        return super().saved_state()
 
     def _check_dates(self) -> None:
         cohorts = self._cohorts
@@ -457,14 +503,13 @@ class TreatmentResults(TwoWayResults):
             warn(cohorts.note, PanelStructureWarning)
 
     def _subgroups(self, by: Any) -> tuple[Array, pd.Index]:
-        return subgroups(self._cohorts, self._averager.fit.cells, by)
+        return subgroups(self._cohorts, self._assignment, by)
 
     def _margin(self, kind: str, margin: float | None) -> float:
         """Check the arguments of a test of held-out effects."""
         check_choice("kind", kind, ["mean", "joint", "equivalence"])
         if margin is None:
-            fit = self._averager.fit
-            return 0.36 * fit.grid[fit.cells.untreated].std() + 1e-300
+            return 0.36 * self._table("residual error", self._residual_error) + 1e-300
         if kind != "equivalence":
             raise ValueError("margin belongs to kind='equivalence'. Leave it out.")
         check_positive("margin", margin)
@@ -476,10 +521,10 @@ class TreatmentResults(TwoWayResults):
         shown = effect_tables.read_window(leads, window, bin, balance)
         self._check_dates()
         groups, names = (None, None) if by is None else self._subgroups(by)
-        with threads_for(self._panel.shape):
-            study = event_study(self._timeline, shown, groups)
+        key = f"events {shown}" if groups is None else f"events {shown} {_fingerprint(groups)}"
+        study = self._table(key, lambda: event_study(self._timeline, shown, groups))
         if study is None:
-            last = np.nanmax(self._averager.fit.cells.event_time)
+            last = np.nanmax(self._assignment.event_time)
             raise ValueError(
                 f"No treated entity is seen in that window, or throughout that balance. Event time "
                 f"runs up to {last:.0f}; choose values within that."
@@ -490,10 +535,9 @@ class TreatmentResults(TwoWayResults):
         )
 
     def _exit_study(self, window: Window) -> EventStudy:
-        if not np.isfinite(self._averager.fit.cells.exit_time).any():
+        if not np.isfinite(self._assignment.exit_time).any():
             raise ValueError("The treatment never switches off, so there is no exit to study.")
-        with threads_for(self._panel.shape):
-            study = exit_study(self._timeline, window)
+        study = self._table(f"exits {window}", lambda: exit_study(self._timeline, window))
         if study is None and window.first > 0:
             raise ValueError(
                 "No period beyond those that carryover sets aside can be held out, so there is "
@@ -505,3 +549,7 @@ class TreatmentResults(TwoWayResults):
                 "an exit cannot be held out. Add earlier periods."
             )
         return study
+
+
+def _fingerprint(groups: Array) -> str:
+    return hashlib.sha256(groups.astype("<i8").tobytes()).hexdigest()[:16]

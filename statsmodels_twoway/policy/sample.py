@@ -14,6 +14,7 @@ from ..linalg.regressions import number_rows
 from ..messages import counted, number_of, some, warn
 from ..moment.absorbed_fit import linked
 from ..panel.checks import usable_variables
+from ..panel.lags import since_exit
 from ..panel.notes import about_calendar
 from ..panel.panel import Panel
 from ..panel.rows import Rows
@@ -45,10 +46,11 @@ class Treatment:
 
     def complete(self, table: Table, everything: Rows, rows: Rows, selection: Selection) -> None:
         kept = np.searchsorted(rows.positions, table.rows.positions)
-        table.beside["event time"] = event_times(everything, rows, self.column)[kept]
-        table.auxiliary = ["treatment", "event time"]
+        dates = event_dates(everything, rows, self.column, selection.weights)
+        table.beside["event time"], table.beside["exit time"] = dates[:, kept]
+        table.auxiliary = ["treatment", "event time", "exit time"]
         table.treatment = rows.column_name(self.column)
-        table.notes += _about_missing(rows, table.lacking["treatment"])
+        table.notes += _about_missing(table, rows, table.lacking["treatment"])
         if not (table.formula and table.formula.shifts):
             table.notes += about_calendar(everything.index)
         if not selection.drop_absorbed:
@@ -94,10 +96,20 @@ def as_dummy(series: pd.Series) -> Array:
     )
 
 
-def _about_missing(rows: Rows, flags: Array) -> list[str]:
+def _about_missing(table: Table, rows: Rows, flags: Array) -> list[str]:
     """Warn of rows that are lost only because their treatment is missing."""
     if not flags.any():
         return []
+    ever_treated = np.bincount(table.rows.index.entity, table.beside["treatment"]) > 0
+    lost = rows.index.entities[np.unique(rows.index.entity[flags])].difference(
+        table.rows.index.entities
+    )
+    if ever_treated.all() and len(lost):
+        raise ValueError(
+            f"The treatment is missing in every row of {counted(lost)}, and all others are "
+            "treated. If those are the controls, use .fillna(0); if not, leave them out with "
+            "subset=."
+        )
     message = (
         f"The treatment is missing in {number_of(flags.sum(), 'row')}, now dropped: "
         f"{rows.index.describe(np.flatnonzero(flags))}. If they are untreated, use .fillna(0)."
@@ -105,11 +117,13 @@ def _about_missing(rows: Rows, flags: Array) -> list[str]:
     return [warn(message, DroppedDataWarning)]
 
 
-def event_times(everything: Rows, rows: Rows, treatment: Any) -> Array:
-    """Return, for each of the selected `rows`, the periods since its entity's first treatment.
+def event_dates(everything: Rows, rows: Rows, treatment: Any, weights: Any) -> Array:
+    """Return, for each of the selected `rows`, its event time and its exit time.
 
-    The date is read from all the rows of the frame. It is known only if the entity is seen
-    untreated in the period just before; otherwise, and if it is never treated, the result is NaN.
+    Both are read from the treatment column, also in rows that lack other data. Among the rows of a
+    cell, only those with weight count. Event time
+    counts from an entity's first treatment, if it is seen untreated in the period just before.
+    Exit time counts from the first untreated period after a treated one. Elsewhere they are NaN.
     """
     rows.index.check_ordered("A treatment effect")
     fits_all = np.ndim(treatment) == 0 or isinstance(treatment, pd.Series | pd.DataFrame)
@@ -118,15 +132,20 @@ def event_times(everything: Rows, rows: Rows, treatment: Any) -> Array:
     if everything.index.has_duplicates or not (fits_all or len(treatment) > len(rows)):
         everything = rows
     index = everything.index
-    values = _as_numbers(everything.align_one(treatment, "treatment"))
     assert index.steps is not None
-    first = np.full(index.shape[0], index.shape[1])
-    np.minimum.at(first, index.entity[values > 0], index.period[values > 0])
-    is_eve = (values == 0) & (index.period == first[index.entity] - 1)
-    dated = np.bincount(index.entity, is_eve) > 0
-    adoption = np.where(dated, np.append(index.steps, np.nan)[first], np.nan)
-    since = index.steps[index.period] - adoption[index.entity]
-    return since[np.searchsorted(everything.positions, rows.positions)]
+    own = np.searchsorted(everything.positions, rows.positions)
+    values = _as_numbers(everything.align_one(treatment, "treatment")).copy()
+    if weights is not None and index.has_duplicates:
+        values[own[_as_numbers(rows.align_one(weights, "weights")) == 0]] = np.nan
+
+    treated, untreated = np.zeros((2, *index.shape), dtype=bool)
+    treated.flat[index.cells[values > 0]] = True
+    untreated.flat[index.cells[values == 0]] = True
+    first = treated.argmax(axis=1)
+    is_dated = (first > 0) & untreated[np.arange(len(first)), first - 1]
+    event_time = index.steps - np.where(is_dated, index.steps[first], np.nan)[:, None]
+    exit_time = since_exit(treated, untreated & ~treated, index.steps)
+    return np.array([event_time.take(index.cells[own]), exit_time.take(index.cells[own])])
 
 
 def _as_numbers(series: pd.Series) -> Array:
@@ -142,13 +161,24 @@ def with_imputable_cells(panel: Panel, settings: TreatmentSettings) -> Panel:
     if not cells.treated.any():
         raise ValueError("The treatment is 0 in every row that is used. Check it, and subset.")
     _check_size(cells.untreated)
+    if settings.anticipation and cells.history.any() and not cells.anticipating.any():
+        raise ValueError(
+            f"anticipation={settings.anticipation} sets nothing aside: it counts steps of the "
+            "calendar, and the last untreated cells are "
+            f"{-cells.event_time[cells.history].max():.0f} steps before adoption. Raise it, or "
+            "number the periods 1, 2, 3, ..."
+        )
     least = least_untreated(settings.rank, panel.sample.trend)
     entities, periods = supported(cells.untreated, least)
     if entities.all() and periods.all():
         kept = cells.untreated | identified(panel.problem, cells)
         cause = (
             "No chain of untreated cells links the entity to the period"
-            + ", given the absorbed effects, trends and traits" * _has_more_effects(panel)
+            + (
+                ", given the absorbed effects, trends and traits"
+                if _has_more_effects(panel)
+                else ""
+            )
             + ", so nothing tells the effect from what the untreated would have done."
         )
         lost = np.flatnonzero(~kept.take(panel.rows.index.cells))

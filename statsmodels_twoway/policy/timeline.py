@@ -33,6 +33,7 @@ from scipy.optimize import brentq
 from ..linalg.grids import Array, whitener
 from ..moment.absorbed_fit import free_terms
 from ..moment.data import Problem
+from ..results.saving import saveable
 from ..tuning import POLICY
 from .assignment import TreatmentSettings, identified, least_untreated
 from .errors import Averager, Means
@@ -195,6 +196,7 @@ class Window:
     balance: tuple[float, float] | None = None
 
 
+@saveable
 @dataclass(frozen=True)
 class EventStudy:
     """Mean effects, a row for each group and event time.
@@ -320,6 +322,7 @@ def _balanced(sources: list[_Source], window: Window, n_entities: int) -> Array:
     return (counts == len(times)) & (times.max(initial=-np.inf) >= last)
 
 
+@saveable
 @dataclass(frozen=True)
 class RelativeMagnitudes:
     """The estimates of θ and then of each Δₛ, with their covariance and its degrees of freedom."""

@@ -72,6 +72,8 @@ def to_maketables(results: TwoWayResultsWrapper) -> Any:
     table = pd.DataFrame({"b": fit.params, "se": fit.bse, "t": fit.tvalues, "p": fit.pvalues})
     for level in (95, 90):
         table[[f"ci{level}l", f"ci{level}u"]] = np.asarray(fit.conf_int(1 - level / 100))
+    if hasattr(fit, "irf"):  # maketables would read x[1] as the level 1 of a category
+        table.index = table.index.str.replace(r"\[(-?\d+\+?)\]$", r", horizon \1", regex=True)
     effects = [name for name, has in zip(sample.index_names, record.additive, strict=True) if has]
     effects += sample.absorbed
     if sample.trend:

@@ -52,17 +52,17 @@ def column_of(name: str, results: Any) -> Column:
         return _linearmodels(results)
     if all(hasattr(results, attribute) for attribute in ("params", "bse", "pvalues", "model")):
         return _statsmodels(results)
+    if type(results).__module__.startswith("pyfixest."):
+        return _pyfixest(results)
     raise TypeError(
         f"{name!r} is a {type(results).__name__}, not the results of statsmodels_twoway, "
-        "linearmodels or statsmodels. If it is a model, call .fit() first."
+        "linearmodels, statsmodels or pyfixest. If it is a model, call .fit() first."
     )
 
 
 def outcome_mean(results: Any) -> float:
     """Return the weighted mean of a fit's outcome; NaN if it is not known."""
-    if not _holds_data(results):
-        return np.nan
-    return float(np.average(results._panel.row_values()[0], weights=results._panel.row_weights()))
+    return results._outcome_mean if _holds_data(results) else np.nan
 
 
 def entity_count(results: Any) -> str:
@@ -75,8 +75,10 @@ def cluster_counts(results: Any) -> str:
     if not _holds_data(results) or results.cov_type not in ("clustered", "placebo", *RESAMPLED):
         return ""
     panel = results._panel
-    grids = (cluster_grid(way, panel.shape) for way in results._cells.request.clusters)
-    return ", ".join(str(len(np.unique(grid.take(panel.rows.index.cells)))) for grid in grids)
+    request = results._cells.request
+    grids = (cluster_grid(way, panel.shape) for way in request.clusters)
+    ways = request.row_clusters or [grid.take(panel.rows.index.cells) for grid in grids]
+    return ", ".join(str(len(np.unique(way))) for way in ways)
 
 
 def _holds_data(results: Any) -> bool:
@@ -85,6 +87,8 @@ def _holds_data(results: Any) -> bool:
 
 def interval(results: Any, alpha: float) -> Any:
     """Return any fit's confidence intervals; linearmodels, which has no bse, asks for the level."""
+    if hasattr(results, "confint"):  # pyfixest
+        return results.confint(alpha)
     return results.conf_int(alpha if hasattr(results, "bse") else 1 - alpha)
 
 
@@ -173,6 +177,17 @@ def _statsmodels(results: Any) -> Column:
     return replace(column, rows=model.data.row_labels)
 
 
+def _pyfixest(results: Any) -> Column:
+    """Read its numbers from ``tidy()``. Its labels have no public names, and may stay blank."""
+    table = results.tidy().rename_axis(None)
+    nobs = len(results.resid())
+    formula = str(getattr(results, "_fml", "")).replace(" ", "")
+    head = {"Dep. Variable": formula.partition("~")[0], "Estimator": type(results).__name__}
+    head |= {"No. Observations": str(nobs), "Cov. Est.": getattr(results, "_vcov_type_detail", "")}
+    foot = {"Effects": ", ".join(str(getattr(results, "_fixef", None) or "").split("+"))}
+    return Column(table["Estimate"], table["Std. Error"], table["Pr(>|t|)"], nobs, head, foot=foot)
+
+
 @dataclass
 class Layout:
     """The keywords of `compare`."""
@@ -244,10 +259,10 @@ def _matching(patterns: Any, terms: Mapping[str, str], argument: str) -> list[st
 
 
 def canonical(name: str) -> str:
-    """Return a name without spaces or kinds of quote, and with an interaction's factors sorted."""
+    """Return a name without spaces, kinds of quote or a flag's level, with its factors sorted."""
     depth = 0
     factors = [""]
-    for character in name.replace(" ", "").replace('"', "'"):
+    for character in name.replace("[T.True]", "").replace(" ", "").replace('"', "'"):
         depth += (character in "([{") - (character in ")]}")
         if character == ":" and depth == 0:
             factors.append("")

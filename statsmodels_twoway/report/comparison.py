@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..results.tables import Printable, Summary, Table, for_latex, number
+from ..results.tables import Printable, Summary, Table, for_latex, number, row_format
 from .columns import (
     PRECISIONS,
     STATISTICS,
@@ -22,6 +22,10 @@ from .columns import (
     column_of,
     entity_count,
     outcome_mean,
+)
+
+_PYTHON = re.compile(
+    r"\b(results|twf|report|pd|data)\.\w|\w\(\)|\w=|\.\w+\(|[a-z]_[a-z]+ (for|does|in)"
 )
 
 
@@ -69,7 +73,8 @@ class Comparison(Printable):
                     f"{len(columns)} columns."
                 )
         if layout.notes is True:
-            self.notes = [*failures, *_sample_notes(columns), *_fit_notes(columns)]
+            notes = [*failures, *_sample_notes(columns), *_fit_notes(columns)]
+            self.notes = [_for_readers(note, layout.labels) for note in notes]
         else:
             self.notes = (
                 [layout.notes] if isinstance(layout.notes, str) else list(layout.notes or ())
@@ -162,25 +167,26 @@ class Comparison(Printable):
     def _blocks(self) -> list[list[list[str]]]:
         layout = self._layout
         columns = self._columns.values()
-        params, pvalues, below = _by_label(
-            [self.params, self.pvalues, getattr(self, layout.precision)], layout
+        params, errors, pvalues, below = _by_label(
+            [self.params, self.std_errors, self.pvalues, getattr(self, layout.precision)], layout
         )
         write = partial(number, digits=layout.digits)
-        write_below = (
-            partial(number, digits=4)
-            if layout.precision == "pvalues" and layout.digits is None
-            else write
-        )
+
+        decimals = 4 if layout.digits is None else layout.digits
         body = []
         for name in params.index:
+            in_row = write if layout.digits is not None else row_format(errors.loc[name])
+            write_below = (
+                in_row if layout.precision == "std_errors" else partial(number, digits=decimals)
+            )
             stars = ["*" * sum(p < level for level in layout.levels) for p in pvalues.loc[name]]
             body.append(
-                [layout.label(name), *map(str.__add__, map(write, params.loc[name]), stars)]
+                [layout.label(name), *map(str.__add__, map(in_row, params.loc[name]), stars)]
             )
             body.append(
                 ["", *("" if np.isnan(x) else f"({write_below(x)})" for x in below.loc[name])]
             )
-        decimals = 4 if layout.digits is None else layout.digits
+
         head = self._text_rows(
             [c.head | {"R-squared": number(c.rsquared, decimals)} for c in columns]
         )
@@ -227,7 +233,7 @@ def compare(
     Parameters
     ----------
     results : dict or list
-        Any mix of results from this library, linearmodels and statsmodels.
+        Any mix of results from this library, linearmodels, statsmodels and pyfixest.
     precision : {"std_errors", "tstats", "pvalues"}
         What stands in parentheses.
     stars : bool or list of float, default False
@@ -324,3 +330,12 @@ def _fit_notes(columns: dict[str, Column]) -> list[str]:
             without_estimator = re.sub(r"^(\S+ ){0,2}\S+: ", "", note)  # the column names it
             owners.setdefault(without_estimator, []).append(name)
     return [f"Note ({', '.join(names)}): {note}" for note, names in owners.items()]
+
+
+def _for_readers(note: str, labels: Mapping[str, str]) -> str:
+    """Give a note the table's labels, and drop its advice, which is Python for the author."""
+    first, *others = re.split(r"(?<=[.])\s+(?=[A-Z])", note)
+    note = " ".join([first, *(each for each in others if not _PYTHON.search(each))])
+    names = "|".join(re.escape(str(name)) for name in sorted(labels, key=lambda k: -len(str(k))))
+    pattern = rf"(?<![\w(])({names})(\[T\.True\])?(?![\w)])"
+    return re.sub(pattern, lambda found: str(labels[found[1]]), note) if labels else note

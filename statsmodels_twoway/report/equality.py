@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..covariance.matrices import with_blocks
 from ..linalg.grids import flatten
-from ..messages import check_choice
+from ..messages import check_choice, some
 from ..results import hypotheses
 from ..results.wrapper import TwoWayResultsWrapper
 
@@ -50,6 +50,7 @@ def equality_test(
         for name in own:
             check_choice("regressor", name, list(fit.params.index))
     ways = dict.fromkeys(way for fit in fits for way in _ways(fit))
+    _check_labels(fits, ways)
     scores = [_scores(fit, own) for fit, own in zip(fits, names, strict=True)]
     joint = np.zeros((len(fits) * len(wanted),) * 2)
     for way in ways:  # with two ways this counts each cell twice, but it cannot be indefinite
@@ -68,17 +69,20 @@ def equality_test(
     return hypotheses.wald_test(gaps @ params, gaps @ cov @ gaps.T, df if use_f else None, df)
 
 
-def _ways(fit: Any) -> list[str]:
-    """Name the clusters within which a fit's errors may be correlated."""
+def _ways(fit: Any) -> list[Any]:
+    """Name the clusters within which a fit's errors may be correlated; its own by number."""
     request = fit._cells.request
-    if fit.cov_type in ("driscoll-kraay", "cs-hac") or request.dyadic:
+    if fit.cov_type in ("driscoll-kraay", "cs-hac") or request.dyadic or request.row_clusters:
         raise ValueError(
-            "equality_test sums scores within clusters, so it takes no kernel or dyadic errors. "
-            "Fit with cluster_entity=True, or with other clusters."
+            "equality_test sums scores within clusters of whole cells, so it takes no kernel or "
+            "dyadic errors. Fit with cluster_entity=True, or with other such clusters."
         )
     if fit.cov_type in ("robust", "unadjusted"):
         return ["cell"]
-    return ["entity"] if fit.cov_type == "pesaran" else request.sides.split(", ")
+    if fit.cov_type == "pesaran":
+        return ["entity"]
+    sides = [side for side in request.clusters if isinstance(side, str)]
+    return sides + list(range(len(request.clusters) - len(sides)))
 
 
 def _scores(fit: Any, names: list[str]) -> pd.DataFrame:
@@ -88,14 +92,34 @@ def _scores(fit: Any, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame((flatten(grids)[:, cells] / np.bincount(cells)[cells]).T)
 
 
-def _labels(fit: Any, way: str) -> list[Any]:
-    rows = fit._panel.rows
-    pairs = [np.asarray(rows.index.pairs().get_level_values(level)) for level in (0, 1)]
+def _labels(fit: Any, way: Any) -> list[Any]:
+    """Return the labels of each row's cluster."""
+    index = fit._panel.rows.index
+    pairs = [np.asarray(index.pairs().get_level_values(level)) for level in (0, 1)]
     if way in ("entity", "time", "cell"):
         return pairs if way == "cell" else [pairs[way == "time"]]
-    if way not in [*rows.frame.columns, *rows.frame.index.names]:
+    request = fit._cells.request
+    if way >= len(request.cluster_labels):
         raise ValueError(
-            "To match clusters across fits, each needs them as a column of its data, named in "
-            "clusters=. Saved results do not hold that column, so fit them again."
+            "To match clusters across fits, all need the same clusters=, and results from before "
+            "release 0.6.0 must be fitted again."
         )
-    return [rows.align_one(way, "clusters").to_numpy()]
+    grids = [grid for grid in request.clusters if not isinstance(grid, str)]
+    return [np.array(request.cluster_labels[way])[grids[way].take(index.cells)]]
+
+
+def _check_labels(fits: list[Any], ways: Iterable[Any]) -> None:
+    """Refuse fits that name one entity, period or cluster in two ways."""
+    for axis, side in enumerate(["entities", "periods"]):
+        kinds = {pd.api.types.infer_dtype(list(fit._panel.labels(axis))) for fit in fits}
+        if len(kinds) > 1 and kinds != {"integer", "floating"}:
+            raise ValueError(
+                f"The fits label their {side} in different types ({some(sorted(kinds))}), so "
+                "shared cells cannot be found. Give the data one type, and fit again."
+            )
+    for way in (way for way in ways if isinstance(way, int)):
+        labels = pd.concat(
+            [pd.Series(_labels(fit, way)[0], fit._panel.rows.index.pairs()) for fit in fits]
+        )
+        if labels.groupby(level=[0, 1], observed=True).nunique().max() > 1:
+            raise ValueError("The fits put one cell in different clusters. Use the same clusters=.")

@@ -300,16 +300,16 @@ def plot_curve(
     >>> figure = report.plot_curve(results, "x")
     """
     scope = patsy.EvalEnvironment.capture(1).namespace
-    margins = results._slopes_at(scope)
+    margins = results._margins(variable, scope)
     at = options.pop("at", None) or {}
     check_keywords(options, ["reference", "points"])
-    found = margins.curve(variable, options.get("reference"), options.get("points"), at)
+    found = margins.curve(options.get("reference"), options.get("points"), at)
     table = results._combinations(*found, alpha).sort_index()
     ax = axes(ax)
     ax.plot(table.index, table["estimate"], label="Estimate")
     label = f"{100 * (1 - alpha):g}% interval"
     ax.fill_between(table.index, table["lower"], table["upper"], alpha=0.15, label=label)
-    deciles = margins.in_sample(variable).quantile(np.arange(1, 10) / 10)
+    deciles = margins.values.quantile(np.arange(1, 10) / 10)
     place = {"transform": ax.get_xaxis_transform(), "color": "0.3"}
     ax.plot(deciles, np.full(9, 0.02), "|", label="Deciles of the data", **place)
     ax.axhline(0, color="0.2", linewidth=0.8)

@@ -25,6 +25,8 @@ from ..policy.model import TwoWayTreatmentEffects, policy_settings
 from ..policy.sample import with_imputable_cells, with_usable_covariates
 from .columns import Column, ColumnMaker, column_of
 
+_FEWEST_TREATED = 5
+
 
 @dataclass(frozen=True)
 class RivalFit:
@@ -60,6 +62,8 @@ class CallawaySantAnnaFit(RivalFit):
         first, last = window or (-leads, np.inf)
         found = found.rename(columns={"att": "estimate", "se": "std_error"}).loc[first:last]
         found = found[["estimate", "std_error"]].dropna(subset="estimate").fillna(0.0)
+        if self.bse.isna().all():
+            found["std_error"] = np.nan
         margin = critical_value(alpha, None) * found["std_error"]
         return found.assign(lower=found["estimate"] - margin, upper=found["estimate"] + margin)
 
@@ -105,8 +109,14 @@ def callaway_santanna(panel: Panel, anticipation: int) -> tuple[RivalFit, Column
             data, "outcome", "entity", "period", "start", covariates
         )
     att, error = (pd.Series({"ATT": value}) for value in (found.overall_att, found.overall_se))
-    fit = CallawaySantAnnaFit(found, att, error)
     own = _conventions(data, anticipation, bool(covariates))
+    if (count := data.loc[data["start"] > 0, "entity"].nunique()) < _FEWEST_TREATED:
+        error[:] = np.nan
+        own.append(
+            "It has no standard error: that comes from the spread among the treated entities, of "
+            f"which there are only {count}. R's did asks for at least five."
+        )
+    fit = CallawaySantAnnaFit(found, att, error)
     for note in notes:
         warn(f"Callaway-Sant'Anna: {note}", IdentificationWarning)
     return fit, fit.column(panel, "Cl. (entity)", own + notes)
@@ -166,7 +176,7 @@ def _long_frame(panel: Panel) -> tuple[pd.DataFrame, list[str] | None]:
     dated = np.fmax.reduce(periods - cells.event_time, axis=1)
     start = np.where(cells.ever_treated & np.isfinite(dated), dated, start).astype(int)
     grids = {"outcome": panel.values[0]}
-    grids |= {f"x{k}": grid for k, grid in enumerate([*panel.values[1:], *panel.auxiliary[2:]])}
+    grids |= {f"x{k}": grid for k, grid in enumerate([*panel.values[1:], *panel.auxiliary[3:]])}
     # Entities are numbered by their outcomes, so that no random draw depends on their names.
     entity = np.argsort(np.lexsort(panel.values[0].T))[index.entity]
     labels = {"entity": entity, "period": periods[index.period], "start": start[index.entity]}

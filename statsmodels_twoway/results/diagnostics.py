@@ -159,8 +159,11 @@ def diagnose(
     gram = unit.T @ unit if n_periods < n_entities else unit @ unit.T
     own = float(np.vdot(unit, unit))
     squares = max(float(np.vdot(gram, gram)) - own, 0.0)  # of the correlations between entities
-    # Given the residuals, the signed sum of correlations has mean 0 and variance 2 · squares.
-    statistic = (float(np.sum((signs @ unit) ** 2)) - own) / (np.sqrt(2 * squares) or 1.0)
+    # Under fixed effects a correlation has the variance 1/T, as in xtcd2. Smoothing adds to that.
+    smoothed = max(df[0] - 1, 0.0) / ((n_entities - df[0]) * (n_entities - 1))
+    variance = 1 / (n_periods - max(df[1] - 1, 0.0)) + smoothed
+    signed_sum = float(np.sum((signs @ unit) ** 2)) - own
+    statistic = signed_sum / np.sqrt(2 * n_entities * (n_entities - 1) * variance)
     induced = df[0] / ((n_entities - df[0]) * (n_entities - 1))  # by the smoothing itself
     return Diagnostics(
         n_factors_left=onatski(spectrum, most),

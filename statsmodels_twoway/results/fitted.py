@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
+from numbers import Real
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,9 +13,10 @@ import pandas as pd
 import patsy
 from statsmodels.stats.contrast import t_test_multi
 
-from ..exceptions import CovarianceWarning
+from ..covariance.allowances import Allowances
 from ..linalg.grids import Array, flatten
-from ..messages import check_alpha, warn
+from ..messages import check_alpha
+from ..panel.columns import numbers
 from ..panel.index import as_frame
 from ..panel.panel import Panel
 from ..panel.prediction import Coder, absorbed_changes
@@ -45,7 +48,7 @@ class Fitted(Inference):
 
     def _check_data(self) -> Cells:
         if self._record.cells is None:
-            raise ValueError("This needs the data, which remove_data() removed. Fit again.")
+            raise _NeedsData("This needs the data, which remove_data() removed. Fit again.")
         return self._record.cells
 
     _cells = property(_check_data)
@@ -93,13 +96,8 @@ class Fitted(Inference):
 
     @property
     def rsquared_adj(self) -> float:
-        """`rsquared_inclusive`, adjusted for all degrees of freedom as statsmodels does.
-
-        In a Poisson regression or a policy study, it adjusts `rsquared` for the coefficients.
-        """
-        if self._instead_of_linear:
-            return 1 - (1 - self.rsquared) * (self.df_resid + self.df_model) / self.df_resid
-        return 1 - (1 - self.rsquared_inclusive) * (self.nobs - 1) / self.df_resid
+        """`rsquared`, adjusted for the number of coefficients."""
+        return 1 - (1 - self.rsquared) * (self.df_resid + self.df_model) / self.df_resid
 
     @property
     def rsquared_within(self) -> float:
@@ -202,9 +200,9 @@ class Fitted(Inference):
     ) -> Any:
         """Return predictions with their errors, as statsmodels' ``PredictionResults``.
 
-        The errors count that in β̂, with the fit's covariance. Under plain averaging they also count
-        that in the entity and period effects, as if the noise were independent. For any other ĝ
-        they cannot, and a warning says so. The answer's ``counts_error_in_g`` records which it is.
+        The errors count that in β̂, with the fit's covariance, and that in ĝ, as if the noise were
+        independent. The latter is exact under plain averaging. For a smoothed ĝ it is the posterior
+        variance of Wahba (1983), so that intervals cover on average over the cells, not in each.
 
         Parameters
         ----------
@@ -229,11 +227,15 @@ class Fitted(Inference):
             means = self.predict(effects=effects)
             regressors = self._panel.row_values()[1:]
             cells = self._panel.rows.index.cells
+            align = self._panel.rows.align_one
             weights = self._panel.row_weights() if weights is None else weights
         else:
             scope = patsy.EvalEnvironment.capture(1).namespace
             frame, regressors, cells = self._coded(exog, scope, effects)
             means = self._predicted(frame, regressors, cells)
+            align = partial(self._find_coder(scope).aligned, frame)
+        if weights is not None and not isinstance(weights, Real):
+            weights = numbers(align(weights, "weights"), "weight")
         variances = self._prediction_variances(regressors, cells if effects else None)
         found = PredictionResults(
             means.to_numpy(),
@@ -243,7 +245,7 @@ class Fitted(Inference):
             "t" if self.use_t else "norm",
             means.index if row_labels is None else row_labels,
         )
-        found.counts_error_in_g = effects and self._is_additive
+        found.counts_error_in_g = effects
         return found
 
     @property
@@ -270,12 +272,16 @@ class Fitted(Inference):
                     if findings.residuals is None
                     else findings.residuals[1:]
                 )
-                rest = np.where(seen, rest[: len(x)], np.nan)
-                message = (
-                    "These errors count only the error in β̂, not that in ĝ, which is usually the "
-                    "larger. For the effect of a change in X, pass effects=False or use t_test()."
+                rest = rest[: len(x)] * seen
+                kept = (
+                    self.df_resid
+                    / self.nobs
+                    * (findings.allowances or Allowances()).kept_in_cells()
                 )
-                warn(message, CovarianceWarning)
+                leverage = np.broadcast_to(np.clip(1 - kept, 0.0, 0.99), panel.shape)
+                of_effects = self.scale * np.where(seen, leverage, leverage / (1 - leverage)).take(
+                    cells
+                )
             regressors = regressors - np.where(cells >= 0, flatten(x - rest)[:, cells], np.nan)
         return np.einsum("kn,kl,ln->n", regressors, self._record.cov, regressors) + of_effects
 
@@ -285,8 +291,9 @@ class Fitted(Inference):
         """Return the slope of Xβ̂ in a variable, through all the terms that hold it.
 
         It is the mean over the sample, with the fit's weights. Lags of the variable move with it.
-        A category gets the change from its first level to each other. In a Poisson regression the
-        slope is that of the log mean.
+        A category, or a variable with two values, gets the change from its first level to each
+        other. In a Poisson regression the slope is that of the log mean. It is refused if the
+        effects absorb the variable, or if it enters through steps or changes.
 
         Parameters
         ----------
@@ -303,8 +310,8 @@ class Fitted(Inference):
         >>> curved.marginal_effects("x1", at={"x1": [0, 2]})["estimate"].round(1).tolist()
         [2.1, 2.1]
         """
-        margins = self._slopes_at(patsy.EvalEnvironment.capture(1).namespace)
-        return self._combinations(*margins.slopes(variable, at or {}), alpha)
+        margins = self._margins(variable, patsy.EvalEnvironment.capture(1).namespace)
+        return self._combinations(*margins.slopes(at or {}), alpha)
 
     def curve(
         self,
@@ -333,11 +340,15 @@ class Fitted(Inference):
         >>> results.curve("x1", reference=0, points=[0, 1])["estimate"].round(1).tolist()
         [0.0, 2.1]
         """
-        margins = self._slopes_at(patsy.EvalEnvironment.capture(1).namespace)
-        return self._combinations(*margins.curve(variable, reference, points, at or {}), alpha)
+        margins = self._margins(variable, patsy.EvalEnvironment.capture(1).namespace)
+        return self._combinations(*margins.curve(reference, points, at or {}), alpha)
 
-    def _slopes_at(self, scope: Mapping[str, Any]) -> Margins:
-        return Margins(self._panel, self._find_coder(scope))
+    def _margins(self, variable: str, scope: Mapping[str, Any]) -> Margins:
+        return Margins(self._panel, self._find_coder(scope), variable)
+
+    @property
+    def _outcome_mean(self) -> float:
+        return float(np.average(self._panel.row_values()[0], weights=self._panel.row_weights()))
 
     def _combinations(self, labels: pd.Index, weights: Array, alpha: float) -> pd.DataFrame:
         check_alpha(alpha)

@@ -34,7 +34,7 @@ class Contrast(ContrastResults):
 
     @property
     def df(self) -> Any:
-        return getattr(self, "df_num", self.df_denom)
+        return getattr(self, "df_num", getattr(self, "df_denom", None))
 
 
 def restrictions(hypothesis: Any, names: Sequence[str], value: Any = None) -> tuple[Array, Array]:
@@ -135,8 +135,7 @@ def wald_test(
     if not supported:
         message = (
             f"This covariance rests on too few clusters or periods to test {count} restrictions "
-            f"jointly (its rank is {rank}), so there is no p-value. Test fewer at once, or use "
-            "cluster_entity=True if entities are many, or else cov_type='robust'."
+            f"jointly (its rank is {rank}), so there is no p-value. Test fewer at once."
         )
         warn(message, CovarianceWarning)
     elif df is not None and sampling_df is not None and count > 1:
@@ -203,7 +202,9 @@ def estimate_table(
     return pd.DataFrame(columns | {"lower": values - margin, "upper": values + margin}, labels)
 
 
-def with_band(table: pd.DataFrame, cov: Array, dfs: Array | float, alpha: float) -> pd.DataFrame:
+def with_band(
+    table: pd.DataFrame, cov: Array, dfs: Array | float | None, alpha: float
+) -> pd.DataFrame:
     """Add the sup-t band, from draws of the largest of the correlated t statistics."""
     errors = np.sqrt(np.diag(cov)) + 1e-300
     values, vectors = np.linalg.eigh(cov / errors[:, None] / errors)
@@ -211,7 +212,7 @@ def with_band(table: pd.DataFrame, cov: Array, dfs: Array | float, alpha: float)
     draws = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(cov))) @ root
     largest = np.quantile(np.abs(draws).max(axis=1), 1 - alpha)
     level = min(float(two_sided(largest, None)), alpha)
-    margin = -special.stdtrit(dfs, level / 2) * table["std_error"]
+    margin = -special.stdtrit(1e15 if dfs is None else dfs, level / 2) * table["std_error"]
     return table.assign(
         band_lower=table["estimate"] - margin, band_upper=table["estimate"] + margin
     )

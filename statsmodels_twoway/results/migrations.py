@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..linalg.grids import seen_cells
 from ..panel.calendar import Calendar
 from ..panel.index import raw_levels
+from ..panel.lags import since_exit
 from .labels import decode_frame, decode_index, encode_index
 
 
@@ -79,10 +81,20 @@ def _from_3(kind: str, content: Any) -> str:
 
 
 def _from_4(kind: str, content: Any) -> str:
-    """Make fields of what only the lines of the summary said."""
+    """Make fields of what only the summary said, and date each exit by its first untreated row."""
     if kind == "Record":
         content["separate_steps"] = "First steps" in content["details"]
         content["reads_proxies"] = content["details"].get("Proxy") != "none"
+    if kind == "TwoWayTreatmentEffects" and content["panel"] is not None:
+        panel = content["panel"][1]
+        treatment, event_time = panel["auxiliary"][:2]
+        untreated = (treatment == 0) & seen_cells(panel["mask"], treatment.shape)
+        steps = panel["rows"][1]["index"][1]["steps"]
+        # An adoption outside the rows of the fit shows only in the event time.
+        earlier = np.cumsum((event_time >= 0) & untreated, axis=1) == 1
+        begun = (treatment > 0) | (earlier & (np.cumsum(treatment, axis=1) == 0))
+        exits = since_exit(begun, untreated, steps)
+        panel["auxiliary"] = np.insert(panel["auxiliary"], 2, exits, axis=0)
     return kind
 
 

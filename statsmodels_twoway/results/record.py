@@ -41,6 +41,7 @@ class Cells:
     effects: Array
     frames: dict[str, list[Labelled]]
     request: CovarianceRequest
+    tables: dict[str, Any] = field(default_factory=dict, kw_only=True)  # of a policy study
     row_effects: Array | None = None  # ĝ on each row of a Poisson regression
 
 

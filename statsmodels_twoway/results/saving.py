@@ -9,12 +9,15 @@ default, raises `FORMAT_VERSION` and adds a step to `migrations.py`.
 from __future__ import annotations
 
 import dataclasses
+import io
 import os
 import pickle
 import secrets
 import shutil
 from collections import namedtuple
+from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
@@ -38,6 +41,18 @@ from .migrations import MIGRATIONS
 from .record import Cells, Labelled, Record
 
 FORMAT_VERSION = 5
+
+# All that a file may name, beside `restore`: arrays, and the values that labels and constants take.
+_PLAIN_VALUES = {
+    "numpy": {"dtype", "ndarray"},
+    "numpy.core.multiarray": {"_reconstruct", "scalar"},
+    "numpy.core.numeric": {"_frombuffer"},
+    "builtins": {"bytearray", "complex", "frozenset", "range", "set", "slice"},
+    "_codecs": {"encode"},
+    "datetime": {"date", "datetime", "time", "timedelta", "timezone"},
+    "decimal": {"Decimal"},
+    "uuid": {"UUID"},
+}
 
 Class = TypeVar("Class", bound=type)
 
@@ -72,8 +87,8 @@ def reduce(value: Any) -> tuple[Any, ...]:
     return restore, ({"format_version": FORMAT_VERSION, "state": _encode(value)},)
 
 
-def restore(saved: dict[str, Any]) -> Any:
-    """Rebuild an object from its saved state."""
+def restore(saved: dict[str, Any], loads: Callable[[bytes], Any] = pickle.loads) -> Any:
+    """Rebuild an object from its saved state; `loads` unpickles any objects of the user's."""
     version = saved["format_version"]
     state = saved["state"]
     if version > FORMAT_VERSION:
@@ -83,7 +98,7 @@ def restore(saved: dict[str, Any]) -> Any:
         )
     for step in range(version, FORMAT_VERSION):
         state = MIGRATIONS[step](state)
-    return _decode(state)
+    return _decode(state, loads)
 
 
 def write(value: Any, target: Any) -> None:
@@ -113,15 +128,27 @@ def read(source: Any) -> Any:
         content = file.read()
 
     try:
-        # Text can be a valid pickle of an old protocol, which names a module to import.
-        if content[:1] != b"\x80" and not content.startswith(f"c{__name__}\n".encode()):
-            raise pickle.UnpicklingError("it is not a pickle")
-        return pickle.loads(content)
-    except (pickle.UnpicklingError, EOFError) as error:
+        return _load_data(content)
+    except (pickle.UnpicklingError, EOFError, LookupError, TypeError, UnicodeError) as error:
         raise ValueError(
             f"{source} is not a file of saved results, or was cut short ({error}). load_results "
             "opens what results.save wrote; read data, or a compressed file, with pandas."
         ) from error
+
+
+class _DataOnly(pickle.Unpickler):
+    """Builds arrays, plain values and this library's own objects, and calls nothing else."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        if (module, name) == (__name__, "restore"):
+            return partial(restore, loads=_load_data)
+        if name not in _PLAIN_VALUES.get(module.replace("numpy._core", "numpy.core"), ()):
+            raise pickle.UnpicklingError(f"it names {module}.{name}, which could run code")
+        return super().find_class(module, name)
+
+
+def _load_data(content: bytes) -> Any:
+    return _DataOnly(io.BytesIO(content)).load()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,8 +159,8 @@ class Unavailable:
 
     def fit(self, *_: Any) -> NoReturn:
         raise ValueError(
-            f"Fitting again needs {self.name}, which could not be restored with the results. "
-            "Define it in a module that can be imported, or build the model anew."
+            f"Fitting again needs {self.name}, which is not data, and was not restored with the "
+            "results. Build the model anew; or, if you trust the file, open it with pickle.load."
         )
 
     __call__ = fit
@@ -172,26 +199,26 @@ def _fields(value: Any) -> dict[str, Any]:
     return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
 
 
-def _decode(value: Any) -> Any:
+def _decode(value: Any, loads: Callable[[bytes], Any]) -> Any:
     if isinstance(value, list):
-        return [_decode(item) for item in value]
+        return [_decode(item, loads) for item in value]
     if isinstance(value, dict):
-        return {key: _decode(item) for key, item in value.items()}
+        return {key: _decode(item, loads) for key, item in value.items()}
     if not isinstance(value, tuple):
         return value
     kind, content = value
     if kind == "tuple":
-        return tuple(_decode(content))
+        return tuple(_decode(content, loads))
     if kind == "named tuple":
-        return namedtuple("Saved", content, rename=True)(*_decode(content).values())
+        return namedtuple("Saved", content, rename=True)(*_decode(content, loads).values())
     if kind == "index":
         return decode_index(content)
     if kind == "frame":
         return decode_frame(content)
     if kind == "foreign":
         try:
-            return pickle.loads(content[1])
+            return loads(content[1])
         except Exception:  # the user's class may be gone, or changed in any way
             return Unavailable(content[0])
     cls = _CLASSES[kind]
-    return getattr(cls, "from_saved_state", cls)(**_decode(content))
+    return getattr(cls, "from_saved_state", cls)(**_decode(content, loads))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import zip_longest
 from typing import Any
 
@@ -14,7 +14,7 @@ from ..exceptions import TwoWayWarning
 from ..messages import muted, share_text
 from ..tuning import TUNING
 from .fitted import Fitted
-from .tables import Summary, Table, number
+from .tables import Summary, Table, number, row_format
 
 _LEFT = (
     "Var. left: the regressor's variation that is used, as a share of what additive effects leave."
@@ -159,8 +159,7 @@ def _overview(results: Fitted, yname: str | None, title: str) -> Table:
     sample = results._sample
     entities = sample.entity_info
     periods = sample.time_info
-    with muted(TwoWayWarning):
-        test = results.f_statistic
+
     left = {
         "Dep. Variable": yname or sample.outcome,
         "Estimator": record.estimator,
@@ -174,9 +173,12 @@ def _overview(results: Fitted, yname: str | None, title: str) -> Table:
         "Cov. Estimator": record.cov_label,
         "Distribution": f"t({record.df_inference:.1f})" if record.use_t else "Normal",
         "R-squared": number(record.rsquared, 4),
-        "F-statistic": number(float(test.statistic)),
-        "P-value": f"{float(test.pvalue):.4f}" if np.isfinite(test.pvalue) else "too few clusters",
     }
+    if sample.regressors:
+        with muted(TwoWayWarning):
+            test = results.f_statistic
+        left["F-statistic"] = number(float(test.statistic))
+        left["P-value"] = f"{test.pval:.4f}" if np.isfinite(test.pval) else "too few clusters"
     left |= {name: text for name, text in specification_rows(results).items() if text}
     unused = () if record.reads_proxies else ("factors", "proxies", "refreshes")
     tuning = {name: value for name, value in record.tuning.items() if name not in unused}
@@ -199,16 +201,23 @@ def _coefficients(results: Fitted, xname: Sequence[str] | None, alpha: float) ->
     level = "" if alpha == 0.05 else f" {100 * (1 - alpha):g}%"
     header = ["", "Parameter", "Std. Err.", "T-stat", "P-value"]
     header += [f"Lower{level} CI", f"Upper{level} CI", "Var. left"]
+    formats = [row_format([error]) for error in results.bse]
+
+    def written(values: Iterable[float]) -> list[str]:
+        return [write(value) for write, value in zip(formats, values, strict=True)]
+
     columns = [
         names,
-        *(map(number, column) for column in (results.params, results.bse, results.tvalues)),
+        written(results.params),
+        written(results.bse),
+        map(number, results.tvalues),
         (f"{value:.4f}" for value in results.pvalues),
-        *(map(number, bounds[side]) for side in (0, 1)),
+        *(written(bounds[side]) for side in (0, 1)),
         ("" if np.isnan(share) else f"{share:.1%}" for share in results.variation_left),
     ]
     if (fixed_effects := results._record.fixed_effects) is not None:
         header = [*header, "Two-way FE"]
-        columns = [*columns, map(number, fixed_effects)]
+        columns = [*columns, written(fixed_effects)]
     return Table(
         [header, *zip(*columns, strict=True)],
         "l" + "r" * (len(header) - 1),

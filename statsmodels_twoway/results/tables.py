@@ -9,7 +9,8 @@ import math
 import re
 import textwrap
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 from statsmodels.iolib.summary import Summary as BaseSummary
@@ -52,6 +53,9 @@ _GREEK = "αβγδεζηθικνξπρστυφχψωμΓΔΘΞΠΣΦΨΩ"
 _FIGURE = re.compile(r"[-+]?([\d.]+(e[-+]\d+)?|inf)\**")
 
 
+_MOST_DECIMALS = 8
+
+
 def number(value: float, digits: int | None = None) -> str:
     """Format with `digits` decimals; by default four, or more compactly if that would hide some."""
     if math.isnan(value):
@@ -59,6 +63,15 @@ def number(value: float, digits: int | None = None) -> str:
     if digits is not None:
         return f"{value:.{digits}f}"
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.3e}"
+
+
+def row_format(values: Iterable[float]) -> Callable[[float], str]:
+    """Return one notation for an estimate and its errors, with two digits of the smallest."""
+    sizes = [abs(value) for value in values if math.isfinite(value) and value]
+    digits = max(4, 1 - math.floor(math.log10(min(sizes, default=1.0))))
+    if digits <= _MOST_DECIMALS and max(sizes, default=0.0) < 1e6:
+        return partial(number, digits=digits)
+    return lambda value: "" if math.isnan(value) else f"{value:.3e}"
 
 
 class Table(SimpleTable):

@@ -12,7 +12,7 @@ from . import saving
 
 # Only fits with instruments, linear fits, or statsmodels' own likelihood models have these.
 _OF_SOME_FITS = (
-    *("first_stage", "j_stat", "llf", "rsquared_adj", "rsquared_inclusive"),
+    *("first_stage", "j_stat", "llf", "rsquared_inclusive"),
     *("rsquared_within", "rsquared_between", "rsquared_overall"),
 )
 
@@ -80,7 +80,8 @@ def _register_with_stargazer() -> None:
 def load_results(fname: Any) -> TwoWayResultsWrapper:
     """Open results written by ``results.save``, in this or any earlier release.
 
-    The file is a pickle, and opening a pickle can run code: open only files that you trust.
+    Opening runs no code of the file's, so a proxy or smoother of your own is not restored. The
+    saved formula is evaluated only when you predict new rows or ask for marginal effects.
 
     Parameters
     ----------

@@ -11,21 +11,21 @@ from scipy.optimize import brentq, minimize
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
-from ..linalg.grids import Array
+from ..linalg.grids import Array, combine, cross_products, inner_products, observed
 from ..messages import check_choice, check_count, check_flag, check_positive, track
 from ..moment.data import PanelArrays, Problem
-from ..moment.orthogonal import FirstSteps, data_for_proxies, find_proxies, find_weights
+from ..moment.estimate import two_way_slopes
+from ..moment.orthogonal import FirstSteps, Method, data_for_proxies, find_proxies, find_weights
 from ..moment.parts import (
     Coordinates,
     Dense,
     Distances,
     Geometry,
     Operator,
-    Proxy,
     check_dense,
     need_coordinates,
 )
-from ..moment.residuals import joint_fill
+from ..moment.residuals import TwoWayResidual, joint_fill
 from ..tuning import TUNING
 from .base import SideBySide, both_axes, for_axis, tuning_targets, usual_df
 
@@ -173,7 +173,7 @@ class MultiIndexSmoother(BandwidthSmoother):
     n_indices : int, default 2
         The rows of A and of B.
     shared : bool, default True
-        False gives each variable an (A, B) of its own, as the paper does.
+        False gives each regressor, and Y − Xβ, an (A, B) of its own, as the paper does.
 
     Notes
     -----
@@ -202,23 +202,44 @@ class MultiIndexSmoother(BandwidthSmoother):
         check_count("n_indices", self.n_indices, 1)
         check_flag("shared", self.shared)
 
-    def first_steps(self, problem: Problem, proxy: Proxy) -> FirstSteps:
-        """Smooth each variable with the indices that suit it alone."""
+    def first_steps(self, problem: Problem, method: Method) -> FirstSteps:
+        """Smooth each regressor, and Y − Xβ, with the indices that suit it alone.
+
+        E[Y | α, γ] is estimated as E[X | α, γ]′β + g. Smoothing Y itself would keep another share
+        of X's noise in Y̌ than in X̌, and bias β̂ in proportion to β.
+        """
         data = problem.net_of_absorbed
         shown = data_for_proxies(problem)
-        found = find_proxies(proxy, shown, None)
-        transforms = []
-        fills = []
-        for grid, complete in zip(data.stack, shown.stack, strict=True):
-            alone = PanelArrays.of(complete[None], data.mask)
-            transforms.append(find_weights(self, replace(found, params=None), alone))
-            fills.append(joint_fill(transforms[-1], data.mask, problem.absorbed)(grid[None]))
-        filled, residuals, converged = zip(*fills, strict=True)
-        df = transforms[0].effective_df(data.density)
-        sides = transforms[0].sides
-        return FirstSteps(
-            np.vstack(filled), np.vstack(residuals), df, sides, [found], all(converged)
-        )
+        proxies = find_proxies(method.proxy, shown, None)
+        params = two_way_slopes(problem) if proxies.params is None else proxies.params
+
+        def weights_for(grid: Array) -> TwoWayResidual:
+            alone = PanelArrays.of(grid[None], data.mask)
+            return find_weights(self, replace(proxies, params=None), alone)
+
+        def smooth(weights: TwoWayResidual, stack: Array) -> tuple[Array, Array, bool]:
+            return joint_fill(weights, data.mask, problem.absorbed)(stack)
+
+        own = [
+            smooth(weights_for(shown.stack[at]), data.stack[[at]])
+            for at in range(1, len(data.stack))
+        ]
+        weights = weights_for(shown.residual(params))
+        whole, rest, solved = smooth(weights, data.values)
+        filled = np.vstack([whole[:1], *(each[0] for each in own)])
+        residuals = np.vstack([rest[:1], *(each[1] for each in own)])
+
+        # β solves Σ Ž M(Y − Xβ) = 0, where M residualises Y − Xβ, and Ž is X̌ or its first stage.
+        cells = problem.weights
+        instruments = combine(data.first_stage(cross_products(residuals, cells)).T, residuals)
+        moments = inner_products(observed(instruments, cells), rest)
+        params = np.linalg.lstsq(moments[:, 1:], moments[:, 0], rcond=None)[0]
+        regressors = slice(1, len(data.values))
+        residuals[0] += np.tensordot(params, residuals[regressors] - rest[1:], 1)
+        filled[0] += np.tensordot(params, filled[regressors] - whole[1:], 1)
+        converged = solved and all(each[2] for each in own)
+        df = weights.effective_df(data.density)
+        return FirstSteps(filled, residuals, df, weights.sides, [proxies], converged)
 
     def side_weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Dense:
         check_dense(max(data.shape), "The multi-index smoother", LIMIT)

@@ -79,12 +79,12 @@ def test_large_entities_do_not_borrow_the_noise_of_small_ones():
     assert 0.6 < np.std([(fit.params["x"] - 0.3) / fit.bse["x"] for fit in fits]) < 1.3
 
 
-def test_a_regressor_that_g_nearly_absorbs_is_warned_of():
+def test_a_regressor_that_g_nearly_absorbs_is_refused():
     rng = np.random.default_rng(0)
     places = rng.normal(size=(50, 2))
     distance = np.log(np.linalg.norm(places[:, None] - places, axis=2) + 0.05)
     data = as_panel(y=np.exp(0.3 * distance + 1.5 * rng.normal(size=(50, 50))), x=distance)
-    with pytest.warns(exceptions.IdentificationWarning, match="weakly identified"):
+    with pytest.raises(ValueError, match="no reliable root"):
         poisson(data[data.x > -2.99], ordered=False).fit()
 
 
@@ -114,10 +114,10 @@ def test_zeros_that_say_nothing_are_dropped_and_counted(smoother):
     assert list(fit.params.index) == ["x"]
 
 
-def test_a_fit_that_does_not_converge_says_so(tune):
+def test_a_fit_that_does_not_converge_is_refused(tune):
     tune(most_poisson_steps=1)
-    with pytest.warns(exceptions.ConvergenceWarning):
-        assert not poisson(make_counts()).fit().converged
+    with pytest.raises(ValueError, match="did not converge"):
+        poisson(make_counts()).fit()
 
 
 def test_results_are_on_the_scale_of_the_mean():
@@ -227,3 +227,21 @@ def test_poisson_with_a_skewed_regressor_is_about_as_precise_as_two_way_poisson(
         data = as_panel(y=rng.poisson(8 * np.exp(rng.normal(size=(100, 1)) - x)), x=x)
         errors.append(twf.twoway("y ~ x", data, family="poisson").fit().params["x"] + 1)
     assert np.abs(errors).max() < 0.07
+
+
+def test_the_effects_alone_have_the_totals_of_the_counts():
+    data = make_counts()
+    fit = twf.fixed_effects("y ~ 1", data, family="poisson").fit()
+    np.testing.assert_allclose(fit.fittedvalues.groupby("i").sum(), data["y"].groupby("i").sum())
+    assert "Two-way Poisson" in str(fit.summary())
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.DroppedDataWarning")
+def test_a_root_that_does_not_continue_from_two_way_poisson_is_refused():
+    rng = np.random.default_rng(100)
+    size = rng.normal(0, 2.5, (100, 1))
+    a, b, c = (0.5 * size + rng.normal(0, 0.15, (100, 9)).cumsum(axis=1) for _ in range(3))
+    mean = np.exp(3 + size + 0.3 * (a + b + c) - 0.08 * np.arange(9) ** 2)
+    data = as_panel(y=rng.poisson(mean * rng.gamma(2, 0.5, mean.shape)), a=a, b=b, c=c)
+    with pytest.raises(ValueError, match="no reliable root"):
+        twf.twoway("y ~ a + b + c", data, family="poisson").fit()

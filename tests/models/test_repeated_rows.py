@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import pyfixest
 import pytest
-from helpers import assert_same_fit, make_panel
+import statsmodels.formula.api as smf
+from helpers import assert_same_fit, make_counts, make_panel
 from policies import block
 
 import statsmodels_twoway.formula.api as twf
@@ -155,3 +156,16 @@ def test_two_groups_by_two_periods_are_refused():
     rows = block(2, 2, 1, 1).iloc[np.arange(400) // 100].assign(y=np.sin(np.arange(400)))
     with pytest.raises(ValueError, match="4 cells are too few"):
         twf.twoway("y ~ law", rows, repeated=True, smoother="average").fit("robust")
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_industry_and_year_effects_are_clustered_by_firm(family):
+    data = make_counts(60, 6).reset_index().eval("industry = i % 7")
+    theirs = smf.ols if family == "gaussian" else smf.poisson
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": data["i"]}}
+    expected = theirs("y ~ x + C(industry) + C(t)", data).fit(disp=0, **options)
+    options = {"index": ["industry", "t"], "repeated": True, "family": family}
+    found = twf.fixed_effects("y ~ x", data, **options).fit(clusters="i")
+    assert found.bse["x"] == pytest.approx(expected.bse["x"], rel=1e-5)
+    with pytest.raises(ValueError, match="fixed_effects"):
+        twf.twoway("y ~ x", data, **options).fit(clusters="i")

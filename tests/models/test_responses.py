@@ -3,13 +3,15 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import as_panel, make_panel
+from helpers import as_panel, assert_same_fit, make_panel
 from scipy.signal import lfilter
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import compare, report
 from statsmodels_twoway.exceptions import IdentificationWarning
+from statsmodels_twoway.report.adapters import to_maketables
 
 PULSE = np.array([1.0, 0.5, 0.25, 0.0])
 BY_HAND = "diff(y) ~ diff(x1) + lag(diff(x1)) + lead(diff(x1)) + lag(x1, 2) + diff(x2)"
@@ -101,3 +103,81 @@ def test_refusals_give_the_reason(formula, options, message):
 def test_a_local_projection_by_hand_is_sent_here(outcome):
     with pytest.warns(IdentificationWarning, match="local projection.*impulse_response"):
         twf.twoway(f"{outcome} ~ x", slow(shape=(40, 30))).fit()
+
+
+def _responding(n_entities=30, persistence=0.5, seed=0):
+    rng = np.random.default_rng(seed)
+    x = lfilter([1], [1, -persistence], rng.normal(size=(n_entities, 40)))
+    y = 50 + lfilter([1, 0.5], [1], x) + 0.2 * rng.normal(size=x.shape)
+    return as_panel(y=y, x=x, z=rng.normal(size=x.shape))
+
+
+def _response(formula, data, impulse="x", horizon=2, **options):
+    return twf.impulse_response(formula, data, impulse=impulse, horizon=horizon, **options).fit()
+
+
+@pytest.mark.parametrize("term", ["standardize(x)", "np.log(price)", "I(x - x.mean())"])
+def test_entities_outside_the_subset_play_no_part(term):
+    data = _responding()
+    kept = data.index.codes[0] < 15
+    data["x"] *= np.where(kept, 1, 4)
+    data["price"] = np.exp(data["x"]) * kept
+    data["regime"] = np.where(data["z"] > 0, "a", np.where(kept, "b", "c"))
+    found = _response(f"y ~ {term} + regime", data, term, subset=kept)
+    expected = _response(f"y ~ {term} + regime", data[kept], term)
+    pd.testing.assert_frame_equal(found.irf("shock"), expected.irf("shock"))
+
+
+def test_entities_without_an_outcome_do_not_set_the_path_of_a_shock():
+    used = _responding(persistence=0.0)
+    others = _responding(persistence=0.9, seed=1).rename(lambda i: i + 30, level=0)
+    found = _response("y ~ x", pd.concat([used, others.assign(y=np.nan)]))
+    pd.testing.assert_frame_equal(found.irf("shock"), _response("y ~ x", used).irf("shock"))
+
+
+def test_a_flag_is_its_dummy_also_where_the_outcome_is_missing():
+    data = _responding().eval("event = x > 1")
+    data["y"] = data["y"].where(data.index.codes[1] > 5)
+    dummy = _response("y ~ event", data.astype({"event": int}), "event")
+    assert_same_fit(_response("y ~ event", data, "event"), dummy)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "cause"),
+    [
+        ("y ~ x + I(x**2)", {}, "impulse again"),
+        ("y ~ x * z", {}, "impulse again"),
+        ("y ~ x + past", {}, "lagged outcome"),
+        ("y ~ x", {"horizon": 2020}, "horizon"),
+        ("y ~ x", {"horizon": 34, "subset": np.arange(1200) < 240}, "horizon"),
+    ],
+)
+def test_what_a_response_cannot_take_is_refused(formula, options, cause):
+    data = _responding()
+    data["past"] = data.groupby("i")["y"].shift()
+    with pytest.raises(ValueError, match=cause):
+        _response(formula, data, **options)
+
+
+def test_a_share_times_a_shock_has_no_usual_path():
+    data = _responding()
+    entity, period = data.index.codes
+    data["x"] = np.sqrt(1.0 + entity) * np.random.default_rng(0).normal(size=40)[period]
+    with pytest.raises(ValueError, match="no noise of its own"):
+        _response("y ~ x", data).irf("shock")
+
+
+@pytest.mark.filterwarnings("ignore:.*too few observations")
+def test_a_plain_response_takes_a_sparse_grid():
+    entity, age = np.divmod(np.arange(2400), 12)
+    x, noise = np.random.default_rng(0).normal(size=(2, 2400))
+    data = pd.DataFrame({"i": entity, "t": 2 * entity + age, "x": x, "y": x + 0.1 * noise})
+    found = _response("y ~ x", data, index=["i", "t"], smoother="average")
+    assert found.params["x[0]"] == pytest.approx(1, abs=0.03)
+
+
+def test_tables_show_the_mean_of_the_level_and_name_the_horizons():
+    found = _response("y ~ x", _responding())
+    table = compare([found], statistics=["mean"]).to_frame()
+    assert float(table.loc["Mean of outcome"].item()) == pytest.approx(50, abs=0.3)
+    assert "x, horizon 1" in to_maketables(found).__maketables_coef_table__.index

@@ -6,7 +6,6 @@ from linearmodels import PanelOLS
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import datasets
 from statsmodels_twoway.exceptions import (
-    ConvergenceWarning,
     CovarianceWarning,
     DroppedDataWarning,
     IdentificationWarning,
@@ -75,11 +74,10 @@ def test_holes_are_anchored_when_least_squares_has_no_minimum():
     assert fit.heterogeneity.abs().max().max() < 20
 
 
-def test_stopping_early_is_reported(data):
-    with pytest.warns(ConvergenceWarning):
-        fit = twf.interactive_fe(FORMULA, data, n_factors=3, max_iter=1).fit()
-    assert not fit.converged
-    assert "did not converge" in str(fit.summary)
+def test_a_search_that_stops_early_is_refused(data):
+    with pytest.raises(ValueError, match=r"did not converge.*max_iter"):
+        twf.interactive_fe(FORMULA, data, n_factors=3, max_iter=1).fit()
+    assert twf.interactive_fe(FORMULA, data, n_factors=3, max_iter=500).fit().converged
 
 
 @pytest.mark.parametrize(

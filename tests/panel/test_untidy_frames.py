@@ -7,6 +7,8 @@ import pyarrow as pa
 import pytest
 from helpers import FORMULA, assert_same_fit
 
+import statsmodels_twoway.formula.api as twf
+
 INDEX = ("firm", "year")
 
 
@@ -176,3 +178,24 @@ def test_a_perfect_fit(model, frame, effects, request):
     assert fit.converged
     assert (fit.bse < 1e-6).all()
     assert "x1" in str(fit.summary)
+
+
+@pytest.mark.parametrize("is_empty", [True, False])
+def test_a_stray_period_does_no_harm_in_rows_that_are_not_used(data, is_empty):
+    flat = data.reset_index().astype({"year": str})
+    extra = flat.drop_duplicates("firm").assign(year="Total")
+    whole = pd.concat(
+        [flat, extra[["firm", "year", "kind"]] if is_empty else extra], ignore_index=True
+    )
+    subset = None if is_empty else whole["year"] != "Total"
+    found = twf.twoway("y ~ lag(x1)", whole, subset, index=["firm", "year"]).fit()
+    assert_same_fit(found, twf.twoway("y ~ lag(x1)", data).fit())
+
+
+def test_a_filled_flag_stays_a_flag_and_amounts_are_no_categories(data):
+    data["flag"] = (data["x2"] > 0).astype("boolean").mask(data["w"] > 2.8)
+    found = twf.twoway("y ~ I(~flag.fillna(True))", data).fit()
+    assert_same_fit(found, twf.twoway("y ~ I((x2 <= 0) & (w <= 2.8))", data).fit())
+    data["price"] = "kr " + data["w"].round().astype(int).astype(str) + ",95"
+    with pytest.raises(ValueError, match="stored as text"):
+        twf.twoway("y ~ price", data)

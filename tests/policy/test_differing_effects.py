@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import as_panel
+from helpers import as_panel, assert_same_fit
 from policies import KINDS, block, fit, staggered
 
 import statsmodels_twoway.formula.api as twf
@@ -154,3 +154,25 @@ def test_the_rivals_say_where_they_depart_from_the_other_columns():
     for phrase in ("Kranz", "number only 3", "does not adjust"):
         assert phrase in " ".join(table.notes)
     assert table.results["Callaway-Sant'Anna"].event_study().loc[-1, "estimate"] == 0
+
+
+def test_a_donor_without_a_logarithm_is_only_left_out():
+    rng = np.random.default_rng(0)
+    loading = rng.normal(size=(60, 1))
+    y = 0.25 * loading * np.arange(12) + rng.normal(size=(60, 12))
+    law = (np.arange(60)[:, None] < 12) & (np.arange(12) >= 5)
+    data = as_panel(y=y, law=law, zero=np.exp(loading) * (np.arange(60) < 59)[:, None])
+    data["gap"] = data["zero"].replace(0, np.nan)
+    effects = twf.treatment_effects("y ~ 1", data, treatment="law").fit()
+    assert_same_fit(effects.regress("np.log(zero)"), effects.regress("np.log(gap)"))
+    newer = effects.regress("gap", data=data.eval("gap = 100 * gap"))
+    assert 100 * newer.params["gap"] == pytest.approx(effects.regress("gap").params["gap"])
+
+
+def test_without_t_no_table_uses_it():
+    model = twf.treatment_effects("y ~ 1", block(), treatment="law")
+    normal, student = model.fit(use_t=False), model.fit()
+    widths = [each.event_study().eval("band_upper - band_lower") for each in (normal, student)]
+    assert (widths[0] < widths[1]).all()
+    assert normal.t_test("ATT = 0").df is None
+    assert normal.pretrend_test().distribution == "chi2"

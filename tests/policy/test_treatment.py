@@ -18,7 +18,6 @@ import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import (
     TwoWayTreatmentEffects,
     compare,
-    exceptions,
     report,
 )
 from statsmodels_twoway.exceptions import CovarianceWarning, DroppedDataWarning
@@ -166,7 +165,7 @@ def test_bad_input_is_refused(formula, options, message):
 def test_a_treatment_column_as_a_merge_leaves_it():
     data = block()
     ever = data.law.groupby("i").transform("max") == 1
-    with pytest.warns(exceptions.DroppedDataWarning, match="fillna"), pytest.raises(ValueError):
+    with pytest.raises(ValueError, match="fillna"):
         policy(data.assign(law=data.law.where(ever)), "y ~ 1")
     assert_same_fit(policy(data.assign(law=data.law.astype(str)), "y ~ 1"), policy(data, "y ~ 1"))
 

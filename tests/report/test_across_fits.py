@@ -66,3 +66,19 @@ def test_a_table_takes_more_rows(data):
     assert ["Mean", "of", "outcome", *[f"{data.y.mean():.4f}"] * 2] in rows
     with pytest.raises(ValueError, match="each of the 2 columns"):
         compare(fits, extra_rows={"Controls": ["No"]})
+
+
+def test_fits_are_matched_by_the_clusters_that_they_used(data):
+    firm = data.index.codes[0]
+    data["code"] = firm.astype(int)
+    data["sector"] = firm % 6
+    models = [twf.twoway("y ~ x1", data, subset=rows) for rows in (firm < 15, firm >= 15)]
+    named = equality_test([model.fit(clusters="sector") for model in models], "x1")
+    computed = equality_test([model.fit(clusters=data["code"] % 6) for model in models], "x1")
+    assert computed.statistic == pytest.approx(named.statistic)
+
+
+def test_fits_whose_labels_differ_in_type_are_refused(data):
+    fits = [twf.twoway("y ~ x1", each).fit() for each in (data, data.rename(str, level=1))]
+    with pytest.raises(ValueError, match="different types"):
+        equality_test(fits, "x1")

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
-from helpers import FORMULA, assert_same_fit, make_panel
+from helpers import FORMULA, as_panel, assert_same_fit, make_panel
 from linearmodels import PanelOLS
 
 import statsmodels_twoway.formula.api as twf
@@ -152,3 +152,34 @@ def test_terms_that_mean_the_same_share_a_row(data):
     fits = {f: plain(f, data).fit() for f in ("y ~ x1:x2 + I(w**2)", "y ~ x2:x1 + w")}
     table = compare(fits, labels={"I(w**2)": "Size", "w": "Size"}).to_frame()
     assert all(table.loc["Size"]) and all(table.loc["x1:x2"])
+
+
+def test_an_estimate_and_its_error_share_one_notation(data):
+    table = compare([twf.fixed_effects("y ~ x1", data.eval("y = y / 1000")).fit()]).to_frame()
+    estimate, error = table.iloc[table.index.get_loc("x1") :, 0].iloc[:2]
+    assert "e" not in estimate + error
+    assert len(error.strip("()")) == len(estimate) > 6
+
+
+def test_labels_reach_flags_and_footnotes_which_hold_no_python(data):
+    firm, year = data.index.codes
+    data["law"] = (firm < 10) & (year > 12)
+    text = compare([twf.twoway("y ~ x1 + law", data).fit()], labels={"law": "Reform"}).as_text()
+    assert text.count("Reform") >= 2
+    assert "law" not in text and "twf." not in text
+
+
+def test_a_fit_of_pyfixest_is_a_column(data):
+    theirs = pytest.importorskip("pyfixest").feols("y ~ x1 | firm + year", data.reset_index())
+    table = compare([theirs, twf.fixed_effects("y ~ x1", data).fit()])
+    assert table.params.iloc[0, 0] == pytest.approx(table.params.iloc[0, 1])
+    assert table.std_errors.iloc[0, 0] == theirs.se()["x1"]
+    assert table.to_frame().loc["Dep. Variable"].tolist() == ["y", "y"]
+
+
+def test_callaway_and_santanna_give_no_error_for_one_treated_entity():
+    y = np.random.default_rng(0).normal(size=(40, 12))
+    data = as_panel(y=y, law=(np.arange(40) == 0)[:, None] & (np.arange(12) >= 8))
+    table = compare_estimators("y ~ 1", data, ["cs"], treatment="law")
+    assert table.std_errors.isna().all(axis=None)
+    assert "no standard error" in " ".join(table.notes)

@@ -72,3 +72,9 @@ def test_stargazer_prints_the_f_tests_own_degrees_of_freedom(model, data):
 def test_every_fit_behind_a_comparison_goes_into_maketables(data):
     fits = list(compare_estimators(FORMULA, data).results.values())
     assert maketables.ETable(fits).df.shape[1] == 4
+
+
+def test_stargazer_takes_the_stages_of_a_fit_with_instruments(data):
+    stages = twf.fixed_effects("y ~ [x1 ~ z]", data.eval("z = x1 + x2")).fit().stages()
+    text = Stargazer(list(stages.values())).render_latex()
+    assert f"{stages['First stage: x1'].params['z']:.3f}" in text

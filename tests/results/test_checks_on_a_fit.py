@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FORMULA
+from helpers import FORMULA, as_panel
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import EigenfunctionProxy, RidgeSmoother
@@ -87,3 +87,14 @@ def test_specification_test_needs_one_sample(data):
     other = twf.interactive_fe(FORMULA, data.iloc[1:], n_factors=0).fit()
     with pytest.raises(ValueError, match="same"):
         twf.twoway(FORMULA, data).fit().specification_test(other)
+
+
+@pytest.mark.parametrize(("strength", "low", "high"), [(0, 0.0, 0.15), (10, 0.5, 1.0)])
+def test_the_weighted_cd_test_has_its_size_and_power(strength, low, high):
+    rejected = []
+    for rng in map(np.random.default_rng, range(30)):
+        x, noise = rng.normal(size=(2, 50, 100))
+        y = x + noise + strength * np.outer(rng.normal(size=50), rng.normal(size=100))
+        fit = twf.fixed_effects("y ~ x", as_panel(y=y, x=x)).fit()
+        rejected.append(fit.diagnostics().cd_pvalue < 0.05)
+    assert low <= np.mean(rejected) <= high

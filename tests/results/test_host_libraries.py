@@ -16,6 +16,7 @@ from statsmodels.iolib.summary2 import summary_col
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import compare_estimators, report
 from statsmodels_twoway.exceptions import CovarianceWarning, TwoWayWarning
+from statsmodels_twoway.simulation.designs import simulate
 
 EFFECTS = " + EntityEffects + TimeEffects"
 layouts = pytest.mark.parametrize(("holes", "weights"), [(0.0, None), (0.15, "w")])
@@ -65,7 +66,8 @@ def test_measures_of_fit_equal_those_of_the_hosts(holes, weights, constant):
         assert getattr(ours, name) == pytest.approx(getattr(theirs, name)), name
     assert ours.resid_ss == pytest.approx(theirs.resid_ss)
     assert ours.f_statistic_robust.stat == pytest.approx(theirs.f_statistic_robust.stat)
-    assert ours.rsquared_adj == pytest.approx(dummies(data, weights=weights).fit().rsquared_adj)
+    assert ours.rsquared_inclusive == pytest.approx(dummies(data, weights=weights).fit().rsquared)
+    assert 0 < ours.rsquared - ours.rsquared_adj < 0.01
     shown = compare({"ours": report.to_linearmodels(ours), "theirs": theirs}).f_statistic
     if not (constant and weights):  # for which linearmodels' own value differs between releases
         np.testing.assert_allclose(*shown.to_numpy(), atol=1e-12)
@@ -89,15 +91,15 @@ def test_predictions_and_their_errors_equal_those_with_dummies(holes, weights):
         assert own.counts_error_in_g
 
 
-def test_a_prediction_says_when_it_does_not_count_the_error_in_g():
-    data = make_panel()
-    results, x = twf.twoway(FORMULA, data).fit(), data[["x1", "x2"]].to_numpy()
-    with pytest.warns(CovarianceWarning, match="not that in ĝ"):
-        found = results.get_prediction(data)
-    assert not found.counts_error_in_g
-    np.testing.assert_allclose(found.predicted_mean, results.fittedvalues)
-    errors = results.get_prediction(data, effects=False).se_mean
-    np.testing.assert_allclose(errors**2, ((x @ results.cov.to_numpy()) * x).sum(axis=1))
+@pytest.mark.parametrize("design", ["main", "factor"])
+def test_prediction_intervals_cover_the_mean_in_the_fit_and_in_its_holes(design):
+    draw = simulate(design, 80, 50, random_state=1)
+    seen = draw.data.sample(frac=0.9, random_state=0)
+    table = twf.twoway("y ~ x", seen).fit().get_prediction(draw.data).summary_frame()
+    truth = draw.data["y"] - draw.noise["y"] + 2 * draw.noise["x"]
+    covered = truth.between(table["mean_ci_lower"], table["mean_ci_upper"])
+    assert covered[seen.index].mean() > 0.85  # they ignore the bias of the smoother
+    assert covered.drop(seen.index).mean() > 0.88
 
 
 @pytest.mark.parametrize("term", ["kind", "C(kind, Sum)"])

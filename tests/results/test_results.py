@@ -195,7 +195,7 @@ def test_a_joint_test_has_the_critical_value_of_hotelling(data):
 def test_more_restrictions_than_clusters_have_no_p_value():
     model = noise_fit(partial(InteractiveFixedEffects, n_factors=0), 0)
     fit = model.fit(clusters=np.arange(5000) // 1000)
-    with pytest.warns(CovarianceWarning, match="too few clusters.*robust"):
+    with pytest.warns(CovarianceWarning, match="too few clusters.*fewer"):
         test = fit.wald_test(np.eye(10))
     assert np.isnan(test.pvalue)
     assert test.df_num == 10

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import FORMULA, assert_same_fit, make_panel
+from policies import block
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import (
@@ -22,6 +23,7 @@ from statsmodels_twoway import (
 )
 from statsmodels_twoway.proxies import Proxies
 from statsmodels_twoway.results import saving
+from statsmodels_twoway.tuning import POLICY
 
 STORED = Path(__file__).parent / "stored"
 
@@ -194,7 +196,8 @@ def test_files_of_every_format_version_open(version):
         assert name.split("-")[0] in str(fit.summary).lower()
         if "resid" in values:
             assert fit.resid.iloc[:3].tolist() == pytest.approx(values["resid"])
-            assert np.isfinite(fit.model.fit().bse).all()
+            trusted = pickle.loads((STORED / f"v{version}" / f"{name}.pickle").read_bytes())
+            assert np.isfinite(trusted.model.fit().bse).all()
         if hasattr(fit, "irf"):
             assert np.isfinite(fit.irf("shock")).all(axis=None)
         elif "resid" in values:
@@ -272,3 +275,37 @@ def test_files_are_named_and_unpacked(tmp_path):
         results.save(tmp_path / "absent" / "fit.pickle")
     pd.to_pickle(results, tmp_path / "fit.pkl.gz")
     assert pd.read_pickle(tmp_path / "fit.pkl.gz").params.equals(results.params)
+
+
+@pytest.mark.parametrize("inside", [False, True])
+def test_opening_a_file_runs_none_of_its_code(data, tmp_path, inside):
+    class Harmless:
+        def __reduce__(self):
+            return open, (str(tmp_path / "touched"), "w")
+
+    if inside:  # as the user's own proxy, within the library's format
+        restore, (saved,) = saving.reduce(twf.twoway(FORMULA, data).fit()._results)
+        method = saved["state"][1]["model"][1]["settings"][1]["method"][1]
+        method["proxy"] = "foreign", ["Harmless", pickle.dumps(Harmless())]
+        Harmless.__reduce__ = lambda self: (restore, (saved,))
+        assert load_results(io.BytesIO(pickle.dumps(Harmless()))).nobs == len(data)
+    else:
+        with pytest.raises(ValueError, match="could run code"):
+            load_results(io.BytesIO(pickle.dumps(Harmless())))
+    assert not (tmp_path / "touched").exists()
+
+
+def test_a_saved_policy_study_keeps_its_tables_when_the_estimator_changes(monkeypatch):
+    effects = twf.treatment_effects("y ~ 1", block(), treatment="law").fit()
+    asked = effects.event_study(window=(-2, 1), bin=True)
+    file = io.BytesIO()
+    effects.save(file)
+    monkeypatch.setitem(vars(POLICY), "folds", 3)
+    monkeypatch.setitem(vars(POLICY), "covariance_temper", 1.0)
+    loaded = load_results(io.BytesIO(file.getvalue()))
+    for name in ("event_study", "event_covariance", "aggregate", "honest_bounds"):
+        pd.testing.assert_frame_equal(getattr(loaded, name)(), getattr(effects, name)())
+    pd.testing.assert_frame_equal(loaded.event_study(window=(-2, 1), bin=True), asked)
+    assert loaded.pretrend_test(kind="joint").pvalue == effects.pretrend_test(kind="joint").pvalue
+    with pytest.raises(ValueError, match="estimated them otherwise"):
+        loaded.event_study(2)

@@ -1,14 +1,17 @@
 """A first step for each variable, and the paper's pairings of proxies and smoothers."""
 
+import itertools
 import pickle
 
 import numpy as np
 import pytest
-from helpers import FORMULA, additive_means, as_panel, make_panel
+from helpers import FORMULA, additive_means, as_panel, assert_same_fit, grids, make_panel, ols
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import ConditionalMeans, KernelSmoother, MultiIndexSmoother, ObservedProxy
 from statsmodels_twoway.models.presets import PROXIES, SMOOTHERS
+from statsmodels_twoway.moment.splitting import halve
+from statsmodels_twoway.simulation.designs import simulate
 
 
 def two_factors(grid):
@@ -61,7 +64,7 @@ def test_results_open_without_the_function():
     first = twf.twoway(FORMULA, make_panel(), smoother=ConditionalMeans(lambda z: two_factors(z)))
     loaded = pickle.loads(pickle.dumps(first := first.fit()))
     assert str(loaded.summary) == str(first.summary)
-    with pytest.raises(ValueError, match="could not be restored"):
+    with pytest.raises(ValueError, match="was not restored"):
         loaded.model.fit()
 
 
@@ -107,3 +110,50 @@ def test_every_proxy_runs_with_every_smoother_or_is_told_one_that_does(proxy, sm
             model.fit()
     else:
         assert np.isfinite(model.fit().bse).all()
+
+
+def _two_factors(grid):
+    filled = np.where(np.isnan(grid), 0.0, grid)
+    for _ in range(60 if np.isnan(grid).any() else 1):
+        left, values, right = np.linalg.svd(filled, full_matrices=False)
+        fitted = left[:, :2] * values[:2] @ right[:2]
+        filled = np.where(np.isnan(grid), fitted, grid)
+    return fitted
+
+
+def test_weights_enter_the_last_regression_alone(data):
+    y, x, w = grids(data, ["y", "x1", "w"])
+    y, x = y - _two_factors(y), x - _two_factors(x)
+    fit = twf.twoway("y ~ x1", data, smoother=ConditionalMeans(_two_factors), weights="w").fit()
+    assert fit.params["x1"] == pytest.approx(np.sum(w * x * y) / np.sum(w * x * x))
+
+
+def test_under_the_standard_split_a_first_step_never_sees_its_own_quarter(data):
+    y, x = grids(data, ["y", "x1"])
+    rest = np.empty((2, *y.shape))
+    for rows, columns in itertools.product(*halve(y.shape, 0)):
+        block = np.ix_(rows, columns)
+        for grid, left in zip((y, x), rest, strict=True):
+            hidden = grid.copy()
+            hidden[block] = np.nan
+            left[block] = (grid - additive_means(hidden))[block]
+    smoother = ConditionalMeans(additive_means)
+    fit = twf.twoway("y ~ x1", data, smoother=smoother, split="standard").fit()
+    assert fit.params["x1"] == pytest.approx(ols(rest).item())
+
+
+def test_an_index_for_each_variable_moves_one_for_one_with_the_true_slope():
+    data = simulate("main", 40).data
+    smoother = MultiIndexSmoother(shared=False)
+    low, high = (
+        twf.twoway("y ~ x", each, smoother=smoother).fit()
+        for each in (data, data.eval("y = y + 5 * x"))
+    )
+    assert high.params["x"] - low.params["x"] == pytest.approx(5, abs=1e-3)
+    assert abs(low.params["x"] - 2) < 0.15
+
+
+def test_the_papers_preset_keeps_its_bandwidth_when_the_kernel_is_named(data):
+    options = {"preset": "paper", "proxy": "moments"}
+    named = twf.twoway("y ~ x1", data, smoother="kernel", **options).fit()
+    assert_same_fit(named, twf.twoway("y ~ x1", data, **options).fit())
