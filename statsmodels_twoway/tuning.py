@@ -6,6 +6,7 @@ a standard error, and limits on size that only refuse a fit.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 
@@ -18,6 +19,10 @@ class Tuning:
     rank_multiplier: float = 2.0
     # ... but leaves this many points of the shorter side to each factor.
     points_per_factor: int = 3
+    # The noise is evened out in this many rounds over min(N, T), for short sides settle slowly.
+    noise_rounds: int = 60
+    # Noise whose log variance has a smaller standard deviation than this makes no false factor.
+    harmless_spread: float = 0.25
     # A fourth round changes little, and convergence would let factors absorb a regressor.
     first_step_rounds: int = 3
     # A singular value s above the noise s₀ keeps (s₀/s)^fade of itself in the first instrument. 1
@@ -28,8 +33,9 @@ class Tuning:
     long_side: float = 2.0
     # At this skewness of its noise, what Y − Xβ shows beyond its clear factors counts half.
     tolerated_skewness: float = 1.0
-    # A regressor counts as noisy only if this share of its cells moves from period to period.
-    moving_share: float = 0.25
+    # A regressor begins to count as noisy if the first share of its cells moves from period to
+    # period, and counts in full from the second.
+    moving_shares: tuple[float, float] = (0.2, 0.35)
     # A regressor that is common within groups keeps at least this fraction of its floor. At 1
     # hardly any of it is left, and at 0.01 a faint factor still biases β.
     group_floor: float = 0.1
@@ -43,6 +49,11 @@ class Tuning:
     edge_points: int = 8
     # The first of those lies about this far along the curve that leads to the edge.
     edge_offset: float = 0.75
+
+    # A response takes proxies from X as its first squared singular value goes from the first
+    # multiple of the noise's edge to the second. Weaker factors bias less than their proxies would
+    # cost.
+    response_factor: tuple[float, float] = (2.0, 3.0)
 
     # Steps 3 to 5: the ridge, its pruning and the refresh.
     # The kernel's, in median distances. It is long, so that linear functions come first.
@@ -97,9 +108,7 @@ class Tuning:
     absorb_damping: float = 0.01
     # Up to so many groups are absorbed exactly, as dummies; more are searched for.
     most_absorbed_dummies: int = 100
-    # Seasons are removed when their test rejects at this level. Removing them needlessly costs
-    # only their degrees of freedom.
-    season_level: float = 0.01
+
     # Seasons that drift bias β by two errors before their test has power at the usual level.
     drift_level: float = 0.02
     # A regressor is sought to be free of noise on a complete block of so many periods.
@@ -150,8 +159,9 @@ class Tuning:
     probed_factors: float = 1.5
     # With less of its variation left, a regressor's coefficient hinges on the fit of g.
     little_variation: float = 0.01
-    # With less than this left, a short panel is fitted again without each period.
-    thin_variation: float = 0.05
+    # With less than the first share left, a short panel is fitted again without each period. From
+    # the second on, the errors include the whole spread of those estimates.
+    thin_variation: tuple[float, float] = (0.05, 0.03)
     # One cluster with this share of the information is like one of three treated entities.
     heavy_cluster: float = 0.3
     # The default's errors allow for that, so it warns only once a cluster has this share.
@@ -166,8 +176,9 @@ class Tuning:
     longest_lag: int = 60
     # With fewer periods, sums by period measure a variance too roughly to cluster by them ...
     short_panel: int = 15
-    # ... unless a test at this level finds shocks that a period's entities share.
-    period_shock_level: float = 0.01
+    # ... unless a test finds shocks that a period's entities share. What it finds, and likewise the
+    # test for seasons, begins to count at the first p-value, and counts in full at the second.
+    blended_levels: tuple[float, float] = (0.01, 0.002)
     # With fewer entities or periods, one factor would leave no noise to tell it from.
     fewest_for_factors: int = 4
     # A difference from two-way fixed effects of so many standard errors gets a note.
@@ -280,3 +291,13 @@ class PolicyTuning:
 
 
 POLICY = PolicyTuning()
+
+
+def ramp(value: float, start: float, end: float) -> float:
+    """Return 0 up to `start`, 1 from `end` on, and a straight line between: no result may jump."""
+    return min(max((value - start) / (end - start), 0.0), 1.0)
+
+
+def evidence(pvalue: float, levels: tuple[float, float]) -> float:
+    """Return 0 for a p-value above the first level, 1 below the second, and a `ramp` in its log."""
+    return ramp(math.log(pvalue + 1e-300), *map(math.log, levels))

@@ -33,29 +33,32 @@ class Allowances:
     drift : ndarray or None
         How far β̂ moves when the fit starts from it.
     noise_sizes : ndarray of shape (N, T), or None
-        The relative size of each cell's noise, if the model says that it differs.
+        The relative size of each cell's noise, if it differs.
+    symmetry : float
+        From 1 for symmetric noise to 0 for rare events, whose few large cells are in every sample,
+        and so do not cost degrees of freedom.
     """
 
     roots: tuple[Array | None, Array | None] = (None, None)
     feedback: Callable[[Sequence[float]], float] = lambda design_effects: 0.0
     drift: Array | None = None
     noise_sizes: Array | None = None
-
-    def cell_matrix(self, weights: Array, resid: Array) -> Array:
-        """Return the sum of the cells' squared scores, each raised by its relative leverage."""
-        return cross_products(weights, resid * resid / self.kept_in_cells())
+    symmetry: float = 1.0
 
     def kept_in_cells(self) -> Array:
         """Return 1 − leverage in the smoother, relative to its mean, for each cell."""
-        return np.outer(self._kept(0), self._kept(1))
+        sides = [
+            np.ones(1) if root is None else 1 - (root * root).sum(axis=1) for root in self.roots
+        ]
+        return np.outer(*(side / side.mean() for side in sides))
 
     def cluster_matrix(
         self, estimate: Estimate, axis: int, groups: Array | None
     ) -> tuple[Array, float]:
         """Return the sum of squared scores by entity (axis 0) or period, or by `groups` of them.
 
-        Each score is raised by its relative leverage in the smoother. Also returns the ratio by
-        which the sum would grow if that were done twice.
+        The score of a group is raised by its relative leverage in the smoother. Also returns the
+        ratio by which the sum would grow if that were done twice.
 
         Let H_g = X̌_g′X̌_g (X̌′X̌)⁻¹ be cluster g's leverage on β̂. Fitting β leaves the share I − H_g
         of its score's variance: none, if that cluster alone is treated. So the score counts with
@@ -70,7 +73,7 @@ class Allowances:
         # The scores are kept in coordinates in which X̌′X̌ = I, so that each H_g is symmetric.
         whiten = whitener(estimate.gram)
         to_scores = whiten @ estimate.gram
-        kept = self._kept(axis)
+        kept = np.ones(1)
         if groups is not None:
             kept = self._kept_by_groups(axis, combine(to_scores, weights), groups)
         sums = group_sums(np.einsum("kit,it->ik", weights, resid), groups) @ to_scores.T
@@ -104,21 +107,14 @@ class Allowances:
                 part = part * sizes[rows]
                 resid = resid / sizes
             if groups is None:
-                matrix += _from_typical_rows(part, resid / np.sqrt(kept)[:, None], seen)
+                matrix += _from_typical_rows(part, resid, seen)
             else:
                 matrix += _from_typical_groups(part, groups[rows], resid, seen, groups)
         squares = (sums * sums).sum(axis=1)
         return whiten.T @ matrix @ whiten, float((squares / kept).sum() / (squares.sum() or 1.0))
 
-    def _kept(self, axis: int) -> Array:
-        """Return 1 − leverage in the smoother, relative to its mean, for each point of a side."""
-        if (root := self.roots[axis]) is None:
-            return np.ones(1)
-        leverage = np.einsum("ir,ir->i", root, root)
-        return np.maximum(1 - leverage, 1e-3) / (1 - leverage.mean())
-
     def _kept_by_groups(self, axis: int, weights: Array, groups: Array) -> Array:
-        """Return the same for each group, along the `weights` that β̂ puts on its cells."""
+        """Return each group's 1 − leverage along the `weights` of β̂, relative to a point's."""
         if (root := self.roots[axis]) is None:
             return np.ones(1)
         members = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
@@ -189,13 +185,19 @@ def allowances_for(fit: OrthogonalFit, method: Method) -> Allowances | None:
     # The weights of a sample split never see their own block, and separate first steps have none.
     if not isinstance(fit.transform, TwoWayResidual):
         return Allowances()
-    entity, time = fit.transform.sides
+    entity, time = fit.transform.even.sides
     roots = entity.square_root(), time.square_root()
     (proxies,) = fit.proxies
     if not isinstance(proxies, SpectralProxies):
         return Allowances(roots)
-    share = partial(feedback, proxies, [entity.apply, time.apply])
-    return Allowances(roots, share, _drift(fit, method, proxies.regressors))
+    noise = proxies.regressors.outcome_noise
+    return Allowances(
+        roots,
+        feedback=partial(feedback, proxies, [entity.apply, time.apply]),
+        drift=_drift(fit, method, proxies.regressors),
+        noise_sizes=None if noise is None else noise.scales.cells,
+        symmetry=proxies.outcome.trust,
+    )
 
 
 def _drift(fit: OrthogonalFit, method: Method, regressors: Regressors) -> Array | None:
@@ -206,7 +208,7 @@ def _drift(fit: OrthogonalFit, method: Method, regressors: Regressors) -> Array 
     """
     if fit.mask is not None:  # a provisional fill can make a regressor look noisy
         regressors = describe_regressors(fit.problem.net_of_absorbed, basis=regressors.basis)
-    if regressors.all_noisy:
+    if regressors.all_noisy and not regressors.basis.pieces:
         return None
     return fit_orthogonal(fit.problem, replace(method, refresh=0), fit.params).params - fit.params
 

@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from ..linalg.dummies import is_nested
+from ..linalg.dummies import group_sums, is_nested
 from ..linalg.grids import (
     Array,
     cell_values,
@@ -20,6 +20,7 @@ from ..linalg.grids import (
     inner_products,
     inverse,
     seen_cells,
+    whitener,
 )
 from ..linalg.projection import EFFECTS
 from ..moment.estimate import Estimate
@@ -182,6 +183,8 @@ class Clustering:
         parts, counts = zip(*map(self._one_way, self.clusters), strict=True)
         # Each direction adds its own sampling noise to the variance estimate.
         df = max(1 / sum(1 / (count - 1) for count in counts), 1.0)
+        if self.allowances is not None:
+            df = max(min(df, *map(self._effective_clusters, self.clusters)), 1.0)
         if len(parts) == 1:
             return Covariance(parts[0], df, sampling_df=df)
         overlap = self._overlap()
@@ -241,6 +244,23 @@ class Clustering:
         matrix = matrix + clear_excess(self._cells + cross, self._cells, len(rows))
         return replace(two_way, matrix=matrix)
 
+    def _effective_clusters(self, clusters: Clusters) -> float:
+        """Return Satterthwaite's count of the clusters of entities that carry the variance.
+
+        That is 1/Σ (1 − h)² s², where a cluster has the share s of the squared scores and the
+        leverage h on β̂. What it borrows from the others, in proportion to h, is well measured.
+        """
+        assert self.allowances is not None
+        axis, groups = whole_units(clusters, self.estimate.mask) or (1, None)
+        if axis == 1:
+            return np.inf
+        scores = combine(whitener(self._cells), self.weights)
+        squares = np.einsum("kit,kit->it", scores, scores) * self.resid**2
+        shares = group_sums(squares.sum(axis=1), groups)
+        own = np.einsum("kit,kit->i", self.estimate.outcome_weights, self.estimate.regressors)
+        shares *= (1 - group_sums(own, groups) / len(self.weights)) / (shares.sum() or 1.0)
+        return 1 / (self.allowances.symmetry * shares @ shares + 1e-300)
+
     def _is_nested(self, levels: Array, clusters: list[Array]) -> bool:
         return any(
             is_nested(
@@ -289,8 +309,6 @@ class Clustering:
 
     @cached_property
     def _cells(self) -> Array:
-        if self.allowances is not None:
-            return self.factors.cell * self.allowances.cell_matrix(self.weights, self.resid)
         return self.factors.cell * cross_products(self.weights, self.resid * self.resid)
 
     def _overlap(self) -> Array:

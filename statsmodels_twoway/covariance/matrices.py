@@ -6,13 +6,14 @@ becomes AVA′, so does the result.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 from scipy.optimize import brentq
 
 from ..linalg.grids import Array, whitener
+from ..tuning import ramp
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,20 @@ class Covariance:
     label: str = ""
     repaired: bool = False
     sampling_df: float | None = None
+
+
+def blended(first: Covariance, second: Covariance, share: float) -> Covariance:
+    """Go this `share` of the way from one covariance to another, and likewise in 1/df."""
+
+    def between(start: float | None, end: float | None) -> float:
+        return 1 / ((1 - share) / (start or first.df) + share / (end or second.df))
+
+    return replace(
+        second,
+        matrix=(1 - share) * first.matrix + share * second.matrix,
+        df=between(first.df, second.df),
+        sampling_df=second.sampling_df and between(first.sampling_df, second.sampling_df),
+    )
 
 
 def ratios(matrix: Array, reference: Array) -> tuple[Array, Array]:
@@ -52,18 +67,21 @@ def excess(matrix: Array, reference: Array) -> Array:
 def clear_excess(clustered: Array, reference: Array, n_clusters: int) -> Array:
     """Return the excess of a sum over clusters, without the part that is only sampling noise.
 
-    Even if the two matrices have one expectation, the K ratios spread up to (1 + √(K/G))² times
-    their mean, with G clusters (Marchenko and Pastur 1967). Keeping each one that is above 1 would
-    add a bias that grows with K. So the k ratios under that edge keep only 2/(k + 2) of their
-    distance from their mean, and then spread less than a single ratio does.
+    Even if the two matrices have one expectation, k ratios spread up to (1 + √(k/G))² times their
+    mean, with G clusters (Marchenko and Pastur 1967). Keeping each one that is above 1 would add a
+    bias that grows with k. So the k ratios under that edge keep only 2/(k + 2) of their distance
+    from their mean, and then spread less than a single ratio does. A ratio leaves that group
+    gradually as it passes the edge.
     """
     values, directions = ratios(clustered, reference)
-    for count in range(len(values), 1, -1):
+    shrunk = values.copy()
+    for count in range(2, len(values) + 1):
         mean = values[:count].mean()
-        if values[count - 1] <= mean * (1 + np.sqrt(count / max(n_clusters - 1, 1))) ** 2:
-            values[:count] = mean + (values[:count] - mean) * 2 / (count + 2)
-            break
-    return directions * np.maximum(values - 1, 0.0) @ directions.T
+        edge = mean * (1 + np.sqrt(count / max(n_clusters - 1, 1))) ** 2
+        inside = 1 - ramp(values[count - 1] / (edge or 1.0), 0.9, 1.2)
+        pooled = mean + (values[:count] - mean) * 2 / (count + 2)
+        shrunk[:count] += inside * (pooled - shrunk[:count])
+    return directions * np.maximum(shrunk - 1, 0.0) @ directions.T
 
 
 def transport(source: Array, target: Array) -> Array:

@@ -26,7 +26,7 @@ from .clustering import (
     residual_df,
     whole_units,
 )
-from .matrices import Covariance, excess, mean_ratio, ratios
+from .matrices import Covariance, blended, excess, mean_ratio, ratios
 
 CovarianceKind = Literal[
     "clustered",
@@ -67,6 +67,7 @@ class CovarianceRequest:
     cluster_labels: Sequence[Sequence[str]] = ()  # of each number in those clusters
     row_clusters: Sequence[Array] = ()  # each row's numbers, if some clusters split a cell
     dyadic: bool = False  # whether two-way clusters also join a row with the column of its label
+    period_share: float = 1.0  # how far the second way of clustering counts
     nested_levels: int = 0  # the effects that are absorbed by row, and nested in the clusters
 
     @property
@@ -172,6 +173,9 @@ def sum_of_squares(
         found = (
             clustering.as_fixest(request.nested_levels) if as_fixest else clustering.covariance()
         )
+        if request.period_share < 1:
+            by_entity = replace(clustering, clusters=request.clusters[:1]).covariance()
+            found = blended(by_entity, found, request.period_share)
         if request.dyadic:
             return replace(clustering.with_pairs(found), label="Dyadic")
         return replace(found, label=f"Clustered ({request.sides})")

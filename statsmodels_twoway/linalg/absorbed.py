@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -78,17 +79,20 @@ class AbsorbedEffects:
         levels = self._levels if weights is None else _Levels(self.groups, self.shape, weights)
         return levels.spread(levels.sums(grid) / levels.sizes)
 
-    def trend_fit(self, grid: Array) -> Array:
-        """Return each entity's fit on its constant and trends."""
-        return grid - self._rows.residual(grid)
+    def sweep(self, weights: Array) -> Callable[[Array], Array]:
+        """Return the map that adds up each term's own weighted fit, the trends among them."""
+        levels = _Levels(self.groups, self.shape, weights)
+        rows = RowRegression(self.row_basis, weights) if self.trends.size else None
+
+        def fit(grid: Array) -> Array:
+            means = levels.spread(levels.sums(grid) / levels.sizes)
+            return means if rows is None else means + grid - rows.residual(grid)
+
+        return fit
 
     @cached_property
     def _levels(self) -> _Levels:
         return _Levels(self.groups, self.shape, self.mask)
-
-    @cached_property
-    def _rows(self) -> RowRegression:
-        return RowRegression(self.row_basis, self.mask)
 
     @cached_property
     def is_one_sided(self) -> bool:

@@ -69,8 +69,9 @@ class RidgeFill:
         self.tolerance = tolerance
 
     def __call__(self, values: Array) -> tuple[Array, Array, bool]:
-        levels = values.mean(axis=(1, 2), keepdims=True)
-        centred = values - levels
+        # Both sides remove their first column whole, and a large level would swamp the tolerance.
+        level = np.outer(self.left[:, 0], self.right[:, 0])
+        centred = values - np.tensordot(values, level)[:, None, None] * level
         rest = self._by_search(centred)
         solved = True
         if rest is None:

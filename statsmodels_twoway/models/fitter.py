@@ -119,13 +119,18 @@ class Fitter(Generic[Parts]):
         is_two_way = request.kind == "clustered" and len(request.clusters) == 2
         if is_two_way and self.panel.problem.data.partners is not None:
             return replace(request, dyadic=True)
-        if is_two_way and has_few_periods(self.panel.shape) and not self.needs_periods(findings):
-            return replace(request, clusters=("entity",))
+        if is_two_way and has_few_periods(self.panel.shape):
+            share = self.needs_periods(findings)
+            return (
+                replace(request, period_share=share)
+                if share
+                else replace(request, clusters=("entity",))
+            )
         return request
 
-    def needs_periods(self, findings: Findings[Parts]) -> bool:
-        """Say whether to cluster by period even though the periods are few."""
-        return False
+    def needs_periods(self, findings: Findings[Parts]) -> float:
+        """Say how far, from 0 to 1, to cluster by period even though the periods are few."""
+        return 0.0
 
     def estimate(self) -> Findings[Parts]:
         """Estimate the coefficients."""

@@ -45,13 +45,13 @@ class PoissonFitter(OrthogonalFitter[PoissonFit]):
     def name(self) -> str:
         return "Two-way Poisson" if self.is_plain else "Nonparametric Poisson"
 
-    def needs_periods(self, findings: Findings[PoissonFit]) -> bool:
+    def needs_periods(self, findings: Findings[PoissonFit]) -> float:
         """Cluster by period even if they are few, unless the fit is two-way Poisson.
 
         Counts are noisy proxies. What a short panel leaves of g is shared within periods, and
         errors by entity alone then cover only 80% to 85% of the time.
         """
-        return not self.is_plain
+        return float(not self.is_plain)
 
     def estimate(self) -> Findings[PoissonFit]:
         rows = self.panel.row_data

@@ -13,7 +13,7 @@ from ..exceptions import TwoWayWarning
 from ..linalg.decompositions import leading_svd
 from ..linalg.grids import Array
 from ..linalg.projection import demean
-from ..linalg.rank import generous_rank, onatski
+from ..linalg.rank import generous_rank, noise_edge
 from ..messages import check_count, check_flag, muted, some
 from ..panel.checks import check_density
 from ..panel.layout import outcome_lags, to_grid
@@ -30,10 +30,12 @@ from ..panel.table import (
     read_table,
 )
 from ..panel.terms import labels_of
+from ..proxies.eigenfunction import EigenfunctionProxy
+from ..proxies.noise import find_noise
 from ..results.base import TwoWayResults
 from ..results.hypotheses import respelt
 from ..results.saving import saveable
-from ..tuning import TUNING
+from ..tuning import TUNING, ramp
 from .base import read_panel
 from .fitter import Fitter
 from .presets import Settings, is_plain
@@ -127,9 +129,11 @@ class ImpulseResponse(TwoWayNonparametricPanel):
         )
         levels = Levels.of(endog, str(impulse), selection, horizon, leads)
         panel = levels.of_response(horizon, leads, settles, selection)
-        if options.get("bias_correction") is None and not _has_factors(panel, len(levels.controls)):
-            options["bias_correction"] = False
         super().__init__(panel, None, **options)
+        method = self._settings.method
+        if options.get("bias_correction") is None and method.proxy == EigenfunctionProxy():
+            weight = _evidence_of_factors(panel, len(levels.controls))
+            method = replace(method, proxy=EigenfunctionProxy(regressor_weight=weight))
         own_path: Panel | str
         try:
             with muted(TwoWayWarning):
@@ -137,6 +141,7 @@ class ImpulseResponse(TwoWayNonparametricPanel):
         except ValueError as error:
             own_path = str(error)
         own = {field.name: getattr(self._settings, field.name) for field in fields(Settings)}
+        own["method"] = method
         level = levels.outcome[1][panel.rows.positions]
         mean = float(np.average(level, weights=panel.row_weights()))
         self._settings = ResponseSettings(**own, own_path=own_path, outcome_mean=mean)
@@ -145,18 +150,22 @@ class ImpulseResponse(TwoWayNonparametricPanel):
         return ResponseFitter, ResponseResults
 
 
-def _has_factors(panel: Panel, n_controls: int) -> bool:
-    """Say whether ΔX or a control has a factor, by Onatski's rule.
+def _evidence_of_factors(panel: Panel, n_controls: int) -> float:
+    """Return, from 0 to 1, how clearly ΔX or a control has a factor.
 
     If none has, proxies from X guard against nothing. They would only remove the sums of X's lags,
     which are persistent, and on which the later horizons rest.
     """
-    grids = panel.problem.net_of_absorbed.x
+    data = panel.problem.net_of_absorbed
     most = generous_rank(panel.shape)
     if min(panel.shape) < most + TUNING.edge_points:
-        return True
-    own = demean(grids[[0, *range(len(grids) - n_controls, len(grids))]])
-    return any(onatski(leading_svd(grid, most + TUNING.edge_points), most) for grid in own)
+        return 1.0
+    heights = []
+    for grid in demean(data.x[[0, *range(len(data.x) - n_controls, len(data.x))]]):
+        even = find_noise(grid, data.mask, most).scales.even(grid)
+        spectrum = leading_svd(even, most + TUNING.edge_points)
+        heights.append(spectrum.squares[0] / (noise_edge(spectrum, most) or 1.0))
+    return ramp(max(heights), *TUNING.response_factor)
 
 
 @dataclass(frozen=True)

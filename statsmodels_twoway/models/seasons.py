@@ -35,11 +35,11 @@ from ..moment.estimate import Estimate, regressor_gram
 from ..moment.orthogonal import Method
 from ..panel.panel import Panel
 from ..smoothers import ConditionalMeans
-from ..tuning import TUNING
+from ..tuning import TUNING, evidence
 from .presets import is_default, method_for
 
 
-def has_seasons(data: PanelArrays, steps: Array, cycle: int) -> bool:
+def seasons_pvalue(data: PanelArrays, steps: Array, cycle: int) -> float:
     """Test Y − Xβ, each regressor, and all of them together, by Bonferroni's rule.
 
     Each is tested whole, and again without its clear factors, whose chance correlations could
@@ -62,7 +62,7 @@ def has_seasons(data: PanelArrays, steps: Array, cycle: int) -> bool:
         shared = [statistic(pair[0] + sign * pair[1]) for sign in (1, -1)]
         found += [*own, sum(own) / len(own) ** 0.5, *shared]
     df = max(len(steps) - len(steps) // cycle - 2, 1)
-    return bool(special.stdtr(df, -max(found)) * len(found) < TUNING.season_level)
+    return float(special.stdtr(df, -max(found)) * len(found))
 
 
 def seasonal_statistic(grid: Array, mask: Array | None, steps: Array, cycle: int) -> float:
@@ -180,9 +180,10 @@ def _if_found(panel: Panel, method: Method, cycle: int) -> Panel:
         return panel
     with threads_for(panel.shape):
         data = panel.problem.net_of_absorbed
-        seasonal = replace(panel, seasons=cycle)
-        if not has_seasons(data, steps - steps[0], cycle):
+        share = evidence(seasons_pvalue(data, steps - steps[0], cycle), TUNING.blended_levels)
+        if not share:
             return panel
+        seasonal = replace(panel, seasons=cycle, season_share=share)
         left = regressor_gram(seasonal.problem)
         whole = regressor_gram(panel.problem)
     shares, directions = ratios(left, whole)

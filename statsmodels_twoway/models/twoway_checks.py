@@ -16,11 +16,12 @@ from ..exceptions import IdentificationWarning, PanelStructureWarning, ShortPane
 from ..linalg.grids import Array, cell_values, inverse, seen_cells
 from ..messages import share_text, some, warn
 from ..moment.estimate import Estimate, regressor_gram
+from ..moment.orthogonal import OrthogonalFit
 from ..panel.panel import Panel
 from ..panel.table import Sample
 from ..proxies.spectra import Regressors
 from ..results.record import Findings
-from ..tuning import TUNING
+from ..tuning import TUNING, ramp
 from .checks import ROUGH, SHIFTS, SLOPE, factor_shares, rejected
 from .seasons import shared_season_pvalues
 
@@ -155,7 +156,8 @@ def _switches_on_for_good(grid: Array, mask: Array | None) -> bool:
         if not (np.maximum.accumulate(is_on, axis=1) & is_off).any():
             stays = (grid[:, 1:] == grid[:, :-1])[is_on[:, 1:] & is_on[:, :-1]]
             return bool(
-                (is_on.any(axis=1) & is_off.any(axis=1)).any() and 2 * stays.sum() >= len(stays)
+                (is_on.any(axis=1) & is_off.any(axis=1)).any()
+                and 2 * stays.sum() >= max(len(stays), not is_dummy)
             )
     return False
 
@@ -228,40 +230,39 @@ def about_seasons(sample: Sample, estimate: Estimate, cycle: int, removed: bool)
     return [warn(message, IdentificationWarning)]
 
 
-def may_hinge(estimate: Estimate) -> bool:
-    """Say whether the panel is short, and the fit leaves little of some combination of X."""
-    problem = estimate.problem
-    data = estimate.problem.data
+def thinness(fit: OrthogonalFit) -> float:
+    """Return, from 0 to 1, how little the fit of a short panel leaves of some combination of X."""
+    data = fit.problem.data
     if not (data.ordered and has_few_periods(data.shape)) or data.endogenous or data.outcome_lags:
-        return False
-    left = ratios(estimate.gram, regressor_gram(problem))[0][0]
-    return data.shape[1] > TUNING.fewest_for_factors and left < TUNING.thin_variation
+        return 0.0
+    if data.shape[1] <= TUNING.fewest_for_factors:
+        return 0.0
+    left = ratios(fit.gram, regressor_gram(fit.problem))[0][0]
+    return ramp(left, *TUNING.thin_variation)
 
 
 def allow_for_hinging(
-    findings: Findings[Any], found: Covariance, refitter: Refitter, names: list[str], widen: bool
+    findings: Findings[Any], found: Covariance, refitter: Refitter, names: list[str], share: float
 ) -> Covariance:
-    """Fit again without each period; warn if that takes β̂ out of its own confidence region.
+    """Fit again without each period, and add this `share` of the covariance of those estimates.
 
-    So few periods settle the weights only roughly, and errors at fixed weights miss that. With
-    `widen`, the covariance of those estimates is added to the fit's own.
+    So few periods settle the weights only roughly, and errors at fixed weights miss that.
     """
     params = findings.estimate.params
     moves = refitter.leaving_out(1, np.arange(refitter.problem.data.shape[1])) - params
     moves = moves[np.isfinite(moves).all(axis=1)]
-    distances = np.einsum("tk,kl,tl->t", moves, inverse(found.matrix), moves) / len(params)
-    if distances.max(initial=0.0) <= critical_f(TUNING.check_level, len(params), found.df):
+    if not len(moves):
         return found
-    worst = int((np.abs(moves).max(axis=0) / np.sqrt(np.diag(found.matrix))).argmax())
-    estimates = params[worst] + np.append(moves[:, worst], 0.0)
-    if widen:
-        moves = moves - moves.mean(axis=0)
-        found = replace(found, matrix=found.matrix + moves.T @ moves / len(moves))
-    message = (
-        f"The estimate hinges on single periods. As each is left out in turn, the coefficient of "
-        f"{names[worst]} runs from {estimates.min():.3g} to {estimates.max():.3g}. "
-        + ("The errors were widened by that spread. " if widen else "")
-        + "Report the range; see results.leave_one_out('time')."
-    )
-    findings.notes.append(warn(message, IdentificationWarning))
-    return found
+    distances = np.einsum("tk,kl,tl->t", moves, inverse(found.matrix), moves) / len(params)
+    if distances.max() > critical_f(TUNING.check_level, len(params), found.df):
+        worst = int((np.abs(moves).max(axis=0) / np.sqrt(np.diag(found.matrix))).argmax())
+        estimates = params[worst] + np.append(moves[:, worst], 0.0)
+        message = (
+            "The estimate hinges on single periods. As each is left out in turn, the coefficient "
+            f"of {names[worst]} runs from {estimates.min():.3g} to {estimates.max():.3g}. "
+            + ("The errors include that spread. " if share else "")
+            + "See results.leave_one_out('time')."
+        )
+        findings.notes.append(message if share else warn(message, IdentificationWarning))
+    moves = moves - moves.mean(axis=0)
+    return replace(found, matrix=found.matrix + share * moves.T @ moves / len(moves))

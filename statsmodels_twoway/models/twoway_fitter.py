@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..covariance.allowances import allowances_for
+from ..covariance.allowances import Allowances, allowances_for
 from ..covariance.clustering import period_shocks_pvalue, residual_df
-from ..covariance.matrices import Covariance
+from ..covariance.matrices import Covariance, blended
 from ..covariance.resampling import median_covariance, median_estimate
 from ..covariance.sandwich import (
     RESAMPLED,
@@ -20,7 +20,7 @@ from ..covariance.sandwich import (
     contrast,
     row_covariance,
 )
-from ..linalg.grids import Array
+from ..linalg.grids import Array, residual
 from ..messages import track
 from ..moment.data import Problem
 from ..moment.estimate import Estimate, two_way_slopes
@@ -40,7 +40,7 @@ from ..proxies.spectra import Regressors, as_written
 from ..results.diagnostics import SpecificationTest, specification_test_of
 from ..results.record import Findings, Labelled, Parts
 from ..smoothers.projections import AverageSmoother
-from ..tuning import TUNING
+from ..tuning import TUNING, evidence
 from .checks import about_lagged_outcomes, about_skewed_noise, score_checks
 from .fitter import Fitter
 from .interactive import simpler_model
@@ -54,9 +54,10 @@ from .twoway_checks import (
     about_size,
     all_structure,
     allow_for_hinging,
-    may_hinge,
+    thinness,
 )
 
+Blend = tuple[OrthogonalFit, Allowances | None]  # the fit without seasons that are in doubt
 _LAG_BIAS = (
     "smoothing over time biases its coefficient, by 0.2 to 1 in simulation: the estimate is not "
     "usable"
@@ -119,11 +120,11 @@ class OrthogonalFitter(Fitter[Parts]):
             return replace(self.settings.covariance, clusters=("entity",))
         return self.settings.covariance
 
-    def needs_periods(self, findings: Findings[Parts]) -> bool:
-        """They are needed if the scores show shocks that a period shares."""
+    def needs_periods(self, findings: Findings[Parts]) -> float:
+        """They count as far as the scores show shocks that a period shares."""
         if self.is_plain:
-            return False
-        return period_shocks_pvalue(self.linear(findings)) < TUNING.period_shock_level
+            return 0.0
+        return evidence(period_shocks_pvalue(self.linear(findings)), TUNING.blended_levels)
 
     def linear(self, findings: Findings[Parts]) -> OrthogonalFit:
         """Return the linear fit behind the findings, on which the checks are made."""
@@ -240,29 +241,48 @@ class OrthogonalFitter(Fitter[Parts]):
         if not (is_default(method) or method.split or isinstance(method.proxy, ObservedProxy)):
             findings.notes += about_skewed_noise(fit, "This estimator")
 
-        if _spectra(fit) is None or not may_hinge(fit):
+        spectra = _spectra(fit)
+        if spectra is None or spectra.basis.pieces or not (share := thinness(fit)):
             return found
         widen = request.df_correction == "adaptive" and request.kind not in RESAMPLED
         refitter = self.refitter(findings, None, False)
-        return allow_for_hinging(findings, found, refitter, self.sample.regressors, widen)
+        return allow_for_hinging(findings, found, refitter, self.sample.regressors, share * widen)
 
 
-class NonparametricFitter(OrthogonalFitter[None]):
+class NonparametricFitter(OrthogonalFitter[Blend | None]):
     """Fits the linear `TwoWayNonparametricPanel`."""
 
-    def estimate(self) -> Findings[None]:
-        findings = self.findings_of(fit_by(self.method, self.panel.problem), None)
+    def estimate(self) -> Findings[Blend | None]:
+        """Fit; if the seasons are in doubt, go part of the way to the fit without them."""
+        fit = fit_by(self.method, self.panel.problem)
+        findings = self.findings_of(fit, None)
+        if (share := self.panel.season_share) < 1:
+            other = fit_by(self.method, self.panel.without_seasons)
+            params = share * fit.params + (1 - share) * other.params
+            resid = residual(fit.residuals, params)
+            effects = (
+                fit.effects
+                + np.tensordot(fit.params - params, fit.problem.data.x, 1)
+                + fit.resid
+                - resid
+            )
+            findings.estimate = replace(fit, params=params, resid=resid, effects=effects)
+            findings.parts = other, allowances_for(other, self.method)
         if not self.is_plain:
             findings.fixed_effects = two_way_slopes(self.panel.without_seasons)
         return findings
 
-    def analytic(self, findings: Findings[None], request: CovarianceRequest) -> Covariance:
+    def analytic(self, findings: Findings[Blend | None], request: CovarianceRequest) -> Covariance:
         findings.details["Df correction"] = request.df_correction
         fit = self.linear(findings)
-        if not fit.splits:
-            return row_covariance(fit, request, findings.allowances)
-        each = [row_covariance(split, request, findings.allowances) for split in fit.splits]
-        return median_covariance(fit, each)
+        if fit.splits:
+            each = [row_covariance(split, request, findings.allowances) for split in fit.splits]
+            return median_covariance(fit, each)
+        found = row_covariance(fit, request, findings.allowances)
+        if findings.parts is None:
+            return found
+        other, allowances = findings.parts
+        return blended(row_covariance(other, request, allowances), found, self.panel.season_share)
 
     def specification_test(self, against: Any) -> SpecificationTest:
         """See `NonparametricResults.specification_test`."""
@@ -286,7 +306,9 @@ class NonparametricFitter(OrthogonalFitter[None]):
 
 def _spectra(fit: OrthogonalFit) -> Regressors | None:
     """Return what the default's first proxies learnt of the regressors, if it has those."""
-    return fit.first_proxies.regressors if isinstance(fit.first_proxies, SpectralProxies) else None
+    if not isinstance(fit.first_proxies, SpectralProxies):
+        return None
+    return fit.first_proxies.regressors.uneven or fit.first_proxies.regressors
 
 
 def _own_regressors(fit: OrthogonalFit) -> tuple[Regressors, Regressors]:

@@ -9,11 +9,8 @@ determines. These run from all structure to all noise:
 
 Each noisy combination is taken net of the quiet ones, so that it carries none of their structure.
 
-Joining the terms of a slope that differs by period or by region into one variable again.
 
-The terms of ``x:C(year)`` are the pieces of one variable. The noise of each lies in a few columns,
-where it looks like strong factors, so weights that were learnt from it would remove those columns
-whole. Only the whole variable may shape the weights.
+The `pieces` of a variable that has a slope for each period are joined again.
 """
 
 from __future__ import annotations
@@ -37,14 +34,12 @@ from ..linalg.rank import generous_rank
 from ..tuning import TUNING
 from .data import Basis, PanelArrays
 from .noiseless import (
-    VANISHING,
     complete_block,
     has_low_rank,
     low_rank_combinations,
     seldom_moving_combinations,
 )
-
-_SPREADING_STEPS = 20
+from .pieces import find_pieces
 
 
 def basis_of(data: PanelArrays) -> Basis:
@@ -70,7 +65,7 @@ def basis_of(data: PanelArrays) -> Basis:
     spans = independent(gram[np.ix_(places, places)])
     exogenous = places[spans].tolist()
     empty = places[~spans].tolist()
-    rows, n_noiseless = _exogenous_rows(sample, _whitened(mix[exogenous], gram), between)
+    rows, n_noiseless, n_pieces = _exogenous_rows(sample, _whitened(mix[exogenous], gram), between)
     mix[exogenous] = rows
     fitted = gram @ rows.T @ inverse(rows @ gram @ rows.T) @ rows
     mix[empty] -= fitted[empty]
@@ -80,7 +75,8 @@ def basis_of(data: PanelArrays) -> Basis:
     others = [at for at in range(1, len(mix)) if at not in places]
     net = mix[others] - (1 - 1e-4) * fitted[others]
     mix[others] = sample.by_noise(_whitened(net, gram))[0]
-    return Basis(mix, tuple(exogenous[:n_noiseless]), tuple(empty))
+    pieces = exogenous[n_noiseless : n_noiseless + n_pieces]
+    return Basis(mix, tuple(exogenous[:n_noiseless]), tuple(empty), tuple(pieces))
 
 
 @dataclass(frozen=True)
@@ -91,8 +87,8 @@ class _Sample:
     ----------
     levels, changes : ndarray
         The variables net of additive effects, and their changes from the period before.
-    original_changes : ndarray
-        Those changes before any trend or absorbed effect was removed.
+    original_levels, original_changes : ndarray
+        The same before any trend or absorbed effect was removed.
     seen, moved : ndarray of bool
         Where the levels, and the changes, are observed. Elsewhere they are zero.
     shape : (int, int)
@@ -101,6 +97,7 @@ class _Sample:
 
     levels: Array
     changes: Array
+    original_levels: Array
     original_changes: Array
     seen: Array
     moved: Array
@@ -124,7 +121,9 @@ class _Sample:
         original = own if data.gross is None else data.gross[:, entities]
         net, gross = ((z[..., now] - z[..., before]) * moved for z in (own, original))
         shown = periods[::step]
-        return cls(own[..., shown] * seen[:, shown], net, gross, seen[:, shown], moved, data.shape)
+        raw = (data.stack if data.gross is None else data.gross)[:, entities][..., shown]
+        levels = own[..., shown] * seen[:, shown]
+        return cls(levels, net, raw, gross, seen[:, shown], moved, data.shape)
 
     def by_noise(self, rows: Array) -> tuple[Array, Array]:
         """Rotate orthonormal combinations to the axes of their noise; give each one's share of it.
@@ -158,28 +157,30 @@ class _Sample:
         return cross_products(stack @ (vectors * np.sqrt(noise / np.maximum(squares, noise))))
 
 
-def _exogenous_rows(sample: _Sample, rows: Array, between: Array) -> tuple[Array, int]:
-    """Order orthonormal combinations from structure to noise; also count the noiseless ones."""
+def _exogenous_rows(sample: _Sample, rows: Array, between: Array) -> tuple[Array, int, int]:
+    """Order orthonormal combinations from structure to noise; count the noiseless and pieces."""
     # With several rows in a cell, a combination may vary only within cells.
     shares, axes = np.linalg.eigh(rows @ between @ rows.T)
     off_grid = axes[:, shares <= 1e-12].T @ rows
     rest = axes[:, shares > 1e-12].T @ rows
     if len(rest) < 2:
-        return np.vstack([off_grid, rest]), len(off_grid)
+        return np.vstack([off_grid, rest]), len(off_grid), 0
+
     rest = _whitened(rest, between)
 
     changes = combine(rest, sample.original_changes)
     steps, moving = (part @ rest for part in seldom_moving_combinations(changes, sample.moved))
-    both = np.vstack([steps, sample.by_noise(moving)[0]])
-    parts = low_rank_combinations(combine(both, sample.levels), sample.seen, len(steps))
+    wholes, pieces, others = _with_pieces_apart(sample, steps, moving)
+    known = np.vstack([steps, wholes, pieces])
+    both = np.vstack([known, sample.by_noise(others)[0]])
+    parts = low_rank_combinations(combine(both, sample.levels), sample.seen, len(known))
     low_rank, rest = (part @ both for part in parts)
-    pieces = rest[:0]
-    if are_pieces(combine(low_rank, sample.levels), sample.seen):
-        wholes, spare = rejoined(combine(moving, sample.original_changes), sample.moved)
-        if len(spare):
-            pieces = spare @ moving
-            low_rank = rest[:0]
-            rest = wholes @ moving
+    block = complete_block(combine(wholes, sample.levels), sample.seen) if len(wholes) else None
+    if block is not None and has_low_rank(block.sum(axis=0)):  # as of a share in each period
+        low_rank = np.vstack([wholes, pieces, low_rank])
+        pieces = pieces[:0]
+    else:
+        rest = np.vstack([wholes, rest])
     exact = [sample.by_noise(_whitened(part, between))[0] for part in (steps, pieces, low_rank)]
 
     # A whole variable shares its noise with its own pieces, so it is not taken net of those.
@@ -191,7 +192,18 @@ def _exogenous_rows(sample: _Sample, rows: Array, between: Array) -> tuple[Array
     if is_quiet.any():
         structure = np.vstack([structure, rest[is_quiet]])
         noisy = sample.by_noise(_whitened(sample.net_of(noisy, structure), between))[0]
-    return np.vstack([off_grid, quiet, noisy]), len(off_grid) + len(steps) + len(pieces)
+    return np.vstack([off_grid, quiet, noisy]), len(off_grid) + len(steps), len(pieces)
+
+
+def _with_pieces_apart(sample: _Sample, steps: Array, moving: Array) -> tuple[Array, Array, Array]:
+    """Divide the `moving` combinations into whole variables, their spare pieces, and the others."""
+    if len(moving) < 2:
+        return moving[:0], moving[:0], moving
+    levels = combine(np.vstack([steps, moving]), sample.original_levels)
+    wholes, spare = find_pieces(levels, sample.seen, len(steps))
+    found = np.vstack([wholes, spare])
+    others = np.linalg.svd(found)[2][len(found) :] if len(found) else np.eye(len(moving))
+    return wholes @ moving, spare @ moving, others @ moving
 
 
 def _whitened(rows: Array, gram: Array) -> Array:
@@ -200,37 +212,3 @@ def _whitened(rows: Array, gram: Array) -> Array:
     if len(whiten) < len(rows):
         raise ValueError("The regressors are collinear on these cells. Drop one of them.")
     return whiten @ rows
-
-
-def are_pieces(levels: Array, seen: Array) -> bool:
-    """Say whether variables of low rank add up to one that is not."""
-    block = complete_block(levels, seen) if len(levels) > 1 else None
-    return block is not None and not has_low_rank(block.sum(axis=0))
-
-
-def rejoined(changes: Array, seen: Array) -> tuple[Array, Array]:
-    """Return orthonormal rows for the whole variables among some pieces, and for the others.
-
-    `changes` has shape (K, N, T), and is observed where `seen`. There are as many whole variables
-    as a typical period holds. They maximise the sum, over periods, of the singular values of their
-    changes, which spreads them evenly. If a typical entity holds fewer, as with ``x:C(firm)``,
-    entities take the place of periods.
-    """
-    periods = (np.diff(changes, axis=1) * (seen[1:] & seen[:-1])).T  # free of period effects
-    slices = min(periods, periods.swapaxes(0, 1), key=_typical_rank)
-    count = _typical_rank(slices)
-    # Third moments give a start that has every piece in it, and that no recoding changes.
-    lengths = np.linalg.norm(slices, axis=2, keepdims=True)
-    target = (lengths / (lengths.max() or 1.0)) ** np.arange(1, count + 1)
-    for _ in range(_SPREADING_STEPS):
-        axes, _, turn = np.linalg.svd(np.einsum("tik,tij->kj", slices, target))
-        left, _, right = np.linalg.svd(slices @ axes[:, :count] @ turn, full_matrices=False)
-        target = left @ right
-    return axes[:, :count].T, axes[:, count:].T
-
-
-def _typical_rank(slices: Array) -> int:
-    """Return the median rank of some matrices, or the number of columns if rows are too few."""
-    squares = np.linalg.svd(slices, compute_uv=False) ** 2
-    ranks = (squares > VANISHING * squares.sum()).sum(axis=1)
-    return int(np.median(np.where(ranks < slices.any(axis=2).sum(axis=1), ranks, slices.shape[2])))

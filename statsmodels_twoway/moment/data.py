@@ -71,8 +71,10 @@ class Basis:
         residual under two-way fixed effects. The strictly exogenous variables are mixed among
         themselves, and the other regressors are taken net of them.
     noiseless : tuple of int
-        The rows that must shape no weights: those that are known to have no noise on the grid, and
-        the spare pieces of a variable that has a slope for each period.
+        The rows that are known to have no noise on the grid.
+    pieces : tuple of int
+        The spare pieces of a variable that has a slope for each period. The whole variable shapes
+        the weights in their place.
     empty : tuple of int
         The rows of which additive effects leave nothing. Only a part of a panel can have any, as
         when the early half of a sample split sees no entity long after its treatment.
@@ -81,6 +83,7 @@ class Basis:
     mix: Array
     noiseless: tuple[int, ...] = ()
     empty: tuple[int, ...] = ()
+    pieces: tuple[int, ...] = ()
 
     def coordinates(self, weights: Array) -> Array:
         """Turn weights on the variables, in the last axis, into weights on this basis."""

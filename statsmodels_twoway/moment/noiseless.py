@@ -37,14 +37,16 @@ def seldom_moving_combinations(changes: Array, seen: Array) -> tuple[Array, Arra
     found = np.empty((0, len(changes)))
     rest = np.eye(len(changes))
     rounding = VANISHING * np.vdot(points, points)
-    while len(rest) and (1 - TUNING.moving_share) * len(points) > 2 * len(rest):
+    while len(rest) and (1 - TUNING.moving_shares[0]) * len(points) > 2 * len(rest):
         kept = own = points @ rest.T
         for _ in range(1 + _TRIMMING_STEPS):
             squares, axes = np.linalg.eigh(kept.T @ kept)
             if (vanishes := squares <= rounding).any():
                 break
             distances = ((own @ (axes / np.sqrt(squares))) ** 2).sum(axis=1)
-            kept = own[distances <= np.quantile(distances, 1 - TUNING.moving_share) * (1 + 1e-6)]
+            kept = own[
+                distances <= np.quantile(distances, 1 - TUNING.moving_shares[0]) * (1 + 1e-6)
+            ]
         else:
             break
         found = np.vstack([found, axes[:, vanishes].T @ rest])

@@ -194,11 +194,14 @@ class Weights:
     ----------
     nominal_trace : float
         A larger trace, if the paper's "wide" correction is to count one.
+        scale : ndarray or None
+            The size of each point's noise, if W is a regression that is weighted by it.
     """
 
     tuning: dict[str, Any]
     symmetric = False
     nominal_trace = 0.0
+    scale: Array | None = None
 
     @property
     def trace(self) -> float:
@@ -214,6 +217,10 @@ class Weights:
     def square_root(self) -> Array | None:
         """Return B with W = B B′ and orthogonal columns, if it is at hand."""
         return None
+
+    def unscaled(self) -> Weights:
+        """Return the weights for values that are divided by the `scale`."""
+        return self
 
     def squared(self) -> Weights | None:
         """Return V with I − V = (I − W)′ (I − W), if W need not be symmetric and W′ is at hand."""
@@ -257,10 +264,14 @@ class Dense(Weights):
 
 @dataclass
 class Symmetric(Weights):
-    """W = B B′, where B has orthogonal columns no longer than 1."""
+    """W = B B′, where B has orthogonal columns no longer than 1.
+
+    With a `scale` S, W = S B B′ S⁻¹: it is symmetric on values in units of their noise.
+    """
 
     root: Array
     tuning: dict[str, Any] = field(default_factory=dict)
+    scale: Array | None = None
     symmetric = True
 
     @property
@@ -273,10 +284,14 @@ class Symmetric(Weights):
         return float((density * weights / (1 - weights + density * weights)).sum())
 
     def apply(self, values: Array) -> Array:
-        return _product(self.root, self.root.T @ values, like=values)
+        scale = 1.0 if self.scale is None else self.scale[:, None]
+        return _product(self.root, self.root.T @ (values / scale), like=values) * scale
 
     def square_root(self) -> Array:
         return self.root
+
+    def unscaled(self) -> Symmetric:
+        return replace(self, scale=None)
 
 
 @dataclass

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
 
 from ..linalg.absorbed import AbsorbedEffects
-from ..linalg.grids import Array, observed, orthonormal
+from ..linalg.grids import Array, orthonormal, seen_cells
 from ..linalg.holes import RidgeFill, least_residual, zero_residual
-from ..linalg.projection import two_way_residual
+from ..linalg.projection import demean, two_way_residual
 from ..linalg.regressions import EXACT, minimize_quadratic, slack_of
+from ..linalg.scales import Scales
 from ..tuning import TUNING
 from .estimate import EffectiveDF
 from .parts import Symmetric, Weights
@@ -48,13 +49,33 @@ class TwoWayResidual:
         """W₁ and W₂."""
         return [self.entity, self.time]
 
+    @cached_property
+    def scales(self) -> Scales | None:
+        """The sizes of the noise, if the weights allow for them."""
+        if self.entity.scale is None or self.time.scale is None:
+            return None
+        return Scales(self.entity.scale, self.time.scale)
+
+    @property
+    def even(self) -> TwoWayResidual:
+        """The same map, for grids that are divided by the `scales`."""
+        return TwoWayResidual(self.entity.unscaled(), self.time.unscaled())
+
     def effective_df(self, density: float = 1.0) -> EffectiveDF:
         """Return the degrees of freedom, on a panel with this share of its cells observed."""
         entity, time = (side.trace_when_thinned(density) for side in (self.entity, self.time))
         return EffectiveDF(entity, time, None, (self.entity.nominal_trace, self.time.nominal_trace))
 
     def __call__(self, values: Array) -> Array:
-        """Residualise a stack of complete grids."""
+        """Residualise a stack of complete grids.
+
+        Under `scales` the plain additive effects go too, so that the last regression weights the
+        cells as fixed effects do.
+        """
+        if self.scales is not None:
+            rest = self.even(values / self.scales.cells)
+            rest *= self.scales.cells
+            return demean(rest)
         left = self.entity.square_root()
         right = self.time.square_root()
         if left is not None and right is not None:
@@ -77,6 +98,8 @@ class TwoWayResidual:
         """
         if mask is None:
             return lambda values: (values, self(values), True)
+        if self.scales is not None:
+            return partial(_in_units_of_noise, self.even.on(mask), self.scales, mask)
         entity = self.entity.squared()
         time = self.time.squared()
         if entity is not None and time is not None:
@@ -98,6 +121,14 @@ def _rest(weights: Weights, stack: Array) -> Array:
     return (columns - weights.apply(columns)).reshape(size, count, width).swapaxes(0, 1)
 
 
+def _in_units_of_noise(
+    fill: Fill, scales: Scales, mask: Array, values: Array
+) -> tuple[Array, Array, bool]:
+    filled, residuals, converged = fill(values / scales.cells)
+    residuals = demean(residuals * scales.cells, weights=mask)
+    return filled * scales.cells - residuals * ~mask, residuals * mask, converged
+
+
 def joint_fill(
     transform: TwoWayResidual, mask: Array | None, absorbed: AbsorbedEffects | None
 ) -> Fill:
@@ -108,59 +139,66 @@ def joint_fill(
     """
     if absorbed is None or absorbed.is_one_sided:
         return transform.on(mask)
-    left = transform.entity.square_root()
-    right = transform.time.square_root()
-    if left is None or right is None:
-        return partial(_search, transform.on(mask), absorbed)
-    across, along, others = absorbed.by_side
-    wider = TwoWayResidual(_freeing(left, across), _freeing(right, along)).on(mask)
+    across, along = (np.empty((size, 0)) for size in absorbed.shape)
+    others: AbsorbedEffects | None = absorbed
+    wider = transform
+    if transform.entity.square_root() is not None and transform.time.square_root() is not None:
+        across, along, others = absorbed.by_side
+        wider = TwoWayResidual(_freeing(transform.entity, across), _freeing(transform.time, along))
+    refill = wider.on(mask)
 
     def fill(values: Array) -> tuple[Array, Array, bool]:
-        filled, residuals, converged = wider(values)
+        converged = True
+        if others is not None:
+            cells = (wider.scales or Scales.equal(absorbed.shape)).cells
+            values, converged = _less_effects(wider.even.on(mask), others, cells, values)
+        filled, residuals, solved = refill(values)
         filled = filled - across @ (across.T @ filled)
-        return filled - filled @ along @ along.T, residuals, converged
+        return filled - filled @ along @ along.T, residuals, converged and solved
 
-    return fill if others is None else partial(_search, fill, others)
+    return fill
 
 
-def _freeing(root: Array, columns: Array) -> Symmetric:
+def _freeing(weights: Weights, columns: Array) -> Symmetric:
     """Return the weights BB′ of a ridge regression, with these columns added free of penalty."""
+    root = weights.square_root()
+    assert root is not None
     if not columns.size:
-        return Symmetric(root)
+        return Symmetric(root, scale=weights.scale)
+    if weights.scale is not None:
+        columns = columns / weights.scale[:, None]
     slack = slack_of(root)
     free = orthonormal(np.hstack([root[:, slack == 0], columns]))
     features = root[:, slack > 0] / np.sqrt(slack[slack > 0])
     vectors, sizes, _ = np.linalg.svd(features - free @ (free.T @ features), full_matrices=False)
-    kept = sizes > 1e-6
-    return Symmetric(np.hstack([free, (vectors * sizes / np.hypot(1, sizes))[:, kept]]))
+    shrunk = (vectors * sizes / np.hypot(1, sizes))[:, sizes > 1e-6]
+    return Symmetric(np.hstack([free, shrunk]), scale=weights.scale)
 
 
-def _search(fill: Fill, absorbed: AbsorbedEffects, values: Array) -> tuple[Array, Array, bool]:
-    """Find the effects by conjugate gradients, with a whole fill in each step.
+def _less_effects(
+    even_fill: Fill, absorbed: AbsorbedEffects, cells: Array, values: Array
+) -> tuple[Array, bool]:
+    """Find the effects by conjugate gradients, with a whole fill in each step, and subtract them.
 
-    Effects that the weights nearly remove are barely identified. The damping leaves those at their
-    least-squares fit; without it the search is slow, and where it stops decides β̂.
+    The fill is for grids that are divided by the scales of the `cells`. Effects that the weights
+    nearly remove are barely identified. The damping leaves those at their least-squares fit;
+    without it the search is slow, and where it stops decides β̂.
     """
-
-    def sweep(grid: Array) -> Array:
-        means = absorbed.group_means(grid)
-        return means + absorbed.trend_fit(grid) if absorbed.trends.size else means
-
+    seen = seen_cells(absorbed.mask, absorbed.shape)
+    sweep = absorbed.sweep(seen / cells**2)
+    even = values / cells
     shifts = []
     converged = True
-    for grid, rest in zip(values, fill(values)[1], strict=True):
+    for grid, rest in zip(even, even_fill(even)[1], strict=True):
         shift, found = minimize_quadratic(
-            lambda step: (
-                fill(step[None])[1][0] + TUNING.absorb_damping * observed(step, absorbed.mask)
-            ),
-            sweep,
+            lambda step: even_fill(step[None])[1][0] + TUNING.absorb_damping * step * seen,
+            lambda moments: sweep(moments * cells) / cells,
             rest,
             abs(float(np.vdot(rest, grid))),
             TUNING.absorb_tolerance,
             float(np.vdot(grid, grid)),
             most=_MOST_STEPS,
         )
-        shifts.append(observed(shift, absorbed.mask))
+        shifts.append(shift * seen * cells)
         converged = converged and found
-    filled, residuals, solved = fill(values - np.stack(shifts))
-    return filled, residuals, converged and solved
+    return values - np.stack(shifts), converged

@@ -59,7 +59,9 @@ class Panel:
     absorbed: AbsorbedEffects | None = None
     auxiliary: Array | None = None
     seasons: int = 0
+
     row_data: RowData | None = None
+    season_share: float = 1.0  # under 1 if the evidence of the seasons is in doubt
 
     @classmethod
     def of(cls, table: Table, effects: Effects, drop_absorbed: bool, smallest: int) -> Panel:

@@ -13,13 +13,14 @@ from ..linalg.grids import Array, combine
 from ..linalg.holes import complete
 from ..linalg.projection import demean
 from ..linalg.rank import check_rank, check_room, noise_edge, proxy_rank
-from ..messages import check_choice, check_count
+from ..linalg.scales import Scales, precision_shares
+from ..messages import check_choice, check_count, check_positive
 from ..moment.basis import basis_of
 from ..moment.data import Basis, PanelArrays
 from ..moment.parts import Coordinates, Proxies
 from ..tuning import TUNING
 from .first_step import first_step, refreshed_slopes
-from .spectra import OutcomeFactors, Regressors, describe_regressors, outcome_factors
+from .spectra import OutcomeFactors, Regressors, describe_regressors, evened, outcome_factors
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,8 @@ class EigenfunctionProxy:
         "joint" takes proxies from the regressors too, which guards against heterogeneity that is
         strong in X and faint in Y. It is the default unless `n_proxies` is given. "residual"
         takes them from Y − Xβ alone, as the paper does.
+    regressor_weight : float, default 1.0
+        How much the regressors count among the default's joint proxies, beside Y − Xβ.
 
     References
     ----------
@@ -57,9 +60,12 @@ class EigenfunctionProxy:
     n_factors: int | str | None = None
     n_proxies: int | None = None
     source: str | None = None
+    regressor_weight: float = 1.0
 
     def __post_init__(self) -> None:
         check_choice("source", self.source, [None, "residual", "joint"])
+        if self.regressor_weight != 0:
+            check_positive("regressor_weight", self.regressor_weight)
         if self.n_factors is not None:
             check_rank(self.n_factors)
         if self.n_proxies is not None:
@@ -76,7 +82,9 @@ class EigenfunctionProxy:
         if self.n_factors not in data.learnt:
             basis = basis_of(data)
             rank = choose_proxy_rank(data, self.n_factors, basis)
-            data.learnt[self.n_factors] = describe_regressors(data, rank, basis)
+            uneven = describe_regressors(data, rank, basis)
+            start = first_step(data, uneven, rounds=0) if params is None else params
+            data.learnt[self.n_factors] = evened(uneven, data, start)
         regressors = data.learnt[self.n_factors]
 
         if data.slopes is not None:
@@ -85,7 +93,7 @@ class EigenfunctionProxy:
             slopes = first_step(data, regressors)
         else:
             slopes = refreshed_slopes(data, regressors, params)
-        joint = self.source != "residual"
+        joint = 0.0 if self.source == "residual" else self.regressor_weight
         return weighted_proxies(data, regressors, slopes, joint, is_first_pass=params is None)
 
     def _leading(self, data: PanelArrays, params: Array | None, count: int) -> Proxies:
@@ -132,14 +140,14 @@ def weighted_proxies(
     data: PanelArrays,
     regressors: Regressors,
     params: Array,
-    joint: bool,
+    joint: float,
     is_first_pass: bool,
 ) -> SpectralProxies:
     """Return R₁ proxies for each side, whose spreads say how much each matters.
 
     They are the principal axes of the `weighted_directions` of Y − Xβ, each as far as the
-    `OutcomeFactors` trust it. With `joint`, those of the exogenous
-    variables join them, and together get as much weight. On a long side they count only with their
+    `OutcomeFactors` trust it. Those of the exogenous variables join them, and together get `joint`
+    times as much weight. On a long side they count only with their
     `_new_loadings`.
     """
     grid = data.residual(params)
@@ -147,22 +155,25 @@ def weighted_proxies(
     is_sparse = data.density < TUNING.sparse_below
     if data.mask is not None and (is_first_pass or is_sparse):  # the smoother has not filled it
         grid = complete(grid, data.mask, TUNING.fill_rounds if is_sparse else TUNING.refill_rounds)
-    outcome = outcome_factors(grid, data.mask, rank)
+    outcome = outcome_factors(grid, data.mask, rank, regressors)
     spectrum = outcome.spectrum
     means = outcome.means
     own = _above_noise(spectrum, rank) if data.outcome_lags else spectrum
-    shares = _shares(regressors) if joint and rank else []
+    shares = [joint * share for share in _shares(regressors)] if joint and rank else []
 
     def side(axis: int) -> Coordinates:
         is_long = data.shape[axis] > TUNING.long_side * data.shape[1 - axis]
-        rows = [(weighted_directions(means[axis], own, rank, axis) * outcome.weights).T]
+        scales = regressors.scales
+        rows = [(weighted_directions(means[axis], own, rank, axis, scales) * outcome.weights).T]
         for x, share in zip(regressors.noisy, shares, strict=False):
-            directions = weighted_directions(x.means[axis], x.spectrum, rank, axis)
+            directions = weighted_directions(x.means[axis], x.spectrum, rank, axis, scales)
+
             mix = _new_loadings(x.spectrum, own, rank, axis) if is_long else np.eye(1 + rank)
             rows.append((share * mix.T) @ directions.T)
         points = _principal_axes(np.vstack(rows).T, rank) if rank else rows[0].T
+        points = points * scales.sides[axis][:, None]
         names = [f"factor {number}" for number in range(1, rank + 1)] or ["mean"]
-        factors = (spectrum.left, spectrum.right)[axis][:, :rank]
+        factors = (spectrum.left, spectrum.right)[axis][:, :rank] * scales.sides[axis][:, None]
         return Coordinates(points, names, weighted=True, factors=factors)
 
     tuning = {"factors": rank, "proxies": max(rank, 1)}
@@ -192,7 +203,9 @@ def _above_noise(spectrum: Spectrum, rank: int) -> Spectrum:
     return replace(spectrum, squares=np.maximum(spectrum.squares, noise_edge(spectrum, rank)))
 
 
-def weighted_directions(means: Array, spectrum: Spectrum, rank: int, axis: int) -> Array:
+def weighted_directions(
+    means: Array, spectrum: Spectrum, rank: int, axis: int, scales: Scales
+) -> Array:
     """Return one side's means and singular vectors, each weighted by its strength.
 
     The means count as one more factor, but no stronger one: large additive effects would
@@ -201,7 +214,10 @@ def weighted_directions(means: Array, spectrum: Spectrum, rank: int, axis: int) 
     squares = spectrum.squares
     strengths = _strengths(squares[:rank], squares[rank])
     unit = math.sqrt(spectrum.total) or 1.0
-    means = (means - means.mean()) * math.sqrt(spectrum.shape[1 - axis])
+    own = scales.sides[axis]
+    means = (
+        (means - precision_shares(own) @ means) / own * np.linalg.norm(1 / scales.sides[1 - axis])
+    )
     columns = np.empty((1 + rank, len(means)))
     columns[0] = means * (min(math.sqrt(squares[0] / (means @ means or 1.0)), 1.0) / unit)
     vectors = (spectrum.left, spectrum.right)[axis][:, :rank]

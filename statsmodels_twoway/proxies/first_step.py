@@ -9,16 +9,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..linalg.decompositions import Spectrum, signal_svd
+from ..linalg.decompositions import signal_svd
 from ..linalg.grids import Array, combine, inner_products
-from ..linalg.projection import moments_net_of_factors
+from ..linalg.projection import moments_net_of_factors, two_way_residual
 from ..linalg.rank import proxy_rank
 from ..moment.data import PanelArrays
 from ..tuning import TUNING
+from .noise import noise_share
 from .spectra import Regressors
 
 
-def first_step(data: PanelArrays, regressors: Regressors) -> Array:
+def first_step(
+    data: PanelArrays, regressors: Regressors, rounds: int = TUNING.first_step_rounds
+) -> Array:
     """Solve ⟨Z, (I − LL′)(Y − Xβ)(I − RR′)⟩ = 0, where Z is each regressor's own noise.
 
     Z depends on exogenous variables alone, so heterogeneity that is strong in X cannot bias it.
@@ -44,9 +47,9 @@ def first_step(data: PanelArrays, regressors: Regressors) -> Array:
     may_stop_early = (
         regressors.all_noisy and not data.outcome_lags and rank >= proxy_rank(data.shape)
     )
-    for _ in range(TUNING.first_step_rounds):
+    for _ in range(rounds):
         spectrum = signal_svd(residual, rank + 1, spectrum)
-        shrinkage = np.sqrt(1 - np.sqrt(_noise_share(spectrum, rank)))
+        shrinkage = np.sqrt(1 - np.sqrt(noise_share(spectrum, rank)))
         left, right = (side[:, :rank] * shrinkage for side in (spectrum.left, spectrum.right))
         net = moments_net_of_factors(instruments, centred, moments, left, right)
         params = _solve(net @ variables / lengths)
@@ -82,15 +85,17 @@ def _own_noise(data: PanelArrays, regressors: Regressors) -> tuple[list[int], Ar
     instruments[len(exogenous) :] = combine(lags, regressors.centred)
 
     for instrument, x in zip(instruments, exogenous, strict=False):
-        kept = _noise_share(x.spectrum, rank) ** (TUNING.fade / 2)
-        instrument -= x.spectrum.rebuild(x.floor * (1 - kept) * np.sqrt(x.spectrum.squares[:rank]))
+        kept = noise_share(x.spectrum, rank) ** (TUNING.fade / 2)
+        faded = x.floor * (1 - kept) * np.sqrt(x.spectrum.squares[:rank])
+        np.subtract(x.centred, x.spectrum.rebuild(faded), out=instrument)
+    spare = [positions.index(at) for at in regressors.basis.pieces]
+    # Pieces have the factors of their whole. A third stays, or a period that is a factor of its own
+    # would leave its piece without an instrument.
+    for x in regressors.noisy if spare else ():
+        faded = np.sqrt(2 / 3 * x.floor * (1 - noise_share(x.spectrum, rank) ** (TUNING.fade / 2)))
+        left, right = (side[:, :rank] * faded for side in (x.spectrum.left, x.spectrum.right))
+        instruments[spare] = two_way_residual(instruments[spare], left, right)
     return positions, instruments
-
-
-def _noise_share(spectrum: Spectrum, rank: int) -> Array:
-    """Return s₀²/s² for each of the leading singular values s, with s₀ the next one."""
-    squares = spectrum.squares[: rank + 1] + 1e-8 * spectrum.squares[0] + 1e-300
-    return squares[rank] / squares[:rank]
 
 
 def _solve(moments: Array) -> Array:

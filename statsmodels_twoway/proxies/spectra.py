@@ -12,7 +12,7 @@ effect of X, and β̂ loses it: the bias is a multiple of E[X̌ε³].
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,10 +20,12 @@ from ..linalg.decompositions import Spectrum, leading_svd, rough_svd, signal_svd
 from ..linalg.grids import Array, combine, inverse, observed
 from ..linalg.projection import demean
 from ..linalg.rank import generous_rank, proxy_rank
+from ..linalg.scales import Scales
 from ..moment.basis import basis_of
 from ..moment.data import Basis, PanelArrays
 from ..moment.noiseless import complete_cells, has_low_rank
 from ..tuning import TUNING
+from .noise import Noise, find_noise, pooled
 
 
 @dataclass(frozen=True)
@@ -61,12 +63,21 @@ class Regressors:
         R₁, the number of factors that the steps use.
     centred : ndarray of shape (1 + K + L, N, T)
         The outcome, the regressors and the instruments in the `basis`, net of additive effects.
+    scales : Scales
+        The sizes of the noise, by which all these grids are divided.
+    outcome_noise : Noise or None
+        That of Y − Xβ, if the grids were `evened`.
+    uneven : Regressors or None
+        The description from before that.
     """
 
     rank: int
     basis: Basis
     centred: Array
     exogenous: list[Exogenous]
+    scales: Scales
+    outcome_noise: Noise | None = None
+    uneven: Regressors | None = None
 
     @property
     def noisy(self) -> list[Exogenous]:
@@ -76,7 +87,7 @@ class Regressors:
     @property
     def all_noisy(self) -> bool:
         """Whether every exogenous variable has a full noise floor."""
-        return all(x.floor == 1 for x in self.exogenous)
+        return all(x.floor == 1 or x.position in self.basis.pieces for x in self.exogenous)
 
     def residual(self, params: Array) -> Array:
         """Return Y − Xβ, net of additive effects."""
@@ -84,10 +95,17 @@ class Regressors:
         weights[: 1 + len(params)] = np.append(1.0, -params)
         return combine(self.basis.coordinates(weights)[None], self.centred)[0]
 
+    def even_residual(self, grid: Array) -> Array:
+        """Return Y − Xβ as the weights see it: with its noise evened out."""
+        if self.outcome_noise is not None:
+            grid = self.outcome_noise.levelled(grid, self.scales)
+        return self.scales.even(grid)
+
     def noisy_part(self, data: PanelArrays, change: Array) -> Array:
         """Scale a change of β, along each exogenous variable, by that variable's noise floor."""
         lost = np.zeros(len(self.centred))
         lost[[x.position for x in self.exogenous]] = [1 - x.floor for x in self.exogenous]
+        lost[list(self.basis.pieces)] = 0.0
         regressors = self.basis.coordinates(np.eye(len(lost))[1 : len(data.values)])
         own = [at - 1 for at in data.strictly_exogenous if at < len(data.values)]
         part = change.copy()
@@ -116,12 +134,51 @@ def describe_regressors(data: PanelArrays, rank: int = 0, basis: Basis | None = 
         if data.gross is not None:
             original = combine(basis.mix[[position]], data.gross)[0][:, order]
         # Whatever fills a variable's holes looks like noise, so a block without any is judged too.
-        if position not in basis.noiseless and not (block and has_low_rank(grid[:, order][block])):
+        if position not in basis.noiseless + basis.pieces and not (
+            block and has_low_rank(grid[:, order][block])
+        ):
             floor = noise_floor(grid[:, order], spectrum, seen, original)
         means = entity_means[position], period_means[position]
         return Exogenous(position, grid, means, spectrum, floor)
 
-    return Regressors(rank, basis, centred, [describe(at) for at in data.strictly_exogenous])
+    exogenous = [describe(at) for at in data.strictly_exogenous]
+    return Regressors(rank, basis, centred, exogenous, Scales.equal(data.shape))
+
+
+def evened(regressors: Regressors, data: PanelArrays, params: Array) -> Regressors:
+    """Describe the variables again, on grids whose noise is even; `params` is a first β.
+
+    Y − Xβ sets half of the variances, and the noisy variables the rest. Each counts as far as it
+    has a noise floor, so the fit of a policy dummy stays as it is. A skewed outcome hardly counts:
+    scales that followed its large cells would remove the effect with them.
+    """
+    noisy = regressors.noisy
+    if not noisy:
+        return regressors
+    rank = regressors.rank
+    floors = np.array([x.floor for x in noisy])
+    noises = {x.position: find_noise(x.centred, data.mask, rank).faded(x.floor) for x in noisy}
+    errors = regressors.residual(params)
+    outcome = find_noise(errors, data.mask, rank)
+    skewness = _skewness(outcome.of(errors), data.mask, float(np.vdot(errors, errors)))
+    outcome = outcome.faded(floors.max() * _trust(2 * skewness))
+    scales = pooled([outcome, *noises.values()], np.append(1.0, floors / max(floors.sum(), 1.0)))
+    if scales.are_equal:
+        return regressors
+    if data.outcome_lags:  # their correction takes all periods to be equally loud
+        scales = replace(scales, time=np.ones(data.shape[1]))
+    centred = scales.even(regressors.centred)
+
+    def describe(x: Exogenous) -> Exogenous:
+        if x.position not in noises:
+            return replace(x, centred=centred[x.position])
+        even = scales.even(noises[x.position].levelled(x.centred, scales))
+        shifts = scales.means(x.centred)
+        means = x.means[0] + shifts[0], x.means[1] + shifts[1]
+        return replace(x, centred=even, means=means, spectrum=signal_svd(even, rank + 1))
+
+    exogenous = [describe(x) for x in regressors.exogenous]
+    return Regressors(rank, regressors.basis, centred, exogenous, scales, outcome, regressors)
 
 
 def as_written(data: PanelArrays, mixed: Regressors | None) -> Regressors:
@@ -142,7 +199,8 @@ def as_written(data: PanelArrays, mixed: Regressors | None) -> Regressors:
             position, centred[position], side_means(data.stack[position]), spectrum, 1.0
         )
 
-    return Regressors(0, basis, centred, [describe(at) for at in data.strictly_exogenous])
+    exogenous = [describe(at) for at in data.strictly_exogenous]
+    return Regressors(0, basis, centred, exogenous, Scales.equal(data.shape))
 
 
 def side_means(grids: Array) -> tuple[Array, Array]:
@@ -173,7 +231,7 @@ def noise_floor(
         return 0.0
     enough = math.sqrt(2 * spectrum.total / centred.size / sum(centred.shape))
     grids = [centred] if original is None else [centred, original]
-    by_movement = (min(_usual_change(grid, mask, enough) for grid in grids) / enough) ** 2
+    by_movement = min(_movement(grid, mask, enough) for grid in grids)
     if len(spectrum.squares) < min(centred.shape):  # only the leading values are known
         step = max(centred.shape[1] // TUNING.sampled_periods, 1)
         spectrum = leading_svd(demean(centred[:, ::step]), 0)
@@ -202,10 +260,11 @@ def _floor_among_groups(centred: Array) -> float:
     return fraction * noise_floor(distinct, leading_svd(distinct, 0), None, None)
 
 
-def _usual_change(grid: Array, mask: Array | None, enough: float) -> float:
-    """Return the upper quartile of the changes between periods, net of each period's median.
+def _movement(grid: Array, mask: Array | None, enough: float) -> float:
+    """Return, from 0 to 1, how far the changes between periods reach `enough`.
 
-    If a count of the large changes already shows that it is `enough` or more, return `enough`.
+    The changes are net of each period's median. Their squares, relative to that of `enough` and at
+    most 1, are averaged over a band of their upper quantiles.
     """
     count = min(max(TUNING.sampled_cells // len(grid), 8), TUNING.sampled_periods)
     step = max(grid.shape[1] // count, 1)
@@ -213,14 +272,17 @@ def _usual_change(grid: Array, mask: Array | None, enough: float) -> float:
     if mask is not None:
         changes[~(mask[:, 1::step] & mask[:, :-1:step]).T] = np.nan
     seen = np.isfinite(changes).sum(axis=1)
+    least, most = TUNING.moving_shares
     # Wherever a period's median lies, one of its two tails is at least that far from it.
     far = np.minimum((changes > enough).sum(axis=1), (changes < -enough).sum(axis=1))
-    if far.sum() >= TUNING.moving_share * seen.sum():
-        return enough
+    if far.sum() > most * seen.sum():
+        return 1.0
     changes.sort()  # NaN last
-    sizes = np.abs(changes - changes[np.arange(len(changes)), seen // 2, None])
-    sizes = sizes[np.isfinite(sizes)]
-    return float(np.partition(sizes, at := int((1 - TUNING.moving_share) * len(sizes)))[at])
+    low, high = (changes[np.arange(len(changes)), at // 2, None] for at in (seen - 1, seen))
+    sizes = np.abs(changes - np.clip(changes, low, high))
+    falling = np.sort(sizes[np.isfinite(sizes)])[::-1]
+    band = falling[int(least * len(falling)) : int(most * len(falling)) + 1]
+    return float(np.mean(np.minimum(band / enough, 1.0) ** 2))
 
 
 @dataclass(frozen=True)
@@ -229,6 +291,8 @@ class OutcomeFactors:
 
     Attributes
     ----------
+    centred : ndarray of shape (N, T)
+        Y − Xβ as the weights see it.
     means : pair of ndarray
         Its mean in each entity, and in each period.
     clarity : ndarray of shape (R₁,)
@@ -237,7 +301,9 @@ class OutcomeFactors:
         That of the noise, which is what the clear factors leave.
     """
 
+    centred: Array
     spectrum: Spectrum
+
     means: tuple[Array, Array]
     clarity: Array
     skewness: float
@@ -245,7 +311,7 @@ class OutcomeFactors:
     @property
     def trust(self) -> float:
         """The weight of whatever is not a clear factor: 1 under symmetric noise."""
-        return 1 / (1 + (self.skewness / TUNING.tolerated_skewness) ** 4)
+        return _trust(self.skewness)
 
     @property
     def weights(self) -> Array:
@@ -254,14 +320,23 @@ class OutcomeFactors:
         return clarity + (1 - clarity) * self.trust
 
 
-def outcome_factors(grid: Array, mask: Array | None, rank: int) -> OutcomeFactors:
-    """Decompose Y − Xβ, with its holes filled, and judge its first `rank` directions."""
-    centred = demean(grid)
-    means = side_means(grid)
+def outcome_factors(
+    grid: Array, mask: Array | None, rank: int, regressors: Regressors | None = None
+) -> OutcomeFactors:
+    """Decompose Y − Xβ, with its holes filled, and judge its first `rank` directions.
+
+    With `regressors`, its noise is first evened out as theirs is.
+    """
+    centred = demean(grid) if regressors is None else regressors.even_residual(grid)
+    means = side_means(grid) if regressors is None else regressors.scales.means(grid)
     spectrum = leading_svd(centred, rank + 1)
     clarity = _clarity_of_directions(centred, spectrum, rank)
-    centred -= spectrum.rebuild(clarity * np.sqrt(spectrum.squares[:rank]))
-    return OutcomeFactors(spectrum, means, clarity, _skewness(centred, mask, spectrum.total))
+    noise = centred - spectrum.rebuild(clarity * np.sqrt(spectrum.squares[:rank]))
+    return OutcomeFactors(centred, spectrum, means, clarity, _skewness(noise, mask, spectrum.total))
+
+
+def _trust(skewness: float) -> float:
+    return 1 / (1 + (skewness / TUNING.tolerated_skewness) ** 4)
 
 
 def _skewness(noise: Array, mask: Array | None, total: float) -> float:

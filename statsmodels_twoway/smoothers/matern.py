@@ -12,6 +12,7 @@ from scipy.spatial.distance import pdist, squareform
 
 from ..linalg.dummies import group_sums
 from ..linalg.grids import Array, row_blocks
+from ..linalg.scales import precision_shares
 from ..moment.parts import Distances, Geometry
 from ..tuning import TUNING
 
@@ -20,10 +21,11 @@ _MOST_PROBED = 30  # axes; the default has fewer
 
 @dataclass(frozen=True)
 class RidgeBasis:
-    """W = 11′/n + U diag(w) U′, with U orthonormal and orthogonal to the constant."""
+    """W = aa′ + U diag(w) U′, with U orthonormal and orthogonal to the constant a."""
 
     vectors: Array
     weights: Array
+    constant: Array
 
     @property
     def root(self) -> Array:
@@ -33,7 +35,7 @@ class RidgeBasis:
     def reweighted(self, mix: Array) -> Array:
         """Return that B when M M′ takes the place of diag(w), given M."""
         root = np.empty((len(self.vectors), 1 + mix.shape[1]))
-        root[:, 0] = len(root) ** -0.5
+        root[:, 0] = self.constant
         np.matmul(self.vectors, mix, out=root[:, 1:])
         return root
 
@@ -67,23 +69,34 @@ def choose_landmarks(geometry: Geometry, df: float) -> Landmarks | None:
     return landmarks if size > TUNING.points_per_landmark * (landmarks.cells.max() + 1) else None
 
 
-def ridge_basis(geometry: Geometry, df: float, length_scale: float) -> RidgeBasis:
-    """Return the ridge smoother, with an unpenalised constant, whose trace is `df`."""
+def ridge_basis(
+    geometry: Geometry, df: float, length_scale: float, scale: Array | None = None
+) -> RidgeBasis:
+    """Return the ridge smoother, with an unpenalised constant, whose trace is `df`.
+
+    With the `scale` of each point's noise it is for values that are divided by that, so that loud
+    points count less.
+    """
     size = len(geometry)
+    scale = np.ones(size) if scale is None else scale
+    shares = precision_shares(scale)
     landmarks = choose_landmarks(geometry, df)
     if landmarks is None or isinstance(geometry, Distances):
         distances = squareform(geometry.distances(), checks=False)
         kernel = _kernel_matrix(distances, length_scale * typical_distance(distances))
-        kernel -= kernel.mean(axis=0)
-        kernel -= kernel.mean(axis=1, keepdims=True)
+        kernel -= shares @ kernel
+        kernel -= kernel @ shares[:, None]
+        kernel /= np.outer(scale, scale)
         features = whiten = None
     else:
         features, whiten = _nystrom(geometry.standardized(), landmarks, length_scale)
+        features -= shares @ features
+        features /= scale[:, None]
         kernel = whiten @ (features.T @ features) @ whiten.T
     strengths, vectors = np.linalg.eigh(kernel)
     # Subtracting the first eigenvalue that is left out lets the weights fade to zero at the cut.
     most = math.ceil(TUNING.directions_per_df * df)
-    rounding = 1e-11 * size
+    rounding = 1e-11 * np.sum(scale**-2.0)
     cut = max(strengths[-most - 1], 0.0) if most < len(strengths) else 0.0
     if (strengths > cut + rounding).sum() < df - 1:  # a tie, as between equidistant groups
         cut = 0.0
@@ -92,7 +105,7 @@ def ridge_basis(geometry: Geometry, df: float, length_scale: float) -> RidgeBasi
     vectors = vectors[:, kept]
     if features is not None and whiten is not None:
         vectors = _multiply_in_place(features, whiten.T @ (vectors / np.sqrt(strengths)))
-    return RidgeBasis(vectors, _shrinkage(strengths - cut, df - 1))
+    return RidgeBasis(vectors, _shrinkage(strengths - cut, df - 1), np.sqrt(shares))
 
 
 def _matern(scaled: Array) -> Array:
@@ -110,7 +123,7 @@ def _kernel_matrix(distances: Array, length: float) -> Array:
 
 
 def _nystrom(points: Array, landmarks: Landmarks, length_scale: float) -> tuple[Array, Array]:
-    """Return the centred kernel F between points and landmarks, and A with K ≈ F A′A F′."""
+    """Return the kernel F between points and landmarks, and A with K ≈ F A′A F′."""
     sample = points[landmarks.sampled]
     centres = np.vstack([landmarks.centres(points), landmarks.probes(points)])
     length = length_scale * typical_distance(pdist(sample))
@@ -123,7 +136,7 @@ def _nystrom(points: Array, landmarks: Landmarks, length_scale: float) -> tuple[
     for rows in row_blocks(features.shape):
         block = np.matmul(left[rows], right, out=features[rows])
         _matern(np.sqrt(np.abs(block, out=block), out=block))
-    features -= np.full(len(points), 1 / len(points)) @ features
+
     among = _kernel_matrix(pdist(centres), length) + 1e-8 * np.eye(len(centres))
     return features, np.linalg.inv(np.linalg.cholesky(among))
 

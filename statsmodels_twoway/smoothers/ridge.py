@@ -68,13 +68,16 @@ class RidgeSmoother:
 
     def fit(self, proxies: Proxies, data: PanelArrays) -> tuple[Operator, Operator]:
         """Return the weights over entities and over periods."""
-        entity = ridge_basis(proxies.entity, self._budget(data, 0), self.length_scale)
-        time = ridge_basis(proxies.time, self._budget(data, 1), self.length_scale)
+
+        sides: tuple[Array | None, Array | None] = (None, None)
+        if isinstance(proxies, SpectralProxies) and proxies.regressors.uneven:
+            sides = proxies.regressors.scales.sides
+        entity = ridge_basis(proxies.entity, self._budget(data, 0), self.length_scale, sides[0])
+        time = ridge_basis(proxies.time, self._budget(data, 1), self.length_scale, sides[1])
         if not (self.prune and entity.weights.any() and time.weights.any()):
             roots = entity.root, time.root
         elif isinstance(proxies, SpectralProxies):
-            errors = proxies.regressors.residual(proxies.params)
-            roots = pruned_roots(entity, time, data, proxies.regressors, errors, proxies.outcome)
+            roots = pruned_roots(entity, time, data, proxies.regressors, proxies.outcome)
         else:
             params = np.zeros(len(data.x))
             if proxies.params is None:
@@ -82,13 +85,10 @@ class RidgeSmoother:
                 residuals = two_way_residual(data.stack, entity.root, time.root)
                 params = data.solve(cross_products(residuals))
             outcome = outcome_factors(data.residual(params), data.mask, proxy_rank(data.shape))
-            regressors = describe_regressors(data)
-            roots = pruned_roots(
-                entity, time, data, regressors, regressors.residual(params), outcome
-            )
+            roots = pruned_roots(entity, time, data, describe_regressors(data), outcome)
         return (
-            Symmetric(roots[0], {"df before pruning": 1 + entity.trace}),
-            Symmetric(roots[1], {"df before pruning": 1 + time.trace}),
+            Symmetric(roots[0], {"df before pruning": 1 + entity.trace}, sides[0]),
+            Symmetric(roots[1], {"df before pruning": 1 + time.trace}, sides[1]),
         )
 
     def _budget(self, data: PanelArrays, axis: int) -> float:
@@ -115,17 +115,16 @@ def pruned_roots(
     time: RidgeBasis,
     data: PanelArrays,
     regressors: Regressors,
-    errors: Array,
     outcome: OutcomeFactors,
 ) -> tuple[Array, Array]:
     """Return a root of each side's weights K(K + I)⁻¹.
 
-    K is the signal-to-noise ratio of the side's smooth directions, summed over the `errors` Y − Xβ
+    K is the signal-to-noise ratio of the side's smooth directions, summed over Y − Xβ
     and the exogenous variables. Each of those counts in proportion to its noise floor, and all of
     Y − Xβ but its clear factors in proportion to the trust in it.
     """
-    grids = [(errors, None)]
-    grids += [(x.centred, x.spectrum.gram) for x in regressors.noisy]  # type: ignore[misc]
+    grids = [(outcome.centred, outcome.spectrum.gram)]
+    grids += [(x.centred, x.spectrum.gram) for x in regressors.noisy]
     floors = np.array([outcome.trust, *(x.floor for x in regressors.noisy)])
     found = [_smooth_part(entity, time, grid, gram) for grid, gram in grids]
     cores, edges = map(np.array, zip(*found, strict=True))

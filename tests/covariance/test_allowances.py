@@ -8,6 +8,7 @@ import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway.covariance.allowances import Allowances
 from statsmodels_twoway.moment.data import PanelArrays, Problem
 from statsmodels_twoway.moment.estimate import EffectiveDF, Estimate
+from statsmodels_twoway.proxies.first_step import first_step
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.TwoWayWarning")
 
@@ -24,9 +25,11 @@ def test_the_move_of_a_fit_that_starts_from_itself_is_added_to_the_covariance(mo
     fit = twf.twoway(FORMULA, data).fit()
     monkeypatch.setattr("statsmodels_twoway.covariance.allowances._drift", lambda *given: None)
     without = twf.twoway(FORMULA, data).fit()
+    first = first_step
     for name in ("first_step", "refreshed_slopes"):
         monkeypatch.setattr(
-            f"statsmodels_twoway.proxies.eigenfunction.{name}", lambda *given: fit.params.to_numpy()
+            f"statsmodels_twoway.proxies.eigenfunction.{name}",
+            lambda *given, **rough: first(*given, **rough) if rough else fit.params.to_numpy(),
         )
     move = twf.twoway(FORMULA, data).fit().params - fit.params
     assert (abs(move) > 1e-3 * fit.bse).all()

@@ -30,6 +30,13 @@ def test_on_cigarette_sales_with_a_price_and_a_law():
     assert_agrees(data.assign(y=np.log(data.sales), x1=np.log(data.price / data.cpi), x2=law))
 
 
+def test_on_a_crisis_and_volatile_entities():
+    data = make_panel(60, 16)
+    entity, period = np.array(data.index.codes, int)
+    noise = np.random.default_rng(0).normal(size=(2, len(data))) * (1 + entity % 5)
+    assert_agrees(data.assign(y=data.y + noise[0] * (1 + 4 * (period < 3)), x1=data.x1 + noise[1]))
+
+
 def test_on_a_rare_event():
     data = make_panel(60, 30)
     risk = 0.02 + 0.05 * (data.x1 > 1)

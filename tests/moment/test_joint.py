@@ -41,7 +41,7 @@ def test_the_effects_and_the_holes_minimise_the_same_sum(terms, degree, tune):
     transform, known, values = setting(terms, degree)
     filled, residuals, converged = joint.joint_fill(transform, known.mask, known)(values)
 
-    rest = np.kron(*(np.eye(len(w.root)) - w.root @ w.root.T for w in vars(transform).values()))
+    rest = np.kron(*(np.eye(len(w.root)) - w.root @ w.root.T for w in transform.sides))
     dummies = {t: np.equal.outer(TERMS[t].ravel(), np.unique(TERMS[t])) * 1.0 for t in terms}
     damped = dummies.pop("scattered", np.empty((len(rest), 0))) * known.mask.reshape(-1, 1)
     holes, trends = np.eye(len(rest))[:, ~known.mask.ravel()], np.kron(np.eye(18), known.trends)
