@@ -3,6 +3,7 @@
 from . import datasets, exceptions
 from . import results as results
 from .models.cce import CommonCorrelatedEffects
+from .models.dynamic import DynamicPanel
 from .models.interactive import InteractiveFixedEffects
 from .models.responses import ImpulseResponse
 from .models.twoway import TwoWayNonparametricPanel
@@ -27,6 +28,7 @@ __all__ = [
     "AdditiveSmoother",
     "CommonCorrelatedEffects",
     "ConditionalMeans",
+    "DynamicPanel",
     "EigenfunctionProxy",
     "ImpulseResponse",
     "InteractiveFixedEffects",

@@ -301,3 +301,26 @@ def ramp(value: float, start: float, end: float) -> float:
 def evidence(pvalue: float, levels: tuple[float, float]) -> float:
     """Return 0 for a p-value above the first level, 1 below the second, and a `ramp` in its log."""
     return ramp(math.log(pvalue + 1e-300), *map(math.log, levels))
+
+
+@dataclass(frozen=True)
+class DynamicTuning:
+    """The thresholds of `dynamic_panel`. All were chosen by simulation."""
+
+    # A further factor begins to count at the first p-value of the fit, and in full at the second.
+    rank_levels: tuple[float, float] = (0.05, 0.02)
+    # Short panels cannot show more factors than this.
+    most_factors: int = 5
+    # The rounds in which F and D are learnt at each β. The moments allow for what is left.
+    factor_rounds: int = 2
+    # The moment on the errors' memory weights lag h by this to the power h.
+    memory_decay: float = 0.6
+    # A step of β moves the fit by at most this share of the errors' standard deviation.
+    longest_step: float = 0.3
+    # The strength of identification is measured so many standard errors from the estimate.
+    probe: float = 2.5
+    # With less strength the coefficients are refused; errors are divided by any that is under 1.
+    least_strength: float = 0.4
+
+
+DYNAMIC = DynamicTuning()

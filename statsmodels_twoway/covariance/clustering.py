@@ -259,7 +259,7 @@ class Clustering:
         shares = group_sums(squares.sum(axis=1), groups)
         own = np.einsum("kit,kit->i", self.estimate.outcome_weights, self.estimate.regressors)
         shares *= (1 - group_sums(own, groups) / len(self.weights)) / (shares.sum() or 1.0)
-        return 1 / (self.allowances.symmetry * shares @ shares + 1e-300)
+        return 1 / (self.allowances.symmetry * float(shares @ shares) + 1e-300)
 
     def _is_nested(self, levels: Array, clusters: list[Array]) -> bool:
         return any(

@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..models.cce import CommonCorrelatedEffects
+from ..models.dynamic import DynamicPanel
 from ..models.interactive import InteractiveFixedEffects
 from ..models.responses import ImpulseResponse
 from ..models.twoway import TwoWayNonparametricPanel
@@ -10,6 +11,7 @@ from ..policy.model import TwoWayTreatmentEffects
 
 __all__ = [
     "cce",
+    "dynamic_panel",
     "fixed_effects",
     "impulse_response",
     "interactive_fe",
@@ -21,9 +23,8 @@ twoway = TwoWayNonparametricPanel.from_formula
 interactive_fe = InteractiveFixedEffects.from_formula
 cce = CommonCorrelatedEffects.from_formula
 treatment_effects = TwoWayTreatmentEffects.from_formula
-
-
 impulse_response = ImpulseResponse.from_formula
+dynamic_panel = DynamicPanel.from_formula
 
 
 def fixed_effects(formula: str, data: Any, subset: Any = None, **options: Any) -> Any:

@@ -38,9 +38,11 @@ def complete(
     that noise is neither extrapolated nor reinforced (regularised iterative PCA). The more holes
     there are, the more the fill feeds on itself, so the default margin is wider on a sparse grid.
     """
-    margin = margin or TUNING.fill_margin * max(TUNING.dense_above / mask.mean(), 1.0) ** 0.5
+    density = mask.mean()
+    margin = margin or TUNING.fill_margin * max(TUNING.dense_above / density, 1.0) ** 0.5
     rank = generous_rank(grid.shape)
-    holes = 1.0 * ~mask
+    # A round closes only the observed share of the gap, so each step is longer; 2 would diverge.
+    steps = min(1 / density, 1.9) * ~mask
     svd = leading_svd if min(grid.shape) <= _SHORT_SIDE else rough_svd
     spectrum = None
     for _ in range(rounds or TUNING.fill_rounds):
@@ -49,7 +51,7 @@ def complete(
         squares = spectrum.squares[:rank]
         kept = np.maximum(1 - margin * spectrum.squares[rank] / (squares + 1e-300), 0.0)
         rest -= spectrum.rebuild(kept * np.sqrt(squares))
-        rest *= holes
+        rest *= steps
         grid = np.subtract(grid, rest, out=rest)
     return grid
 

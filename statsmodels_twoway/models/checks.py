@@ -16,7 +16,7 @@ from ..linalg.grids import Array, cross_products, flatten, observed, period_pair
 from ..linalg.rank import generous_rank, proxy_rank
 from ..messages import share_text, some, some_flagged, warn
 from ..moment.estimate import Estimate
-from ..moment.lags import has_lagged_instruments, largest_root
+from ..moment.lags import has_lagged_instruments
 from ..panel.panel import Panel
 from ..panel.table import Sample
 from ..proxies.spectra import Exogenous, Regressors, outcome_factors, probed_rank
@@ -218,12 +218,12 @@ def about_lagged_outcomes(
             "period, so its bias cannot be corrected and the estimate is not usable. Write the "
             "model with plain lags of its outcome, as in y ~ lag(y)."
         )
-    elif not lags:
+    elif (recursion := estimate.problem.data.recursion) is None:
         return []
     elif not corrected:
         message = (
             f"A lagged outcome is among the regressors ({some(exact)}), with a persistence of "
-            f"{largest_root(lags, estimate.params):.2f} in this fit, and {bias}. {remedy}"
+            f"{recursion.persistence(estimate.params):.2f} in this fit, and {bias}. {remedy}"
         )
     else:
         problem = estimate.problem
@@ -232,7 +232,7 @@ def about_lagged_outcomes(
         plain = problem.data.solve(
             cross_products(problem.within(problem.data.stack), problem.cell_weights)
         )
-        roots = [largest_root(lags, params) for params in (estimate.params, plain)]
+        roots = [recursion.persistence(params) for params in (estimate.params, plain)]
         solved = estimate.amplification is None or np.isfinite(estimate.amplification).all()
         spans = periods * (1 - max(*roots, 0.9 * (periods < TUNING.least_dynamic_periods)))
         if solved and spans >= TUNING.least_memory_spans:

@@ -15,8 +15,9 @@ from ..linalg.grids import Array
 from ..linalg.projection import demean
 from ..linalg.rank import generous_rank, noise_edge
 from ..messages import check_count, check_flag, muted, some
+from ..moment.recursion import find_recursion
 from ..panel.checks import check_density
-from ..panel.layout import outcome_lags, to_grid
+from ..panel.layout import to_grid
 from ..panel.notes import about_calendar
 from ..panel.panel import Panel
 from ..panel.rows import Rows
@@ -290,7 +291,7 @@ def _impulse_column(table: Table, impulse: str) -> str:
     index.check_ordered("A response")
     check_density(index, table.may_be_sparse)
     seen = to_grid(table.rows, np.ones(len(table.rows), dtype=bool))
-    is_lagged = outcome_lags(to_grid(table.rows, table.values), seen, index.own_steps)
+    is_lagged = find_recursion(to_grid(table.rows, table.values), seen, index.own_steps)
     if is_lagged or any(each.role != "exogenous" or each.uses_outcome for each in table.variables):
         raise ValueError(
             "impulse_response takes no instruments and no lagged outcome: the horizons already "

@@ -96,7 +96,7 @@ class NonparametricResults(OrthogonalResults):
     """
 
     _fitter: NonparametricFitter
-    _findings: Findings[None]
+    _findings: Findings[Any]
 
     @property
     def _explanation(self) -> str:

@@ -12,6 +12,7 @@ from scipy import sparse
 from ..linalg.absorbed import AbsorbedEffects
 from ..linalg.grids import Array, cross_products, inverse, observed, residual
 from ..linalg.projection import Effects, demean
+from .recursion import Recursion
 
 
 @dataclass(frozen=True)
@@ -107,8 +108,8 @@ class PanelArrays:
         The excluded instruments.
     endogenous : tuple of int
         The positions, among the regressors, of those that the instruments are for.
-    outcome_lags : dict
-        For the position of each regressor that is a lag of the outcome, that lag.
+    recursion : Recursion or None
+        How the regressors that are lagged outcomes follow from the past, if there are any.
     gross : ndarray, optional
         `stack` before trends or absorbed effects were removed; for the library's own use.
     within_cells : Deviations or None
@@ -129,7 +130,7 @@ class PanelArrays:
     periods: Array
     instruments: Array | None = None
     endogenous: tuple[int, ...] = ()
-    outcome_lags: dict[int, int] = field(default_factory=dict)
+    recursion: Recursion | None = None
     gross: Array | None = field(default=None, repr=False)
     within_cells: Deviations | None = field(default=None, repr=False)
     ordered: bool = True
@@ -173,6 +174,11 @@ class PanelArrays:
     def learnt(self) -> dict[Any, Any]:
         """What a proxy has learnt from these very values, and need not learn in a later pass."""
         return {}
+
+    @cached_property
+    def outcome_lags(self) -> dict[int, int]:
+        """For the position of each regressor that is a lagged outcome, its first lag."""
+        return {} if self.recursion is None else self.recursion.first_lags
 
     @property
     def predetermined(self) -> list[int]:

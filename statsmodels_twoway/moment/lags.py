@@ -7,14 +7,12 @@ uncorrelated; for fitted weights it rests on simulation.
 from __future__ import annotations
 
 import numpy as np
-from scipy.signal import lfilter
 
 from ..linalg.grids import (
     Array,
     flatten,
     inverse,
     orthonormal,
-    period_pairs,
     residual,
     seen_cells,
     whitener,
@@ -22,6 +20,7 @@ from ..linalg.grids import (
 from ..linalg.regressions import RowRegression, distinct_rows
 from ..tuning import TUNING
 from .data import PanelArrays, Problem
+from .recursion import earlier
 
 _MOST_STEPS = 200
 _SETTLED = 1e-10
@@ -46,6 +45,10 @@ def correct_for_lags(
     """
     assert time_root is not None
     data = problem.data
+    recursion = data.recursion
+    assert recursion is not None
+    lags = recursion.positions
+    units = np.abs(recursion.responses(0 * gram[0, 1:], len(problem.steps))).max(axis=1)
     start = problem.data.solve(gram)
     squares = residual(residuals, start) ** 2
     sizes = (squares if problem.weights is None else squares * problem.weights).sum(axis=1)
@@ -54,43 +57,24 @@ def correct_for_lags(
     response = inverse(first_stage.T @ gram @ first_stage) @ first_stage.T
 
     def corrected(params: Array) -> Array:
-        impulse = _impulse_response(data.outcome_lags, params, len(profile))
         moments = 0 * gram[0]
-        for position, lag in data.outcome_lags.items():
-            moments[1 + position] = profile[lag:] @ impulse[: max(len(profile) - lag, 0)]
+        moments[1 + np.array(lags)] = recursion.responses(params, len(profile)) @ profile
         combination = np.concatenate([[1.0], -params, np.zeros(len(gram) - 1 - len(params))])
         return start - combination @ gram @ combination * response @ moments
 
-    lags = list(data.outcome_lags)
     params = start
     for _ in range(_MOST_STEPS):
         previous = params
         params = corrected(params)
-        if np.abs(params - previous)[lags].max() < _SETTLED:
+        if (np.abs(params - previous)[lags] * units).max() < _SETTLED:
             break
-        if largest_root(data.outcome_lags, params) > 1 + 2 / len(profile):
+        if recursion.persistence(params) > 1 + 2 / len(profile):
             return previous, np.full((len(params),) * 2, np.inf)
     slope = np.zeros((len(params),) * 2)
-    for position in lags:
-        step = 1e-6 * np.eye(len(params))[position]
-        slope[:, position] = (corrected(params + step) - corrected(params - step)) / 2e-6
+    for position, unit in zip(lags, units, strict=True):
+        step = 1e-6 / unit * np.eye(len(params))[position]
+        slope[:, position] = (corrected(params + step) - corrected(params - step)) * unit / 2e-6
     return params, np.linalg.pinv(np.eye(len(params)) - slope)
-
-
-def largest_root(lags: dict[int, int], params: Array) -> float:
-    """Return the rate at which the outcome forgets a shock: ρ, if it has one lag."""
-    return float(np.abs(np.roots(_polynomial(lags, params))).max(initial=0.0))
-
-
-def _polynomial(lags: dict[int, int], params: Array) -> Array:
-    coefficients = np.eye(max(lags.values()) + 1)[0]
-    for position, lag in lags.items():
-        coefficients[lag] -= params[position]
-    return coefficients
-
-
-def _impulse_response(lags: dict[int, int], params: Array, length: int) -> Array:
-    return lfilter([1.0], _polynomial(lags, params), np.arange(length) == 0)
 
 
 def _autocorrelation(problem: Problem, root: Array, shares: Array) -> Array:
@@ -145,21 +129,13 @@ def has_lagged_instruments(data: PanelArrays, steps: Array) -> bool:
     grids = np.where(seen, data.stack[:, rows], np.nan)
     moved = grids[[0, *(1 + at for at in data.endogenous)]]
     instruments = grids[len(data.values) :]
-    before, later = (np.concatenate([z, _earlier(z, steps, 1)]) for z in (moved, instruments))
+    before, later = (np.concatenate([z, earlier(z, steps, 1)]) for z in (moved, instruments))
     return any(
-        _are_related(_earlier(before, steps, lag), instruments)
-        or _are_related(_earlier(moved, steps, lag + 1), later)
-        or _are_related(_earlier(moved, steps, lag), instruments)
+        _are_related(earlier(before, steps, lag), instruments)
+        or _are_related(earlier(moved, steps, lag + 1), later)
+        or _are_related(earlier(moved, steps, lag), instruments)
         for lag in range(1, min(_LONGEST_LAG, len(steps) - 1) + 1)
     )
-
-
-def _earlier(stack: Array, steps: Array, lag: int) -> Array:
-    """Return the variables `lag` periods before each cell; NaN where that is not seen."""
-    shifted = np.full(stack.shape, np.nan)
-    (later, earlier) = period_pairs(steps, lag)
-    shifted[..., later] = stack[..., earlier]
-    return shifted
 
 
 def _are_related(first: Array, second: Array) -> bool:

@@ -7,11 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..linalg.absorbed import AbsorbedEffects
-from ..linalg.grids import Array, cross_products, period_pairs, seen_cells
+from ..linalg.grids import Array, cross_products
 from ..linalg.projection import Effects, demean
 from ..moment.data import PanelArrays, Problem, additive_fill
 from ..moment.rows import RowData
-from ..tuning import TUNING
 from .checks import describe_wild_cells
 from .rows import Rows
 from .table import Table
@@ -125,32 +124,3 @@ def _absorbed_effects(
     trends = np.polynomial.legendre.legvander(2 * steps / max(steps[-1], 1) - 1, table.trend)
     groups = [to_grid(table.rows, levels.astype(np.int64) + 1) - 1 for levels in table.levels]
     return AbsorbedEffects(groups, trends[:, 1:], index.shape, mask, effects)
-
-
-def outcome_lags(values: Array, mask: Array | None, steps: Array) -> dict[int, int]:
-    """Find the regressors that equal an earlier outcome, however they were computed."""
-    seen = seen_cells(mask, values.shape[1:])
-    found = {}
-    # One cell rules out almost every pair of a regressor and a lag. It is the last of the longest
-    # row; among equally long ones, of that whose outcome changes most.
-    lengths = seen.sum(axis=1)
-    longest = np.flatnonzero(lengths == lengths.max())
-    row = longest[np.abs(values[0, longest, -1] - values[0, longest, 0]).argmax()]
-    last = int(np.flatnonzero(seen[row])[-1])
-    near = np.isclose(values[1:, row, [last]], values[0, row, :last], rtol=1e-6, atol=0)
-    for position, period in np.argwhere(near | ~seen[row, :last])[::-1].tolist():
-        lag = int(steps[last] - steps[period])
-        if position in found or lag > TUNING.longest_lag:
-            continue
-        later, earlier = period_pairs(steps, lag)
-        both = seen[:, later] & seen[:, earlier]
-        now = values[1 + position][:, later]
-        past = values[0][:, earlier]
-        # A few entities usually settle it; only a match is confirmed on them all.
-        agree = (
-            np.allclose(now[rows][both[rows]], past[rows][both[rows]], rtol=1e-6, atol=0)
-            for rows in (slice(50), slice(None))
-        )
-        if all(agree) and both.sum() > 5 and np.ptp(past[both]):
-            found[position] = lag
-    return dict(sorted(found.items()))

@@ -14,13 +14,14 @@ from ..linalg.grids import Array, flatten
 from ..linalg.projection import EFFECTS, Effects
 from ..messages import number_of, some
 from ..moment.data import Deviations, PanelArrays, Problem
+from ..moment.recursion import find_recursion
 from ..moment.rows import RowData
 from . import checks
 from .columns import check_spelling, numbers
 from .formula import Formula
 from .index import PanelIndex
 from .lags import rows_reached
-from .layout import cell_constants, lay_out, outcome_lags, to_grid
+from .layout import cell_constants, lay_out, to_grid
 from .rows import Rows
 from .table import Sample, Table, Variable, describe
 
@@ -123,9 +124,9 @@ class Panel:
             PanelArrays.of(self.values, self.mask),
             instruments=self.instruments,
             endogenous=tuple(sample.regressors.index(name) for name in sample.endogenous),
-            outcome_lags=outcome_lags(self.values, self.mask, steps)
+            recursion=find_recursion(self.values, self.mask, steps)
             if ordered and self.within_cells is None
-            else {},
+            else None,
             within_cells=self.within_cells,
             ordered=ordered,
             partners=None if ordered else self._partners(),

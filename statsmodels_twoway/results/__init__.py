@@ -10,6 +10,7 @@ _HOMES = {
     "AndersonRubin": ".instruments",
     "CommonEffectsResults": "..models.cce",
     "Diagnostics": ".diagnostics",
+    "DynamicResults": "..models.dynamic",
     "FirstStage": ".instruments",
     "InteractiveResults": "..models.interactive",
     "NonparametricResults": "..models.twoway_results",

@@ -17,6 +17,7 @@ from ..linalg.grids import Array, cross_products, observed
 from ..linalg.projection import EFFECTS
 from ..messages import some
 from ..moment.estimate import Estimate, is_identified
+from ..moment.recursion import Recursion
 
 Parts = TypeVar("Parts")
 
@@ -70,6 +71,12 @@ class Record:
         A bias that intervals and p-values allow for.
     separate_steps, reads_proxies : bool
         Whether each variable had a first step of its own, and whether the weights used proxies.
+    tests : dict
+        The chi-squared statistic and the degrees of freedom of each test of a dynamic panel.
+    recursion : Recursion or None
+        How the lagged outcomes among the regressors follow from the past.
+    weakness : float
+        From 0 to 1: how far intervals and tests allow for weak instruments.
     fixed_effects : ndarray or None
         The two-way fixed effects estimate.
     """
@@ -101,6 +108,9 @@ class Record:
     joint_df: float | None = None
     separate_steps: bool = False
     reads_proxies: bool = True
+    tests: dict[str, tuple[float, float]] = field(default_factory=dict)
+    recursion: Recursion | None = None
+    weakness: float = 0.0
 
     def derived(self, params: Array, found: Covariance, **changes: Any) -> Record:
         """Return the record of another regression on the fit's rows. It holds no data."""
@@ -112,6 +122,7 @@ class Record:
             df_inference=found.df,
             sampling_df=found.sampling_df,
             joint_df=None,
+            weakness=0.0,
             variation_left=np.nan * params,
             cells=None,
             **changes,
@@ -161,6 +172,8 @@ class Findings(Generic[Parts]):
     df_resid: float | None = None
     separate_steps: bool = False
     reads_proxies: bool = True
+    tests: dict[str, tuple[float, float]] = field(default_factory=dict)
+    weakness: float = 0.0
 
 
 def to_record(
@@ -209,7 +222,9 @@ def to_record(
         tuning=findings.tuning,
         details=findings.details,
         notes=findings.notes,
-        cells=Cells(estimate.resid, effects, findings.frames, request, findings.row_effects),
+        cells=Cells(
+            estimate.resid, effects, findings.frames, request, row_effects=findings.row_effects
+        ),
         sampling_df=found.sampling_df,
         joint_df=max(found.df, found.sampling_df or 0.0),
         checks=findings.checks,
@@ -218,6 +233,9 @@ def to_record(
         fixed_effects=findings.fixed_effects,
         separate_steps=findings.separate_steps,
         reads_proxies=findings.reads_proxies,
+        tests=findings.tests,
+        recursion=estimate.problem.data.recursion,
+        weakness=findings.weakness,
     )
 
 

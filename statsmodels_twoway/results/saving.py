@@ -29,6 +29,7 @@ from ..covariance.instruments import ReducedForm
 from ..covariance.sandwich import CovarianceRequest
 from ..linalg.absorbed import AbsorbedEffects
 from ..moment.orthogonal import Method
+from ..moment.recursion import Recursion
 from ..moment.rows import RowData
 from ..panel.calendar import Calendar
 from ..panel.formula import Formula
@@ -68,6 +69,7 @@ _DATA = [
     Panel,
     PanelIndex,
     Record,
+    Recursion,
     ReducedForm,
     RowData,
     Rows,

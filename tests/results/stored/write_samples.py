@@ -57,6 +57,7 @@ fits = {
     ).fit(),
     "nonparametric-seasons": twf.twoway("y ~ x", labelled, seasons=4).fit(),
     "nonparametric-response": twf.impulse_response("y ~ x", data, impulse="x", horizon=1).fit(),
+    "dynamic": twf.dynamic_panel("y ~ lag(y) + x", simulate("factor", 60, 8).data).fit(),
     "cce": twf.cce("y ~ x", data.reset_index(), index=("entity", "time")).fit(),
 }
 

@@ -1,0 +1,154 @@
+"""The factors of a short panel's residuals, and the transformations that remove them.
+
+Each entity's path is u = Fλ + ε, with its own loadings λ. F holds a constant and r factors, and ε
+has the diagonal covariance D. Entities with the same observed periods share a pattern, and so
+share every matrix here.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..linalg.grids import Array
+from ..linalg.regressions import number_rows
+
+_PULL = 0.01  # of the variances towards their mean, since few periods barely identify them
+_LEAST_ROOM = 1e-3  # a period with a leverage this near to 1 has no residual to speak of
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """The distinct rows of a mask, each entity's number among them, and the entities' weights."""
+
+    seen: Array
+    numbers: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, mask: Array, weights: Array) -> Patterns:
+        first, numbers = number_rows(mask)
+        return cls(1.0 * mask[first], numbers, weights / weights.sum())
+
+    @cached_property
+    def mask(self) -> Array:
+        return self.seen[self.numbers]
+
+    @cached_property
+    def shares(self) -> Array:
+        return np.bincount(self.numbers, self.weights)
+
+
+@dataclass(frozen=True)
+class Factors:
+    """F, of shape (T, 1 + r) with orthonormal columns, on each pattern's observed periods."""
+
+    values: Array
+    patterns: Patterns
+
+    @classmethod
+    def constant(cls, patterns: Patterns) -> Factors:
+        n_periods = patterns.seen.shape[1]
+        return cls(np.full((n_periods, 1), n_periods**-0.5), patterns)
+
+    @cached_property
+    def _observed(self) -> Array:
+        return self.patterns.seen[..., None] * self.values
+
+    @cached_property
+    def _inverse_grams(self) -> Array:
+        ridge = 1e-10 * np.eye(self.values.shape[1])
+        return np.linalg.inv(self._observed.swapaxes(1, 2) @ self._observed + ridge)
+
+    @cached_property
+    def to_loadings(self) -> Array:
+        """F⁺′ = F(F′F)⁻¹ for each pattern."""
+        return self._observed @ self._inverse_grams
+
+    @cached_property
+    def precisions(self) -> Array:
+        """How well each pattern shows the loadings: 1 if it is complete."""
+        return self.values.shape[1] / np.einsum("pkk->p", self._inverse_grams)
+
+    @cached_property
+    def annihilators(self) -> Array:
+        """M = I − FF⁺ for each pattern; zero in its holes."""
+        identities = self.patterns.seen[..., None] * np.eye(len(self.values))
+        return identities - self.to_loadings @ self._observed.swapaxes(1, 2)
+
+    def loadings(self, grids: Array) -> Array:
+        """Return F⁺u for each entity of a grid, or of a stack of them."""
+        sums = (grids * self.patterns.mask) @ self.values
+        return (self._inverse_grams[self.patterns.numbers] @ sums[..., None])[..., 0]
+
+    def residuals(self, grids: Array) -> Array:
+        """Return Mu."""
+        return (grids - self.loadings(grids) @ self.values.T) * self.patterns.mask
+
+    def period_effects(self, stack: Array) -> Array:
+        """Return the δ of each grid for which the entities' M(z − δ) have the mean zero."""
+        system = np.tensordot(self.patterns.shares, self.annihilators, 1)
+        means = self.patterns.weights @ self.residuals(stack)
+        return means @ np.linalg.pinv(system, 1e-8, hermitian=True)
+
+    @cached_property
+    def variance_solver(self) -> Array:
+        """The map from the mean of (Mu)² in each period to the diagonal of D."""
+        system = np.tensordot(self.patterns.shares, self.annihilators**2, 1)
+        spread = np.eye(len(system)) - 1 / len(system)
+        return np.linalg.inv(system + _PULL * np.trace(system) / len(system) * spread)
+
+    def variances(self, resid: Array) -> Array:
+        """Return the diagonal of D, from E(Mu)² = diag(MDM)."""
+        return self.variance_solver @ (self.patterns.weights @ resid**2)
+
+    def improved(self, errors: Array, rank: int) -> Factors:
+        """Take one step towards the solution of Σ M(uu′ − D)F⁺′ = 0, with `rank` factors.
+
+        Holes get their fitted values, so that the filled path is Ru. The new factors are the
+        leading eigenvectors of Σ R(uu′ − D)R′, whose mean has the span of F however λ varies.
+        """
+        patterns = self.patterns
+        resid = self.residuals(errors)
+        filled = resid + self.loadings(errors) @ self.values.T
+        maps = self.annihilators + self.values @ self.to_loadings.swapaxes(1, 2)
+        weighted = maps * (patterns.shares * self.precisions)[:, None, None] * self.variances(resid)
+        signal = filled.T * (patterns.weights * self.precisions[patterns.numbers]) @ filled
+        signal -= np.tensordot(weighted, maps, ((0, 2), (0, 2)))
+        contrasts = np.linalg.svd(self.values[:, :1])[0][:, 1:]
+        vectors = np.linalg.eigh(contrasts.T @ signal @ contrasts)[1][:, ::-1]
+        return Factors(np.hstack([self.values[:, :1], contrasts @ vectors[:, :rank]]), patterns)
+
+    @cached_property
+    def _forward_slopes(self) -> tuple[Array, Array]:
+        """For each pattern and period: (F′F)⁻¹ over that period and the later ones, and a scale."""
+        observed = self._observed
+        tails = _from_the_end(observed[..., None] * observed[..., None, :], 1)
+        inverses = np.linalg.inv(tails + 1e-10 * np.eye(observed.shape[2]))
+        room = 1 - np.einsum("ptk,ptkl,ptl->pt", observed, inverses, observed)
+        has_room = _from_the_end(self.patterns.seen, 1) > observed.shape[2]
+        return inverses, has_room * self.patterns.seen / np.sqrt(np.maximum(room, _LEAST_ROOM))
+
+    @cached_property
+    def forward(self) -> Array:
+        """A for each pattern: row t is period t's residual on F over t, ..., T, of length 1."""
+        inverses, scales = self._forward_slopes
+        slopes = (inverses @ self._observed[..., None])[..., 0]
+        rows = np.eye(len(self.values)) - slopes @ self._observed.swapaxes(1, 2)
+        return np.triu(rows) * scales[..., None]
+
+    def forward_loadings(self, grid: Array) -> Array:
+        """Return each entity's loadings as fitted on each period and the later ones."""
+        sums = _from_the_end((grid * self.patterns.mask)[..., None] * self.values, 1)
+        return np.einsum("itkl,itl->itk", self._forward_slopes[0][self.patterns.numbers], sums)
+
+    def deviations(self, stack: Array) -> Array:
+        """Return Au: forward orthogonal deviations (Arellano and Bover 1995), with factors."""
+        fitted = [np.einsum("itk,tk->it", self.forward_loadings(z), self.values) for z in stack]
+        return (stack - fitted) * self._forward_slopes[1][self.patterns.numbers]
+
+
+def _from_the_end(values: Array, axis: int) -> Array:
+    return np.flip(np.flip(values, axis).cumsum(axis), axis)
