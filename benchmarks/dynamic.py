@@ -10,11 +10,12 @@ import designs
 import numpy as np
 import pandas as pd
 from common import UNSEEN_SEED, markdown, publish_tables
-from designs import as_draw, heterogeneity
+from everyday import heterogeneity
 from numpy.random import Generator
-from statsmodels.base.model import LikelihoodModelResults
+from real_panels import as_draw
 
 import statsmodels_twoway.formula.api as twf
+from statsmodels_twoway.report.policy_rivals import RivalFit
 from statsmodels_twoway.simulation import Draw
 
 DRAWS, BURN_IN = 200, 20
@@ -60,7 +61,8 @@ def arellano_bond(draw: Draw) -> Any:
     bread = np.linalg.inv(moments[..., 1:].sum(axis=0))
     params = pd.Series(bread @ moments[..., 0].sum(axis=0), draw.params.index)
     scores = moments @ np.append(1, -params) @ bread.T
-    return LikelihoodModelResults(None, params, scores.T @ scores)
+    errors = pd.Series(np.linalg.norm(scores, axis=0), params.index)
+    return RivalFit(None, params, errors)
 
 
 def dynamic_table(run: Callable[..., Any]) -> str:

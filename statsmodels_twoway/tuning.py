@@ -138,6 +138,8 @@ class Tuning:
     feedback_per_vector: float = 3.0
     # The feedback at most doubles an error, since its formula is for small shares.
     most_feedback: float = 0.5
+    # The scale of the bias that holes may hide; see `allowances.py`.
+    hidden_share: float = 0.02
     # Below this leverage, a cluster's own residuals measure its noise well enough.
     notable_leverage: float = 0.02
     # A difference of covariances is worth this share of its df in a joint test.
@@ -269,6 +271,11 @@ class PolicyTuning:
     neighbour_coverage: float = 0.8
     fewest_neighbours: int = 10
 
+    # In a study of counts, an entity's size is shrunk as if its sampling variance were this many
+    # times larger. Sizes are skewed, and a scale that is too small costs far more than one too
+    # large.
+    size_doubt: float = 6.0
+
     # Cross-validation of a factor model adds a factor only if it lowers the error by this share.
     gain_per_factor: float = 0.05
 
@@ -284,6 +291,8 @@ class PolicyTuning:
     # The estimates of two such fits may be correlated by at most this, so that a joint test
     # never divides by a variance that is only the error of that correlation.
     most_correlation: float = 0.98
+    # The slow paths along which weights and subgroups may differ, beside the factors.
+    slow_paths: int = 3
     # The mean loading is tilted for at most so many subgroups, the largest.
     most_subgroups: int = 100
     # The fit warns when its pre-trend test, or its carryover test, rejects at this level.

@@ -65,7 +65,7 @@ def test_docstring_examples(name, tmp_path, monkeypatch):
     item = MAIN[name]
     names = run_example(statsmodels_twoway.report, {}) if name.startswith("plot") else {}
     names = run_example(item, names)
-    if name.endswith(("Results", "Panel")):
+    if name.endswith(("Results", "NonparametricPanel")):
         listed = re.search(rf"{name}(?:\(\))?\n +:members:(.*?)\n\n", REFERENCE, re.DOTALL)[1]
         for member in re.findall(r"\w+", listed):
             method = getattr(item, member)

@@ -30,6 +30,11 @@ ESTIMATORS = {
     "response": {"model": twf.impulse_response, "options": {"impulse": "x1", "horizon": 1}},
     "interactive": {"model": twf.interactive_fe},
     "cce": {"model": twf.cce},
+    "dynamic": {"model": twf.dynamic_panel},
+    "count policy": {
+        "model": twf.treatment_effects,
+        "options": {"treatment": "law", "family": "poisson"},
+    },
     "policy": {"model": twf.treatment_effects, "options": {"treatment": "law"}},
 }
 COVARIANCES = {
@@ -82,6 +87,15 @@ REFUSED = {
         *("driscoll-kraay", "cs-hac", "lagged outcome", "lagged regressor", "trend", "seasons")
     ],
     "repeated": ["unadjusted", "instruments", "lagged outcome", "lagged regressor"],
+    "count policy": [
+        *("unadjusted", "robust", "fixest", "driscoll-kraay", "cs-hac"),
+        *("instruments", "lagged outcome", "seasons", "unordered", "absorb", "trend", "repeated"),
+    ],
+    "dynamic": [
+        *("unadjusted", "driscoll-kraay", "cs-hac", "absorb", "trend", "seasons", "unordered"),
+        *("repeated", "many controls"),  # the latter for lack of entities
+    ],
+    "lagged outcome": ["kernel", "split", "own means", "own indices", "short"],
     "short": ["seasons"],
     "low rank": ["cce", "own indices"],  # which absorb such regressors whole
 }
@@ -103,7 +117,10 @@ def mixtures(size):
 
 
 def fit_with(names):
-    data, rng = make_panel(28, 20), np.random.default_rng(1)
+    data, rng = (
+        make_panel(40 if "dynamic" in names else 28, 46 if "lagged outcome" in names else 20),
+        np.random.default_rng(1),
+    )
     firm, year = data.index.codes
     z1, z2 = data.x2.to_numpy() + rng.normal(size=(2, len(data)))
     law = 1 * ((firm < 7) & (year > 13 + firm % 2))
@@ -158,9 +175,10 @@ def test_a_sound_result_or_an_expected_refusal(names):
         loaded = pickle.loads(pickle.dumps(fit))
         assert str(loaded.summary) == str(fit.summary)
         if "response" in names:
-            np.testing.assert_allclose(loaded.irf("shock"), fit.irf("shock"))
+            kind = "lasting" if "holes" in names else "shock"  # too few periods are left for that
+            np.testing.assert_allclose(loaded.irf(kind), fit.irf(kind))
             return
-        for each in (fit, loaded):
+        for each in () if "count policy" in names else (fit, loaded):
             predicted = each.predict(data).dropna()
             np.testing.assert_allclose(predicted, fit.fittedvalues, rtol=1e-5, atol=1e-7)
 

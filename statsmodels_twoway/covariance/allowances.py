@@ -12,12 +12,12 @@ import numpy as np
 from ..linalg.dummies import group_sums
 from ..linalg.grids import Array, combine, cross_products, flatten, seen_cells, whitener
 from ..linalg.rank import noise_edge
-from ..moment.estimate import Estimate
+from ..moment.estimate import Estimate, two_way_slopes
 from ..moment.orthogonal import Method, OrthogonalFit, fit_orthogonal
 from ..moment.residuals import TwoWayResidual
 from ..proxies.eigenfunction import SpectralProxies
 from ..proxies.spectra import Regressors, describe_regressors
-from ..tuning import TUNING
+from ..tuning import TUNING, ramp
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Allowances:
     feedback : callable
         From the `design_effect` on each side to the share of `default.feedback`.
     drift : ndarray or None
-        How far β̂ moves when the fit starts from it.
+        A row for each bias that the residuals do not show, by its likely size.
     noise_sizes : ndarray of shape (N, T), or None
         The relative size of each cell's noise, if it differs.
     symmetry : float
@@ -188,13 +188,18 @@ def allowances_for(fit: OrthogonalFit, method: Method) -> Allowances | None:
     entity, time = fit.transform.even.sides
     roots = entity.square_root(), time.square_root()
     (proxies,) = fit.proxies
+    biases = [_hidden_by_holes(fit), _doubt_near_unit_root(fit)]
+    if isinstance(proxies, SpectralProxies):
+        biases.append(_drift(fit, method, proxies.regressors))
+    known = [bias for bias in biases if bias is not None]
+    drift = np.array(known) if known else None
     if not isinstance(proxies, SpectralProxies):
-        return Allowances(roots)
+        return Allowances(roots, drift=drift)
     noise = proxies.regressors.outcome_noise
     return Allowances(
         roots,
         feedback=partial(feedback, proxies, [entity.apply, time.apply]),
-        drift=_drift(fit, method, proxies.regressors),
+        drift=drift,
         noise_sizes=None if noise is None else noise.scales.cells,
         symmetry=proxies.outcome.trust,
     )
@@ -211,6 +216,35 @@ def _drift(fit: OrthogonalFit, method: Method, regressors: Regressors) -> Array 
     if regressors.all_noisy and not regressors.basis.pieces:
         return None
     return fit_orthogonal(fit.problem, replace(method, refresh=0), fit.params).params - fit.params
+
+
+def _hidden_by_holes(fit: OrthogonalFit) -> Array | None:
+    """Return the bias from the part of g that holes may hide.
+
+    That is a share of the bias which the fit has removed from two-way fixed effects. In simulation
+    the share follows (1 − p)² (3 + 1/q²)/√m. Here p is the observed share of the cells, q the same
+    between each entity's first and last period, and m the observed cells in a typical short line.
+    """
+    if (mask := fit.mask) is None:
+        return None
+    density = inside = mask.mean()
+    if fit.problem.data.ordered:
+        spans = mask.shape[1] - mask.argmax(axis=1) - mask[:, ::-1].argmax(axis=1)
+        inside = (mask.sum() - len(mask)) / max(spans.sum() - len(mask), 1)
+    share = (1 - density) ** 2 * (3 + inside**-2) / math.sqrt(density * min(mask.shape))
+    removed = two_way_slopes(fit.problem) - (fit.params - fit.correction)
+    return min(TUNING.hidden_share * share, 1.0) * removed
+
+
+def _doubt_near_unit_root(fit: OrthogonalFit) -> Array | None:
+    """Return up to a quarter of the correction for lags, as the outcome's memory nears T."""
+    data = fit.problem.data
+    if data.recursion is None or fit.amplification is None:
+        return None
+    spans = data.density * data.shape[1] * (1 - data.recursion.persistence(fit.params))
+    return (
+        ramp(spans, TUNING.least_memory_spans, TUNING.least_memory_spans / 2) * fit.correction / 4
+    )
 
 
 def feedback(

@@ -44,6 +44,20 @@ class ReducedForm:
         """Return the coefficients of a combination of the regressions, and their covariance."""
         return weights @ self.coefficients, np.einsum("a,albm,b->lm", weights, self.cov, weights)
 
+    def for_one(self, position: int) -> ReducedForm:
+        """Return the form of one endogenous regressor; the others are fitted at its values."""
+        others = np.delete(np.arange(1, len(self.coefficients)), position)
+        first = self.coefficients[others]
+        rows = np.eye(len(self.coefficients))[[0, 1 + position]]
+        slopes = (
+            rows @ self.coefficients @ self.gram @ first.T @ inverse(first @ self.gram @ first.T)
+        )
+        rows[:, others] = -slopes
+        spare = np.linalg.svd(first)[2][len(others) :] if len(others) else np.eye(len(self.gram))
+        cov = np.einsum("ja,kl,albm,ib,hm->jkih", rows, spare, self.cov, rows, spare, optimize=True)
+        coefficients = rows @ self.coefficients @ spare.T
+        return replace(self, coefficients=coefficients, cov=cov, gram=spare @ self.gram @ spare.T)
+
     def effective_f(self) -> Array:
         """Return the effective F of Montiel Olea and Pflueger (2013) for each regressor.
 
@@ -103,7 +117,7 @@ def reduced_form(
     if allowances is not None and allowances.drift is not None:
         # A drift of β̂ moves Y − Xβ̂, and so its coefficients, but not those of the first stages.
         moved = np.tensordot(allowances.drift, residuals[1 : len(data.values)], 1)
-        drift = np.tensordot(stage.outcome_weights, moved, 2)
+        drift = np.tensordot(moved, stage.outcome_weights, ((1, 2), (1, 2)))
     blocks = [block(errors[0], drift), *map(block, errors[1:])]
     gram = inverse(stage.bread[-n_instruments:, -n_instruments:])
     coefficients = coefficients[:, -n_instruments:]

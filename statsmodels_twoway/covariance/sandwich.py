@@ -115,10 +115,10 @@ def covariance(
         found = sum_of_squares(weights, estimate.resid, estimate, request, factors, allowances)
     share = allowances.feedback(_design_effects(estimate, request)) if allowances else 0.0
     matrix = found.matrix / (1 - share) ** 2
-    if estimate.amplification is not None and np.isfinite(estimate.amplification).all():
+    if estimate.amplification is not None:
         matrix = estimate.amplification @ matrix @ estimate.amplification.T
     if allowances and allowances.drift is not None:
-        matrix = matrix + np.outer(allowances.drift, allowances.drift)
+        matrix = matrix + allowances.drift.T @ allowances.drift
     return replace(found, matrix=(matrix + matrix.T) / 2)
 
 

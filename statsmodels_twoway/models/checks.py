@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,15 +13,14 @@ from ..covariance.matrices import two_sided
 from ..covariance.sandwich import CovarianceRequest
 from ..exceptions import CovarianceWarning, IdentificationWarning
 from ..linalg.dummies import group_sums
-from ..linalg.grids import Array, cross_products, flatten, observed, period_pairs
+from ..linalg.grids import Array, flatten, observed, period_pairs
 from ..linalg.rank import generous_rank, proxy_rank
 from ..messages import share_text, some, some_flagged, warn
 from ..moment.estimate import Estimate
-from ..moment.lags import has_lagged_instruments
-from ..panel.panel import Panel
 from ..panel.table import Sample
 from ..proxies.spectra import Exogenous, Regressors, outcome_factors, probed_rank
-from ..tuning import TUNING
+from ..results.record import Findings
+from ..tuning import TUNING, ramp
 
 SHIFTS = {"lead": -1, "lag": 1, "second lag": 2}
 SLOPE = "equal slopes"
@@ -45,8 +45,9 @@ def score_statistics(
     rank = probed_rank(resid.shape)
     pairs = [_shift(estimate.problem.steps, shift) for shift in SHIFTS.values()]
 
-    found = []
-    for own, x in zip(estimate.regressors, described.exogenous, strict=False):
+    found = np.full((len(estimate.regressors), len(pairs) + 2), np.nan)
+    for x in described.exogenous:
+        own = estimate.regressors[x.position - 1]
         left = x.spectrum.left[:, :rank]
         right = x.spectrum.right[:, :rank]
         probes = np.zeros((3 + len(pairs), *own.shape))
@@ -55,8 +56,8 @@ def score_statistics(
             probe[:, target] = own[:, source]
         probes[-2] = remove(left[None], (right * _probed_values(x, rank))[None])[0]
         probes[-1] = _roughness(left, right) * own
-        found.append(_score_tests(probes, resid, weights, groups))
-    return dict(zip([*SHIFTS, SLOPE, ROUGH], np.transpose(found), strict=True))
+        found[x.position - 1] = _score_tests(probes, resid, weights, groups)
+    return dict(zip([*SHIFTS, SLOPE, ROUGH], found.T, strict=True))
 
 
 def _probed_values(x: Exogenous, rank: int) -> Array:
@@ -189,61 +190,47 @@ def score_checks(
     """
     problem = estimate.problem
     groups = request.entity_groups(estimate.mask)
-    if problem.data.endogenous or problem.data.outcome_lags:
+    if problem.data.endogenous:
         return {}
     count = len(estimate.resid) if groups is None else groups.max() + 1
     found = score_statistics(estimate, described, remove, groups)
     found = {name: t for name, t in found.items() if problem.data.ordered or name not in SHIFTS}
+    if problem.data.outcome_lags:  # the other probes go with those, and share their correction
+        found = {name: t if name == "lead" else np.nan * t for name, t in found.items()}
     return {name: two_sided(values, max(count - 1, 1)) for name, values in found.items()}
 
 
 def rejected(checks: dict[str, Array], names: list[str]) -> tuple[Array, float]:
     """Flag the regressors that fail any of some checks, by Bonferroni's rule; give its p-value."""
-    adjusted = np.min([checks[name] for name in names], axis=0) * len(names) * len(checks[SLOPE])
+    pvalues = np.array([checks[name] for name in names])
+    adjusted = np.nan_to_num(pvalues, nan=1.0).min(axis=0) * max(np.isfinite(pvalues).sum(), 1)
     return adjusted < TUNING.check_level, float(adjusted.min())
 
 
 def about_lagged_outcomes(
     sample: Sample, estimate: Estimate, corrected: bool, bias: str, remedy: str
 ) -> list[str]:
-    """Warn unless the lags were `corrected` for, on a panel that is long enough for that.
+    """Warn of a lagged outcome in an estimator that the user has named, unless it is `corrected`.
 
     `bias` says how far off this estimator is without its correction, and `remedy` names that.
     """
-    lags = estimate.problem.data.outcome_lags
-    exact = [sample.regressors[position] for position in lags]
-    if others := [name for name in sample.using_outcome if name not in exact + sample.instruments]:
-        message = (
-            f"{some(others)} reads a lagged outcome, but is not simply the outcome of an earlier "
-            "period, so its bias cannot be corrected and the estimate is not usable. Write the "
-            "model with plain lags of its outcome, as in y ~ lag(y)."
-        )
-    elif (recursion := estimate.problem.data.recursion) is None:
-        return []
-    elif not corrected:
-        message = (
-            f"A lagged outcome is among the regressors ({some(exact)}), with a persistence of "
-            f"{recursion.persistence(estimate.params):.2f} in this fit, and {bias}. {remedy}"
-        )
-    else:
-        problem = estimate.problem
-        periods = sample.entity_info["mean"]
-        # Near a unit root the corrected estimate is too low, and that of fixed effects less so.
-        plain = problem.data.solve(
-            cross_products(problem.within(problem.data.stack), problem.cell_weights)
-        )
-        roots = [recursion.persistence(params) for params in (estimate.params, plain)]
-        solved = estimate.amplification is None or np.isfinite(estimate.amplification).all()
-        spans = periods * (1 - max(*roots, 0.9 * (periods < TUNING.least_dynamic_periods)))
-        if solved and spans >= TUNING.least_memory_spans:
+    recursion = estimate.problem.data.recursion
+    lagged = [sample.regressors[position] for position in estimate.problem.data.outcome_lags]
+    others = [name for name in sample.using_outcome if name not in lagged + sample.instruments]
+    periods = sample.entity_info["mean"]
+    if corrected and recursion is not None and not others:
+        spans = periods * (1 - recursion.persistence(estimate.params))
+        if periods >= TUNING.least_dynamic_periods and spans >= TUNING.least_memory_spans:
             return []
-        message = (
-            f"The outcome's persistence is {roots[0]:.2f} in this fit, and {roots[1]:.2f} under "
-            f"fixed effects. Then {periods:.0f} periods per entity are too few to correct the "
-            f"bias from the lagged outcome ({some(exact)}): the estimate is not usable, least of "
-            "all for a long-run effect. Try the outcome in diff()."
-        )
-    return [warn(message, IdentificationWarning)]
+        bias = f"{periods:.0f} periods are too few to correct its bias: the estimate is not usable"
+        remedy = ""
+    if not (lagged or others):
+        return []
+    message = (
+        f"A lagged outcome is among the regressors ({some(lagged + others)}), and {bias}. "
+        f"{remedy} For short panels there is twf.dynamic_panel."
+    )
+    return [warn(message.replace("  ", " "), IdentificationWarning)]
 
 
 def about_instruments(sample: Sample, form: ReducedForm) -> list[str]:
@@ -259,29 +246,19 @@ def about_instruments(sample: Sample, form: ReducedForm) -> list[str]:
     return [warn(message, IdentificationWarning)]
 
 
-def about_lagged_instruments(panel: Panel, is_plain: bool) -> list[str]:
-    """Warn of instruments that are lags or leads of the outcome or of an endogenous regressor."""
-    data = panel.problem.data
-    sample = panel.sample
-    if not (data.endogenous and data.ordered):
+def allow_for_weakness(findings: Findings[Any], sample: Sample) -> list[str]:
+    """Let intervals and tests turn into Anderson and Rubin's as the instruments get weak."""
+    assert findings.reduced_form is not None
+    least = float(np.nan_to_num(findings.reduced_form.effective_f()).min())
+    findings.weakness = ramp(least, 2 * TUNING.weak_instruments, TUNING.weak_instruments)
+    if findings.weakness < 1:
         return []
-    named = [name for name in sample.instruments if name in sample.using_outcome]
-    if not (named or has_lagged_instruments(data, panel.problem.steps)):
-        return []
-    subject = some(named) if named else f"One of {some(sample.instruments)}"
-    harm = (
-        "Entity effects then bias the estimate by a multiple of 1/T."
-        if is_plain
-        else "Smoothing over time mixes it with the current error, so it is invalid here, and the "
-        "estimate is not usable however strong the first stage is."
-    )
-    remedy = "" if is_plain else "fixed effects (smoother='average') if T is long, "
-    message = (
-        f"{subject} is the outcome or an endogenous regressor of another period, so it is not "
-        f"strictly exogenous. {harm} Use an instrument from outside the model, {remedy}or "
-        "Arellano and Bond's GMM in another package."
-    )
-    return [warn(message, IdentificationWarning)]
+    return [
+        f"The instruments are weak: the effective F is {least:.1f}, under "
+        f"{TUNING.weak_instruments}. The intervals and p-values of {some(sample.endogenous)} are "
+        "Anderson and Rubin's, and other tests are widened to match. Report those, and not the "
+        "standard errors; the estimate may be biased."
+    ]
 
 
 def about_skewed_noise(estimate: Estimate, estimator: str) -> list[str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NoReturn
 
@@ -84,7 +84,8 @@ class Ranks:
         # In a hole, Y − Xβ holds the additive fit, from which the factors deviate.
         resid = errors - factors.loadings(errors) @ factors.values.T
         df = EffectiveDF(1.0, 1.0 + self.main.rank, self.main.rank)
-        return Estimate.of(problem, params, paths.within[1:], resid, df)
+        found = Estimate.of(problem, params, paths.within[1:], resid, df)
+        return replace(found, converged=self.main.has_converged)
 
 
 def _refit(settings: dict[str, Any], problem: Problem) -> Estimate:
@@ -100,6 +101,9 @@ class DynamicFitter(Fitter[Ranks]):
 
     def default_request(self) -> CovarianceRequest:
         return CovarianceRequest(clusters=("entity",))
+
+    def faults(self) -> list[str]:
+        return []
 
     def estimate(self) -> Findings[Ranks]:
         problem = self.panel.problem
@@ -214,7 +218,7 @@ class DynamicResults(TwoWayResults):
     >>> data = simulate("factor", 400, 10).data  # the effect of 2 is immediate
     >>> results = twf.dynamic_panel("y ~ lag(y) + x", data, exogenous=["x"]).fit()
     >>> results.n_factors
-    1
+    2
     """
 
     _legend = (

@@ -16,7 +16,6 @@ from ..linalg.grids import Array
 from ..linalg.regressions import number_rows
 
 _PULL = 0.01  # of the variances towards their mean, since few periods barely identify them
-_LEAST_ROOM = 1e-3  # a period with a leverage this near to 1 has no residual to speak of
 
 
 @dataclass(frozen=True)
@@ -122,32 +121,38 @@ class Factors:
         return Factors(np.hstack([self.values[:, :1], contrasts @ vectors[:, :rank]]), patterns)
 
     @cached_property
-    def _forward_slopes(self) -> tuple[Array, Array]:
-        """For each pattern and period: (F′F)⁻¹ over that period and the later ones, and a scale."""
+    def _later_inverses(self) -> Array:
+        """(F′F)⁻¹ over each period and the later ones, for each pattern."""
         observed = self._observed
         tails = _from_the_end(observed[..., None] * observed[..., None, :], 1)
-        inverses = np.linalg.inv(tails + 1e-10 * np.eye(observed.shape[2]))
-        room = 1 - np.einsum("ptk,ptkl,ptl->pt", observed, inverses, observed)
-        has_room = _from_the_end(self.patterns.seen, 1) > observed.shape[2]
-        return inverses, has_room * self.patterns.seen / np.sqrt(np.maximum(room, _LEAST_ROOM))
+        return np.linalg.inv(tails + 1e-10 * np.eye(observed.shape[2]))
+
+    @cached_property
+    def _has_room(self) -> Array:
+        """Flags for the observed periods that leave more periods ahead than F has columns."""
+        return self.patterns.seen * (_from_the_end(self.patterns.seen, 1) > self.values.shape[1])
+
+    @cached_property
+    def fragility(self) -> Array:
+        """How much each row of A depends on F: the trace of (F′F)⁻¹ from there on, over T."""
+        return np.einsum("ptkk->pt", self._later_inverses) / len(self.values)
 
     @cached_property
     def forward(self) -> Array:
-        """A for each pattern: row t is period t's residual on F over t, ..., T, of length 1."""
-        inverses, scales = self._forward_slopes
-        slopes = (inverses @ self._observed[..., None])[..., 0]
+        """A for each pattern: row t is period t's residual on F over t, ..., T."""
+        slopes = (self._later_inverses @ self._observed[..., None])[..., 0]
         rows = np.eye(len(self.values)) - slopes @ self._observed.swapaxes(1, 2)
-        return np.triu(rows) * scales[..., None]
+        return np.triu(rows) * self._has_room[..., None]
 
     def forward_loadings(self, grid: Array) -> Array:
         """Return each entity's loadings as fitted on each period and the later ones."""
         sums = _from_the_end((grid * self.patterns.mask)[..., None] * self.values, 1)
-        return np.einsum("itkl,itl->itk", self._forward_slopes[0][self.patterns.numbers], sums)
+        return np.einsum("itkl,itl->itk", self._later_inverses[self.patterns.numbers], sums)
 
     def deviations(self, stack: Array) -> Array:
         """Return Au: forward orthogonal deviations (Arellano and Bover 1995), with factors."""
         fitted = [np.einsum("itk,tk->it", self.forward_loadings(z), self.values) for z in stack]
-        return (stack - fitted) * self._forward_slopes[1][self.patterns.numbers]
+        return (stack - fitted) * self._has_room[self.patterns.numbers]
 
 
 def _from_the_end(values: Array, axis: int) -> Array:

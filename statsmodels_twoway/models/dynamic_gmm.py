@@ -10,12 +10,13 @@ import numpy as np
 from ..linalg.grids import Array, cross_products, inverse, residual, seen_cells, whitener
 from ..linalg.projection import demean
 from ..moment.data import Problem
-from ..tuning import DYNAMIC, evidence
+from ..tuning import DYNAMIC, TUNING, evidence
 from .dynamic_factors import Factors, Patterns
 from .dynamic_moments import Paths, Terms, best_instruments, spare_covariances
 
 _START_ROUNDS = 10
 _MOST_STEPS = 20
+_MOST_ROUNDS = 5
 _SETTLED = 0.03  # standard errors
 
 
@@ -143,6 +144,12 @@ class AtRank:
             now = better
         return now
 
+    @property
+    def has_converged(self) -> bool:
+        """Whether a further step would move β̂ by less than its standard error."""
+        step = self.solver(self.root) @ self.moments
+        return bool(np.linalg.norm(self.root @ self.terms.slopes @ step) < 1)
+
     @cached_property
     def strength(self) -> float:
         """How firmly the moments reject a β that is a few errors off, on its weakest axis.
@@ -179,9 +186,11 @@ def fit_at_rank(data: DynamicData, rank: int, start: AtRank | None = None) -> At
         for _ in range(_START_ROUNDS if rank else 1):
             gram = cross_products(paths.within, data.patterns.weights[:, None] * data.patterns.mask)
             paths = data.paths(inverse(gram[1:, 1:]) @ gram[1:, 0], paths.factors, rank)
-    for _ in range(2):
+    for done in range(_MOST_ROUNDS):
         fit = AtRank(data, paths, best_instruments(paths, data.past, data.exogenous)).minimised()
         paths = fit.paths
+        if done and (start is not None or fit.has_converged):
+            break
     return fit
 
 
@@ -192,8 +201,13 @@ def fit_ranks(data: DynamicData) -> list[tuple[float, AtRank]]:
     """
     found = []
     left = 1.0
+    simpler = None
     for rank in range(data.most_factors + 1):
         fit = fit_at_rank(data, rank)
+        # Fewer factors may have been rejected only narrowly, while more cannot be fitted.
+        if simpler and not (fit.has_converged and fit.strength >= DYNAMIC.least_strength):
+            return [(1.0, simpler)]
+        simpler = fit if fit.misfit_pvalue > TUNING.check_level / 10 else simpler
         passed_on = evidence(fit.misfit_pvalue, DYNAMIC.rank_levels) * (rank < data.most_factors)
         if passed_on < 1:
             found.append((left * (1 - passed_on), fit))

@@ -202,7 +202,9 @@ def best_instruments(paths: Paths, past: Array, exogenous: Array) -> Array:
     factors = paths.factors
     n_periods, n_removed = factors.values.shape
     floor = 0.2 * abs(paths.variances.mean())
-    variances = paths.each(factors.forward**2 @ np.maximum(paths.variances, floor))
+    variances = factors.forward**2 @ np.maximum(paths.variances, floor)
+    # A row that hangs on small differences in F counts less, as if it were noisier.
+    variances = paths.each(variances + floor * (variances > 0) * factors.fragility)
     loadings = factors.loadings(paths.errors)[:, 1:]
     ahead = factors.deviations(exogenous) if len(exogenous) else exogenous
     found = np.zeros(paths.deviations[1:].shape)

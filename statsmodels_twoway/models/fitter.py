@@ -12,7 +12,7 @@ from ..covariance.instruments import reduced_form
 from ..covariance.matrices import Covariance
 from ..covariance.resampling import Refitter, resampled_covariance
 from ..covariance.sandwich import RESAMPLED, CovarianceRequest, covariance, within_scores
-from ..exceptions import CovarianceWarning, TwoWayWarning
+from ..exceptions import CovarianceWarning, IdentificationWarning, TwoWayWarning
 from ..linalg.grids import Array, cross_products, observed
 from ..linalg.threads import threads_for
 from ..messages import muted, showing_progress, speaking_for, warn
@@ -21,6 +21,7 @@ from ..panel.table import Sample
 from ..results.record import Findings, Parts, Record, above_rounding, check_identified, to_record
 from . import checks
 from .covariance_options import CLUSTER_OPTIONS, covariance_request
+from .refusals import lagged_instruments
 
 _ABOUT_HC0 = (
     "HC0 errors ignore the degrees of freedom that were spent on the heterogeneity, and so are too "
@@ -71,6 +72,9 @@ class Fitter(Generic[Parts]):
             threads_for(self.panel.shape),
             speaking_for(self.name),
         ):
+            faults = self.faults()
+            if faults and not self.is_named and findings is None:
+                raise ValueError(faults[0])
             estimated = findings or self.estimate()
             check_identified(estimated.estimate, self.within, self.sample.regressors, self.remedy)
             if not estimated.estimate.converged:
@@ -80,6 +84,8 @@ class Fitter(Generic[Parts]):
             findings = replace(
                 estimated, details=dict(estimated.details), notes=list(estimated.notes)
             )
+
+            findings.notes += [warn(fault, IdentificationWarning) for fault in faults]
 
             if cov_type is None and all(options.get(name) is None for name in CLUSTER_OPTIONS):
                 request = self.refined(request, findings)
@@ -106,9 +112,18 @@ class Fitter(Generic[Parts]):
         raise NotImplementedError
 
     @property
+    def is_named(self) -> bool:
+        """Whether it is someone's estimator that the user asked for, and must stay as it is."""
+        return True
+
+    @property
     def within(self) -> Array:
         """Each coefficient's sum of squares before the heterogeneity is removed."""
         return self.panel.within
+
+    def faults(self) -> list[str]:
+        """Return what the design shows to be wrong with this estimator."""
+        return list(filter(None, [lagged_instruments(self.panel, is_plain=False)]))
 
     def default_request(self) -> CovarianceRequest:
         """Return the covariance to use if the user names none."""
@@ -183,9 +198,10 @@ class Fitter(Generic[Parts]):
                 estimate, findings.residuals, request.without_refits, findings.allowances
             )
             findings.reduced_form = form
-            findings.notes += checks.about_instruments(sample, form)
-            is_plain = not findings.heterogeneity
-            findings.notes += checks.about_lagged_instruments(self.panel, is_plain)
+            if self.is_named:
+                findings.notes += checks.about_instruments(sample, form)
+            else:
+                findings.notes += checks.allow_for_weakness(findings, sample)
         return found
 
     def scores(self, findings: Findings[Parts]) -> Array:

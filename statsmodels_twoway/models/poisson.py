@@ -19,6 +19,7 @@ from ..moment.estimate import Estimate, regressor_gram
 from ..moment.orthogonal import Method, OrthogonalFit
 from ..moment.rows import RowData
 from ..proxies import MomentProxy
+from ..results.base import TwoWayResults
 from ..results.record import Findings, Record
 from ..results.saving import saveable
 from ..smoothers import AverageSmoother
@@ -149,6 +150,13 @@ def _deviance_rsquared(rows: RowData, log_means: Array) -> float:
     return float(1 - fitted / (null or 1.0))
 
 
+def rate_ratios_of(results: TwoWayResults, alpha: float) -> pd.DataFrame:
+    """Return the exponentials of the coefficients and of their intervals."""
+    bounds = results.conf_int(alpha)
+    logs = {"rate_ratio": results.params, "lower": bounds[0], "upper": bounds[1]}
+    return np.exp(pd.DataFrame(logs)).assign(pvalue=results.pvalues)
+
+
 @saveable
 class PoissonResults(OrthogonalResults):
     """The results of ``TwoWayNonparametricPanel(family="poisson")``.
@@ -181,9 +189,7 @@ class PoissonResults(OrthogonalResults):
            rate_ratio  lower  upper  pvalue
         x        1.24   1.21   1.28     0.0
         """
-        bounds = self.conf_int(alpha)
-        logs = {"rate_ratio": self.params, "lower": bounds[0], "upper": bounds[1]}
-        return np.exp(pd.DataFrame(logs)).assign(pvalue=self.pvalues)
+        return rate_ratios_of(self, alpha)
 
     @property
     def estimated_effects(self) -> pd.Series:

@@ -81,11 +81,9 @@ def offsets_of(family: str, offset: Any, exposure: Any) -> Offsets | None:
     return None
 
 
-def with_finite_solution(panel: Panel) -> Panel:
-    """Refuse a negative outcome, and drop the rows whose fitted mean would be exactly zero."""
-    assert panel.row_data is not None
-    y = panel.row_data.values[0]
-    whole = panel
+def check_not_negative(panel: Panel) -> None:
+    """Refuse an outcome that is negative anywhere, or zero everywhere."""
+    y = panel.row_values()[0]
     if (negative := np.flatnonzero(y < 0)).size:
         raise ValueError(
             f"The outcome {panel.sample.outcome} is negative in {number_of(negative.size, 'row')}: "
@@ -94,6 +92,13 @@ def with_finite_solution(panel: Panel) -> Panel:
         )
     if not y.any():
         raise ValueError(f"The outcome {panel.sample.outcome} is zero in every row. Check it.")
+
+
+def with_finite_solution(panel: Panel) -> Panel:
+    """Refuse a negative outcome, and drop the rows whose fitted mean would be exactly zero."""
+
+    whole = panel
+    check_not_negative(panel)
     counts = np.zeros(2, dtype=int)  # rows that are all zero, and rows that are separated
     while panel.row_data is not None:
         flags = all_zero(panel.row_data)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NoReturn
@@ -16,13 +17,17 @@ from ..exceptions import TwoWayWarning
 from ..linalg.grids import Array
 from ..messages import check_alpha, check_choice, muted
 from ..moment.data import PanelArrays
+from ..panel.panel import Panel
 from ..proxies import EigenfunctionProxy
 from ..proxies.spectra import describe_regressors
 from ..results import hypotheses
 from ..results.hypotheses import estimate_table, with_band
+from ..results.record import Record
 from ..results.saving import saveable
 from ..smoothers import AverageSmoother
 from ..smoothers.ridge import RidgeSmoother
+from ..tuning import TUNING
+from .dynamic import DynamicPanel
 from .twoway import TwoWayNonparametricPanel
 from .twoway_results import NonparametricResults
 
@@ -130,13 +135,13 @@ class ResponseResults(NonparametricResults):
                 "X has no noise of its own, as a share times a shock has none, so its usual path "
                 "cannot be told from g. Use irf('pulse') or irf('lasting')."
             )
-        fit = model.fit(clusters=clusters)
+        fit = _autoregression(model, panel, clusters)
         pulse = np.eye(len(self._positions(r"\d+")))[0]
 
         def path(coefficients: Array) -> Array:
             return lfilter([1.0], np.append(1.0, -coefficients), pulse)
 
-        return hypotheses.linearized(path, fit.params.to_numpy(), fit.cov.to_numpy())
+        return hypotheses.linearized(path, fit.params, fit.cov)
 
     def _under_fixed_effects(self) -> Any:
         """Return the same response under additive effects, with the same clusters."""
@@ -160,3 +165,27 @@ class ResponseResults(NonparametricResults):
 
     def _margins(self, variable: str, scope: Any) -> NoReturn:
         raise ValueError("A response is linear in its impulse. See irf() for its effects.")
+
+
+def _autoregression(
+    model: TwoWayNonparametricPanel, panel: Panel, clusters: Array | None
+) -> Record:
+    """Fit X on its own lags: by the corrected default if X forgets quickly, and else by GMM.
+
+    Only the lags matter here, and their correction holds on fewer periods than a slope's does.
+    """
+    recursion = panel.problem.data.recursion
+    periods = panel.sample.entity_info["mean"]
+    with muted(TwoWayWarning):
+        findings = model._fitter.estimate()
+        record = model._fitter.fit(findings, None, None, None, {"clusters": clusters})[0]
+    spans = periods * (1 - (recursion.persistence(record.params) if recursion else 0.0))
+    if periods >= TUNING.least_dynamic_periods or spans >= TUNING.least_memory_spans:
+        return record
+    if panel.absorbed is None:
+        with suppress(ValueError):
+            return DynamicPanel(panel).fit(clusters=clusters)._record
+    raise ValueError(
+        "X is too persistent for its usual path to be learnt from so few periods. Use irf('pulse') "
+        "or irf('lasting')."
+    )

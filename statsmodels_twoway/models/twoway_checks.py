@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ast
 import math
 from dataclasses import replace
 from typing import Any
@@ -12,10 +11,10 @@ import numpy as np
 from ..covariance.clustering import has_few_periods
 from ..covariance.matrices import Covariance, critical_f, ratios
 from ..covariance.resampling import Refitter
-from ..exceptions import IdentificationWarning, PanelStructureWarning, ShortPanelWarning
+from ..exceptions import IdentificationWarning, ShortPanelWarning
 from ..linalg.grids import Array, cell_values, inverse, seen_cells
 from ..messages import share_text, some, warn
-from ..moment.estimate import Estimate, regressor_gram
+from ..moment.estimate import Estimate, regressor_gram, two_way_slopes
 from ..moment.orthogonal import OrthogonalFit
 from ..panel.panel import Panel
 from ..panel.table import Sample
@@ -48,16 +47,15 @@ def about_size(panel: Panel) -> list[str]:
     if min(panel.shape) < TUNING.fewest_for_factors:
         message = (
             f"With {panel.shape[0]} entities and {panel.shape[1]} periods, nothing beyond additive "
-            "effects can be learnt, so these are two-way fixed effects. Pass smoother='average' to "
+            "effects can be learnt, so these are two-way fixed effects. Use twf.fixed_effects to "
             "ask for them."
         )
         return [warn(message, ShortPanelWarning)]
     if (density := panel.problem.data.density) < TUNING.sparse_below:
-        message = (
-            f"Only {density:.0%} of the entity-period cells are observed. Heterogeneity that so "
-            "few cells cannot reveal may bias the estimates. Compare a denser subset."
-        )
-        return [warn(message, PanelStructureWarning)]
+        return [
+            f"Only {density:.0%} of the entity-period cells are observed. The errors allow for "
+            "heterogeneity that so few cells may hide."
+        ]
     if min(periods, entities) < TUNING.short_panel:
         return [
             f"With {periods:.0f} periods per entity and {entities:.0f} entities per period, only "
@@ -88,42 +86,31 @@ def about_checks(
     return notes
 
 
-def about_local_projection(sample: Sample) -> list[str]:
-    """Warn if the outcome reaches into later periods, or over more than one earlier period."""
-    try:
-        calls = [n for n in ast.walk(ast.parse(sample.outcome)) if isinstance(n, ast.Call)]
-    except SyntaxError:
-        return []
-    for call in calls:
-        name = getattr(call.func, "attr", None) or getattr(call.func, "id", "")
-        given = [*call.args[isinstance(call.func, ast.Name) :], *(k.value for k in call.keywords)]
-        steps = [ast.unparse(each) for each in given]
-        if name == "lead" or (name in ("lag", "diff", "shift") and steps not in ([], ["1"], ["0"])):
-            message = (
-                f"{sample.outcome} looks like the outcome of a local projection. It holds the "
-                "effects of X in neighbouring periods, which the smoother takes for heterogeneity, "
-                "so much of the response is lost. Use twf.impulse_response."
-            )
-            return [warn(message, IdentificationWarning)]
-    return []
+def about_policy_dummies(sample: Sample, estimate: Estimate, errors: Array) -> list[str]:
+    """Note a dummy that switches on for good, unless it is the last of some event dummies.
 
-
-def about_policy_dummies(sample: Sample, estimate: Estimate) -> list[str]:
-    """Warn of a dummy that switches on for good, unless it is the last of some event dummies."""
+    Fixed effects average its effect over all later periods. If they give another number, the
+    effect may not be constant, and the note is a warning.
+    """
     data = estimate.problem.data
-    flags = [
-        _switches_on_for_good(x, data.mask) and not _ends_event_dummies(x, data.x, data.mask)
-        for x in data.x
-    ]
-    if not (data.ordered and any(flags)):
+    flags = np.array(
+        [
+            _switches_on_for_good(x, data.mask) and not _ends_event_dummies(x, data.x, data.mask)
+            for x in data.x
+        ]
+    )
+    if not (data.ordered and flags.any()):
         return []
-    subject = "is a dummy or dose that switches" if sum(flags) == 1 else "are terms that switch"
+    subject = "is a dummy or dose that switches" if flags.sum() == 1 else "are terms that switch"
     message = (
-        f"{sample.named(np.array(flags))} {subject} on for good. An effect that builds up is "
+        f"{sample.named(flags)} {subject} on for good. An effect that builds up is "
         "taken for heterogeneity, so β is an impact effect, near the date of the switch. For the "
         "average effect on the treated, use twf.treatment_effects."
     )
-    return [warn(message, IdentificationWarning)]
+    gaps = np.abs(two_way_slopes(estimate.problem) - estimate.params)
+    if (gaps < errors)[flags].all():
+        return [message]
+    return [warn(f"{message} Fixed effects differ, as they would then.", IdentificationWarning)]
 
 
 def _ends_event_dummies(grid: Array, regressors: Array, mask: Array | None) -> bool:

@@ -41,13 +41,13 @@ from ..results.diagnostics import SpecificationTest, specification_test_of
 from ..results.record import Findings, Labelled, Parts
 from ..smoothers.projections import AverageSmoother
 from ..tuning import TUNING, evidence
-from .checks import about_lagged_outcomes, about_skewed_noise, score_checks
+from .checks import about_skewed_noise, score_checks
 from .fitter import Fitter
 from .interactive import simpler_model
-from .presets import Settings, is_default, is_separate, method_for, name_of, reads_proxies
+from .presets import Settings, is_default, is_plain, is_separate, method_for, name_of, reads_proxies
+from .refusals import design_faults
 from .twoway_checks import (
     about_checks,
-    about_local_projection,
     about_noise,
     about_policy_dummies,
     about_seasons,
@@ -58,15 +58,6 @@ from .twoway_checks import (
 )
 
 Blend = tuple[OrthogonalFit, Allowances | None]  # the fit without seasons that are in doubt
-_LAG_BIAS = (
-    "smoothing over time biases its coefficient, by 0.2 to 1 in simulation: the estimate is not "
-    "usable"
-)
-_LAG_BIAS_OF_AVERAGES = (
-    "fixed effects bias its coefficient by about −(1 + ρ)/T: unless T is large, the estimate is "
-    "not usable"
-)
-_LAG_REMEDY = "The default proxy and smoother, without a split, correct for that."
 
 
 def fit_by(method: Method, problem: Problem) -> OrthogonalFit:
@@ -85,7 +76,9 @@ class OrthogonalFitter(Fitter[Parts]):
     """What the linear regression shares with the models that are fitted through it."""
 
     remedy = "Try a less flexible smoother, or fewer factors."
-    about_timing = "For a response that builds up, use twf.impulse_response."
+    about_timing = (
+        "For a response that builds up, use twf.impulse_response; for feedback, twf.dynamic_panel."
+    )
     learns_neighbours = True
     settings: Settings
 
@@ -97,6 +90,13 @@ class OrthogonalFitter(Fitter[Parts]):
     def is_plain(self) -> bool:
         """Whether the estimator is two-way fixed effects."""
         return isinstance(self.method.smoother, AverageSmoother)
+
+    @property
+    def is_named(self) -> bool:
+        return self.settings.preset is not None or is_plain(self.settings.method.smoother)
+
+    def faults(self) -> list[str]:
+        return design_faults(self.panel, self.corrects_lags, self.is_plain)
 
     @property
     def corrects_lags(self) -> bool:
@@ -153,6 +153,11 @@ class OrthogonalFitter(Fitter[Parts]):
     def findings_of(self, fit: OrthogonalFit, parts: Parts) -> Findings[Parts]:
         """Gather what the results show of a linear fit."""
         method = self.method
+        if fit.amplification is not None and not np.isfinite(fit.amplification).all():
+            raise ValueError(
+                "The outcome is too persistent for these periods: no coefficient of its lag "
+                "accounts for the bias. Use twf.dynamic_panel, which takes the same formula."
+            )
         tuning = dict(fit.tuning)
         if method.bias_correction:
             tuning["correction"] = fit.correction
@@ -168,7 +173,7 @@ class OrthogonalFitter(Fitter[Parts]):
                 "entity_proxies": _labelled(fit.proxies, 0),
                 "time_proxies": _labelled(fit.proxies, 1),
             },
-            notes=self._about_design(fit),
+            notes=[] if is_plain(self.settings.method.smoother) else about_size(self.panel),
             allowances=allowances_for(fit, method),
             residuals=None if self.panel.instruments is None else fit.residuals,
             separate_steps=is_separate(method.smoother),
@@ -198,16 +203,6 @@ class OrthogonalFitter(Fitter[Parts]):
             details["Seasons"] = f"{self.panel.seasons}, by entity"
         return details
 
-    def _about_design(self, fit: Estimate) -> list[str]:
-        asked_for_plain = isinstance(self.settings.method.smoother, AverageSmoother)
-        notes = [] if asked_for_plain else about_size(self.panel)
-        bias = _LAG_BIAS_OF_AVERAGES if self.is_plain else _LAG_BIAS
-        notes += about_lagged_outcomes(self.sample, fit, self.corrects_lags, bias, _LAG_REMEDY)
-        if not self.is_plain:
-            notes += about_policy_dummies(self.sample, fit)
-            notes += about_local_projection(self.sample)
-        return notes
-
     def check(
         self, findings: Findings[Parts], request: CovarianceRequest, found: Covariance, left: Array
     ) -> Covariance:
@@ -217,6 +212,8 @@ class OrthogonalFitter(Fitter[Parts]):
         method = self.method
         fit = self.linear(findings)
         index = self.panel.rows.index
+
+        findings.notes += about_policy_dummies(self.sample, fit, np.sqrt(np.diag(found.matrix)))
 
         # Has each regressor noise of its own?
         additive, by_factors = _own_regressors(fit)

@@ -272,6 +272,8 @@ class Problem:
         Further variables that one estimator reads, NaN where they are missing.
     copies : ndarray of shape (N, T), or None
         In a bootstrap draw, how often each cell was drawn. The `weights` count that too.
+    offset : ndarray of shape (N, T), or None
+        What a study of counts adds to the log of the mean.
     extra_rows : (int, int)
         The rows beyond one in each cell, and the effects that were absorbed by row.
     """
@@ -284,6 +286,7 @@ class Problem:
     effects: Effects = "twoway"
     copies: Array | None = None
     extra_rows: tuple[int, int] = (0, 0)
+    offset: Array | None = None
 
     @classmethod
     def of(cls, data: PanelArrays) -> Problem:
@@ -343,6 +346,7 @@ def _sliced(problem: Problem, positions: Array, axis: int) -> Problem:
         weights=part(problem.weights),
         auxiliary=part(problem.auxiliary),
         copies=part(problem.copies),
+        offset=part(problem.offset),
     )
 
 

@@ -279,6 +279,13 @@ def _numbers(values: Array, name: str) -> Reading:
                 if parts.max() <= 4:
                     return found._replace(doubt=f"they could be months or quarters. {_AS_DATES}")
                 return found
+    parts, years = np.divmod(values, 10_000)
+    if (
+        whole
+        and 1700 <= years.min() < years.max() <= 2200
+        and 0 < parts.min() < parts.max() <= 3112
+    ):
+        return plain._replace(doubt=f"the year comes last, so they are not in order. {_AS_DATES}")
     if whole and values.min() >= 0 and values.max() <= 99 and gaps.max() > _CENTURY_GAP:
         unwrapped = _unwrapped(values)
         if np.diff(np.sort(unwrapped)).max() <= 5 * gaps.min():

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import PanelStructureWarning
 from ..linalg.grids import Array
-from ..messages import number_of, some, suggestion, warn
+from ..messages import number_of, some, suggestion
 from .calendar import Calendar, looks_like_time, unlike_the_rest
 from .columns import check_spelling
 
@@ -244,24 +243,28 @@ class PanelIndex:
                 f"{purpose} needs the order of time, which the labels {some(self.periods)} do not "
                 "give. Put the entity first in the index and time second, with data.swaplevel()."
             )
+        if self.swapped:
+            raise ValueError(f"{purpose} needs the order of time. {self.swapped}")
         if self.calendar is not None and self.calendar.doubt:
             raise ValueError(
                 f"{purpose} needs the order and the distances of the periods, but the labels "
                 f"{some(self.periods)} are ambiguous: {self.calendar.doubt}"
             )
 
-    def warn_if_swapped(self) -> list[str]:
+    @property
+    def swapped(self) -> str:
+        """What to say if the first level looks like time, and the second does not; else empty."""
         first = self.entities
         second = self.periods
         if not (self.ordered and looks_like_time(first, first.name)) or looks_like_time(
             second, second.name
         ):
-            return []
-        message = (
+            return ""
+        return (
             f"The first index level ({first.name!r}) looks like time and the second "
-            f"({second.name!r}) does not. The order must be (entity, time): use data.swaplevel()."
+            f"({second.name!r}) does not. The order must be (entity, time): use data.swaplevel(). "
+            "If it is right, name the second level 'time'."
         )
-        return [warn(message, PanelStructureWarning)]
 
     def earlier(self, steps: int) -> Array:
         """Return the row of the same entity `steps` periods earlier, or −1 if there is none."""

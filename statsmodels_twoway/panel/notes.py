@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ..exceptions import DroppedDataWarning, IdentificationWarning, PanelStructureWarning
+from ..exceptions import DroppedDataWarning, PanelStructureWarning
 from ..linalg.grids import Array
 from ..messages import number_of, some, warn
 from .formula import Evaluated
@@ -15,9 +15,10 @@ from .terms import Terms, labels_of
 
 
 def about_formula(found: Evaluated, rows: Rows) -> list[str]:
-    """Warn about terms that cross entities, or that lose rows in a way that may surprise."""
+    """Refuse terms that cross entities, and warn of those that lose rows in a surprising way."""
     terms = found.terms
-    said = _about_instruments(terms)
+    _check_instruments(terms)
+    said = []
     expressions = [*terms.factors.values(), *terms.lags.values()]
     crossing = {e.label: e.across_rows for e in expressions if "groupby" not in e.label}
     if crossing := {label: method for label, method in crossing.items() if method}:
@@ -25,11 +26,11 @@ def about_formula(found: Evaluated, rows: Rows) -> list[str]:
         entity = rows.index.entities.name
         grouped = f"data.groupby({entity!r}).x.transform(lambda x: x.{method}(...))"
         fix = f"Make it a column within each entity, as in {grouped}."
-        message = (
+        raise ValueError(
             f"{some(crossing)} reads neighbouring rows, and so crosses from one entity to the "
             "next. " + ("Write lag(x) or diff(x) instead." if method in ("shift", "diff") else fix)
         )
-        said.append(warn(message, PanelStructureWarning))
+
     for label, factor in terms.factors.items():
         if factor.code in found.inputs:
             continue
@@ -53,10 +54,10 @@ def about_formula(found: Evaluated, rows: Rows) -> list[str]:
     return said
 
 
-def _about_instruments(terms: Terms) -> list[str]:
-    """Warn of terms that are taken for exogenous, but contain the outcome or an endogenous term."""
+def _check_instruments(terms: Terms) -> None:
+    """Refuse terms that are taken for exogenous, but contain the outcome or an endogenous term."""
     if not terms.endogenous:
-        return []
+        return
     sources = [("the outcome", terms.outcome, [terms.outcome], terms.instruments)]
     for term in terms.endogenous:
         others = terms.exogenous + terms.instruments
@@ -67,14 +68,12 @@ def _about_instruments(terms: Terms) -> list[str]:
         for other in others
         if set() < terms.reads_now(labels) <= terms.reads_now(labels_of(other))
     }
-    if not faults:
-        return []
-    message = (
-        f"{some(faults.values())}, yet is taken for exogenous, which biases every coefficient. "
-        "Keep it out of the instruments, and instrument an interaction too, as in [d + d:x ~ z + "
-        "z:x]."
-    )
-    return [warn(message, IdentificationWarning)]
+    if faults:
+        raise ValueError(
+            f"{some(faults.values())}, yet is taken for exogenous, which would bias every "
+            "coefficient. Instrument an interaction too, as in [d + d:x ~ z + z:x]. If that part "
+            "cancels out of the term, make the term a column."
+        )
 
 
 def undefined(name: str, rows: Rows, flags: Array) -> str:

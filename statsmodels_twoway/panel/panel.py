@@ -131,6 +131,7 @@ class Panel:
             ordered=ordered,
             partners=None if ordered else self._partners(),
         )
+        offset = None if self.row_data is None else self.row_data.offset
         absorbed = self.absorbed and replace(self.absorbed, effects=self.effects)
         return Problem(
             data,
@@ -140,6 +141,7 @@ class Panel:
             auxiliary=self.auxiliary,
             effects=self.effects,
             extra_rows=self._extra_rows(),
+            offset=None if offset is None else to_grid(self.rows, offset),
         )
 
     @property

@@ -11,7 +11,7 @@ from typing import Any, Literal, Protocol
 import numpy as np
 import pandas as pd
 
-from ..exceptions import DroppedDataWarning
+from ..exceptions import DroppedDataWarning, PanelStructureWarning
 from ..linalg.grids import Array
 from ..messages import check_choice, check_flag, number_of, some, some_flagged, warn
 from .columns import check_width, numbers
@@ -154,7 +154,7 @@ def read_table(endog: Any, exog: Any, selection: Selection, keep_intercept: bool
         everything = Rows.of(as_frame(endog.data), endog.index, selection.ordered, selection.subset)
     else:
         everything, columns = _join(endog, exog, selection.ordered)
-    said = everything.index.warn_if_swapped()
+    said = [warn(text, PanelStructureWarning) for text in [everything.index.swapped] if text]
     rows = everything.subset(selection.subset)
     if not selection.repeated:
         rows.index.check_unique()

@@ -29,6 +29,7 @@ class TreatmentSettings:
     rank: int | None
     anticipation: int = 0
     carryover: float = 0
+    family: str = "gaussian"
 
 
 @dataclass(frozen=True)

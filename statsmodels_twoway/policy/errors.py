@@ -19,6 +19,7 @@ from ..linalg.dummies import dummies
 from ..linalg.grids import Array, flatten
 from ..messages import track
 from ..tuning import POLICY
+from .counts import Counts
 from .donors import Donors, Fold, deal
 from .estimator import Tilt, TreatmentFit, entity_means
 from .imputation import Imputer, typical_ratio
@@ -61,14 +62,15 @@ class Placebos:
     ----------
     spread : ndarray of shape (T, T)
         The covariance of Qr among donors whose paths r played no part in Q.
-    scales : ndarray of shape (N,)
-        Each entity's variance relative to a donor's.
+    scales, own_scales : ndarray of shape (N,)
+        Each entity's variance relative to a donor's; and the part of that which its history shows.
     replicates : ndarray of shape (m, N, T)
         How the gaps move without each fold, scaled so that their squares add up to a variance.
     bias : ndarray of shape (N, T)
         The jackknife's estimate of the bias of the gaps.
     errors : ndarray
         Each left-out donor's error, had it been treated as the treated entities are on average.
+        With counts, it is relative to what the donor's size leads one to expect.
     clusters : ndarray of int, or None
         Each entity's cluster.
     """
@@ -77,6 +79,8 @@ class Placebos:
     donors: Donors
     spread: Array
     scales: Array
+    own_scales: Array
+
     replicates: Array
     bias: Array
     errors: Array
@@ -91,8 +95,10 @@ class Placebos:
         donors: Donors,
         folds: list[Fold],
         clusters: Array | None,
+        counts: Counts | None = None,
     ) -> Placebos:
-        target = treated / treated.sum()
+        target = treated * (1.0 if counts is None else counts.scale)
+        target = target / target.sum()
         errors = np.empty(len(donors.rows))
         gaps = []
         spread = np.zeros((grid.shape[1],) * 2)
@@ -115,15 +121,20 @@ class Placebos:
         count = len(folds)
         bias = (count - 1) * (mean - imputer.gaps(grid))
         replicates = (gaps - mean) * np.sqrt(1 - 1 / count)
-        scales = _scales(imputer, sizes[0] / sizes[1])
+        own_scales = _scales(imputer, sizes[0] / sizes[1] / imputer.variances)
+        by_size = np.ones(len(grid))
+        if counts is not None:  # a history of small counts says little of the noise to come
+            by_size = counts.error_variances(donors.rows, errors)
+            own_scales = np.maximum(own_scales, 1.0)
         return cls(
             imputer,
             donors,
             spread=spread,
-            scales=scales,
+            scales=own_scales * by_size,
+            own_scales=own_scales,
             replicates=replicates,
             bias=bias,
-            errors=errors,
+            errors=errors / np.sqrt(by_size[donors.rows]),
             clusters=clusters,
         )
 
@@ -239,7 +250,7 @@ class Placebos:
         seen = self.imputer.forecast.error_covariances.patterns.seen
         free = self.donors.candidates.contrasts.free.shape[1]
         shown = (seen[self.imputer.groups > 0].sum(axis=1) - free).sum()
-        excess = max(1 - 1 / self.scales[self.imputer.groups > 0].mean(), 0.0)
+        excess = max(1 - 1 / self.own_scales[self.imputer.groups > 0].mean(), 0.0)
         return 1 / (1 / max(df, 1) + excess**2 / max(shown, 1))
 
     @property
@@ -355,7 +366,7 @@ class Averager:
         clusters = None if clusters is None else clusters[fit.estimate.problem.data.entities]
         folds = fit.donors.folds(None if clusters is None else clusters[fit.donors.rows])
         placebos = Placebos.of(
-            fit.imputer, fit.grid, fit.cells.treated, fit.donors, folds, clusters
+            fit.imputer, fit.grid, fit.cells.treated, fit.donors, folds, clusters, fit.counts
         )
         if fit.absorbed is not None:
             replicates = np.concatenate([placebos.replicates, _absorbed_errors(fit, clusters)])
@@ -387,7 +398,9 @@ class Averager:
 
     def _tilted(self, features: Array) -> Averager:
         fit = self.fit
-        return replace(self, tilt=Tilt.fit(fit.imputer, fit.grid, features, fit.tilt))
+        return replace(
+            self, tilt=Tilt.fit(fit.imputer, fit.grid, features, fit.donors.rank is None, fit.tilt)
+        )
 
     @property
     def effects(self) -> Array:
@@ -396,6 +409,13 @@ class Averager:
             return self.fit.gaps[0]
         bias = self.tilt.bias
         return self.fit.gaps[0] - bias + self._overall_shares @ bias.ravel()
+
+    @property
+    def imputed(self) -> Array:
+        """In a study of counts, the untreated outcome of each imputed cell."""
+        fit = self.fit
+        assert fit.counts is not None
+        return fit.counts.imputed(self.effects, fit.cells.treated, fit.estimate.problem.weights)
 
     @property
     def _overall_shares(self) -> sparse.csr_array:
@@ -414,6 +434,10 @@ class Averager:
         """Average the `chosen` cells that share a label; both are grids."""
         weights = self.fit.estimate.problem.weights
         used, numbers, counts = np.unique(labels[chosen], return_inverse=True, return_counts=True)
+        if self.fit.counts is not None:  # logs are averaged by the imputed totals
+            weights = (self.imputed + 1e-9 * self.fit.counts.scale) * (
+                1.0 if weights is None else weights
+            )
         masses = counts if weights is None else np.bincount(numbers, weights[chosen])
         return self.sums(self.shares(labels, chosen))._replace(
             labels=used, counts=counts, masses=masses
@@ -429,6 +453,13 @@ class Averager:
         effects = self.effects.ravel()
         count = weights.shape[0]
         values = weights @ effects
+        added = np.zeros(count)
+        if fit.counts is not None:
+            values, weights, scores, added = fit.counts.log_ratios(weights, self.imputed)
+        elif self.counts_spread and fitted is None:
+            scores = weights.multiply(effects) - sparse.diags_array(values) @ weights.maximum(0)
+        elif self.counts_spread and fitted is not None:
+            scores = weights.multiply(effects - fitted.ravel())
         slopes = -(weights @ flatten(fit.gaps[1:]).T)
         if self.cell_variances is not None:
             grids = (
@@ -437,15 +468,11 @@ class Averager:
             root = flatten(np.array([grid * self.cell_variances**0.5 for grid in grids]))
             spread = Spread(sparse.csr_array((count, count)), root, root)
             dfs = np.full(count, max(fit.estimate.problem.extra_rows[0], 1.0))
-        elif not self.counts_spread:
-            spread, dfs = self.placebos.covariance(weights)
-        elif fitted is None:
-            scores = weights.multiply(effects) - sparse.diags_array(values) @ weights.maximum(0)
+        elif self.counts_spread:
             spread, dfs = self.placebos.clustered(weights, scores)
         else:
-            spread, dfs = self.placebos.clustered(
-                weights, weights.multiply(effects - fitted.ravel())
-            )
+            spread, dfs = self.placebos.covariance(weights)
+            spread = replace(spread, own=spread.own + sparse.diags_array(added))
 
         if fit.tilt is not None:
             spread = spread.plus(fit.tilt.exposure(weights) @ fit.tilt.doubts)
@@ -453,7 +480,8 @@ class Averager:
             overall = weights.sum(axis=1)[:, None] * self.tilt.exposure(self._overall_shares)
             spread = spread.plus((self.tilt.exposure(weights) - overall) @ self.tilt.doubts)
         # An outcome without noise must not make its rounding error significant.
-        rounding = 1e-9 * np.abs(fit.estimate.problem.data.y[fit.cells.untreated]).max() + 1e-40
+        level = np.abs(fit.estimate.problem.data.y[fit.cells.untreated]).max()
+        rounding = 1e-9 * (level if fit.counts is None else 1.0) + 1e-40
         sizes = sparse.diags_array((rounding * abs(weights).sum(axis=1)) ** 2)
         spread = replace(spread, own=spread.own + sizes).plus(slopes @ self.params_cov, slopes)
         return Means(weights, values, spread, slopes, dfs)

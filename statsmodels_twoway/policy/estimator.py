@@ -31,8 +31,9 @@ from ..moment.data import PanelArrays, Problem, additive_fill
 from ..moment.estimate import EffectiveDF, Estimate
 from ..moment.orthogonal import Method, fit_orthogonal
 from ..proxies.eigenfunction import EigenfunctionProxy
+from ..smoothers.projections import AverageSmoother
 from ..smoothers.ridge import RidgeSmoother
-from ..tuning import TUNING
+from ..tuning import POLICY, TUNING
 from .assignment import (
     Assignment,
     TreatmentSettings,
@@ -42,6 +43,7 @@ from .assignment import (
     shared_effects,
     supported,
 )
+from .counts import Counts, fit_count_covariates
 from .donors import Donors, choose_donors, cross_validated_rank, factor_sample, fit_factors
 from .forecast import Candidates
 from .imputation import Imputer, fit_imputer, shrink
@@ -68,15 +70,25 @@ class Tilt:
 
     @classmethod
     def fit(
-        cls, imputer: Imputer, grid: Array, features: Array, earlier: Tilt | None = None
+        cls,
+        imputer: Imputer,
+        grid: Array,
+        features: Array,
+        faint: bool,
+        earlier: Tilt | None = None,
     ) -> Tilt | None:
         """Estimate Δ from the seen cells of a grid, net of an `earlier` tilt.
 
-        `features` is NaN for an entity that has none. Returns None if nothing can be tilted.
+        `features` is NaN for an entity that has none. Returns None if nothing can be tilted. If
+        `faint`, a few slow paths join the factors: one may be too weak to show in Σ, and yet bias a
+        mean. Only the donors, who are seen in all periods, can tell how those go with the features.
         """
         forecast = imputer.forecast
         is_treated = imputer.groups > 0
         factors = forecast.covariance.factors
+        n_clear = factors.shape[1]
+        if faint:
+            factors = np.hstack([factors, _slow_paths(forecast.covariance.noise)])
         features = _standardized(features, imputer)
         if not (factors.size and features.size):
             return None
@@ -97,7 +109,10 @@ class Tilt:
             weighted = (features * imputer.weights[:, None])[rows]
             information = np.einsum("ik,il,ifg->kflg", weighted, own, shown[rows], optimize=True)
             information = information.reshape(size, size)
-            precisions, axes = np.linalg.eigh(information)
+            is_free = np.tile(np.arange(factors.shape[1]) < n_clear, features.shape[1])
+            is_free |= not is_treated[rows].any()
+            precisions, vectors = np.linalg.eigh(information[is_free][:, is_free])
+            axes = np.eye(size)[:, is_free] @ vectors
             if not is_treated[rows].any():  # the donors are silent on what they do not have
                 kept = precisions > 1e-6
                 precisions = precisions[kept]
@@ -147,6 +162,14 @@ def _standardized(features: Array, imputer: Imputer) -> Array:
     return features @ axes[:, varies] / np.sqrt(variances[varies] * varies.sum())
 
 
+def _slow_paths(noise: Array) -> Array:
+    """Return the first cosines over time, at the size of a factor that the noise would hide."""
+    count = len(noise)
+    orders = np.arange(1, min(POLICY.slow_paths, count - 1) + 1)
+    size = np.sqrt(max(np.trace(noise) - noise.sum() / count, 0.0) / count)
+    return size * np.cos(np.pi * np.outer(np.arange(count) + 0.5, orders) / count) / orders / 2
+
+
 def entity_means(stack: Array, treated: Array) -> Array:
     """Return each entity's mean of some grids, over its treated cells if it has any, as columns.
 
@@ -175,7 +198,10 @@ class TreatmentFit:
         In each imputed cell the effect, and then how fast it falls as each coefficient rises.
     tilt : Tilt or None
         How the mean loading goes with the user's weights. The `gaps` are net of it.
+    counts : Counts or None
+        In a study of counts, the scale on which the `grid` and the `gaps` are.
     covariates, allowances
+
         The fit on the untreated cells that gave β̂, if any, and what its covariance must allow for.
     """
 
@@ -189,6 +215,7 @@ class TreatmentFit:
     tilt: Tilt | None
     covariates: Estimate | None
     allowances: Callable[[], Allowances | None] | None
+    counts: Counts | None = None
 
     @property
     def n_donors(self) -> float:
@@ -214,8 +241,13 @@ def fit_treatment(
     absorbed = shared_effects(problem, cells, rank)
     values = net_of_absorbed(problem.data.values, absorbed)
     controls = untreated_part(problem, values, cells)
-    covariates = allowances = None
-    if rank is not None:
+    covariates = allowances = counts = None
+    if settings.family == "poisson":
+        if params is None and len(values) > 1:
+            smoother = RidgeSmoother() if rank is None else AverageSmoother()
+            method = Method(EigenfunctionProxy(), smoother, refresh=int(rank is None))
+            covariates, allowances = fit_count_covariates(problem, cells.untreated, method)
+    elif rank is not None:
         covariates, baseline = fit_factors(controls, cells, rank)
     elif params is None and len(values) > 1:
         covariates, allowances = _fit_covariates(controls, cells)
@@ -223,30 +255,46 @@ def fit_treatment(
 
     # So does the imputation. For a factor model it serves only the errors and the weights.
     stack = np.concatenate([residual(values, params)[None], values[1:]])
+    if settings.family == "poisson":
+        counts = Counts.of(problem, cells, params)
+        stack = np.concatenate([counts.errors[None], values[1:]])
     stack = observed(demean(stack, "twoway", 1.0 * cells.untreated), problem.data.mask)
     donors = _learn_donors(problem, stack[0], cells, rank)
     grid = stack[0] * cells.untreated
     weights = _entity_weights(problem, cells, rank)
-    imputer = fit_imputer(grid, cells, weights, donors)
+    if counts is not None:  # so that the mean paths are ratios of totals, whatever noise is in s
+        weights = weights * counts.scale.mean(axis=1) / counts.scale.mean()
+    imputer = fit_imputer(
+        grid, cells, weights, donors, None if counts is None else counts.variances
+    )
     gaps = np.array([imputer.gaps(variable) for variable in stack])
-    if tilt := _tilt_by_weights(problem, cells, imputer, grid):
+    if tilt := _tilt_by_weights(problem, cells, imputer, grid, rank is None):
         gaps[0] -= tilt.bias
     if rank is None:
         unexplained = gaps[0] + imputer.noise(stack[0])
     else:
-        unexplained = residual(values, params) - baseline
+        unexplained = residual(values, params) - baseline if counts is None else counts.errors
         gaps[0] = unexplained * ~cells.untreated
 
     cell_weights = None if problem.weights is None else problem.weights[cells.treated]
     effect = np.average(gaps[0][cells.treated], weights=cell_weights)
+    resid = unexplained - effect * cells.treated
+    effects = problem.data.residual(params) - unexplained
+    if counts is not None:
+        effects = counts.imputed(unexplained, cells.treated, problem.weights)
+        shares = sparse.csr_array(
+            (cells.treated * (1.0 if problem.weights is None else problem.weights)).reshape(1, -1)
+        )
+        (effect,) = counts.log_ratios(shares, effects)[0]
+        resid = counts.observed - effects * np.exp(effect * cells.treated)
     size = 1 + (imputer.forecast.covariance.factors.shape[1] if rank is None else rank)
     regressors = problem.within(np.concatenate([1.0 * cells.treated[None], problem.data.x]))
     estimate = Estimate(
         problem,
         np.append(effect, params),
         regressors=observed(regressors, problem.data.mask),
-        resid=observed(unexplained - effect * cells.treated, problem.data.mask),
-        effects=problem.data.residual(params) - unexplained,
+        resid=observed(resid, problem.data.mask),
+        effects=effects,
         effective_df=EffectiveDF(size, size, rank),
         converged=covariates is None or covariates.converged,
     )
@@ -261,6 +309,7 @@ def fit_treatment(
         tilt=tilt,
         covariates=covariates if len(params) else None,
         allowances=allowances,
+        counts=counts,
     )
 
 
@@ -319,7 +368,7 @@ def _learn_donors(problem: Problem, grid: Array, cells: Assignment, rank: int | 
 
 
 def _tilt_by_weights(
-    problem: Problem, cells: Assignment, imputer: Imputer, grid: Array
+    problem: Problem, cells: Assignment, imputer: Imputer, grid: Array, faint: bool
 ) -> Tilt | None:
     """Let the loadings go with an entity's weight and its log, since the mean effect does."""
     if problem.weights is None:
@@ -327,7 +376,7 @@ def _tilt_by_weights(
     weights = problem.weights if problem.copies is None else problem.weights / problem.copies
     weights = np.where(weights > 0, weights, np.nan)
     return Tilt.fit(
-        imputer, grid, entity_means(np.array([weights, np.log(weights)]), cells.treated)
+        imputer, grid, entity_means(np.array([weights, np.log(weights)]), cells.treated), faint
     )
 
 

@@ -12,7 +12,7 @@ from ..covariance.clustering import whole_units
 from ..covariance.matrices import Covariance
 from ..covariance.sandwich import RESAMPLED, CovarianceRequest, row_covariance
 from ..exceptions import CovarianceWarning, IdentificationWarning
-from ..linalg.grids import Array
+from ..linalg.grids import Array, cell_values
 from ..messages import number_of, share_text, some_flagged, warn
 from ..models.fitter import ESTIMATED_OTHERWISE, Fitter
 from ..moment.data import Problem
@@ -69,8 +69,18 @@ class TreatmentFitter(Fitter[TreatmentFit]):
             "Treated entities": str(fit.cells.ever_treated.sum()),
             "Treated cells": str(fit.cells.treated.sum()),
         }
-        aside = {"Anticipation": settings.anticipation, "Carryover": settings.carryover}
+        has_exits = np.isfinite(fit.cells.exit_time).any()
+        aside = {
+            "Anticipation": settings.anticipation,
+            "Carryover": has_exits and settings.carryover,
+        }
         findings.details |= {key: f"{n:g}".replace("inf", "all") for key, n in aside.items() if n}
+        if fit.counts is not None:
+            findings.estimator = "Poisson imputation"
+            outcome = cell_values(fit.counts.observed, panel.mask)
+            findings.rsquared = 1 - float(
+                np.sum(fit.estimate.resid**2) / (outcome.var() * len(outcome))
+            )
         findings.tuning = {"donors": fit.n_donors} | ({"factors": rank} if rank else {})
         return findings
 
@@ -94,6 +104,8 @@ class TreatmentFitter(Fitter[TreatmentFit]):
                 variance = self.averager(fit, request).overall().spread.variances[0]
                 if not np.isclose(variance, record.cov[0, 0], rtol=0.01, atol=0):
                     raise ValueError(ESTIMATED_OTHERWISE)
+        if fit.counts is not None:
+            return
         effects = self.panel.problem.data.residual(record.params[1:]) - record.cells.effects
         effects = np.where(fit.cells.untreated | np.isnan(effects), 0.0, effects)
         findings.parts = replace(fit, gaps=np.concatenate([effects[None], fit.gaps[1:]]))
@@ -110,13 +122,14 @@ class TreatmentFitter(Fitter[TreatmentFit]):
         if fit.covariates is not None:
             (labels,) = request.clusters
             if not isinstance(labels, str):
-                labels = labels[fit.covariates.problem.data.entities]
+                part = fit.covariates.problem.data
+                labels = labels[np.ix_(part.entities, part.periods)]
             own = CovarianceRequest(clusters=(labels,), df_correction="adaptive")
             allowances = fit.allowances and fit.allowances()
             params_cov = row_covariance(fit.covariates, own, allowances).matrix
         averager = Averager.of(fit, clusters, params_cov, request.kind != "placebo")
         rows = self.panel.row_data
-        if rows is None or fit.n_donors >= POLICY.least_donors:
+        if rows is None or fit.counts is not None or fit.n_donors >= POLICY.least_donors:
             return averager
         return replace(averager, cell_variances=rows.sampling_variances(fit.estimate.params[1:]))
 
@@ -157,6 +170,7 @@ class TreatmentFitter(Fitter[TreatmentFit]):
             *about_fit(fit, self.settings.rank),
             *about_covariates(self.panel.sample.regressors, left[1:], averager),
             *about_errors(averager, request.kind),
+            *about_negative_counts(fit),
             *about_pretrend(timeline, findings.details),
             *about_exits(timeline, findings.details),
             *filter(None, [Cohorts.of(self.panel, fit.cells).note]),
@@ -192,6 +206,22 @@ def about_fit(fit: TreatmentFit, rank: int | None) -> list[str]:
         )
         notes.append(warn(message, IdentificationWarning))
     return notes
+
+
+def about_negative_counts(fit: TreatmentFit) -> list[str]:
+    """Warn if an outcome that is never negative has imputed values that are."""
+    data = fit.estimate.problem.data
+    if fit.counts is not None or (cell_values(data.y, data.mask) < 0).any():
+        return []
+    imputed = (data.y - fit.gaps[0])[fit.cells.treated]
+    if -imputed.clip(max=0).sum() <= TUNING.little_variation * np.abs(imputed).sum():
+        return []
+    message = (
+        f"The outcome is never negative, but {np.mean(imputed < 0):.0%} of its imputed values are. "
+        "So the heterogeneity is not additive in levels, and the ATT may be far off. For a "
+        "proportional effect, pass family='poisson'."
+    )
+    return [warn(message, IdentificationWarning)]
 
 
 def about_covariates(names: list[str], left: Array, averager: Averager) -> list[str]:
@@ -272,7 +302,12 @@ def about_exits(timeline: Timeline, details: dict[str, str]) -> list[str]:
     cells = timeline.main.fit.cells
     carryover = timeline.settings.carryover
     if not (count := int((cells.untreated & (cells.exit_time >= 0)).sum())):
-        return []
+        aside = int(np.isfinite(cells.exit_time).sum())
+        note = (
+            f"{aside} cells after an exit from treatment are set aside, since an effect may "
+            "linger. If exit_study() shows when it ends, carryover= makes the later ones controls."
+        )
+        return [note] if aside else []
     note = (
         f"{count} of the {cells.untreated.sum()} untreated cells follow an exit from treatment. "
         "They serve as controls, which assumes that the effect is over by then; see exit_study()."

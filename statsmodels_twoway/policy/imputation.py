@@ -305,6 +305,8 @@ class Imputer:
         Each entity's group of cohorts; 0 if it is never treated.
     weights : ndarray
         Each entity's weight wᵢ in the mean paths.
+    variances : ndarray or 1
+        Each entity's variance relative to a donor's, as far as a model says that they differ.
     """
 
     forecast: Forecast
@@ -312,6 +314,7 @@ class Imputer:
     weights: Array
     paths: MeanPaths
     neighbours: dict[int, Neighbours] = field(default_factory=dict)
+    variances: Array | float = 1.0
 
     @classmethod
     def fit(cls, grid: Array, forecast: Forecast, groups: Array, weights: Array) -> Imputer:
@@ -390,8 +393,12 @@ class Imputer:
         return np.array([own, np.where(usual > 1e-6 * whole, usual, np.nan)])
 
 
-def fit_imputer(grid: Array, cells: Assignment, weights: Array, donors: Donors) -> Imputer:
+def fit_imputer(
+    grid: Array, cells: Assignment, weights: Array, donors: Donors, variances: Array | None = None
+) -> Imputer:
     """Learn from the untreated cells of a grid how to impute the treated ones."""
+    relative = 1.0 if variances is None else variances / variances[donors.rows].mean()
+
     # Step 1: the covariance over time gives each entity's forecast from its own history.
     forecast = Forecast.of(donors.working_covariance(), Patterns(cells.untreated))
 
@@ -399,17 +406,19 @@ def fit_imputer(grid: Array, cells: Assignment, weights: Array, donors: Donors) 
     groups = cells.groups()
     imputer = Imputer.fit(grid, forecast, groups, weights)
     if donors.rank is not None:
-        return imputer
+        return replace(imputer, variances=relative)
     everyone = Fold(donors.rows, thin_root(donors.moments()), forecast.covariance)
-    ratios = np.divide(*imputer.noise_sizes(grid, everyone.spread))
+    ratios = np.divide(*imputer.noise_sizes(grid, everyone.spread)) / relative
     weights = weights / np.where(groups > 0, typical_ratio(ratios, groups > 0), 1.0)
     imputer = Imputer.fit(grid, forecast, groups, weights)
 
     # Step 3: the neighbours.
     mean_path = (grid - imputer.residuals(grid))[groups.argmin()]
     residuals = forecast.filled(grid - mean_path)
-    neighbours = find_neighbours(forecast, residuals, cells.treated, groups, weights)
-    return replace(imputer, neighbours=neighbours)
+    copies = np.ones(len(grid))
+    copies[donors.rows] = donors.copies
+    neighbours = find_neighbours(forecast, residuals, cells.treated, groups, copies)
+    return replace(imputer, neighbours=neighbours, variances=relative)
 
 
 def typical_ratio(ratios: Array, treated: Array) -> float:

@@ -12,11 +12,13 @@ from ..linalg.threads import threads_for
 from ..messages import check_choice, check_count
 from ..models.base import PanelModel
 from ..models.fitter import Fitter
+from ..models.poisson_sample import check_not_negative, offsets_of
 from ..panel.panel import Panel
 from ..panel.table import Sample, Selection
 from ..results.base import TwoWayResults
 from ..results.saving import saveable
 from .assignment import Assignment, TreatmentSettings
+from .count_results import CountTreatmentResults
 from .estimator import choose_factors
 from .fitter import TreatmentFitter
 from .results import TreatmentResults
@@ -41,14 +43,20 @@ class TwoWayTreatmentEffects(PanelModel):
     heterogeneity : {"nonparametric", "interactive", "additive"}
         The model of g. "additive" is the imputation estimator of Borusyak, Jaravel and Spiess,
         and two-stage difference-in-differences; "interactive" is that of Xu (2017).
+    family : {"gaussian", "poisson"}
+        With "poisson" the effect is proportional, and the outcome any that is not negative. Each
+        mean effect is then the log of its cells' total over their imputed total.
+    offset, exposure : str, Series or array_like, optional
+        For "poisson": what is added to the log of the mean, or what multiplies the mean.
     n_factors : int or str, optional
         For "interactive": a count, a rank rule, or by default "cv", for cross-validation.
     anticipation : int, default 0
         The periods before adoption that may already respond to it. They are not used as untreated
         cells, nor counted in the average effect; the event study shows them.
-    carryover : int or "all", default 0
+    carryover : int or "all", default "all"
         The periods after each exit in which an effect may linger. They are not used as untreated
-        cells, nor counted in the average effect; `exit_study` shows them.
+        cells, nor counted in the average effect; `exit_study` shows them. Later ones serve as
+        controls.
     absorb : str or list, optional
         Further effects to remove, such as ``"region:year"``.
     trend : int, default 0
@@ -100,9 +108,12 @@ class TwoWayTreatmentEffects(PanelModel):
         *,
         treatment: Any = None,
         heterogeneity: str = "nonparametric",
+        family: str = "gaussian",
+        offset: Any = None,
+        exposure: Any = None,
         n_factors: int | str | None = None,
         anticipation: int = 0,
-        carryover: int | str = 0,
+        carryover: int | str = "all",
         absorb: Any = None,
         trend: int = 0,
         repeated: bool = False,
@@ -125,6 +136,7 @@ class TwoWayTreatmentEffects(PanelModel):
         elif rank is not None:
             check_count("n_factors", rank, 0)
         settings = policy_settings(0 if isinstance(rank, str) else rank, anticipation, carryover)
+        settings = replace(settings, family=family)
         selection = Selection(
             weights=weights,
             subset=subset,
@@ -133,10 +145,12 @@ class TwoWayTreatmentEffects(PanelModel):
             absorb=absorb,
             trend=trend,
             repeated=repeated,
-            extras=Treatment(treatment),
+            extras=Treatment(treatment, offsets_of(family, offset, exposure)),
         )
         panel = self._read(endog, exog, "twoway", SMALLEST, selection, unknown)
         _check_feasible(panel)
+        if family == "poisson":
+            _check_counts(panel, heterogeneity)
         with threads_for(panel.shape):
             panel = with_imputable_cells(panel, settings)
             panel = with_usable_covariates(panel, settings, drop_absorbed)
@@ -167,7 +181,8 @@ class TwoWayTreatmentEffects(PanelModel):
         self._panel = panel
 
     def _classes(self) -> tuple[type[Fitter], type[TwoWayResults]]:
-        return TreatmentFitter, TreatmentResults
+        has_counts = self._settings.family == "poisson"
+        return TreatmentFitter, CountTreatmentResults if has_counts else TreatmentResults
 
 
 def policy_settings(rank: int | None, anticipation: Any, carryover: Any) -> TreatmentSettings:
@@ -195,3 +210,21 @@ def _check_feasible(panel: Panel) -> None:
         )
     if "ATT" in panel.sample.regressors:
         raise ValueError("A covariate is named 'ATT', like the effect. Rename it.")
+
+
+def _check_counts(panel: Panel, heterogeneity: str) -> None:
+    check_not_negative(panel)
+    sample = panel.sample
+    unsupported = {
+        "heterogeneity='interactive'": heterogeneity == "interactive",
+        "absorb": sample.absorbed,
+        "trend": sample.trend,
+        "covariates that are fixed over time": sample.traits,
+        "repeated rows (add them up by cell)": panel.rows.index.has_duplicates,
+    }
+    for name, is_used in unsupported.items():
+        if is_used:
+            raise ValueError(
+                f"A policy study of counts does not support {name}: its imputation starts from "
+                "two-way Poisson. Leave that out; the default heterogeneity allows for trends."
+            )

@@ -62,7 +62,7 @@ class TreatmentResults(TwoWayResults):
     >>> effects.conf_int().round(2)
             0     1
     ATT  0.57  1.39
-    x    1.93  2.07
+    x    1.93  2.08
     """
 
     _fitter: TreatmentFitter
@@ -280,7 +280,8 @@ class TreatmentResults(TwoWayResults):
         Parameters
         ----------
         periods : int, default 5
-            How many rows of `exit_study` to test, after those that `carryover` sets aside.
+            How many rows of `exit_study` to test, after those that a number in `carryover` sets
+                aside.
         kind, margin
             As in `pretrend_test`.
 
@@ -292,7 +293,7 @@ class TreatmentResults(TwoWayResults):
         """
         check_count("periods", periods, 1)
         margin = self._margin(kind, margin)
-        first = self._fitter.settings.carryover
+        first = np.nan_to_num(self._fitter.settings.carryover, posinf=0)
         study = self._exit_study(Window(first, first + periods - 1))
         return effect_tables.zero_test(study, kind, margin, self.use_t)
 

@@ -12,6 +12,7 @@ from ..exceptions import DroppedDataWarning
 from ..linalg.grids import Array, cross_products
 from ..linalg.regressions import number_rows
 from ..messages import counted, number_of, some, warn
+from ..models.poisson_sample import Offsets
 from ..moment.absorbed_fit import linked
 from ..panel.checks import usable_variables
 from ..panel.lags import since_exit
@@ -40,9 +41,11 @@ class Treatment:
     """The ``treatment`` argument. It puts on the grid itself, the event time, and any traits."""
 
     column: Any
+    offsets: Offsets | None = None
 
     def read(self, rows: Rows) -> dict[str, Array]:
-        return {"treatment": as_dummy(rows.align_one(self.column, "treatment"))}
+        found = {"treatment": as_dummy(rows.align_one(self.column, "treatment"))}
+        return found | (self.offsets.read(rows) if self.offsets else {})
 
     def complete(self, table: Table, everything: Rows, rows: Rows, selection: Selection) -> None:
         kept = np.searchsorted(rows.positions, table.rows.positions)
@@ -53,6 +56,8 @@ class Treatment:
         table.notes += _about_missing(table, rows, table.lacking["treatment"])
         if not (table.formula and table.formula.shifts):
             table.notes += about_calendar(everything.index)
+        if self.offsets:
+            self.offsets.complete(table, everything, rows, selection)
         if not selection.drop_absorbed:
             _set_traits_aside(table)
 

@@ -112,7 +112,7 @@ class Timeline:
         self, problem: Problem, settings: TreatmentSettings | None = None
     ) -> Averager | None:
         main = self.main
-        settings = settings or TreatmentSettings(self.settings.rank)
+        settings = settings or replace(self.settings, anticipation=0, carryover=0)
         try:
             fit = fit_treatment(problem, settings, main.fit.estimate.params[1:])
         except NothingToImputeError:
@@ -351,7 +351,8 @@ class RelativeMagnitudes:
             return None
         bases = np.broadcast_to(is_base.argmax(axis=1)[:, None], later.shape)
         effect = _differences(anchored, np.zeros(later.shape), later, bases)
-        lever = effect.weights.maximum(0) @ np.nan_to_num(times - base).ravel()
+        shares = effect.weights.maximum(0)
+        lever = shares @ np.nan_to_num(times - base).ravel() / shares.sum()
 
         parts = list(_changes_before_adoption(timeline, leads))
         if not parts:  # a single lead is itself the change from the history before it

@@ -7,6 +7,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import pandas as pd
+
 from ..exceptions import TwoWayWarning
 from ..linalg.projection import Effects
 from ..messages import check_choice, warn
@@ -21,7 +23,12 @@ from ..panel.table import Extras, FormulaInput, Selection, first_differences
 from ..policy.sample import Treatment
 from .columns import Column, ColumnMaker, Layout, column_of
 from .comparison import Comparison
-from .policy_rivals import POLICY_ESTIMATORS, shared_sample, usual_policy_estimators
+from .policy_rivals import (
+    COUNT_POLICY_ESTIMATORS,
+    POLICY_ESTIMATORS,
+    shared_sample,
+    usual_policy_estimators,
+)
 
 
 def _own_model(
@@ -62,7 +69,7 @@ def compare_estimators(
     *,
     treatment: Any = None,
     anticipation: int = 0,
-    carryover: int | str = 0,
+    carryover: int | str = "all",
     family: str = "gaussian",
     offset: Any = None,
     exposure: Any = None,
@@ -87,7 +94,7 @@ def compare_estimators(
 ) -> Comparison:
     """Fit several estimators on the same rows, and return their table.
 
-    One that cannot be fitted is left out, with a warning and a note that say why.
+    One that refuses the model leaves its column empty, with a warning and a note that say why.
 
     Parameters
     ----------
@@ -105,7 +112,7 @@ def compare_estimators(
         "cs" (Callaway and Sant'Anna), which keep their own errors. By default, all of them.
     family, offset, exposure, repeated, ordered
         As in `TwoWayNonparametricPanel`. With "poisson" or repeated rows the estimators are "twfe"
-        and "nonparametric".
+        and "nonparametric"; in a policy study of counts, "additive" too.
     n_factors : int or str, optional
         For "ife".
     precision, stars, keep, drop, labels, digits, notes
@@ -123,19 +130,18 @@ def compare_estimators(
        TWFE   IFE   CCE  Nonparametric
     x  2.64  2.01  2.64           2.01
     """
-    check_choice(
-        "family", family, ["gaussian"] if treatment is not None else ["gaussian", "poisson"]
-    )
+
     known = _ESTIMATORS
     usual = ["twfe", "ife", "cce", "nonparametric"]
-    extras: Extras | None = offsets_of(family, offset, exposure)
+    offsets = offsets_of(family, offset, exposure)
+    extras: Extras | None = offsets
     shared = {}
     if treatment is not None:
-        known = POLICY_ESTIMATORS
-        usual = usual_policy_estimators()
-        extras = Treatment(treatment)
+        known = COUNT_POLICY_ESTIMATORS if offsets else POLICY_ESTIMATORS
+        usual = list(known) if offsets else usual_policy_estimators()
+        extras = Treatment(treatment, offsets)
         shared = {"anticipation": anticipation, "carryover": carryover}
-    elif anticipation or carryover:
+    elif anticipation or carryover not in (0, "all"):
         name = "anticipation" if anticipation else "carryover"
         raise ValueError(f"{name} belongs to a policy study. Pass treatment= too.")
     elif repeated or family != "gaussian":
@@ -164,7 +170,7 @@ def compare_estimators(
     )
     source = FormulaInput(formula, data, index, caller_names(0))
     panel = read_panel(source, None, "twoway", 2, selection)
-    if family == "poisson":
+    if family == "poisson" and treatment is None:
         panel = with_finite_solution(panel)
     if treatment is not None:
         panel = shared_sample(panel, drop_absorbed, **shared)
@@ -178,7 +184,9 @@ def compare_estimators(
             fits[title], columns[title] = known[name][1](panel, shared | options, fit_options)
         except ValueError as error:
             errors.append((error, estimators is None and name in _OTHER_PACKAGES))
-            said.append(f"Note: {title} is left out. {error}")
+            said.append(f"Note: {title} is left empty. {error}")
+            nothing = pd.Series(dtype=float)
+            columns[title] = Column(nothing, nothing, nothing, 0, {"Estimator": "refused"})
     if not fits:
         raise errors[0][0]
     for note, (_, is_expected) in zip(said, errors, strict=True):

@@ -185,7 +185,7 @@ def _long_frame(panel: Panel) -> tuple[pd.DataFrame, list[str] | None]:
 
 
 def _dummy_regression(
-    panel: Panel, options: dict[str, Any], fit_options: dict[str, Any]
+    panel: Panel, options: dict[str, Any], fit_options: dict[str, Any], family: str = "gaussian"
 ) -> tuple[Any, Column]:
     """Regress on the treatment with two-way fixed effects, clustered by entity by default."""
     if panel.sample.traits:
@@ -197,7 +197,8 @@ def _dummy_regression(
     table.values = np.insert(table.values, 1, treatment, axis=0)
     table.variables = [Variable("ATT", "ATT"), *table.variables]
     table.keep_rows((cells.treated | cells.untreated).take(panel.rows.index.cells))
-    model = TwoWayNonparametricPanel(Panel.of(table, "twoway", False, 2), None, smoother="average")
+    panel = Panel.of(table, "twoway", False, 2)
+    model = TwoWayNonparametricPanel(panel, None, smoother="average", family=family)
     chosen = dict(fit_options)
     if chosen.get("cov_type") == "placebo":
         del chosen["cov_type"]
@@ -207,9 +208,15 @@ def _dummy_regression(
 
 
 def _imputation(
-    heterogeneity: str, panel: Panel, options: dict[str, Any], fit_options: dict[str, Any]
+    heterogeneity: str,
+    panel: Panel,
+    options: dict[str, Any],
+    fit_options: dict[str, Any],
+    family: str = "gaussian",
 ) -> tuple[Any, Column]:
-    model = TwoWayTreatmentEffects(panel, None, heterogeneity=heterogeneity, **options)
+    model = TwoWayTreatmentEffects(
+        panel, None, heterogeneity=heterogeneity, family=family, **options
+    )
     fit = model.fit(**fit_options)
     return fit, column_of(heterogeneity, fit)
 
@@ -233,13 +240,17 @@ POLICY_ESTIMATORS: dict[str, tuple[str, ColumnMaker]] = {
     "sdid": ("Synthetic DID", partial(_rival, synthetic_did)),
     "cs": ("Callaway-Sant'Anna", partial(_rival, callaway_santanna)),
 }
-RIVALS = ("sdid", "cs")
+COUNT_POLICY_ESTIMATORS: dict[str, tuple[str, ColumnMaker]] = {
+    "twfe": ("Two-way Poisson", partial(_dummy_regression, family="poisson")),
+    "additive": ("Additive", partial(_imputation, "additive", family="poisson")),
+    "nonparametric": ("Nonparametric", partial(_imputation, "nonparametric", family="poisson")),
+}
 
 
 def usual_policy_estimators() -> list[str]:
     """Return this library's four, and those of diff-diff if it is installed."""
     installed = find_spec("diff_diff") is not None
-    return [name for name in POLICY_ESTIMATORS if installed or name not in RIVALS]
+    return [name for name in POLICY_ESTIMATORS if installed or name not in ("sdid", "cs")]
 
 
 def shared_sample(panel: Panel, drop_absorbed: bool, **set_aside: Any) -> Panel:

@@ -9,6 +9,7 @@ from typing import Any
 _HOMES = {
     "AndersonRubin": ".instruments",
     "CommonEffectsResults": "..models.cce",
+    "CountTreatmentResults": "..policy.count_results",
     "Diagnostics": ".diagnostics",
     "DynamicResults": "..models.dynamic",
     "FirstStage": ".instruments",

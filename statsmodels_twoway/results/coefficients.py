@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,16 @@ from ..messages import check_alpha, warn
 from ..panel.table import Sample
 from . import hypotheses
 from .hypotheses import Contrast
-from .instruments import AndersonRubin, FirstStage, anderson_rubin_of, first_stage_of
+from .instruments import (
+    AndersonRubin,
+    FirstStage,
+    anderson_rubin_of,
+    first_stage_of,
+    robust_interval,
+)
 from .record import Record
+
+_UNBOUNDED = 1e12  # the multiple of a variance that stands for an interval without ends
 
 
 class NotApplicable(AttributeError, NotImplementedError):
@@ -65,8 +74,35 @@ class Inference(LikelihoodModelResults):
     def pvalues(self) -> pd.Series:
         """Two-sided p-values."""
         sizes = np.maximum(np.abs(self._record.params) - self.bias_bound.to_numpy(), 0.0)
-        statistics = hypotheses.ratio(sizes, self.bse.to_numpy())
-        return self._labelled(two_sided(statistics, self._df()), "pvalue")
+        pvalues = two_sided(hypotheses.ratio(sizes, np.sqrt(np.diag(self._test_cov))), self._df())
+        usual = two_sided(self.tvalues.to_numpy(), self._df())
+        for at, (_, robust) in self._robust_intervals(0.05).items():
+            robust = max(
+                robust, usual[at] * (len(self._sample.instruments) > len(self._sample.endogenous))
+            )
+            pvalues[at] = usual[at] + self._record.weakness * (robust - usual[at])
+        return self._labelled(pvalues, "pvalue")
+
+    def _robust_intervals(self, alpha: float) -> dict[int, tuple[Array, float]]:
+        """Return each endogenous regressor's `robust_interval`, if the instruments are weak."""
+        record = self._record
+        found = {}
+        for number, name in enumerate(self._sample.endogenous if record.weakness else []):
+            at = self._sample.regressors.index(name)
+            margin = critical_value(alpha, self._df()) * record.cov[at, at] ** 0.5
+            form = self._reduced_form.for_one(number)
+            found[at] = robust_interval(form, record.params[at], margin, record.weakness, alpha)
+        return found
+
+    @cached_property
+    def _test_cov(self) -> Array:
+        """The covariance, stretched along each weak coefficient so as to hold its interval."""
+        cov = own = self._record.cov
+        for at, (ends, _) in self._robust_intervals(0.05).items():
+            needed = np.abs(ends - self._record.params[at]).max() / critical_value(0.05, self._df())
+            stretch = np.clip(needed**2 / own[at, at], 1.0, _UNBOUNDED)
+            cov = cov + (stretch - 1) * np.outer(own[at], own[at]) / own[at, at]
+        return cov
 
     @property
     def bias_bound(self) -> pd.Series:
@@ -109,7 +145,7 @@ class Inference(LikelihoodModelResults):
                0     1
         x1  2.02  2.14
         x2 -1.07 -0.94
-        x3  0.42  0.52
+        x3  0.41  0.52
         """
         if level is not None and alpha != 0.05:
             raise ValueError("Give alpha or level, not both.")
@@ -122,8 +158,13 @@ class Inference(LikelihoodModelResults):
                 f"alpha. For a {alpha:.0%} interval write conf_int(level={alpha})."
             )
             warn(message, TwoWayWarning)
-        margin = critical_value(size, self._df()) * self.bse + self.bias_bound
-        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+        errors = np.sqrt(np.diag(self._test_cov))
+        errors[errors > _UNBOUNDED**0.25 * self.bse] = np.inf
+        margin = critical_value(size, self._df()) * errors + self.bias_bound
+        bounds = pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+        for at, (ends, _) in self._robust_intervals(size).items():
+            bounds.iloc[at] = ends
+        return bounds
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Contrast:
         """Test linear restrictions one by one, given as text, a matrix or a tuple (R, q).
@@ -200,7 +241,7 @@ class Inference(LikelihoodModelResults):
         Examples
         --------
         >>> print(results.delta_method(lambda b: b["x1"] / b["x2"]).conf_int().round(2))
-        [[-2.22 -1.91]]
+        [[-2.23 -1.91]]
         """
 
         def values(params: Array) -> Array:
@@ -228,7 +269,7 @@ class Inference(LikelihoodModelResults):
             names = self._sample.regressors
             columns = pd.DataFrame(hypotheses.by_name(cov_p, names, "cov_p"), cov_p.index)
             return hypotheses.by_name(columns.T, names, "cov_p")
-        return self._record.cov if cov_p is None else np.asarray(cov_p)
+        return self._test_cov if cov_p is None else np.asarray(cov_p)
 
     @property
     def _reduced_form(self) -> ReducedForm:
@@ -267,7 +308,7 @@ class Inference(LikelihoodModelResults):
         >>> data["z"] = data["x1"] + data["x2"].to_numpy()[::-1]  # x1, measured with error
         >>> test = twf.twoway("y ~ x2 + x3 + [x1 ~ z]", data).fit().anderson_rubin(2.0)
         >>> print(round(test.pvalue, 2))
-        0.16
+        0.17
         """
         check_alpha(alpha)
         form = self._reduced_form

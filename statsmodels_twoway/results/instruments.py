@@ -132,6 +132,22 @@ def anderson_rubin_of(
     )
 
 
+def robust_interval(
+    form: ReducedForm, estimate: float, margin: float, weakness: float, alpha: float
+) -> tuple[Array, float]:
+    """Return the interval of one endogenous coefficient, and the p-value of Anderson and Rubin.
+
+    With a `weakness` of 1 it is the least interval that holds their set, and with 0 the usual one.
+    With spare instruments their set can be empty, so the usual interval is then always part of it.
+    """
+    usual = estimate + np.array([-margin, margin])
+    found = anderson_rubin_of(form, pd.Series([estimate]), np.zeros(1), alpha)
+    if found.conf_set is None:  # too few clusters for so many instruments
+        return np.array([-np.inf, np.inf]), 1.0
+    ends = np.append(np.ravel(found.conf_set), usual if len(form.gram) > 1 else estimate)
+    return usual + weakness * (np.array([ends.min(), ends.max()]) - usual), found.pvalue
+
+
 def _accepted(form: ReducedForm, critical: float, estimate: float) -> list[tuple[float, float]]:
     """Return the intervals of values at which the Anderson-Rubin F is at most `critical`.
 

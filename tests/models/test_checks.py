@@ -5,7 +5,6 @@ import re
 import numpy as np
 import pytest
 from helpers import as_panel, grids
-from policies import block
 from scipy.signal import lfilter
 
 import statsmodels_twoway.formula.api as twf
@@ -38,15 +37,13 @@ def troubled(kind):
         ("lag", "impact effect.*diagnostics"),
         ("equal slopes", "heterogeneity is left.*sensitivity"),
         ("slope where rough", "changes fastest.*sensitivity"),
-        ("policy", "for good.*impact effect.*treatment_effects"),
     ],
 )
 def test_each_check_warns_and_shows_its_statistic(kind, words):
     with pytest.warns(IdentificationWarning, match=words):
         fit = twf.twoway("y ~ x", troubled(kind)).fit()
-    if kind != "policy":
-        assert fit.diagnostics().checks.loc["x", kind] < 0.003
-        assert f"P-value, {kind}: x" in str(fit.diagnostics())
+    assert fit.diagnostics().checks.loc["x", kind] < 0.003
+    assert f"P-value, {kind}: x" in str(fit.diagnostics())
 
 
 @quiet
@@ -112,7 +109,11 @@ def test_a_faint_factor_does_not_bias_a_regressor_that_varies_by_region(strength
     assert sum(abs(error(np.random.default_rng(seed))) > 2 for seed in range(20)) <= 3
 
 
-def test_a_dose_that_switches_on_is_a_policy():
-    data = block().assign(dose=lambda d: d.law * (1 + d.index.codes[0] / 9))
+def test_a_dose_that_switches_on_is_a_policy_and_warns_if_its_effect_grows():
+    rng = np.random.default_rng(0)
+    dose = (np.arange(30) >= rng.integers(8, 45, (60, 1))) * rng.uniform(1, 2, (60, 1))
+    noise = rng.normal(size=dose.shape)
+    steady = twf.twoway("y ~ dose", as_panel(y=dose + noise, dose=dose)).fit()
+    assert any("treatment_effects" in note for note in steady.notes)
     with pytest.warns(IdentificationWarning, match="treatment_effects"):
-        twf.twoway("y ~ dose", data).fit()
+        twf.twoway("y ~ dose", as_panel(y=0.2 * dose.cumsum(axis=1) + noise, dose=dose)).fit()

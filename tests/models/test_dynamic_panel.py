@@ -43,8 +43,7 @@ def plain_moments(beta, y, x, start, rank):
             noise = np.linalg.solve(m**2 + pull, np.diag(m @ cov @ m))
         a = np.zeros((t, t))
         for now in range(t - 1 - rank):
-            row = np.eye(t - now)[0] - f[now:] @ np.linalg.pinv(f[now:])[:, 0]
-            a[now, now:] = row / np.linalg.norm(row)
+            a[now, now:] = np.eye(t - now)[0] - f[now:] @ np.linalg.pinv(f[now:])[:, 0]
         return f, m, noise, a
 
     u = y - np.tensordot(start, x, 1)
@@ -58,7 +57,8 @@ def plain_moments(beta, y, x, start, rank):
         z = z @ null_space((u @ f[:, 1:]).T @ z) if rank else z
         projection = z @ np.linalg.pinv(z)
         np.fill_diagonal(projection, 0)
-        h[..., now] = x @ a[now] @ projection / (a[now] ** 2 @ noise)
+        fragility = np.trace(np.linalg.inv(f[now:].T @ f[now:])) / t
+        h[..., now] = x @ a[now] @ projection / (a[now] ** 2 @ noise + noise.mean() * fragility / 5)
     u = y - np.tensordot(beta, x, 1)
     _, m, noise, a = learn(u)
     lags = 0.6 ** np.abs(np.subtract.outer(range(t), range(t))) - np.eye(t)
@@ -138,7 +138,10 @@ def test_the_long_run_sums_the_lags():
 def test_exogenous_regressors_buy_precision():
     data = with_feedback()
     data["z"] = np.random.default_rng(1).normal(size=len(data))
-    errors = [twf.dynamic_panel(f"{FORMULA} + z", data, exogenous=e).fit().bse for e in ([], "z")]
+    errors = [
+        twf.dynamic_panel(f"{FORMULA} + z", data, exogenous=e, n_factors=1).fit().bse
+        for e in ([], "z")
+    ]
     assert errors[1]["z"] < 0.9 * errors[0]["z"]
 
 

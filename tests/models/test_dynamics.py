@@ -36,18 +36,10 @@ def test_a_lag_made_by_hand_is_recognised():
     assert_same_fit(*(twf.twoway(f"y ~ {term}", data).fit() for term in ("lag(y)", "before")))
 
 
-@pytest.mark.parametrize(
-    ("formula", "data", "options"),
-    [
-        ("y ~ lag(y)", autoregression(0.6, n_periods=20), {}),
-        ("y ~ lag(y)", autoregression(0.99), {}),
-        ("y ~ lag(y)", autoregression(0.6), {"preset": "paper"}),
-        ("diff(y) ~ lag(y)", autoregression(0.6), {}),
-    ],
-)
-def test_where_the_correction_cannot_work_the_warning_says_so(formula, data, options):
+@pytest.mark.parametrize("options", [{"preset": "paper"}, {"smoother": "average"}])
+def test_an_estimator_that_is_named_stays_as_it_is_and_warns(options):
     with pytest.warns(IdentificationWarning, match="the estimate is not usable"):
-        twf.twoway(formula, data, **options).fit()
+        twf.twoway("y ~ lag(y)", autoregression(0.6), **options).fit()
 
 
 def test_with_entity_effects_alone_the_correction_solves_nickells_equation():

@@ -8,7 +8,8 @@ from linearmodels import IV2SLS
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import exceptions
-from statsmodels_twoway.exceptions import IdentificationWarning
+from statsmodels_twoway.exceptions import IdentificationWarning, TwoWayWarning
+from statsmodels_twoway.messages import muted
 from statsmodels_twoway.simulation import simulate
 
 
@@ -65,8 +66,9 @@ def test_anderson_rubin_is_the_test_of_the_instruments_in_the_reduced_form():
 
 
 def test_an_irrelevant_instrument_gives_an_unbounded_set():
-    with pytest.warns(IdentificationWarning, match="weak"):
+    with pytest.warns(IdentificationWarning, match="One cluster"):
         fit = twf.twoway("y ~ x1 + [d1 ~ z2]", instrumented(strength=0)).fit()
+    assert np.isinf(fit.conf_int()).all(axis=None)
     assert np.isinf(fit.anderson_rubin().conf_set).sum() == 2
 
 
@@ -169,5 +171,6 @@ def test_lagged_instruments_are_recognised_by_name_or_by_value(instrument, is_la
     data = make_panel(40, 24)
     data["earlier"] = 3 * data.x1.groupby("firm").shift(2) + 1
     data["z"] = data.x1 + np.random.default_rng(0).normal(size=len(data))
-    message = said(twf.twoway(f"y ~ x2 + [x1 ~ {instrument}]", data))
+    with muted(TwoWayWarning):
+        message = " ".join(twf.fixed_effects(f"y ~ x2 + [x1 ~ {instrument}]", data).fit().notes)
     assert ("not strictly exogenous" in message) == is_lag

@@ -18,7 +18,7 @@ CASES = {
     "holes": (twf.twoway, FORMULA, {"weights": "w"}, LONG, 0.1),
     "dummy": (twf.twoway, FORMULA + " + law", {}, LONG, 0),
     "lag": (twf.twoway, "y ~ x1 + before", {}, (600, 40), 0),
-    "instruments": (twf.twoway, "y ~ [x1 ~ I(x1 + w)] + x2", {}, LONG, 0),
+    "instruments": (twf.twoway, "y ~ [x1 ~ I(alpha * gamma + w)] + x2", {}, LONG, 0),
     "paper": (twf.twoway, FORMULA, {"preset": "paper"}, (1100, 16), 0),
     "poisson": (twf.twoway, "count ~ x1", {"family": "poisson"}, LONG, 0),
     "interactive": (twf.interactive_fe, FORMULA, {}, SQUARE, 0),

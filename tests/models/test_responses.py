@@ -10,7 +10,6 @@ from scipy.signal import lfilter
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import compare, report
-from statsmodels_twoway.exceptions import IdentificationWarning
 from statsmodels_twoway.report.adapters import to_maketables
 
 PULSE = np.array([1.0, 0.5, 0.25, 0.0])
@@ -101,7 +100,7 @@ def test_refusals_give_the_reason(formula, options, message):
 
 @pytest.mark.parametrize("outcome", ["I(lead(y, 4) - lag(y))", "lead(y)", "diff(y, 3)"])
 def test_a_local_projection_by_hand_is_sent_here(outcome):
-    with pytest.warns(IdentificationWarning, match="local projection.*impulse_response"):
+    with pytest.raises(ValueError, match=r"local projection.*impulse_response"):
         twf.twoway(f"{outcome} ~ x", slow(shape=(40, 30))).fit()
 
 

@@ -16,7 +16,6 @@ from statsmodels_twoway import (
     RidgeSmoother,
     TwoWayNonparametricPanel,
 )
-from statsmodels_twoway.exceptions import PanelStructureWarning
 from statsmodels_twoway.models.presets import PRESETS, PROXIES, SMOOTHERS
 from statsmodels_twoway.simulation import simulate
 
@@ -213,12 +212,12 @@ def test_heterogeneity_has_a_row_per_entity_and_a_column_per_period(data):
     )
 
 
-def test_a_sparse_panel_warns_and_does_not_mistake_noise_for_factors():
+def test_a_sparse_panel_says_so_and_does_not_mistake_noise_for_factors():
     gaps = []
     for seed in range(8):
         data = simulate("additive", 100, random_state=seed).data.sample(3000, random_state=seed)
-        with pytest.warns(PanelStructureWarning, match="Only 30%"):
-            default = twf.twoway("y ~ x", data).fit()
+        default = twf.twoway("y ~ x", data).fit()
+        assert any("Only 30%" in note for note in default.notes)
         plain = twf.twoway("y ~ x", data, smoother="average").fit()
         gaps.append((default.params["x"] - plain.params["x"]) / default.bse["x"])
     assert abs(np.mean(gaps)) < 0.75

@@ -96,14 +96,6 @@ def disconnected(data):
 
 
 WARNINGS = {
-    "lagged outcome": ("y ~ x1 + lag(y)", None, "Identification", "lagged outcome"),
-    "lagged by hand": (
-        "y ~ x1 + before",
-        lambda d: d.assign(before=d.groupby("firm")["y"].shift()),
-        "Identification",
-        "lagged outcome",
-    ),
-    "shift": ("y ~ x1.shift()", None, "PanelStructure", "from one entity to the next"),
     "swapped": (FORMULA, lambda d: d.swaplevel(), "PanelStructure", "swaplevel"),
     "swapped text": (
         FORMULA,

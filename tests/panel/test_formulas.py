@@ -200,15 +200,16 @@ def plain_fit(formula, data, **options):
     return twf.twoway(formula, data, smoother="average", **options).fit("robust")
 
 
-@pytest.mark.parametrize("term", ["x1.rolling(2).sum()", "x1.cumsum()", "x1.ewm(3).mean()"])
-def test_windows_that_cross_entities_are_warned_of(data, term):
-    with pytest.warns(exceptions.TwoWayWarning) as caught:
+@pytest.mark.parametrize(
+    "term", ["x1.rolling(2).sum()", "x1.cumsum()", "x1.ewm(3).mean()", "x1.shift()"]
+)
+def test_windows_that_cross_entities_are_refused(data, term):
+    with pytest.raises(ValueError, match="from one entity to the next"):
         plain_fit(f"y ~ {term}", data)
-    assert any("groupby" in str(item.message) for item in caught)
 
 
 def test_absurd_sizes_cost_nothing():
-    data, start = make_panel(), time.process_time()
+    data, start = make_panel(30, 40), time.process_time()
     with pytest.raises(ValueError, match="regressors"):
         twf.twoway("y ~ lag(x1, range(30000))", data)
     assert time.process_time() - start < 2

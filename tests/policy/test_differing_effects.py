@@ -109,7 +109,7 @@ def test_regress_reports_the_rows_that_lack_a_term_and_refuses_a_constant_one():
 
 def test_a_lingering_effect_is_warned_of_and_carryover_sets_it_aside():
     with pytest.warns(IdentificationWarning, match="carryover test rejects"):
-        naive = fit(repealed(), "y ~ 1")
+        naive = fit(repealed(), "y ~ 1", carryover=0)
     assert any("follow an exit" in note for note in naive.notes)
     told = twf.treatment_effects("y ~ 1", repealed(), treatment="law", carryover=2, weights="w")
     told = pickle.loads(pickle.dumps(told.fit(clusters="state")))
@@ -123,7 +123,7 @@ def test_carryover_is_the_same_as_dropping_those_rows(carryover, last):
     data = staggered(ends=3)
     kept = data[~data.since.between(3, 3 + last)]
     ours = fit(data, heterogeneity="additive", carryover=carryover)
-    np.testing.assert_allclose(ours.params, fit(kept, heterogeneity="additive").params)
+    np.testing.assert_allclose(ours.params, fit(kept, heterogeneity="additive", carryover=0).params)
 
 
 def test_exits_and_subgroups_are_plotted():

@@ -220,7 +220,7 @@ def test_spells_of_unknown_start_are_left_out_of_event_time():
     data = data.assign(law=data.law + old, y=data.y + 30 * old)[
         ~((firm < 2) & (year > 9) & (year < 15))
     ]
-    found = fit(data, "y ~ 1")
+    found = fit(data, "y ~ 1", carryover=0)
     with pytest.warns(UserWarning, match="unknown for 6 entities"):
         table = found.event_study(0)
     np.testing.assert_allclose(table.estimate, table.index + 1, atol=0.1)

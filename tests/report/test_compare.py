@@ -106,7 +106,7 @@ def test_keep_drop_labels_digits_and_notes(data):
     frame = table.to_frame()
     assert list(table.params.index) == ["x2", "kind[T.b]"]
     assert frame.loc["Second", "CCE"] == f"{table.params.loc['x2', 'CCE']:.2f}"
-    assert set(frame.loc["Dep. Variable"]) == {"Output"}
+    assert set(frame.loc["Dep. Variable"]) == {"Output", ""}
     assert "Note" not in table.as_latex()
     assert "Note" in compare(table.results).as_latex()
     assert compare(table.results, notes="Mine").notes == ["Mine"]
@@ -127,11 +127,12 @@ def test_latex_uses_booktabs_and_keeps_all_text_as_text(fits):
 
 def test_an_estimator_that_fails_leaves_the_others(data):
     data = data.assign(z=data.x2 + 0.1 * data.w, region=data.index.codes[0] % 3)
-    with pytest.warns(TwoWayWarning, match="IFE is left out"):
+    with pytest.warns(TwoWayWarning, match="IFE is left empty"):
         table = compare_estimators("y ~ x1 + [x2 ~ z]", data, absorb="region:year", trend=1)
-    frame = table.to_frame()
+    assert table.params["IFE"].isna().all()
+    frame = table.to_frame().drop(columns="IFE")
     assert list(frame) == ["TWFE", "CCE", "Nonparametric"]
-    assert "IFE is left out" in str(table)
+    assert "IFE is left empty" in str(table)
     assert set(frame.loc["Absorbed"]) == {"region:year"}
     assert set(frame.loc["Entity trends"]) == {"linear"}
     assert (frame.loc["First-stage F"].astype(float) > 100).all()

@@ -41,7 +41,7 @@ fits = {
     "nonparametric-small": twf.twoway("y ~ x", data, preset="paper").fit(),
     "interactive": twf.interactive_fe("y ~ x + lag(x)", data, n_factors=2).fit(clusters="kind"),
     "nonparametric-instruments": twf.twoway(
-        "y ~ [x ~ w + lag(x)]", data, absorb="kind", trend=1
+        "y ~ [x ~ w + np.sin(w)]", data, absorb="kind", trend=1
     ).fit(cluster_entity=True),
     "interactive-weak": twf.interactive_fe("y ~ x", data, bias_correction="weak-factors").fit(),
     "treatment": twf.treatment_effects("y ~ x", data, treatment="law").fit(),
@@ -58,6 +58,9 @@ fits = {
     "nonparametric-seasons": twf.twoway("y ~ x", labelled, seasons=4).fit(),
     "nonparametric-response": twf.impulse_response("y ~ x", data, impulse="x", horizon=1).fit(),
     "dynamic": twf.dynamic_panel("y ~ lag(y) + x", simulate("factor", 60, 8).data).fit(),
+    "treatment-poisson": twf.treatment_effects(
+        "np.abs(y) ~ 1", data, treatment="law", family="poisson", exposure="w"
+    ).fit(),
     "cce": twf.cce("y ~ x", data.reset_index(), index=("entity", "time")).fit(),
 }
 
