@@ -96,15 +96,17 @@ class Tuning:
     dense_above: float = 0.7
     # The margin before a rank rule, wide so that the fill makes no factor of noise.
     rank_fill_margin: float = 2.0
-    # The final fill stops at this relative error of the residuals ...
+    # The ridge's fill stops at this relative error of the residuals, over the fourth root of their
+    # number: the error of β̂ is the product of those in X and Y.
+    ridge_fill_tolerance: float = 0.12
+    # The fill of other weights stops at this relative error ...
     fill_tolerance: float = 0.0002
     # ... and has failed if it inflates them by this factor; sound fills stay within 1.01.
     most_fill_growth: float = 1.05
     # The pull towards the additive fit, which settles holes that kernel weights leave open.
     fill_pull: float = 0.001
-    # The search for absorbed effects stops at this relative error of the residuals.
-    absorb_tolerance: float = 0.0005
-    # It is damped by this penalty, since effects that the weights remove are unidentified.
+    # The search for absorbed effects is damped by this penalty, since effects that the weights
+    # remove are unidentified.
     absorb_damping: float = 0.01
     # Up to so many groups are absorbed exactly, as dummies; more are searched for.
     most_absorbed_dummies: int = 100

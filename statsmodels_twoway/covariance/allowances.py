@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..linalg.dummies import group_sums
 from ..linalg.grids import Array, combine, cross_products, flatten, seen_cells, whitener
 from ..linalg.rank import noise_edge
 from ..moment.estimate import Estimate, two_way_slopes
-from ..moment.orthogonal import Method, OrthogonalFit, fit_orthogonal
+from ..moment.orthogonal import Method, OrthogonalFit, restarted
 from ..moment.residuals import TwoWayResidual
 from ..proxies.eigenfunction import SpectralProxies
 from ..proxies.spectra import Regressors, describe_regressors
@@ -215,7 +215,7 @@ def _drift(fit: OrthogonalFit, method: Method, regressors: Regressors) -> Array 
         regressors = describe_regressors(fit.problem.net_of_absorbed, basis=regressors.basis)
     if regressors.all_noisy and not regressors.basis.pieces:
         return None
-    return fit_orthogonal(fit.problem, replace(method, refresh=0), fit.params).params - fit.params
+    return restarted(fit, method) - fit.params
 
 
 def _hidden_by_holes(fit: OrthogonalFit) -> Array | None:

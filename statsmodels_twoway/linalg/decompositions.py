@@ -21,6 +21,7 @@ from scipy.linalg import lapack
 from ..tuning import TUNING
 from .grids import Array, flatten
 
+_SHORT_SIDE = 100
 _COLD_DEPTH = 7
 _SIGNAL_DEPTH = 5
 _WARM_DEPTH = 3
@@ -86,6 +87,11 @@ def rough_svd(matrix: Array, rank: int, start: Spectrum | None = None) -> Spectr
     if 4 * (rank + 2) > min(matrix.shape):
         return leading_svd(matrix, rank)
     return _by_krylov(matrix, rank, start, 2 if start else 3)
+
+
+def quick_svd(matrix: Array, rank: int, start: Spectrum | None = None) -> Spectrum:
+    """Decompose exactly while the short side makes that cheap, and else roughly."""
+    return (leading_svd if min(matrix.shape) <= _SHORT_SIDE else rough_svd)(matrix, rank, start)
 
 
 def product_svd(left: Array, right: Array) -> Spectrum:
@@ -162,6 +168,21 @@ def thin_root(matrix: Array, fewest: int = 0) -> Array:
     root = np.zeros((len(matrix), max(rank, fewest)))
     root[pivots - 1, :rank] = np.tril(lower[:, :rank])
     return root
+
+
+def positive_inverses(stack: Array) -> Array:
+    """Invert positive definite matrices. From 24 rows on, Cholesky's method repays a loop."""
+    if stack.shape[-1] < 24:
+        return np.linalg.inv(stack)
+    lower = np.empty(stack.shape)
+    for matrix, result in zip(stack, lower, strict=True):
+        root, failed = lapack.dpotrf(matrix.T)
+        result[:] = (
+            np.tril(np.linalg.inv(matrix)) if failed else lapack.dpotri(root, overwrite_c=True)[0].T
+        )
+    inverses = lower + lower.swapaxes(1, 2)
+    np.einsum("pii->pi", inverses)[:] /= 2
+    return inverses
 
 
 def independent(gram: Array) -> Array:

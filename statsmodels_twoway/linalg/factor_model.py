@@ -70,6 +70,9 @@ class Search:
         points = sorted((self.profile(start, None, 1.0) for start in starts), key=lambda p: p.ssr)
         if self.rough:
             return self._descend(points[0], _ROUGH_TOLERANCE)
+        if self.weights is not None:  # each step is dear, so only the most promising start goes on
+            first = [self._descend(point, _ROUGH_TOLERANCE)[0] for point in points]
+            points = [min(first, key=lambda point: point.ssr)]
         tolerance = _TOLERANCE if self.weights is None else _WEIGHTED_TOLERANCE
         minima: list[tuple[Point, bool]] = []
         for point in track(points, "starts"):

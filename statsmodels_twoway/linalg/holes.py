@@ -15,13 +15,12 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg, gmres
 
 from ..tuning import TUNING
-from .decompositions import leading_svd, rough_svd
+from .decompositions import quick_svd
 from .grids import Array, paired_products
 from .projection import demean, two_way_residual
 from .rank import generous_rank
 from .regressions import TwoWayRegression, minimize_quadratic, minimize_quadratics
 
-_SHORT_SIDE = 100
 _MOST_ROUNDS = 6
 _MOST_ITERATIONS = 200
 _FEWEST_STEPS = 10
@@ -43,11 +42,11 @@ def complete(
     rank = generous_rank(grid.shape)
     # A round closes only the observed share of the gap, so each step is longer; 2 would diverge.
     steps = min(1 / density, 1.9) * ~mask
-    svd = leading_svd if min(grid.shape) <= _SHORT_SIDE else rough_svd
+
     spectrum = None
     for _ in range(rounds or TUNING.fill_rounds):
         rest = demean(grid)
-        spectrum = svd(rest, rank + 1, spectrum)
+        spectrum = quick_svd(rest, rank + 1, spectrum)
         squares = spectrum.squares[:rank]
         kept = np.maximum(1 - margin * spectrum.squares[rank] / (squares + 1e-300), 0.0)
         rest -= spectrum.rebuild(kept * np.sqrt(squares))

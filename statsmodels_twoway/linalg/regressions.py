@@ -82,7 +82,8 @@ def row_grams(basis: Array, weights: Array) -> Array:
     """Return B′ diag(w) B for each row w of the weights."""
     size = basis.shape[1]
     if len(weights) < size * size and basis.size * size > 1e6:  # few rows: skip the large table
-        return np.array([(basis.T * row) @ basis for row in weights])
+        rooted = (basis[row > 0] * np.sqrt(row[row > 0, None]) for row in 1.0 * weights)
+        return np.array([own.T @ own for own in rooted])
     products = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), size * size)
     return (weights @ products).reshape(len(weights), size, size)
 
@@ -195,7 +196,7 @@ class TwoWayRegression:
         self.rows = RowRegression(right, self.weights, np.diag(slack_of(right)), patterns)
         self.system: Array | None = None
         direct = self.is_direct(left.shape[1] * len(right), patterns)
-        self.precondition = self._exact_inverse(*patterns) if direct else self._average_inverse()
+        self.precondition = self._exact_inverse(*patterns) if direct else self._column_inverses()
 
     @staticmethod
     def is_direct(n_unknowns: int, patterns: Patterns) -> bool:
@@ -262,19 +263,13 @@ class TwoWayRegression:
             response += self.left[rows].T @ cells
         return response
 
-    def _average_inverse(self) -> Callable[[Array], Array]:
-        """Invert the system that would hold if every row had the average weights."""
-        right = self.right
-        slack = slack_of(self.right)
-        mean = self.weights.mean(axis=0)
-        inverse = RowRegression(right, mean[None], np.diag(slack)).inverses()
-        stretch = (np.where(slack > 0, slack, 1.0) ** -0.5 - 1) / np.maximum(1 - slack, 1e-300)
-        whiten = np.eye(len(right)) + (right * stretch) @ right.T  # (I − RR′)^(−1/2)
-        values, vectors = np.linalg.eigh(whiten @ _row_maps(right, mean[None], inverse)[0] @ whiten)
-        values = np.maximum(values, 1e-3 * values[-1] + 1e-300)
-        axes = whiten @ vectors
-        divisors = values * (1 - self.slack) + self.slack
-        return lambda moments: (moments @ axes / divisors) @ axes.T
+    def _column_inverses(self) -> Callable[[Array], Array]:
+        """Return each column's own regression on L, as if the rows' coefficients were known."""
+        penalty = np.diag(self.slack[:, 0])
+        inverses = RowRegression(
+            self.left, np.ascontiguousarray(self.weights.T), penalty
+        ).inverses()
+        return lambda moments: (moments.transpose(2, 0, 1) @ inverses).transpose(1, 2, 0)
 
     def _exact_inverse(self, distinct: Array, numbers: Array | None) -> Callable[[Array], Array]:
         """Add up the system pattern by pattern, and factorise it."""

@@ -113,7 +113,13 @@ class PoissonFitter(OrthogonalFitter[PoissonFit]):
         allowances = allowances and replace(allowances, noise_sizes=noise_sizes(estimate))
         linear = row_covariance(estimate, request, allowances)
         matrix = found.sensitivity @ linear.matrix @ found.sensitivity.T
-        if not self.is_plain:
+        if found.is_one_step:
+            findings.notes.append(
+                "Little of the regressors is left beside g for outcomes this noisy, so the "
+                "estimate is one step from two-way Poisson, and the fitted means are those of its "
+                "start."
+            )
+        elif not self.is_plain:
             spread = regressor_gram(self.panel.problem) / estimate.nobs
             noise = ratios(linear.matrix, inverse(spread))[0][-1]
             if 4 * noise >= 1:

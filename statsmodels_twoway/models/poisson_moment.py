@@ -76,6 +76,7 @@ class PoissonFit:
     log_means: Array
     two_way: Array
     converged: bool
+    is_one_step: bool = False
 
 
 def fit_additive(
@@ -103,7 +104,11 @@ def fit_additive(
 def fit_poisson(
     rows: RowData, like: Problem, fit: Callable[[Problem], OrthogonalFit]
 ) -> PoissonFit:
-    """Solve the moment by Newton's method, from two-way Poisson; `fit` is the linear routine."""
+    """Solve the moment by Newton's method, from two-way Poisson; `fit` is the linear routine.
+
+    The moment's derivative has the mean I. If it is so noisy that it passes zero, the moment has
+    other roots. The estimate is then the first step alone, taken with that mean.
+    """
     start = fit_two_way(rows, 1e-3)
     y = rows.values[0]
     x = rows.values[1:]
@@ -113,6 +118,7 @@ def fit_poisson(
     params = start.params
     change = 0 * start.params
     damping = 1.0
+    first = None
     for _ in range(TUNING.most_poisson_steps):
         log_means = with_effects(rows, offset + params @ centred)
         scale = np.exp(log_means - params @ centred)  # m, times the exposure
@@ -123,10 +129,22 @@ def fit_poisson(
         net = rows.within(_residualized(working, linear), rows.weights * means, 1e-6)
         working = replace(working, values=np.vstack([z, means / scale * net]))
         moment = with_same_weights(linear, working.problem(like))
+        smooth = np.maximum(_smooth_part(moment), TUNING.least_relative_mean)
+        found = PoissonFit(
+            params + moment.params,
+            linear,
+            moment=moment,
+            rates=working.means((means / scale)[None])[0],
+            sensitivity=np.eye(len(x)),
+            log_means=log_means + np.log(smooth).take(rows.cells),
+            two_way=start.params,
+            converged=linear.converged,
+        )
+        first = first or replace(found, is_one_step=True)
         derivative = _slopes_of(z * centred, working, moment)
-        # It is near I at the root that continues from two-way Poisson. Past a zero lie other roots.
         if (np.linalg.eigvals(derivative).real <= 0).any():
-            raise ValueError(WEAKLY_IDENTIFIED)
+            return first
+
         sensitivity = np.linalg.inv(derivative)
         previous = change
         change = sensitivity @ moment.params
@@ -137,19 +155,12 @@ def fit_poisson(
         params = params + change
         if settled := damping * size < TUNING.poisson_tolerance:
             break
-    smooth = np.maximum(_smooth_part(moment), TUNING.least_relative_mean)
-    log_means = log_means + change @ centred + np.log(smooth).take(rows.cells)
-    converged = settled and linear.converged
-    (rates,) = working.means((means / scale)[None])
-    return PoissonFit(
-        params,
-        linear,
-        moment=moment,
-        rates=rates,
+    return replace(
+        found,
+        params=params,
         sensitivity=sensitivity,
-        log_means=log_means,
-        two_way=start.params,
-        converged=converged,
+        log_means=found.log_means + change @ centred,
+        converged=settled and linear.converged,
     )
 
 

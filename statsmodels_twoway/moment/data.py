@@ -207,6 +207,12 @@ class PanelArrays:
         instruments = None if self.instruments is None else stack[count:]
         return replace(self, values=stack[:count], instruments=instruments)
 
+    def at_slopes(self, slopes: Array) -> PanelArrays:
+        """Return the panel on which eigenfunction proxies are built at this β."""
+        fixed = replace(self, slopes=slopes)
+        fixed.learnt.update(self.learnt)
+        return fixed
+
     def with_net_stack(self, net: Array) -> PanelArrays:
         """Return the panel with these variables, net of absorbed effects, and remember the old."""
         return replace(self.with_stack(net), gross=self.stack)

@@ -56,6 +56,8 @@ class OrthogonalFit(Estimate):
         What the correction for lagged outcomes added to β.
     first_proxies : Proxies or None
         Those of the first pass, if they saw the whole panel.
+    shown : PanelArrays or None
+        The variables as the last proxies saw them.
     splits : tuple of Estimate
         If it is the median over several sample splits, the estimate of each.
     """
@@ -66,6 +68,7 @@ class OrthogonalFit(Estimate):
     tuning: dict[str, Any]
     correction: Array
     first_proxies: Proxies | None = None
+    shown: PanelArrays | None = None
     splits: tuple[Estimate, ...] = ()
 
     def residualize(self, grids: Array) -> Array:
@@ -73,19 +76,19 @@ class OrthogonalFit(Estimate):
         return self.transform.on(self.mask)(grids)[1]
 
 
-def fit_orthogonal(problem: Problem, method: Method, slopes: Array | None = None) -> OrthogonalFit:
+def fit_orthogonal(problem: Problem, method: Method) -> OrthogonalFit:
     """Run the paper's Algorithm 1 with any proxy and any smoother.
 
     The smoother gives weights W₁ over entities and W₂ over periods. Each variable Z, an N × T
     matrix, becomes Ž = (I − W₁) Z (I − W₂)′, and β̂ solves Σ X̌ (Y̌ − X̌′β) = 0. A refresh repeats
-    this with proxies that know β̂. For `slopes`, see `PanelArrays`.
+    this with proxies that know β̂.
 
     References
     ----------
     Freeman and Kristensen, Inference on linear regressions with two-way unobserved heterogeneity,
     section 2.
     """
-    data = replace(data_for_proxies(problem), slopes=slopes)
+    data = data_for_proxies(problem)
     filled = problem.net_of_absorbed.stack
     corrects_lags = method.corrects_lags(data)
     n_passes = _count_passes(problem, method.refresh)
@@ -122,7 +125,7 @@ def fit_orthogonal(problem: Problem, method: Method, slopes: Array | None = None
     # Step 4: least squares on the residuals.
     fit = solve_moment(problem, [proxies], weights, filled, residuals, corrects_lags)
     tuning = fit.tuning | {"refreshes": done - 1}
-    return replace(fit, converged=converged, tuning=tuning, first_proxies=first)
+    return replace(fit, converged=converged, tuning=tuning, first_proxies=first, shown=data)
 
 
 def data_for_proxies(problem: Problem) -> PanelArrays:
@@ -223,6 +226,17 @@ def with_same_weights(fit: OrthogonalFit, problem: Problem) -> OrthogonalFit:
     filled, residuals, solved = joint_fill(fit.transform, fit.mask, problem.absorbed)(stack)
     found = solve_moment(problem, fit.proxies, fit.transform, filled, residuals)
     return replace(found, converged=solved)
+
+
+def restarted(fit: OrthogonalFit, method: Method) -> Array:
+    """Return the β of one more pass, whose proxies are built at the fit's own."""
+    assert fit.shown is not None
+    problem = fit.problem
+    data = fit.shown.at_slopes(fit.params)
+    proxies = find_proxies(method.proxy, data, fit.params)
+    weights = find_weights(method.smoother, proxies, data)
+    filled, residuals, _ = _residualize(problem, weights, data.stack, basis_of(data), fit.params)
+    return solve_moment(problem, [], weights, filled, residuals, method.corrects_lags(data)).params
 
 
 def is_provisional(problem: Problem) -> bool:

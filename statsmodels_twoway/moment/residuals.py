@@ -110,7 +110,8 @@ class TwoWayResidual:
             symmetric = self.entity.symmetric and self.time.symmetric
             return partial(zero_residual, self, symmetric, mask)
         # Plain averaging is held to other software.
-        tolerance = EXACT if left.shape[1] == right.shape[1] == 1 else TUNING.fill_tolerance
+        is_plain = left.shape[1] == right.shape[1] == 1
+        tolerance = EXACT if is_plain else TUNING.ridge_fill_tolerance * mask.sum() ** -0.25
         return RidgeFill(left, right, mask, tolerance)
 
 
@@ -195,7 +196,7 @@ def _less_effects(
             lambda moments: sweep(moments * cells) / cells,
             rest,
             abs(float(np.vdot(rest, grid))),
-            TUNING.absorb_tolerance,
+            2 * TUNING.ridge_fill_tolerance * seen.sum() ** -0.25,
             float(np.vdot(grid, grid)),
             most=_MOST_STEPS,
         )

@@ -90,21 +90,23 @@ def _cost_of_sharing(halves: list[Weights], size: int) -> float:
     """Return the k for which n/(n − k) corrects a variance, when each half predicts the other.
 
     No point is fitted by itself, but each half's residuals share the other half's noise. With
-    G = (I − W)′(I − W), the variance is n tr G² / (tr G)² times what their squares suggest.
+    G = (I − W)′(I − W), the variance is n tr G² / (tr G)² times what their squares suggest. Each
+    half's W is a product UV′, so G = I + AB′ with A = [V, U] and B = [VU′U − U, −V].
     """
-    identity = np.eye(size)
-    rest = identity - sum(half.apply(identity) for half in halves)
-    gram = rest.T @ rest
-    return size - float(np.trace(gram) ** 2 / np.vdot(gram, gram))
+    parts = [half for half in halves if isinstance(half, _OutOfSample)]
+    left = np.hstack([half.left for half in parts])
+    right = np.hstack([half.right for half in parts])
+    core = np.hstack([right @ (left.T @ left) - left, -right]).T @ np.hstack([right, left])
+    trace = size + np.trace(core)
+    return size - float(trace**2 / (size + 2 * np.trace(core) + np.vdot(core, core.T)))
 
 
 @dataclass
 class _OutOfSample(Weights):
-    """Predicts the `target` points from the `source` points, and leaves the source alone."""
+    """W = UV′ predicts the target points from the source points, and leaves the source alone."""
 
-    matrix: Array
-    target: Array
-    source: Array
+    left: Array
+    right: Array
     tuning: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -116,18 +118,26 @@ class _OutOfSample(Weights):
         """Choose the values at the targets that the smoother would leave unchanged.
 
         For ridge, series and group means this is the usual prediction from the source alone. A
-        target that the source says nothing about gets the source's mean.
+        target that the source says nothing about gets the source's mean. If the smoother is AB′,
+        the weights are Aₜ(I − Bₜ′Aₜ)⁻¹Bₛ′, with t and s the rows of the two halves.
         """
-        rows = weights.apply(np.eye(len(target) + len(source)))[target]
-        own = np.eye(len(target)) - rows[:, target]
-        matrix = np.linalg.lstsq(own, rows[:, source], rcond=1e-9)[0]
-        matrix += (1 - matrix.sum(axis=1, keepdims=True)) / len(source)
-        return cls(matrix, target, source)
+        size = len(target) + len(source)
+        if (root := weights.square_root()) is None:
+            first = np.eye(len(target))
+            second = weights.apply(np.eye(size))[target].T
+        else:
+            scale = 1.0 if weights.scale is None else weights.scale[:, None]
+            first = (root * scale)[target]
+            second = root / scale
+        own = np.eye(first.shape[1]) - second[target].T @ first
+        slopes = np.linalg.lstsq(own, second[source].T, rcond=1e-9)[0]
+        left, right = np.zeros((2, size, first.shape[1] + 1))
+        left[target] = np.column_stack([first, 1 - first @ slopes.sum(axis=1)])
+        right[source] = np.column_stack([slopes.T, np.full(len(source), 1 / len(source))])
+        return cls(left, right)
 
     def apply(self, values: Array) -> Array:
-        result = np.zeros_like(values)
-        result[self.target] = self.matrix @ values[self.source]
-        return result
+        return self.left @ (self.right.T @ values)
 
 
 def halve(shape: tuple[int, int], random_state: int) -> tuple[list[Array], list[Array]]:

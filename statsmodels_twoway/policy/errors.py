@@ -359,12 +359,17 @@ class Averager:
 
     @classmethod
     def of(
-        cls, fit: TreatmentFit, clusters: Array | None, params_cov: Array, counts_spread: bool
+        cls,
+        fit: TreatmentFit,
+        clusters: Array | None,
+        params_cov: Array,
+        counts_spread: bool,
+        folds: list[Fold] | None = None,
     ) -> Averager:
         """Leave the donors out; `clusters` has a number for each entity of the whole panel."""
         everyones = clusters
         clusters = None if clusters is None else clusters[fit.estimate.problem.data.entities]
-        folds = fit.donors.folds(None if clusters is None else clusters[fit.donors.rows])
+        folds = folds or fit.donors.folds(None if clusters is None else clusters[fit.donors.rows])
         placebos = Placebos.of(
             fit.imputer, fit.grid, fit.cells.treated, fit.donors, folds, clusters, fit.counts
         )

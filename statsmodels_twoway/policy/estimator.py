@@ -227,10 +227,14 @@ class TreatmentFit:
 
 
 def fit_treatment(
-    problem: Problem, settings: TreatmentSettings, params: Array | None = None
+    problem: Problem, settings: TreatmentSettings, like: TreatmentFit | None = None
 ) -> TreatmentFit:
-    """Impute every treated cell that the untreated cells identify. The default may be given β."""
+    """Impute every treated cell that the untreated cells identify.
+
+    A refit takes β from the fit that it is `like`, and Σ too if the donors' cells are the same.
+    """
     problem = _with_support(problem, settings)
+    params = None if like is None else like.estimate.params[1:]
     rank = settings.rank
     cells = Assignment.of(problem, settings)
     cells = replace(cells, treated=cells.treated & identified(problem, cells))
@@ -259,7 +263,7 @@ def fit_treatment(
         counts = Counts.of(problem, cells, params)
         stack = np.concatenate([counts.errors[None], values[1:]])
     stack = observed(demean(stack, "twoway", 1.0 * cells.untreated), problem.data.mask)
-    donors = _learn_donors(problem, stack[0], cells, rank)
+    donors = _same_donors(problem, cells, like) or _learn_donors(problem, stack[0], cells, rank)
     grid = stack[0] * cells.untreated
     weights = _entity_weights(problem, cells, rank)
     if counts is not None:  # so that the mean paths are ratios of totals, whatever noise is in s
@@ -365,6 +369,19 @@ def _learn_donors(problem: Problem, grid: Array, cells: Assignment, rank: int | 
     rows = choose_donors(cells.untreated, ~cells.ever_treated)
     candidates = Candidates.on(problem.steps, free_terms(problem))
     return Donors.learn(grid, cells.untreated, rows, candidates, rank, _copies(problem))
+
+
+def _same_donors(problem: Problem, cells: Assignment, like: TreatmentFit | None) -> Donors | None:
+    """Return what another fit learnt from its donors, if this one would learn just that."""
+    if like is None or like.counts or like.absorbed or like.donors.rank is not None:
+        return None
+    ours = problem.data
+    theirs = like.estimate.problem.data
+    rows = np.flatnonzero(np.isin(ours.entities, theirs.entities[like.donors.rows]))
+    is_same = np.array_equal(ours.periods, theirs.periods) and np.array_equal(
+        cells.untreated[rows], like.cells.untreated[like.donors.rows]
+    )
+    return replace(like.donors, rows=rows) if is_same else None
 
 
 def _tilt_by_weights(

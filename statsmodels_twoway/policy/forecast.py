@@ -23,7 +23,7 @@ from scipy import linalg
 from scipy.linalg import lapack
 from scipy.special import softmax
 
-from ..linalg.decompositions import sandwich, thin_root
+from ..linalg.decompositions import positive_inverses, sandwich, thin_root
 from ..linalg.grids import Array, orthonormal
 from ..tuning import POLICY
 from .patterns import Blocks, Patterns
@@ -67,7 +67,8 @@ class Contrasts:
 
     def inverse(self, matrix: Array) -> Array:
         """Invert a T × T matrix on the contrasts."""
-        return self.of_matrix(np.linalg.inv(self.of_matrix(matrix, matrix.trace() / self.size)))
+        whole = self.of_matrix(matrix, matrix.trace() / self.size)
+        return self.of_matrix(positive_inverses(whole[None])[0])
 
 
 @dataclass(frozen=True)

@@ -50,6 +50,8 @@ class MeanPaths:
         Those posterior means.
     doubts : ndarray of shape (q, m)
         A root of the posterior covariance of what shrinking the components leaves out.
+    from_noise : ndarray
+        The `_noise_information`. It hardly depends on Σ, so refits take it over.
     """
 
     inverse: Array
@@ -57,9 +59,17 @@ class MeanPaths:
     gains: Array
     components: Array
     doubts: Array
+    from_noise: Array
 
     @classmethod
-    def fit(cls, forecast: Forecast, information: Array, scores: Array, sizes: Array) -> MeanPaths:
+    def fit(
+        cls,
+        forecast: Forecast,
+        information: Array,
+        scores: Array,
+        sizes: Array,
+        from_noise: Array | None = None,
+    ) -> MeanPaths:
         """Estimate μ and the shifts δ by generalised least squares, averaged over κ.
 
         Each group has its `information` Σ wᵢPᵢ, its score Σ wᵢPᵢzᵢ and its size Σ wᵢ. Group 0 is
@@ -79,7 +89,8 @@ class MeanPaths:
         evidence = np.tensordot(scores, directions, 2)
 
         # Take out the information that comes from the sampling error in F.
-        from_noise = _noise_information(information[1:], sizes[1:], inverse, covariance.noise)
+        if from_noise is None:
+            from_noise = _noise_information(information[1:], sizes[1:], inverse, covariance.noise)
         from_errors = np.kron(
             prior_root.T @ from_noise @ prior_root, np.diag(covariance.factor_errors)
         )
@@ -87,7 +98,7 @@ class MeanPaths:
         gain, doubts = shrink(
             evidence, precisions, np.minimum(spurious, POLICY.most_spurious * precisions)
         )
-        return cls(inverse, directions, gain, gain * evidence, doubts)
+        return cls(inverse, directions, gain, gain * evidence, doubts, from_noise)
 
     def __call__(self, scores: Array, trust: Array) -> Array:
         """Return each group's path; `trust` is the share of its shift that is applied."""
@@ -317,18 +328,25 @@ class Imputer:
     variances: Array | float = 1.0
 
     @classmethod
-    def fit(cls, grid: Array, forecast: Forecast, groups: Array, weights: Array) -> Imputer:
+    def fit(
+        cls,
+        grid: Array,
+        forecast: Forecast,
+        groups: Array,
+        weights: Array,
+        from_noise: Array | None = None,
+    ) -> Imputer:
         """Fit the mean paths of a grid, by generalised least squares on its seen cells."""
         scores = group_sums(forecast.scores(grid), groups, weights)
         information = forecast.information(weights, groups)
         sizes = np.bincount(groups, weights)
-        paths = MeanPaths.fit(forecast, information, scores, sizes)
+        paths = MeanPaths.fit(forecast, information, scores, sizes, from_noise)
         return cls(forecast, groups, weights, paths)
 
     def under(self, covariance: TimeCovariance, grid: Array) -> Imputer:
         """Fit the mean paths again under another Σ, and keep the neighbours."""
         forecast = Forecast.of(covariance, self.forecast.error_covariances.patterns)
-        refit = Imputer.fit(grid, forecast, self.groups, self.weights)
+        refit = Imputer.fit(grid, forecast, self.groups, self.weights, self.paths.from_noise)
         return replace(refit, neighbours=self.neighbours)
 
     @cached_property

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..linalg.decompositions import positive_inverses
 from ..linalg.grids import Array
 from ..linalg.regressions import number_rows
 
@@ -60,7 +61,9 @@ class Patterns:
     def inverses(self, matrix: Array) -> Blocks:
         """Invert, for each pattern, the part of a T × T matrix that lies on its unseen periods."""
         blocks = Blocks(self, np.empty(len(self.pairs)))
-        blocks.each(lambda batch, stack: np.copyto(stack, np.linalg.inv(matrix.take(batch.pairs))))
+        blocks.each(
+            lambda batch, stack: np.copyto(stack, positive_inverses(matrix.take(batch.pairs)))
+        )
         return blocks
 
 

@@ -114,10 +114,11 @@ class Timeline:
         main = self.main
         settings = settings or replace(self.settings, anticipation=0, carryover=0)
         try:
-            fit = fit_treatment(problem, settings, main.fit.estimate.params[1:])
+            fit = fit_treatment(problem, settings, main.fit)
         except NothingToImputeError:
             return None
-        averager = Averager.of(fit, main.clusters, main.params_cov, main.counts_spread)
+        folds = main.folds if fit.donors.forecast is main.fit.donors.forecast else None
+        averager = Averager.of(fit, main.clusters, main.params_cov, main.counts_spread, folds)
         if main.cell_variances is None:
             return averager
         return replace(averager, cell_variances=averager.on_own_cells(main.cell_variances))

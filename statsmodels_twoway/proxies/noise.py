@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linalg.decompositions import Spectrum, leading_svd
+from ..linalg.decompositions import Spectrum, quick_svd
 from ..linalg.grids import Array, observed
 from ..linalg.scales import Scales, precision_shares
 from ..tuning import TUNING, ramp
@@ -70,6 +70,7 @@ def find_noise(grid: Array, mask: Array | None, rank: int) -> Noise:
 
     The first round evens out the whole variation. Each later one decomposes the even grid, shrinks
     each singular value s to s₀²/s, with s₀ the first beyond `rank`, and evens out what is left.
+    A round that finds the noise even is the last.
     """
     scales = _rescaled(Scales.equal(grid.shape), grid, mask, (0.0, 0.0))
     spectrum = None
@@ -77,13 +78,15 @@ def find_noise(grid: Array, mask: Array | None, rank: int) -> Noise:
     for done in range(rounds):
         found_at = scales
         even = scales.even(grid)
-        spectrum = leading_svd(even, rank + 1, spectrum)
+        spectrum = quick_svd(even, rank + 1, spectrum)
         shares = 1 - noise_share(spectrum, rank)
         even -= spectrum.rebuild(shares * np.sqrt(spectrum.squares[:rank]))
         leverages = [side[:, :rank] ** 2 @ shares for side in (spectrum.left, spectrum.right)]
         scales = _rescaled(scales, even, mask, leverages, 2 if done < rounds // 2 else 1)
+        clear = Scales(*(_beyond_doubt(side, rank) for side in scales.sides))
+        if clear.are_equal:
+            break
     assert spectrum is not None
-    clear = Scales(*(_beyond_doubt(side, rank) for side in scales.sides))
     return Noise(clear, found_at, spectrum.right[:, :rank], shares)
 
 

@@ -95,12 +95,6 @@ class Regressors:
         weights[: 1 + len(params)] = np.append(1.0, -params)
         return combine(self.basis.coordinates(weights)[None], self.centred)[0]
 
-    def even_residual(self, grid: Array) -> Array:
-        """Return Y − Xβ as the weights see it: with its noise evened out."""
-        if self.outcome_noise is not None:
-            grid = self.outcome_noise.levelled(grid, self.scales)
-        return self.scales.even(grid)
-
     def noisy_part(self, data: PanelArrays, change: Array) -> Array:
         """Scale a change of β, along each exogenous variable, by that variable's noise floor."""
         lost = np.zeros(len(self.centred))
@@ -160,11 +154,12 @@ def evened(regressors: Regressors, data: PanelArrays, params: Array) -> Regresso
     noises = {x.position: find_noise(x.centred, data.mask, rank).faded(x.floor) for x in noisy}
     errors = regressors.residual(params)
     outcome = find_noise(errors, data.mask, rank)
+    if all(noise.scales.are_equal for noise in (outcome, *noises.values())):
+        return regressors
     skewness = _skewness(outcome.of(errors), data.mask, float(np.vdot(errors, errors)))
     outcome = outcome.faded(floors.max() * _trust(2 * skewness))
     scales = pooled([outcome, *noises.values()], np.append(1.0, floors / max(floors.sum(), 1.0)))
-    if scales.are_equal:
-        return regressors
+
     if data.outcome_lags:  # their correction takes all periods to be equally loud
         scales = replace(scales, time=np.ones(data.shape[1]))
     centred = scales.even(regressors.centred)
@@ -327,8 +322,12 @@ def outcome_factors(
 
     With `regressors`, its noise is first evened out as theirs is.
     """
-    centred = demean(grid) if regressors is None else regressors.even_residual(grid)
-    means = side_means(grid) if regressors is None else regressors.scales.means(grid)
+    if regressors is None or regressors.outcome_noise is None:
+        centred = demean(grid)
+        means = side_means(grid)
+    else:
+        centred = regressors.scales.even(regressors.outcome_noise.levelled(grid, regressors.scales))
+        means = regressors.scales.means(grid)
     spectrum = leading_svd(centred, rank + 1)
     clarity = _clarity_of_directions(centred, spectrum, rank)
     noise = centred - spectrum.rebuild(clarity * np.sqrt(spectrum.squares[:rank]))

@@ -91,7 +91,7 @@ class AdditiveSmoother(BandwidthSmoother):
         if bandwidth == "cv":
             check_dense(len(points), "bandwidth='cv'", _CV_LIMIT)
             weights = partial(self._matrix, points, first)
-            bandwidth = cross_validate(weights, tuning_targets(data, axis))
+            bandwidth = cross_validate(weights, tuning_targets(data, axis), np.arange(len(points)))
         bandwidth /= self.flexibility
         tuning = {"bandwidth": bandwidth, "sweeps": self.sweeps}
         if len(points) <= TUNING.exact_kernel_limit or isinstance(first, Dense):

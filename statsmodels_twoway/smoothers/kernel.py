@@ -9,9 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import brentq, minimize
 from scipy.spatial.distance import cdist
-from scipy.special import softmax
 
-from ..linalg.grids import Array, combine, cross_products, inner_products, observed
+from ..linalg.grids import Array, combine, cross_products, inner_products, observed, row_blocks
 from ..messages import check_choice, check_count, check_flag, check_positive, track
 from ..moment.data import PanelArrays, Problem
 from ..moment.estimate import two_way_slopes
@@ -31,7 +30,12 @@ from .base import SideBySide, both_axes, for_axis, tuning_targets, usual_df
 
 Bandwidth = float | str | None
 
+Affinities = Callable[[float], Array]
+
 _LOG_BANDWIDTHS = math.log(1e-3), math.log(1e6)
+
+_SAMPLED_POINTS = 250  # on which a long side is tuned
+_LEAST_EXPONENT = -50  # smaller weights change nothing, and are slow to compute with
 
 KERNELS: dict[str, Callable[[Array], Array]] = {
     "gaussian": lambda scaled: np.exp(-0.5 * scaled * scaled),
@@ -59,52 +63,73 @@ class BandwidthSmoother(SideBySide):
 
 
 def row_normalized(affinity: Array) -> Array:
-    return affinity / affinity.sum(axis=1, keepdims=True)
+    affinity /= affinity.sum(axis=1, keepdims=True)
+    return affinity
 
 
 def product_weights(points: Array, bandwidth: float, kernel: str) -> Array:
     """Return the weights of the product kernel between the rows of `points`."""
-    scaled = points / bandwidth
-    if kernel == "gaussian":
-        return row_normalized(KERNELS[kernel](cdist(scaled, scaled)))
-    affinity = np.ones((len(points), len(points)))
-    for column in scaled.T:
-        affinity *= KERNELS[kernel](column[:, None] - column)
-    return row_normalized(affinity)
+    return row_normalized(affinities(points, slice(None), kernel)(bandwidth))
 
 
-def cross_validate(weights: Callable[[float], Array], targets: Array) -> float:
-    """Return the bandwidth that best predicts each point's row of `targets` from the others.
+def affinities(points: Array | Distances, rows: Array | slice, kernel: str) -> Affinities:
+    """Return the map from a bandwidth to the kernel between some of the points and all of them."""
+    if isinstance(points, Distances):
+        return lambda bandwidth: KERNELS[kernel](points.values[rows] / bandwidth)
+    if kernel != "gaussian":
+        return lambda bandwidth: math.prod(
+            (KERNELS[kernel](column[rows, None] - column) for column in points.T / bandwidth),
+            start=np.ones((len(points[rows]), len(points))),
+        )
+    squares = cdist(points[rows], points, "sqeuclidean")
 
-    The error is (I − W)z over the diagonal of I − W: exactly leave-one-out for a single kernel.
-    A point with no neighbour in reach is predicted by the mean of the others. A bandwidth that
-    spends more than half of the degrees of freedom is not considered.
+    def gaussian(bandwidth: float) -> Array:
+        found = np.empty(squares.shape)
+        for block in row_blocks(squares.shape):
+            exponents = np.multiply(squares[block], -0.5 / bandwidth**2, out=found[block])
+            np.exp(np.maximum(exponents, _LEAST_EXPONENT, out=exponents), out=exponents)
+        return found
+
+    return gaussian
+
+
+def sampled(points: Array) -> Array:
+    """Return some points, evenly spaced in their ranking by length so that labels play no part."""
+    ranking = np.argsort(np.einsum("id,id->i", points, points))
+    count = min(len(points), _SAMPLED_POINTS)
+    return np.sort(ranking[(np.arange(count) * 2 + 1) * len(points) // (2 * count)])
+
+
+def cross_validate(weights: Callable[[float], Array], targets: Array, rows: Array) -> float:
+    """Return the bandwidth that best predicts these `rows` of the `targets` from the other points.
+
+    `weights` gives those rows of W. The error is (I − W)z over the diagonal of I − W: exactly
+    leave-one-out for a single kernel. A point with no neighbour in reach is predicted by the mean
+    of the others. The search ends once a bandwidth spends half of the degrees of freedom.
     """
-    size = len(targets)
-    alone = targets * size / (size - 1)  # the targets have mean zero
-
-    def loss(bandwidth: float) -> float:
-        matrix = weights(bandwidth)
-        if np.trace(matrix) > size / 2:
-            return np.inf
-        others = 1 - np.diag(matrix)[:, None]
-        errors = (targets - matrix @ targets) / np.maximum(others, 1e-9)
-        return float((np.where(others > 1e-9, errors, alone) ** 2).sum())
-
+    own = targets[rows]
+    alone = own * len(targets) / (len(targets) - 1)  # the targets have mean zero
     candidates = np.geomspace(*TUNING.cv_bandwidths)
-    losses = [loss(bandwidth) for bandwidth in track(candidates, "cross-validation")]
+    losses = np.full(len(candidates), np.inf)
+    for number, bandwidth in enumerate(track(candidates, "cross-validation")):
+        matrix = weights(bandwidth)
+        others = 1 - matrix[np.arange(len(rows)), rows][:, None]
+        if others.mean() < 0.5:
+            break
+        errors = (own - matrix @ targets) / np.maximum(others, 1e-9)
+        losses[number] = (np.where(others > 1e-9, errors, alone) ** 2).sum()
     return float(candidates[np.argmin(losses)])
 
 
-def bandwidth_for_df(weights: Callable[[float], Array], df: float) -> float:
-    """Return the bandwidth at which the weights have trace `df`."""
+def bandwidth_for_df(kernel: Affinities, share: float) -> float:
+    """Return the bandwidth at which a point's own weight, 1/Σ k, has this mean."""
 
     def excess(log_bandwidth: float) -> float:
-        return float(np.trace(weights(math.exp(log_bandwidth)))) - df
+        return math.log(np.mean(1 / kernel(math.exp(log_bandwidth)).sum(axis=1)) / share)
 
     if excess(_LOG_BANDWIDTHS[0]) <= 0:  # too few distinct points to spend that much
         return math.exp(_LOG_BANDWIDTHS[0])
-    return math.exp(brentq(excess, *_LOG_BANDWIDTHS, xtol=1e-10))
+    return math.exp(brentq(excess, *_LOG_BANDWIDTHS, xtol=1e-8))
 
 
 @dataclass(frozen=True)
@@ -139,19 +164,19 @@ class KernelSmoother(BandwidthSmoother):
 
     def side_weights(self, geometry: Geometry, data: PanelArrays, axis: int) -> Operator:
         check_dense(max(data.shape), "The kernel smoother")
-
-        def weights(bandwidth: float) -> Array:
-            if isinstance(geometry, Distances):
-                return row_normalized(KERNELS[self.kernel](geometry.values / bandwidth))
-            return product_weights(geometry.standardized(), bandwidth, self.kernel)
-
+        points = geometry if isinstance(geometry, Distances) else geometry.standardized()
         bandwidth = for_axis(self.bandwidth, axis)
-        if bandwidth is None:
-            bandwidth = bandwidth_for_df(weights, usual_df(len(geometry)))
-        elif bandwidth == "cv":
-            bandwidth = cross_validate(weights, tuning_targets(data, axis))
+        if bandwidth in (None, "cv"):
+            rows = sampled(points.values if isinstance(points, Distances) else points)
+            kernel = affinities(points, rows, self.kernel)
+            if bandwidth is None:
+                bandwidth = bandwidth_for_df(kernel, usual_df(len(geometry)) / len(geometry))
+            else:
+                targets = tuning_targets(data, axis)
+                bandwidth = cross_validate(lambda h: row_normalized(kernel(h)), targets, rows)
         bandwidth /= self.flexibility
-        return Dense(weights(bandwidth), {"bandwidth": bandwidth})
+        weights = row_normalized(affinities(points, slice(None), self.kernel)(bandwidth))
+        return Dense(weights, {"bandwidth": bandwidth})
 
 
 @dataclass(frozen=True)
@@ -257,9 +282,17 @@ class MultiIndexSmoother(BandwidthSmoother):
 
 
 def estimate_indices(points: Array, targets: Array, count: int) -> Array:
-    """Return the matrix, of `count` rows at most, that minimises `leave_one_out_loss`."""
+    """Return the matrix, of `count` rows at most, that minimises `leave_one_out_loss`.
+
+    On a long side it is estimated on a sample, and its scale is then adjusted to all the points.
+    """
     if points.shape[1] == 0:
         return np.empty((0, 0))
+    rows = sampled(points)
+    narrowing = (len(points) / len(rows)) ** (1 / (4 + count))  # the best bandwidth's rate
+    points = points[rows]
+    targets = targets[rows] - targets[rows].mean(axis=0)
+
     # Start from the directions of the proxies that a linear regression finds most useful.
     directions = np.linalg.svd(points.T @ targets, full_matrices=False)[0][:, :count].T
     spread = (points @ directions.T).std(axis=0).max()
@@ -272,7 +305,7 @@ def estimate_indices(points: Array, targets: Array, count: int) -> Array:
         method="L-BFGS-B",
         options={"ftol": 1e-14, "gtol": 1e-9, "maxiter": 500},
     )
-    return found.x.reshape(start.shape)
+    return narrowing * found.x.reshape(start.shape)
 
 
 def leave_one_out_loss(flat: Array, points: Array, targets: Array) -> tuple[float, Array]:
@@ -281,7 +314,8 @@ def leave_one_out_loss(flat: Array, points: Array, targets: Array) -> tuple[floa
     indices = points @ matrix.T
     logits = -0.5 * cdist(indices, indices, "sqeuclidean")
     np.fill_diagonal(logits, -np.inf)
-    weights = softmax(logits, axis=1)
+    logits -= logits.max(axis=1, keepdims=True)
+    weights = row_normalized(np.exp(np.maximum(logits, _LEAST_EXPONENT)))
     errors = targets - weights @ targets
 
     by_weight = -2 * errors @ targets.T

@@ -1,7 +1,6 @@
 """The default estimator on a balanced panel, in plain numpy and with no shortcut.
 
-This file is the definition to read beside docs/default.md, and the oracle against which the
-library is tested. Y has shape (N, T), and X has shape (K, N, T).
+It is the definition beside docs/default.md, and the tests' oracle. Y is N × T, and X is K × N × T.
 """
 
 from functools import partial
@@ -75,7 +74,9 @@ def find_noise(z, rank):
         columns = 1 - c**-2 / np.sum(c**-2) - taken @ v**2
         c = shrunk(c**2 * squares.sum(axis=0) / columns**power, rows.sum())
         r = shrunk(r**2 * (squares @ (at[1] / c) ** 2) / rows**power, columns.sum())
-    spreads = [np.var(2 * np.log(a)) * min(len(a) / (1 + rank), 4) ** 2 for a in (r, c)]
+        spreads = [np.var(2 * np.log(a)) * min(len(a) / (1 + rank), 4) ** 2 for a in (r, c)]
+        if done and max(spreads) <= 1:
+            break
     r, c = (a ** np.interp(b, [1, 3], [0, 1]) for a, b in zip((r, c), spreads, strict=True))
     return r, c, lambda w: even(w, *at) @ (np.eye(len(c)) - v.T * taken @ v) * np.outer(*at)
 
@@ -268,8 +269,7 @@ def covariance(x, resid, weights, sizes):
             # What fitting β takes from a cluster's residuals is made up from a typical cluster's.
             part = axes * np.sqrt(h) @ axes.T @ block * size
             total = total + factor * (np.outer(own, own) + part @ typical @ part.T)
-        # Smoothing shrinks the excess over the unclustered covariance twice.
-        return total + (factor - 1) * clear_excess(total, overlap, len(resid))
+        return total + (factor - 1) * clear_excess(total, overlap, len(resid))  # shrunk twice
 
     entities = by_rows(x, resid, sizes, per_cell * (1 - traces[1] / t))
     periods = by_rows(x.swapaxes(1, 2), resid.T, sizes.T, per_cell * (1 - traces[0] / n))

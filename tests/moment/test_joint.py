@@ -37,7 +37,7 @@ def setting(terms, degree):
 )
 def test_the_effects_and_the_holes_minimise_the_same_sum(terms, degree, tune):
     tune(fill_tolerance=1e-9)
-    tune(absorb_tolerance=1e-8)
+    tune(ridge_fill_tolerance=1e-8)
     transform, known, values = setting(terms, degree)
     filled, residuals, converged = joint.joint_fill(transform, known.mask, known)(values)
 
