@@ -18,10 +18,11 @@ from statsmodels_twoway.proxies.eigenfunction import weighted_directions
 from statsmodels_twoway.simulation import Draw
 from statsmodels_twoway.smoothers.ridge import pruned_roots
 
-DRAWS = 30
+DRAWS = 20
 # For each ingredient: the options that remove it, or the name to replace and what with.
 REMOVALS: dict[str, Any] = {
     "Nothing": {},
+    "Even noise": ("noise_rounds", 0),
     "X's own noise as the first instrument": ("fade", 0),
     "Reweighting in the first step": ("first_step_rounds", 0),
     "Proxies from X": {"bias_correction": False},

@@ -15,7 +15,7 @@ from joblib import Parallel, delayed
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway.simulation import simulate
 
-_FILL = {"fill_tolerance": 1e-7}
+_FILL = {"fill_tolerance": 1e-7, "ridge_fill_tolerance": 1e-7}
 # The constants that switch each approximation off, and the values that do it.
 SWITCHES = {
     # This makes the kernel exact on sides of up to 2,250 points.
@@ -29,10 +29,7 @@ SWITCHES = {
     "Iterative fill": _FILL,
     'Iterative fill, `preset="paper"`': _FILL,
     "Iterative fill, `trend=1`": _FILL,
-    "Search for absorbed effects": {
-        "absorb_tolerance": 1e-4,
-        "fill_tolerance": 2e-5,
-    },
+    "Search for absorbed effects": {"fill_tolerance": 2e-5, "ridge_fill_tolerance": 2e-5},
 }
 # The approximation, a design or a real panel, the design's shape and settings, and the method.
 CASES = [
@@ -88,7 +85,7 @@ def main() -> None:
 
     found: dict[str, list[float]] = {}
     for task, name, source, shape, settings in tasks:
-        frames = samples(source, shape, settings, args.draws or 10)
+        frames = samples(source, shape, settings, args.draws or 3)
         shifts = Parallel(args.jobs)(delayed(task)(data) for data in frames)
         found.setdefault(name, []).append(max(shifts))
     rows = [[name, str(len(largest)), f"{max(largest):.3f}"] for name, largest in found.items()]

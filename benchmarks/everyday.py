@@ -17,7 +17,7 @@ from real_panels import as_draw
 from statsmodels_twoway.simulation import Draw
 
 Shape = tuple[int, int]
-DRAWS = 500
+DRAWS = 200
 
 
 def heterogeneity(rng: Generator, shape: Shape, kind: str) -> np.ndarray:
@@ -71,6 +71,19 @@ def losses(rng: Generator, kind: str) -> Draw:
     return as_draw((g + x) * noise, x, truth=1.0)
 
 
+def uneven(rng: Generator, kind: str, loud: str) -> Draw:
+    """The noise of Y and of X is louder in three periods, or differs by entity, or both."""
+    shape = 120, 30
+    sizes = np.ones(shape)
+    if loud != "entities":
+        sizes[:, 18:21] *= 4
+    if loud != "periods":
+        sizes *= np.exp(0.7 * rng.standard_normal((shape[0], 1)))
+    g = 2 * heterogeneity(rng, shape, kind)
+    x = g + sizes * rng.standard_normal(shape)
+    return as_draw(x + g + sizes * (rng.gamma(4, 0.5, shape) - 2), x, truth=1.0)
+
+
 def survey(rng: Generator, fewest: int, most: int, personal: bool) -> Draw:
     """A cell's rows share a shock. X belongs to the cell, or varies by person too."""
     cells = short(rng, (40, 20), "curved")
@@ -100,6 +113,11 @@ SKEWED = {
         for kind in ("additive", "curved")
     },
     **{f"mostly zero, {kind}": own(losses, kind) for kind in ("additive", "curved")},
+}
+UNEVEN = {
+    f"loud {loud}, {kind}": own(uneven, kind, loud)
+    for loud in ("periods", "entities", "periods and entities")
+    for kind in ("additive", "curved")
 }
 COUNTS = {
     "additive, 100×50": own(counts, (100, 50), "additive"),
@@ -134,6 +152,7 @@ def table_of(cases: dict[str, Any], options: dict[str, Any], run: Callable[..., 
 TABLES = {
     "everyday": partial(table_of, EVERYDAY, {}),
     "skewed": partial(table_of, SKEWED, {}),
+    "uneven": partial(table_of, UNEVEN, {}),
     "counts": partial(table_of, COUNTS, {"family": "poisson"}),
     "surveys": partial(table_of, SURVEYS, {"repeated": True}),
 }

@@ -26,7 +26,7 @@ SHAPE = 100, 50
 ERRORS = {
     "Default errors": default,
     "Jackknife": partial(default, fit={"cov_type": "jackknife"}),
-    "Bootstrap, 99 draws": partial(default, fit={"cov_type": "bootstrap", "reps": 99}),
+    "Bootstrap, 49 draws": partial(default, fit={"cov_type": "bootstrap", "reps": 49}),
 }
 
 
@@ -51,25 +51,23 @@ def beside(run: Run, group: list[Design], estimators: dict[str, Any], draws: int
 def resampling_table(run: Run) -> str:
     group = [
         built_in("main", "main", (50, 30)),
-        built_in("AR(0.7) noise", "bump", (50, 30), rho=0.7),
-        built_in("main", "main"),
         Design("cigarettes: shuffled regressor", "covers", own(real.other_entities, "cigarettes")),
         Design("cigarettes: law", "covers", own(real.law, "cigarettes")),
     ]
-    return beside(run, group, ERRORS, 200)
+    return beside(run, group, ERRORS, 60)
 
 
 def populations_table(run: Run) -> str:
-    """Both variables are real. The truth is the mean estimate over 1,000 samples."""
+    """Both variables are real. The truth is the mean estimate over 400 samples."""
     rows = []
     for panel in ("hours worked", "county murders"):
         for number, pair in enumerate(real.PAIRS[panel]):
             sample = partial(real.some_entities, panel, number)
-            truth = run((panel, pair), own(partial(sample, 0.0)), {"Mean": {}}, 1000).bias.item()
-            results = run((panel, pair), own(partial(sample, truth)), ERRORS, 200)
-            cells = [f"{r.coverage:.2f}/{r.mean_se / r.sd:.2f}" for r in results.itertuples()]
+            truth = run((panel, pair), own(partial(sample, 0.0)), {"Mean": {}}, 400).bias.item()
+            row = run((panel, pair), own(partial(sample, truth)), {"Default": {}}, 200).iloc[0]
+            cells = [f"{row.coverage:.2f}", f"{row.mean_se / row.sd:.2f}"]
             rows.append([panel, "`{} ~ {}`".format(*pair), *cells])
-    return markdown(["Panel", "Regression", *ERRORS], rows, 2)
+    return markdown(["Panel", "Regression", *FIGURES[2:]], rows, 2)
 
 
 def splits_table(run: Run) -> str:
@@ -117,7 +115,7 @@ def specifications_table(run: Run) -> str:
         "three instruments": (own(with_instrument, 0.2, 3), {}),
     }
     rows = [
-        [name, *figures(run(name, draw, {"Default": options}, 400).iloc[0])]
+        [name, *figures(run(name, draw, {"Default": options}, 200).iloc[0])]
         for name, (draw, options) in cases.items()
     ]
     return markdown(["Specification", *FIGURES], rows)
@@ -157,13 +155,13 @@ def common_effects(draw: Draw) -> Any:
 
 def dynamics_table(run: Run) -> str:
     rows, kinds = [], ("no factor", "one factor", "the paper's g")
-    for n_periods in (15, 30, 50):
+    for n_periods in (30, 50):
         for rho in (0.3, 0.6, 0.9):
-            cells, draws = [], 200 if n_periods >= 50 else 100
+            cells = []
             for kind in kinds:
                 draw = own(with_lag, rho, kind, n_periods)
-                row = run((kind, rho, n_periods), draw, {"Default": {}}, draws).iloc[0]
-                cells.append(f"{row.bias:.3f}/{row.coverage:.2f}/{row.warned:.2f}")
+                row = run((kind, rho, n_periods), draw, {"Default": {}}, 100).iloc[0]
+                cells.append(f"{row.bias:.3f}/{row.coverage:.2f}/{row.n_failed / 100:.2f}")
             rows.append([str(n_periods), f"{rho:g}", *cells])
     return markdown(["T", "ρ", *(kind.capitalize() for kind in kinds)], rows, 2)
 

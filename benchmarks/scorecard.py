@@ -10,7 +10,7 @@ import pandas as pd
 from common import UNSEEN_SEED, figures, infeasible, interactive, markdown, publish_tables
 from designs import Design, default
 
-MOST_DRAWS, MANY_DRAWS, DRAWS, SLOW_DRAWS, RIVAL_DRAWS = 4000, 1000, 500, 300, 100
+MOST_DRAWS, DRAWS, SLOW_DRAWS, RIVAL_DRAWS = 400, 200, 100, 50
 RIVALS = {
     "Paper": {"preset": "paper"},
     "IFE": interactive,
@@ -31,7 +31,7 @@ def paper_table(run: Run) -> str:
     rows = []
     for design in designs.PAPER:
         if design.name == "main" or design.shape[0] == 100:
-            draws = MOST_DRAWS if design.name == "main" else MANY_DRAWS
+            draws = MOST_DRAWS if design.name == "main" else DRAWS
             estimators = {"Default": default, "Infeasible": infeasible}
             results = run(design.label, design.draw, estimators, draws)
             own, best = (results.loc[name].iloc[0] for name in estimators)
@@ -88,9 +88,9 @@ def large_table(run: Run) -> str:
 
 TABLES = {
     "paper": paper_table,
-    "simulated": partial(table_of, designs.SIMULATED, MANY_DRAWS),
+    "simulated": partial(table_of, designs.SIMULATED, DRAWS),
     "stressed": partial(table_of, designs.STRESSED, DRAWS, silent=True),
-    "placebos": partial(table_of, designs.PLACEBOS, 2 * MANY_DRAWS),
+    "placebos": partial(table_of, designs.PLACEBOS, DRAWS),
     "holes": partial(table_of, designs.HOLES, DRAWS),
     "sparse": partial(table_of, designs.SPARSE, SLOW_DRAWS),
     "large": large_table,

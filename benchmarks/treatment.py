@@ -18,7 +18,7 @@ from speed import seconds
 
 import statsmodels_twoway.formula.api as twf
 
-DRAWS, SDID_DRAWS, SLOW_DRAWS = 500, 200, 30
+DRAWS, SDID_DRAWS, SLOW_DRAWS = 200, 200, 30
 TROP_ROWS = ["simulated unemployment", "state product, 10 treated", "road deaths, 10 treated"]
 
 

@@ -22,7 +22,7 @@ from .smoothers import (
     SeriesSmoother,
 )
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "AdditiveSmoother",

@@ -1,7 +1,6 @@
 """The warnings of this library. Each one is also noted in the summary of the fit."""
 
 __all__ = [
-    "ConvergenceWarning",
     "CovarianceWarning",
     "DroppedDataWarning",
     "IdentificationWarning",
@@ -13,10 +12,6 @@ __all__ = [
 
 class TwoWayWarning(UserWarning):
     """Base class of every warning of this library."""
-
-
-class ConvergenceWarning(TwoWayWarning):
-    """A fit of an earlier release did not settle. Such a fit is now refused."""
 
 
 class CovarianceWarning(TwoWayWarning):

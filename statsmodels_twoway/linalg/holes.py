@@ -71,14 +71,16 @@ class RidgeFill:
 
     def __call__(self, values: Array) -> tuple[Array, Array, bool]:
         # Both sides remove their first column whole, and a large level would swamp the tolerance.
-        level = np.outer(self.left[:, 0], self.right[:, 0])
-        centred = values - np.tensordot(values, level)[:, None, None] * level
+        left = self.left[:, :1]
+        right = self.right[:, :1]
+        centred = left * (left.T @ values @ right) @ right.T
+        np.subtract(values, centred, out=centred)
         rest = self._by_search(centred)
         solved = True
         if rest is None:
             rest, solved = self._regression(centred, self.tolerance, is_filled=True)
 
-        residuals = rest * self.mask
+        residuals = np.multiply(rest, self.mask, out=centred)
         rest -= residuals
         return np.subtract(values, rest, out=rest), residuals, solved
 

@@ -44,8 +44,8 @@ class Counts:
     observed, means, scale : ndarray of shape (N, T)
         Y, μ and s.
     unit : float
-        The φ of Var(Y) = φμ + ψμ²: what one count is worth. It is at least the smallest
-            outcome above zero, and follows the units of Y.
+        The φ of Var(Y) = φμ + ψμ²: what one count is worth. It is at least the smallest outcome
+        above zero, and follows the units of Y.
     variances : ndarray of shape (N,)
         Each entity's variance of (Y − μ)/s by that formula, relative to the others'.
     """
@@ -75,8 +75,7 @@ class Counts:
         smallest = np.min(y[untreated], where=y[untreated] > 0, initial=y.max())
         unit = max(_variance_law(squares, means, untreated)[0], smallest)
 
-        # A donor's size is judged on the periods that the treated show, so that it errs as theirs
-        # do.
+        # A donor is sized on the periods that the treated show, so that it errs as they do.
         shown = untreated[cells.ever_treated].mean(axis=0) + 1e-3
         history = untreated * np.where(cells.ever_treated[:, None], 1.0, shown)
         exposures = (base * history).sum(axis=1)
@@ -84,10 +83,9 @@ class Counts:
         typical = np.average(sizes, weights=exposures)
         doubt = unit * typical * (base * history**2).sum(axis=1) / exposures**2
         spread = max(np.average((sizes - typical) ** 2 - doubt, weights=exposures), 0.0)
-        scale = (
-            base
-            * (typical + (sizes - typical) * spread / (spread + POLICY.size_doubt * doubt))[:, None]
-        )
+        sizes = typical + (sizes - typical) * spread / (spread + POLICY.size_doubt * doubt)
+        # A donor that grew out of a history of zeros would otherwise dwarf the others' errors.
+        scale = base * np.maximum(sizes, entity / 2)[:, None]
 
         poisson, relative = _variance_law(squares, scale, untreated)
         variances = poisson / scale.mean(axis=1) + relative
@@ -137,6 +135,16 @@ class Counts:
         positive = raw.clip(0)
         total = np.vdot(shares, positive)
         return positive * (max(np.vdot(shares, raw), min(self.unit / 2, total)) / (total or 1.0))
+
+    def check_forecast(self, gaps: Array, treated: Array) -> None:
+        """Refuse a forecast that is negative for much of the treated cells' mass."""
+        raw = (self.observed - self.scale * gaps)[treated]
+        if -raw.clip(None, 0).sum() > raw.clip(0).sum() / 2 + 10 * self.unit:
+            raise ValueError(
+                "The forecast of the untreated counts is largely negative, so the histories cannot "
+                "support it. Drop any covariate that moves smoothly with time, such as age, or use "
+                "heterogeneity='additive'."
+            )
 
     def log_ratios(
         self, weights: sparse.csr_array, imputed: Array

@@ -164,6 +164,8 @@ class TreatmentFitter(Fitter[TreatmentFit]):
     ) -> Covariance:
         fit = findings.parts
         assert isinstance(findings, PolicyFindings)
+        if fit.counts is not None:
+            fit.counts.check_forecast(fit.gaps[0], fit.cells.treated)
         averager = findings.averager or self.averager(fit, request)
         timeline = Timeline(averager, self.settings)
         findings.notes += [

@@ -337,7 +337,7 @@ class Imputer:
         from_noise: Array | None = None,
     ) -> Imputer:
         """Fit the mean paths of a grid, by generalised least squares on its seen cells."""
-        scores = group_sums(forecast.scores(grid), groups, weights)
+        scores = group_sums(forecast.filled(grid), groups, weights) @ forecast.covariance.precision
         information = forecast.information(weights, groups)
         sizes = np.bincount(groups, weights)
         paths = MeanPaths.fit(forecast, information, scores, sizes, from_noise)

@@ -74,6 +74,9 @@ class TwoWayResults(Fitted):
     def summary(self) -> ResultsSummary:
         """The summary; ``summary()`` takes ``alpha``, ``title``, ``yname`` and ``xname``.
 
+                With ``details=True`` it also shows how the estimator was tuned.
+
+
         Examples
         --------
         >>> latex = results.summary(alpha=0.1, title="Main fit").as_latex()

@@ -14,6 +14,7 @@ from ..exceptions import TwoWayWarning
 from ..messages import muted, share_text
 from ..tuning import TUNING
 from .fitted import Fitted
+from .record import Record
 from .tables import Summary, Table, number, row_format
 
 _LEFT = (
@@ -21,8 +22,12 @@ _LEFT = (
 )
 
 
+# Settings that the plain summary need not name, because they are the default's.
+_USUAL = ("none", "eigenfunction", "ridge", "average", "proxies from X")
+
+
 class ResultsSummary(Summary):
-    """The summary at 95%. Call it for another level, title or names."""
+    """The summary at 95%. Call it for another level, title or names, or for the tuning."""
 
     def __init__(
         self,
@@ -31,10 +36,12 @@ class ResultsSummary(Summary):
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        *,
+        details: bool = False,
     ) -> None:
         self._results = results
         title = title or f"{type(results.model).__name__} Estimation Summary"
-        tables = [_overview(results, yname, title), _coefficients(results, xname, alpha)]
+        tables = [_overview(results, yname, title, details), _coefficients(results, xname, alpha)]
         legend = [_LEFT] if results.variation_left.notna().any() else []
         legend += results._legend
         if results.bias_bound.any():
@@ -50,8 +57,10 @@ class ResultsSummary(Summary):
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        *,
+        details: bool = False,
     ) -> Summary:
-        return ResultsSummary(self._results, yname, xname, title, alpha)
+        return ResultsSummary(self._results, yname, xname, title, alpha, details=details)
 
 
 def describe_tuning(tuning: dict[str, Any]) -> dict[str, str]:
@@ -154,43 +163,60 @@ def _about_difference(results: Fitted) -> list[str]:
     ]
 
 
-def _overview(results: Fitted, yname: str | None, title: str) -> Table:
-    record = results._record
-    sample = results._sample
-    entities = sample.entity_info
-    periods = sample.time_info
+def _overview(results: Fitted, yname: str | None, title: str, details: bool) -> Table:
+    sides = _about_sample(results, yname), _about_fit(results, details)
+    left, right = ([(f"{key}:", value) for key, value in side.items()] for side in sides)
+    pairs = zip_longest(left, right, fillvalue=("", ""))
+    return Table([[*first, "", *second] for first, second in pairs], "lrllr", title)
 
-    left = {
+
+def _about_sample(results: Fitted, yname: str | None) -> dict[str, str]:
+    sample = results._sample
+    lines = {
         "Dep. Variable": yname or sample.outcome,
-        "Estimator": record.estimator,
         "No. Observations": str(sample.nobs),
         "Dropped (missing)": str(sample.n_missing),
-        "Entities": f"{entities['total']:.0f}",
-        "Time periods": f"{periods['total']:.0f}",
-        **({"Calendar": sample.calendar} if sample.calendar else {}),
-        "Obs. per entity": "{min:.0f} to {max:.0f}".format(**entities),
+        "Entities": f"{sample.entity_info['total']:.0f}",
+        "Time periods": f"{sample.time_info['total']:.0f}",
+        "Calendar": sample.calendar,
+        "Obs. per entity": "{min:.0f} to {max:.0f}".format(**sample.entity_info),
         "Weighted": "Yes" if sample.weighted else "No",
+    }
+    return {name: text for name, text in (lines | specification_rows(results)).items() if text}
+
+
+def _about_fit(results: Fitted, details: bool) -> dict[str, str]:
+    record = results._record
+    lines = {
+        "Estimator": record.estimator,
         "Cov. Estimator": record.cov_label,
         "Distribution": f"t({record.df_inference:.1f})" if record.use_t else "Normal",
         "R-squared": number(record.rsquared, 4),
     }
-    if sample.regressors:
+    if results._sample.regressors:
         with muted(TwoWayWarning):
             test = results.f_statistic
-        left["F-statistic"] = number(float(test.statistic))
-        left["P-value"] = f"{test.pval:.4f}" if np.isfinite(test.pval) else "too few clusters"
-    left |= {name: text for name, text in specification_rows(results).items() if text}
+        lines["F-statistic"] = number(float(test.statistic))
+        lines["P-value"] = f"{test.pval:.4f}" if np.isfinite(test.pval) else "too few clusters"
+    lines["Residual df"] = f"{record.df_resid:.0f}"
+    if details or not record.converged:
+        lines["Converged"] = "Yes" if record.converged else "No"
+    if not details:
+        return lines | _chosen_lines(record)
+
     unused = () if record.reads_proxies else ("factors", "proxies", "refreshes")
     tuning = {name: value for name, value in record.tuning.items() if name not in unused}
-    right = record.details | describe_tuning(tuning)
-    right |= {
-        "Effective df (N, T)": "{:.1f}, {:.1f}".format(*record.effective_df),
-        "Residual df": f"{record.df_resid:.0f}",
-        "Converged": "Yes" if record.converged else "No",
-    }
-    sides = [[(f"{key}:", value) for key, value in side.items()] for side in (left, right)]
-    rows = [[*first, "", *second] for first, second in zip_longest(*sides, fillvalue=("", ""))]
-    return Table(rows, "lrllr", title)
+    spent = {"Effective df (N, T)": "{:.1f}, {:.1f}".format(*record.effective_df)}
+    return lines | record.details | describe_tuning(tuning) | spent
+
+
+def _chosen_lines(record: Record) -> dict[str, str]:
+    """Return what a paper reports of the model: its tests, and the choices that define it."""
+    lines = {name: text for name, text in record.details.items() if text not in _USUAL}
+    lines.pop("Df correction", None)
+    if "Proxy" not in record.details and "factors" in record.tuning:
+        lines["Factors"] = str(record.tuning["factors"])
+    return lines
 
 
 def _coefficients(results: Fitted, xname: Sequence[str] | None, alpha: float) -> Table:

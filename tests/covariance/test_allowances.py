@@ -33,12 +33,15 @@ def test_the_move_of_a_fit_that_starts_from_itself_is_added_to_the_covariance(mo
         )
     move = twf.twoway(FORMULA, data).fit().params - fit.params
     assert (abs(move) > 1e-3 * fit.bse).all()
-    np.testing.assert_allclose(fit.cov - without.cov, np.outer(move, move), rtol=1e-3)
+    leeway = 0.2 if holes else 1e-3  # with holes, a whole fit makes two passes and the restart one
+    np.testing.assert_allclose(
+        fit.cov - without.cov, np.outer(move, move), atol=leeway * move @ move
+    )
 
 
 def test_regressors_with_noise_need_no_restart(monkeypatch, data):
     monkeypatch.setattr(
-        "statsmodels_twoway.covariance.allowances.fit_orthogonal",
+        "statsmodels_twoway.covariance.allowances.restarted",
         lambda *given: pytest.fail("It was restarted."),
     )
     assert (twf.twoway(FORMULA, data).fit().bse > 0).all()

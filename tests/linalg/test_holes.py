@@ -67,14 +67,13 @@ def test_additive_effects_with_weights_on_a_disconnected_grid(shape, effects):
 
 
 @pytest.mark.parametrize("shape", [(80, 12), (12, 80)])
-def test_the_completion_is_the_same_through_the_short_side(shape, monkeypatch):
+def test_the_completion_is_the_same_for_the_transposed_grid(shape):
     rng = np.random.default_rng(2)
     grid = 3 * rng.normal(size=(shape[0], 2)) @ rng.normal(size=(2, shape[1]))
     grid, mask = 50 + grid + rng.normal(size=shape), rng.random(shape) > 0.3
-    quick = completion.complete(grid, mask)
-    monkeypatch.setattr(completion, "_SHORT_SIDE", 0)
-    np.testing.assert_allclose(quick, completion.complete(grid, mask), atol=1e-9)
-    assert np.abs(quick - grid)[~mask].mean() > 0.3
+    filled = completion.complete(grid, mask)
+    np.testing.assert_allclose(filled, completion.complete(grid.T, mask.T).T, atol=1e-9)
+    assert np.abs(filled - grid)[~mask].mean() > 0.3
 
 
 @pytest.mark.parametrize(("size", "is_factorised"), [(40, False), (1500, True)])

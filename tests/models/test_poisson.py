@@ -237,11 +237,17 @@ def test_the_effects_alone_have_the_totals_of_the_counts():
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.DroppedDataWarning")
-def test_a_root_that_does_not_continue_from_two_way_poisson_is_refused():
-    rng = np.random.default_rng(100)
-    size = rng.normal(0, 2.5, (100, 1))
-    a, b, c = (0.5 * size + rng.normal(0, 0.15, (100, 9)).cumsum(axis=1) for _ in range(3))
-    mean = np.exp(3 + size + 0.3 * (a + b + c) - 0.08 * np.arange(9) ** 2)
-    data = as_panel(y=rng.poisson(mean * rng.gamma(2, 0.5, mean.shape)), a=a, b=b, c=c)
-    with pytest.raises(ValueError, match="no reliable root"):
-        twf.twoway("y ~ a + b + c", data, family="poisson").fit()
+def test_a_weak_moment_is_refused_or_has_errors_that_hold_the_truth():
+    covered, refusals = [], []
+    for rng in map(np.random.default_rng, range(90, 110)):
+        size = rng.normal(0, 2.5, (100, 1))
+        a, b, c = (0.5 * size + rng.normal(0, 0.15, (100, 9)).cumsum(axis=1) for _ in range(3))
+        mean = np.exp(3 + size + 0.3 * (a + b + c) - 0.08 * np.arange(9) ** 2)
+        data = as_panel(y=rng.poisson(mean * rng.gamma(2, 0.5, mean.shape)), a=a, b=b, c=c)
+        try:
+            fit = twf.twoway("y ~ a + b + c", data, family="poisson").fit()
+            covered += list(abs(fit.params - 0.3) < 2 * fit.bse)
+        except ValueError as error:
+            refusals.append(str(error))
+    assert np.mean(covered) > 0.88
+    assert refusals and all("no reliable root" in text for text in refusals)

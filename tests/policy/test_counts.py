@@ -118,3 +118,20 @@ def test_a_study_in_levels_says_when_it_imputes_negative_counts():
     assert any("family='poisson'" in str(each.message) for each in caught)
     lower, upper = study(data, "y ~ 1", exposure=None).conf_int().loc["ATT"]
     assert lower < 0 < upper
+
+
+def test_a_donor_that_grows_out_of_zeros_does_not_decide_the_forecast():
+    data = counts().query("i >= 60 or i < 25").copy()
+    data["law"] = 1.0 * ((data["start"] < 99) & (data.index.codes[1] >= 4))
+    usual = study(data, "y ~ 1")
+    data.loc[89, "y"] = 60.0 * (np.arange(16) >= 4)
+    grown = study(data, "y ~ 1")
+    assert abs(grown.params["ATT"] - usual.params["ATT"]) < grown.bse["ATT"] < 0.5
+
+
+def test_a_forecast_that_is_largely_negative_is_refused(monkeypatch, data):
+    monkeypatch.setattr(
+        "statsmodels_twoway.policy.imputation.Imputer.gaps", lambda self, grid, *rest: grid + 3
+    )
+    with pytest.raises(ValueError, match="largely negative"):
+        study(data, "y ~ 1")

@@ -135,7 +135,7 @@ def test_predict_with_lags_and_without_a_formula(data):
 
 
 def test_summary_shows_the_method_and_its_tuning(fit):
-    text = " ".join(str(fit.summary(alpha=0.1, title="Mine")).split())
+    text = " ".join(str(fit.summary(alpha=0.1, title="Mine", details=True)).split())
     for part in [
         "Mine",
         "Entities: 30",
@@ -266,3 +266,15 @@ def test_output_says_what_was_done(data):
     table = fit.wald_test_terms().table.astype(float)
     tails = stats.f.sf(table.statistic, table.df_constraint, table.df_denom)
     np.testing.assert_allclose(table.pvalue, tails)
+
+
+from helpers import FORMULA
+
+
+def test_the_plain_summary_leaves_the_tuning_to_the_detailed_one(data):
+    results = twf.twoway(FORMULA, data).fit()
+    plain, detailed = (str(results.summary(details=flag)) for flag in (False, True))
+    for line in ("Proxy:", "Smoother:", "Refreshes:", "Df before pruning:", "proxies from X"):
+        assert line in detailed and line not in plain
+    assert "Factors:" in str(twf.interactive_fe(FORMULA, data).fit().summary())
+    assert "Preset:" in str(twf.twoway(FORMULA, data, preset="paper").fit().summary())
