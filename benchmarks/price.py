@@ -46,10 +46,12 @@ def ingredients(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def planted(rng: Generator, name: str, errors: str) -> Draw:
-    """Y = X + another entity's residuals with a random sign, and perhaps the confounder."""
+    """Y = X + another entity's residuals with a random sign; `errors` may change those."""
     x, rest, factor = ingredients(name)
     noise = rng.permutation(rest) * rng.choice([-1, 1], (len(x), 1))
-    return real.as_draw(x + noise + confounded * factor, x, truth=1.0)
+    kinds = {"real": noise, "confounded": noise + factor}
+    kinds["independent"] = rng.permutation(noise.ravel()).reshape(x.shape)
+    return real.as_draw(x + kinds[errors], x, truth=1.0)
 
 
 def fitted(model: Callable[..., Any], draw: Draw) -> Any:

@@ -311,6 +311,7 @@ def _by_label(frames: list[pd.DataFrame], layout: Layout) -> list[pd.DataFrame]:
 
 
 def _sample_notes(columns: dict[str, Column]) -> list[str]:
+    columns = {name: column for name, column in columns.items() if column.nobs}
     if len({column.nobs for column in columns.values()}) > 1:
         counts = ", ".join(f"{name} {column.nobs}" for name, column in columns.items())
         return [f"Note: The samples differ in their numbers of observations: {counts}."]

@@ -214,9 +214,7 @@ def _chosen_lines(record: Record) -> dict[str, str]:
     """Return what a paper reports of the model: its tests, and the choices that define it."""
     lines = {name: text for name, text in record.details.items() if text not in _USUAL}
     lines.pop("Df correction", None)
-    if "Proxy" not in record.details and "factors" in record.tuning:
-        lines["Factors"] = str(record.tuning["factors"])
-    return lines
+    return lines if "Proxy" in record.details else lines | describe_tuning(record.tuning)
 
 
 def _coefficients(results: Fitted, xname: Sequence[str] | None, alpha: float) -> Table:

@@ -133,6 +133,7 @@ def test_an_estimator_that_fails_leaves_the_others(data):
     frame = table.to_frame().drop(columns="IFE")
     assert list(frame) == ["TWFE", "CCE", "Nonparametric"]
     assert "IFE is left empty" in str(table)
+    assert "samples differ" not in str(table)
     assert set(frame.loc["Absorbed"]) == {"region:year"}
     assert set(frame.loc["Entity trends"]) == {"linear"}
     assert (frame.loc["First-stage F"].astype(float) > 100).all()

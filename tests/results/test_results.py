@@ -268,9 +268,6 @@ def test_output_says_what_was_done(data):
     np.testing.assert_allclose(table.pvalue, tails)
 
 
-from helpers import FORMULA
-
-
 def test_the_plain_summary_leaves_the_tuning_to_the_detailed_one(data):
     results = twf.twoway(FORMULA, data).fit()
     plain, detailed = (str(results.summary(details=flag)) for flag in (False, True))
