@@ -138,10 +138,14 @@ class Factors:
         return np.einsum("ptkk->pt", self._later_inverses) / len(self.values)
 
     @cached_property
+    def _slopes(self) -> Array:
+        """For each pattern and period t, what turns Σ Fₛuₛ over s ≥ t into the fit at t."""
+        return (self._later_inverses @ self._observed[..., None])[..., 0]
+
+    @cached_property
     def forward(self) -> Array:
         """A for each pattern: row t is period t's residual on F over t, ..., T."""
-        slopes = (self._later_inverses @ self._observed[..., None])[..., 0]
-        rows = np.eye(len(self.values)) - slopes @ self._observed.swapaxes(1, 2)
+        rows = np.eye(len(self.values)) - self._slopes @ self._observed.swapaxes(1, 2)
         return np.triu(rows) * self._has_room[..., None]
 
     def forward_loadings(self, grid: Array) -> Array:
@@ -151,8 +155,12 @@ class Factors:
 
     def deviations(self, stack: Array) -> Array:
         """Return Au: forward orthogonal deviations (Arellano and Bover 1995), with factors."""
-        fitted = [np.einsum("itk,tk->it", self.forward_loadings(z), self.values) for z in stack]
-        return (stack - fitted) * self._has_room[self.patterns.numbers]
+        seen = stack * self.patterns.mask
+        later = np.tri(len(self.values))
+        rest = seen.copy()
+        for factor, slopes in zip(self.values.T, np.moveaxis(self._slopes, 2, 0), strict=True):
+            rest -= seen @ (factor[:, None] * later) * slopes[self.patterns.numbers]
+        return rest * self._has_room[self.patterns.numbers]
 
 
 def _from_the_end(values: Array, axis: int) -> Array:
