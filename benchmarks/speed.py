@@ -44,7 +44,6 @@ UNBALANCED_SHAPES = [
     ((10_000, 40), 6, "spells"),
     ((20_000, 50), 1, "spells"),
 ]
-RESAMPLED_SHAPES = [((50, 30), 1), ((100, 100), 1), ((600, 600), 1), ((3000, 30), 20)]
 
 
 def panel(
@@ -110,7 +109,7 @@ def peers_table(cases: list[Any]) -> str:
         peers = [
             partial(fixest, formula, data.reset_index(), c) for c in ("entity", "entity + time")
         ]
-        own, *theirs = seconds(partial(ours, formula, data), *peers, budget=8)
+        own, *theirs = seconds(partial(ours, formula, data), *peers, budget=3)
         ratios.append(own / np.array(theirs))
         name = ", ".join(["{:,} × {:,}".format(*shape), *holes])
         rows.append(
@@ -247,38 +246,6 @@ def poisson_table() -> str:
     return markdown(["Fit", "Default, s", "pyfixest, s"], rows)
 
 
-def refit_figures(formula: str, data: pd.DataFrame, kind: str) -> list[str]:
-    """Return a refit's time over a fit's, and the gain from two workers."""
-    model, rounds = twf.twoway(formula, data), []
-    model.fit("bootstrap", reps=4, n_jobs=2)  # starting the workers is not timed
-    usual = 499 if kind == "bootstrap" else len(data.index.unique(0))
-    reps = usual if len(data) <= 10_000 else 100
-    while np.sum(rounds) < 20:
-        rounds.append([])
-        for jobs in (None, 1, 2):
-            (whole,) = seconds(partial(ours, formula, data), budget=0.5)
-            start = time.perf_counter()
-            model.fit(kind, reps=reps, n_jobs=jobs)
-            rounds[-1].append([whole, time.perf_counter() - start])
-    wholes, (plain, one, two) = np.median(rounds, axis=0).T
-    share = (plain / wholes.mean() - 1) / reps
-    return [f"{share:.2f}", f"{one / two:.2f}"]
-
-
-def resampling_table() -> str:
-    cases = [
-        ("{:,} × {:,}".format(*shape), count, partial(panel, shape, count))
-        for shape, count in RESAMPLED_SHAPES
-    ]
-    cases.append(("100 × 100, a quarter missing", 1, partial(panel, (100, 100), 1, "random")))
-    rows = []
-    for name, count, make in cases:
-        jackknife, bootstrap = (refit_figures(*make(), kind) for kind in ("jackknife", "bootstrap"))
-        rows.append([name, str(count), *jackknife, *bootstrap])
-    header = ["Jackknife refit / fit", "Two workers", "Bootstrap refit / fit", "Two workers"]
-    return markdown(["N × T", "Regressors", *header], rows)
-
-
 def hardware() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
@@ -303,7 +270,6 @@ def main() -> None:
         "long": long_table,
         "options": options_table,
         "counts": poisson_table,
-        "resampling": resampling_table,
         "hardware": hardware,
     }
     for name, table in tables.items():

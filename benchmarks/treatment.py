@@ -135,7 +135,7 @@ def trop_table(run: Callable[..., np.ndarray]) -> str:
 def selection_table(run: Callable[..., np.ndarray]) -> str:
     name, design = list(BLOCKS.items())[-1]
     errors = {
-        "Default": run(name, design, ours, DRAWS)[:, 0],
+        "Default": run(name, design, ours, 500)[:, 0],
         "Synthetic DID": run((name, "sdid"), design, synthetic_did, SDID_DRAWS),
         "Matrix completion": run((name, "mc"), design, partial(fect, "mc"), SLOW_DRAWS),
         "Interactive fixed effects": run((name, "ife"), design, partial(fect, "ife"), SLOW_DRAWS),

@@ -107,7 +107,8 @@ def fit_poisson(
     """Solve the moment by Newton's method, from two-way Poisson; `fit` is the linear routine.
 
     The moment's derivative has the mean I. If it is so noisy that it passes zero, the moment has
-    other roots. The estimate is then the first step alone, taken with that mean.
+    other roots. An error as large upwards is the same sign, unless the start is far from the root.
+    The estimate is then the first step alone, taken with that mean.
     """
     start = fit_two_way(rows, 1e-3)
     y = rows.values[0]
@@ -142,7 +143,8 @@ def fit_poisson(
         )
         first = first or replace(found, is_one_step=True)
         derivative = _slopes_of(z * centred, working, moment)
-        if (np.linalg.eigvals(derivative).real <= 0).any():
+        rates = np.linalg.eigvals(derivative).real
+        if rates.min() <= 0 or (rates.max() >= 2 and _in_standard_errors(first.moment) < 3):
             return first
 
         sensitivity = np.linalg.inv(derivative)

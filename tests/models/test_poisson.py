@@ -10,6 +10,7 @@ from helpers import as_panel, assert_same_fit, make_counts
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway import compare_estimators, exceptions, load_results
+from statsmodels_twoway.datasets import load_pwt
 
 
 def poisson(data, formula="y ~ x", **options):
@@ -251,3 +252,13 @@ def test_a_weak_moment_is_refused_or_has_errors_that_hold_the_truth():
             refusals.append(str(error))
     assert np.mean(covered) > 0.88
     assert refusals and all("no reliable root" in text for text in refusals)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.TwoWayWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_smooth_control_without_effect_does_not_stop_the_fit(seed):
+    rng, data = np.random.default_rng(seed), np.log(load_pwt()[["rgdpna", "pop"]])
+    entity, time = data.index.codes
+    data = data.assign(y=rng.poisson(3, len(data)))[time >= rng.integers(-24, 43, 104)[entity]]
+    fit = twf.twoway("y ~ rgdpna + pop", data, family="poisson").fit()
+    assert (abs(fit.params) < 3 * fit.bse).all()
