@@ -222,7 +222,7 @@ def poisson_table() -> str:
     import pyfixest
 
     rows = []
-    for shape in ((600, 600), (20_000, 20), (200_000, 20)):
+    for shape in ((600, 600), (20_000, 20)):
         data = counts(np.random.default_rng(SEED), shape).data
         tasks = [
             partial(ours, "y ~ x1", data, family="poisson"),

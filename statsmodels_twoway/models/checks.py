@@ -51,11 +51,12 @@ def score_statistics(
         left = x.spectrum.left[:, :rank]
         right = x.spectrum.right[:, :rank]
         probes = np.zeros((3 + len(pairs), *own.shape))
+        # These two need room of their own, so they come while the rest is still unused.
+        probes[-1] = _roughness(left, right) * own
+        probes[-2] = remove(left[None], (right * _probed_values(x, rank))[None])[0]
         probes[0] = own
         for probe, (target, source) in zip(probes[1:], pairs, strict=False):
             probe[:, target] = own[:, source]
-        probes[-2] = remove(left[None], (right * _probed_values(x, rank))[None])[0]
-        probes[-1] = _roughness(left, right) * own
         found[x.position - 1] = _score_tests(probes, resid, weights, groups)
     return dict(zip([*SHIFTS, SLOPE, ROUGH], found.T, strict=True))
 
