@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..covariance.matrices import two_sided
 from ..covariance.sandwich import CovarianceRequest
 from ..exceptions import CovarianceWarning, IdentificationWarning
 from ..linalg.dummies import group_sums
-from ..linalg.grids import Array, flatten, observed, period_pairs
+from ..linalg.grids import Array, observed, period_pairs
 from ..linalg.rank import generous_rank, proxy_rank
 from ..messages import share_text, some, some_flagged, warn
 from ..moment.estimate import Estimate
@@ -45,19 +46,20 @@ def score_statistics(
     rank = probed_rank(resid.shape)
     pairs = [_shift(estimate.problem.steps, shift) for shift in SHIFTS.values()]
 
+    def probes(x: Exogenous, own: Array) -> Iterator[Array]:
+        for target, source in pairs:
+            shifted = np.zeros(own.shape)
+            shifted[:, target] = own[:, source]
+            yield shifted
+        left = x.spectrum.left[:, :rank]
+        right = x.spectrum.right[:, :rank]
+        yield remove(left[None], (right * _probed_values(x, rank))[None])[0]
+        yield _roughness(left, right) * own
+
     found = np.full((len(estimate.regressors), len(pairs) + 2), np.nan)
     for x in described.exogenous:
         own = estimate.regressors[x.position - 1]
-        left = x.spectrum.left[:, :rank]
-        right = x.spectrum.right[:, :rank]
-        probes = np.zeros((3 + len(pairs), *own.shape))
-        # These two need room of their own, so they come while the rest is still unused.
-        probes[-1] = _roughness(left, right) * own
-        probes[-2] = remove(left[None], (right * _probed_values(x, rank))[None])[0]
-        probes[0] = own
-        for probe, (target, source) in zip(probes[1:], pairs, strict=False):
-            probe[:, target] = own[:, source]
-        found[x.position - 1] = _score_tests(probes, resid, weights, groups)
+        found[x.position - 1] = _score_tests(own, probes(x, own), resid, weights, groups)
     return dict(zip([*SHIFTS, SLOPE, ROUGH], found.T, strict=True))
 
 
@@ -83,17 +85,23 @@ def _roughness(left: Array, right: Array) -> Array:
     return left @ (left.T @ squared @ right @ right.T)
 
 
-def _score_tests(probes: Array, resid: Array, weights: Array | None, groups: Array | None) -> Array:
-    """Return the t statistic of adding each probe to the regression.
+def _score_tests(
+    own: Array, probes: Iterable[Array], resid: Array, weights: Array | None, groups: Array | None
+) -> Array:
+    """Return the t statistic of adding each probe to the regression on `own`.
 
-    `probes` holds a regressor and then its probes, and is overwritten. The variance is the larger
-    of those by period and by entity, or by `groups` of entities.
+    The variance is the larger of those by period and by entity, or by `groups` of entities.
     """
-    overlap = flatten(probes) @ observed(probes[0], weights).ravel()
+    weighted = observed(own, weights)
+
+    def sums_of(probe: Array) -> tuple[Any, Array, Array]:
+        rows = np.einsum("it,it->i", probe, resid)
+        columns = np.einsum("it,it->t", probe, resid)
+        return np.vdot(probe, weighted), rows, columns
+
+    sums = map(sums_of, chain([own], probes))
+    overlap, by_entity, by_period = map(np.array, zip(*sums, strict=True))
     used = overlap[1:, None] / overlap[0]  # what fitting β has taken from each probe
-    probes *= resid
-    by_entity = probes @ np.ones(resid.shape[1])
-    by_period = np.ones(resid.shape[0]) @ probes
 
     def variance_of(sums: Array) -> Array:
         return (sums[1:] - used * sums[0]).var(axis=1) * sums.shape[1]
