@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +26,7 @@ class Categories(NamedTuple):
 
 
 class Design:
-    """Some terms, coded by patsy; or directly, where they are plain products of numbers.
+    """Some terms, coded by patsy.
 
     Attributes
     ----------
@@ -39,28 +38,21 @@ class Design:
 
     def __init__(self, terms: list[Any], values: Mapping[str, Any], n_rows: int) -> None:
         self.n_rows = n_rows
-        self._info: Any = None
-        labels = labels_of(*terms)
-        # Through patsy, fits on plain numbers would take 1.3 times as long.
-        if all(_is_number(values[label]) for label in labels):
-            self.terms = terms
-            self.names = [term.name() for term in terms]
-        else:
-            widths = {label: _fewest_columns(label, values[label]) for label in labels}
-            check_width(sum(math.prod(widths[k] for k in labels_of(t)) for t in terms), n_rows)
-            data = {
-                k: v.coding(v.values) if isinstance(v, Categories) else v for k, v in values.items()
-            }
-            with evaluating():
-                description = patsy.ModelDesc([], terms)
-                self._info = patsy.incr_dbuilder(description, lambda: iter([data]), 0, _KEEP_NAN)
-            self.names = self._info.column_names
-            self.terms = [t for t, at in self._info.term_slices.items() for _ in self.names[at]]
+        widths = {label: _fewest_columns(label, values[label]) for label in labels_of(*terms)}
+        check_width(sum(math.prod(widths[k] for k in labels_of(t)) for t in terms), n_rows)
+        data = {
+            k: v.coding(v.values) if isinstance(v, Categories) else v for k, v in values.items()
+        }
+        with evaluating():
+            description = patsy.ModelDesc([], terms)
+            self._info = patsy.incr_dbuilder(description, lambda: iter([data]), 0, _KEEP_NAN)
+        self.names = self._info.column_names
+        self.terms = [t for t, at in self._info.term_slices.items() for _ in self.names[at]]
         check_width(len(self.names), n_rows)
 
     def coding_of(self, term_name: str) -> pd.DataFrame | None:
         """Return a categorical term's columns at each of its levels; None for any other term."""
-        for term, parts in self._info.term_codings.items() if self._info else ():
+        for term, parts in self._info.term_codings.items():
             if term.name() == term_name and len(term.factors) == len(parts) == 1:
                 for factor, coding in parts[0].contrast_matrices.items():
                     names = self.names[self._info.term_slices[term]]
@@ -76,14 +68,12 @@ class Design:
         """Return some of the columns, given the factors on any rows."""
         terms = list(dict.fromkeys(self.terms[at] for at in wanted))
         data = {label: _bare(values[label]) for label in labels_of(*terms)}
-        if self._info is not None and data:
-            info = self._info.subset([term.name() for term in terms])
-            with evaluating():
-                (matrix,) = patsy.build_design_matrices([info], data, _KEEP_NAN)
-            return [matrix[:, info.column_name_indexes[self.names[at]]] for at in wanted]
-        ones = np.ones(len(_bare(next(iter(values.values()), ()))))
-        factors = [[np.asarray(data[k], float) for k in labels_of(self.terms[at])] for at in wanted]
-        return [reduce(np.multiply, each or [ones]) for each in factors]
+        if not data:  # patsy cannot tell the number of rows of a lone intercept
+            return [np.ones(len(_bare(next(iter(values.values()), ())))) for _ in wanted]
+        info = self._info.subset([term.name() for term in terms])
+        with evaluating():
+            (matrix,) = patsy.build_design_matrices([info], data, _KEEP_NAN)
+        return [matrix[:, info.column_name_indexes[self.names[at]]] for at in wanted]
 
 
 def _bare(value: Any) -> Any:
