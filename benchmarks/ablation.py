@@ -1,4 +1,4 @@
-"""The default without each of its ingredients in turn. Writes docs/scorecard.md."""
+"""The default without each of its ingredients in turn."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any
 import designs
 import numpy as np
 import pandas as pd
-from common import SEED, changed, markdown, publish_tables
+from common import changed, experiment, markdown, options
 
 from statsmodels_twoway import RidgeSmoother
 from statsmodels_twoway.proxies.eigenfunction import weighted_directions
@@ -73,8 +73,7 @@ def removals_table(run: Callable[..., pd.DataFrame]) -> str:
             for d in chosen
         }
     ).droplevel("regressor")
-    if results["n_failed"].any():
-        raise SystemExit("A removal failed on some draws, so its row would mislead.")
+    failed = results["n_failed"].unstack().sum()
     bias, rmse, coverage = (results[column].unstack() for column in ("bias", "rmse", "coverage"))
     rows = []
     for name in REMOVALS:
@@ -82,8 +81,9 @@ def removals_table(run: Callable[..., pd.DataFrame]) -> str:
         rises = (bias[name].abs() - bias["Nothing"].abs()) / rmse["Nothing"]
         mean = f"{np.exp(np.log(ratios).mean()):.2f}"
         rows.append([name, mean, worst(ratios, 1), worst(rises, 0), f"{coverage[name].mean():.3f}"])
+        rows[-1].append(f"{failed[name]:.0f}")
     header = ["Removed", "RMSE, mean ratio", "RMSE, worst ratio", "Bias, worst rise", "Coverage"]
-    return markdown(header, rows)
+    return markdown([*header, "Failed fits"], rows)
 
 
 def worst(values: pd.Series, neutral: float) -> str:
@@ -91,4 +91,4 @@ def worst(values: pd.Series, neutral: float) -> str:
 
 
 if __name__ == "__main__":
-    publish_tables(__doc__, "scorecard.md", {"removals": removals_table}, SEED)
+    print(removals_table(experiment(options(__doc__))))

@@ -97,8 +97,8 @@ class Tuning:
     # The margin before a rank rule, wide so that the fill makes no factor of noise.
     rank_fill_margin: float = 2.0
     # The ridge's fill stops at this relative error of the residuals, over the fourth root of their
-    # number: the error of β̂ is the product of those in X and Y.
-    ridge_fill_tolerance: float = 0.12
+    # number. It keeps β̂ within a tenth of an error on real panels with little noise.
+    ridge_fill_tolerance: float = 0.004
     # The fill of other weights stops at this relative error ...
     fill_tolerance: float = 0.0002
     # ... and has failed if it inflates them by this factor; sound fills stay within 1.01.
