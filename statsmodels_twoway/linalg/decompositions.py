@@ -192,14 +192,19 @@ def independent(gram: Array) -> Array:
     return np.isin(np.arange(len(gram)), pivots[:rank] - 1)
 
 
-def symmetric_solver(system: Array, ridge: Array | float) -> Callable[[Array], Array]:
-    """Factorise a matrix plus a ridge, to solve for each grid of a stack."""
+def ridged_root(system: Array, ridge: Array | float) -> Array:
+    """Return the lower Cholesky factor of a matrix plus a ridge."""
     ridged = system.copy()
     ridged[np.diag_indices(len(system))] += ridge
     try:
-        root = np.linalg.cholesky(ridged).T, False
+        return np.linalg.cholesky(ridged)
     except np.linalg.LinAlgError:  # rounding error in the matrix outweighs the ridge
-        return symmetric_solver(system, 100 * ridge + 1e-100)
+        return ridged_root(system, 100 * ridge + 1e-100)
+
+
+def symmetric_solver(system: Array, ridge: Array | float) -> Callable[[Array], Array]:
+    """Factorise a matrix plus a ridge, to solve for each grid of a stack."""
+    root = ridged_root(system, ridge).T, False
 
     def solve(stack: Array) -> Array:
         return linalg.cho_solve(root, flatten(stack).T, check_finite=False).T.reshape(stack.shape)

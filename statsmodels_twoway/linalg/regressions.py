@@ -6,12 +6,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .decompositions import symmetric_solver
+from .decompositions import ridged_root, symmetric_solver
 from .dummies import dummies
 from .grids import Array, flatten, paired_products, row_blocks
 
 EXACT = 1e-11
 _MOST_DIRECT_UNKNOWNS = 1500
+_TYPICAL_ROWS = 64
 
 # The distinct rows of a grid of weights, and each row's number among them; or the grid and None.
 Patterns = tuple[Array, Array | None]
@@ -82,8 +83,8 @@ def row_grams(basis: Array, weights: Array) -> Array:
     """Return B′ diag(w) B for each row w of the weights."""
     size = basis.shape[1]
     if len(weights) < size * size and basis.size * size > 1e6:  # few rows: skip the large table
-        rooted = (basis[row > 0] * np.sqrt(row[row > 0, None]) for row in 1.0 * weights)
-        return np.array([own.T @ own for own in rooted])
+        used = ((basis[row != 0], row[row != 0]) for row in weights)
+        return np.array([own.T * row @ own for own, row in used])
     products = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), size * size)
     return (weights @ products).reshape(len(weights), size, size)
 
@@ -143,7 +144,7 @@ class RowRegression:
         for rows in row_blocks((len(grams), grams[0].size), 2):
             grams[rows] = _pseudo_inverses(grams[rows] + penalty)
 
-    def inverses(self, rows: slice = slice(None)) -> Array:
+    def inverses(self, rows: slice | Array = slice(None)) -> Array:
         """Return the inverse of each row's Gram matrix."""
         return self.pattern_inverses[rows if self.numbers is None else self.numbers[rows]]
 
@@ -196,7 +197,7 @@ class TwoWayRegression:
         self.rows = RowRegression(right, self.weights, np.diag(slack_of(right)), patterns)
         self.system: Array | None = None
         direct = self.is_direct(left.shape[1] * len(right), patterns)
-        self.precondition = self._exact_inverse(*patterns) if direct else self._column_inverses()
+        self.precondition = self._exact_inverse(*patterns) if direct else self._nested_inverse()
 
     @staticmethod
     def is_direct(n_unknowns: int, patterns: Patterns) -> bool:
@@ -263,13 +264,49 @@ class TwoWayRegression:
             response += self.left[rows].T @ cells
         return response
 
-    def _column_inverses(self) -> Callable[[Array], Array]:
-        """Return each column's own regression on L, as if the rows' coefficients were known."""
-        penalty = np.diag(self.slack[:, 0])
-        inverses = RowRegression(
-            self.left, np.ascontiguousarray(self.weights.T), penalty
-        ).inverses()
-        return lambda moments: (moments.transpose(2, 0, 1) @ inverses).transpose(1, 2, 0)
+    def _nested_inverse(self) -> Callable[[Array], Array]:
+        """Return the inverse that the system would have if its holes were nested, as by late entry.
+
+        Take the columns from the best observed to the worst. A row's residuals are then a function
+        of its innovations, which are the same combinations of the columns in every row. So in
+        those the system falls apart, into one regression on L for each column (Anderson 1957).
+        The innovations come from the Cholesky factor of a mean over typical rows.
+        """
+        order = np.lexsort((_leverages(self.right), self.weights.sum(axis=0)))
+        typical, totals = self._typical_system()
+        sizes = np.sqrt(totals[order]) + 1e-150
+        scaled = typical[np.ix_(order, order)] / np.outer(sizes, sizes)
+        # The system is singular: a constant can go to the rows or to the columns.
+        root = ridged_root(scaled, 1e-10)
+        innovations = np.linalg.inv(root).T[np.argsort(order)] / np.sqrt(totals + 1e-300)[:, None]
+        innovations *= sizes
+
+        # Each column's Gram matrix differs from the last by only the rows that enter or leave.
+        grams = row_grams(self.left, np.diff(self.weights.T[order], axis=0, prepend=0.0))
+        inverses = _pseudo_inverses(grams.cumsum(axis=0) + np.diag(self.slack[:, 0]))
+
+        def solve(moments: Array) -> Array:
+            by_column = (moments @ innovations).transpose(2, 0, 1) @ inverses
+            return by_column.transpose(1, 2, 0) @ innovations.T
+
+        return solve
+
+    def _typical_system(self) -> tuple[Array, Array]:
+        """Return the T × T sum of the system over the columns of L, and each column's weight in it.
+
+        A few rows stand for all. They are evenly spaced by their weight, so labels play no part.
+        """
+        leverages = _leverages(self.left)
+        ranks = np.linspace(0, len(leverages) - 1, min(_TYPICAL_ROWS, len(leverages))).astype(int)
+        rows = np.lexsort((leverages, self.weights.sum(axis=1)))[ranks]
+        shares = leverages[rows] * leverages.sum() / (leverages[rows].sum() or 1.0)
+        weighted = self.weights[rows, :, None] * self.right
+        fitted = weighted @ self.rows.inverses(rows) * shares[:, None, None]
+        # The penalty acts as full rows. One more of those keeps every column in the sample.
+        penalty = self.slack.sum() + shares.mean() * self.weights[rows].mean()
+        totals = shares @ self.weights[rows] + penalty
+        removed = np.tensordot(fitted, weighted, ((0, 2), (0, 2)))
+        return np.diag(totals) - removed - penalty * self.right @ self.right.T, totals
 
     def _exact_inverse(self, distinct: Array, numbers: Array | None) -> Callable[[Array], Array]:
         """Add up the system pattern by pattern, and factorise it."""
@@ -301,6 +338,10 @@ def _row_maps(basis: Array, weights: Array, inverses: Array) -> Array:
     diagonal = np.arange(len(basis))
     maps[:, diagonal, diagonal] += weights
     return maps
+
+
+def _leverages(root: Array) -> Array:
+    return np.einsum("ir,ir->i", root, root)
 
 
 def slack_of(root: Array) -> Array:

@@ -10,10 +10,10 @@ from typing import Protocol
 import numpy as np
 
 from ..linalg.absorbed import AbsorbedEffects
-from ..linalg.grids import Array, orthonormal, seen_cells
+from ..linalg.grids import Array, orthonormal, paired_products, seen_cells
 from ..linalg.holes import RidgeFill, least_residual, zero_residual
 from ..linalg.projection import demean, two_way_residual
-from ..linalg.regressions import EXACT, minimize_quadratic, slack_of
+from ..linalg.regressions import EXACT, minimize_quadratics, slack_of
 from ..linalg.scales import Scales
 from ..tuning import TUNING
 from .estimate import EffectiveDF
@@ -99,7 +99,7 @@ class TwoWayResidual:
         if mask is None:
             return lambda values: (values, self(values), True)
         if self.scales is not None:
-            return partial(_in_units_of_noise, self.even.on(mask), self.scales, mask)
+            return self.through(self.even.on(mask), mask)
         entity = self.entity.squared()
         time = self.time.squared()
         if entity is not None and time is not None:
@@ -113,6 +113,14 @@ class TwoWayResidual:
         is_plain = left.shape[1] == right.shape[1] == 1
         tolerance = EXACT if is_plain else TUNING.ridge_fill_tolerance * mask.sum() ** -0.25
         return RidgeFill(left, right, mask, tolerance)
+
+    def through(self, even_fill: Fill, mask: Array | None) -> Fill:
+        """Return the same function, given that of the `even` map."""
+        if mask is None:
+            return self.on(None)
+        if self.scales is None:
+            return even_fill
+        return partial(_in_units_of_noise, even_fill, self.scales, mask)
 
 
 def _rest(weights: Weights, stack: Array) -> Array:
@@ -146,13 +154,14 @@ def joint_fill(
     if transform.entity.square_root() is not None and transform.time.square_root() is not None:
         across, along, others = absorbed.by_side
         wider = TwoWayResidual(_freeing(transform.entity, across), _freeing(transform.time, along))
-    refill = wider.on(mask)
+    even_fill = wider.even.on(mask)
+    refill = wider.through(even_fill, mask)
 
     def fill(values: Array) -> tuple[Array, Array, bool]:
         converged = True
         if others is not None:
             cells = (wider.scales or Scales.equal(absorbed.shape)).cells
-            values, converged = _less_effects(wider.even.on(mask), others, cells, values)
+            values, converged = _less_effects(even_fill, others, cells, values)
         filled, residuals, solved = refill(values)
         filled = filled - across @ (across.T @ filled)
         return filled - filled @ along @ along.T, residuals, converged and solved
@@ -188,18 +197,14 @@ def _less_effects(
     seen = seen_cells(absorbed.mask, absorbed.shape)
     sweep = absorbed.sweep(seen / cells**2)
     even = values / cells
-    shifts = []
-    converged = True
-    for grid, rest in zip(even, even_fill(even)[1], strict=True):
-        shift, found = minimize_quadratic(
-            lambda step: even_fill(step[None])[1][0] + TUNING.absorb_damping * step * seen,
-            lambda moments: sweep(moments * cells) / cells,
-            rest,
-            abs(float(np.vdot(rest, grid))),
-            2 * TUNING.ridge_fill_tolerance * seen.sum() ** -0.25,
-            float(np.vdot(grid, grid)),
-            most=_MOST_STEPS,
-        )
-        shifts.append(shift * seen * cells)
-        converged = converged and found
-    return values - np.stack(shifts), converged
+    rest = even_fill(even)[1]
+    shifts, converged = minimize_quadratics(
+        lambda steps: even_fill(steps)[1] + TUNING.absorb_damping * steps * seen,
+        lambda moments: np.stack([sweep(grid) for grid in moments * cells]) / cells,
+        rest,
+        np.abs(paired_products(rest, even)),
+        2 * TUNING.ridge_fill_tolerance * seen.sum() ** -0.25,
+        paired_products(even, even),
+        most=_MOST_STEPS,
+    )
+    return values - shifts * seen * cells, converged

@@ -1,14 +1,18 @@
 """Each way to solve a regression with holes, against dense least squares."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import sparse
 
 from statsmodels_twoway.linalg import holes as completion
+from statsmodels_twoway.linalg import regressions
 from statsmodels_twoway.linalg.decompositions import thin_root
 from statsmodels_twoway.linalg.dummies import DummyRegression
 from statsmodels_twoway.linalg.holes import RidgeFill
 from statsmodels_twoway.linalg.projection import demean
+from statsmodels_twoway.linalg.regressions import TwoWayRegression, minimize_quadratics
 
 
 def root(rng, size, rank):
@@ -101,3 +105,15 @@ def test_the_root_of_a_singular_matrix_is_thin():
     found = thin_root(singular)
     assert found.shape[1] <= 6
     np.testing.assert_allclose(found @ found.T, singular, atol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(60, 25), (25, 60)])
+def test_nested_holes_are_solved_in_one_step_whatever_their_order(shape, monkeypatch):
+    rng = np.random.default_rng(5)
+    left, right = (root(rng, size, 9) for size in shape)
+    mask = rng.permutation(shape[1]) >= rng.integers(-8, shape[1] - 4, (shape[0], 1))
+    grids = rng.normal(size=(2, *shape))
+    regression = TwoWayRegression(left, right, mask)
+    expected = regression(grids, 1e-12)[0]
+    monkeypatch.setattr(regressions, "minimize_quadratics", partial(minimize_quadratics, most=1))
+    np.testing.assert_allclose(regression(grids, 1e-12)[0], expected, atol=1e-6)
