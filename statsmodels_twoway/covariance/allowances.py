@@ -9,8 +9,9 @@ from functools import partial
 
 import numpy as np
 
+from ..linalg.decompositions import thin_root
 from ..linalg.dummies import group_sums
-from ..linalg.grids import Array, combine, cross_products, flatten, seen_cells, whitener
+from ..linalg.grids import Array, combine, cross_products, seen_cells, whitener
 from ..linalg.rank import noise_edge
 from ..moment.estimate import Estimate, two_way_slopes
 from ..moment.orthogonal import Method, OrthogonalFit, restarted
@@ -80,7 +81,7 @@ class Allowances:
         sums /= np.sqrt(kept)[:, None]
 
         borrowed = []
-        traces = group_sums(np.einsum("kit,kit->i", weights, regressors), groups)
+        traces = group_sums(estimate.leverages.sum(axis=1 - axis), groups)
         for clusters, rows in _batches(np.flatnonzero(traces > TUNING.notable_leverage), groups):
             blocks = _blocks(regressors, rows, clusters)
             if cells is not None:
@@ -95,21 +96,19 @@ class Allowances:
             scores = axes.swapaxes(1, 2) @ sums[clusters, :, None]
             sums[clusters] += (axes @ ((np.sqrt(1 - shares) - 1) * scores))[..., 0]
             roots = axes @ (np.sqrt(shares) * axes.swapaxes(1, 2)) @ to_scores
-            part = (roots @ _blocks(weights, rows, clusters)).swapaxes(0, 1)
-            borrowed.append((rows, part.reshape(len(whiten), len(rows), -1)))
+            borrowed.append((rows, np.broadcast_to(roots, (len(rows), *roots.shape[1:]))))
 
         matrix = sums.T @ sums
         if borrowed:
-            rows, parts = zip(*borrowed, strict=True)
-            rows = np.concatenate(rows)
-            part = np.concatenate(parts, axis=1)
+            rows, roots = map(np.concatenate, zip(*borrowed, strict=True))
+            part = weights if np.array_equal(rows, np.arange(len(resid))) else weights[:, rows]
             if sizes is not None:  # residuals are borrowed in units of their own noise
                 part = part * sizes[rows]
                 resid = resid / sizes
             if groups is None:
-                matrix += _from_typical_rows(part, resid, seen)
+                matrix += _from_typical_rows(roots, part, resid, seen)
             else:
-                matrix += _from_typical_groups(part, groups[rows], resid, seen, groups)
+                matrix += _from_typical_groups(roots, part, groups[rows], resid, seen, groups)
         squares = (sums * sums).sum(axis=1)
         return whiten.T @ matrix @ whiten, float((squares / kept).sum() / (squares.sum() or 1.0))
 
@@ -158,24 +157,26 @@ def design_effect(resid: Array, groups: Array) -> float:
     return max(float(np.vdot(sums, sums) / (np.vdot(resid, resid) or 1.0)), 1.0)
 
 
-def _from_typical_rows(weights: Array, resid: Array, seen: Array) -> Array:
-    """Return the covariance of some rows' scores if each had the residuals of a typical row."""
-    scale = np.maximum(np.count_nonzero(seen, axis=0), 1) ** -0.5  # holes have no residual
-    if len(resid) > resid.shape[1]:
-        return flatten(weights * scale @ (resid.T @ resid)) @ flatten(weights * scale).T
-    return cross_products(weights @ (resid * scale).T)
+def _from_typical_rows(roots: Array, weights: Array, resid: Array, seen: Array) -> Array:
+    """Return the covariance of some rows' scores if each had the residuals of a typical row.
+
+    The scores of each row are multiplied by its matrix in `roots`.
+    """
+    typical = resid * np.maximum(np.count_nonzero(seen, axis=0), 1) ** -0.5  # holes have none
+    typical = thin_root(typical.T @ typical) if len(resid) > resid.shape[1] else typical.T
+    return cross_products((roots @ (weights @ typical).swapaxes(0, 1)).swapaxes(0, 1))
 
 
 def _from_typical_groups(
-    weights: Array, own: Array, resid: Array, seen: Array, groups: Array
+    roots: Array, weights: Array, own: Array, resid: Array, seen: Array, groups: Array
 ) -> Array:
     """Likewise for whole groups, between and within them; `own` has the group of each row."""
-    own = np.unique(own, return_inverse=True)[1]
+    _, first, own = np.unique(own, return_index=True, return_inverse=True)
     totals = np.stack([group_sums(grid, own) for grid in weights])
     means = group_sums(resid, groups) / np.bincount(groups)[:, None]
     within = weights - (totals / np.bincount(own)[:, None])[:, own]
-    between = _from_typical_rows(totals, means, group_sums(seen, groups))
-    return between + _from_typical_rows(within, resid, seen)
+    between = _from_typical_rows(roots[first], totals, means, group_sums(seen, groups))
+    return between + _from_typical_rows(roots, within, resid, seen)
 
 
 def allowances_for(fit: OrthogonalFit, method: Method) -> Allowances | None:

@@ -255,9 +255,9 @@ class Clustering:
         if axis == 1:
             return np.inf
         scores = combine(whitener(self._cells), self.weights)
-        squares = np.einsum("kit,kit->it", scores, scores) * self.resid**2
-        shares = group_sums(squares.sum(axis=1), groups)
-        own = np.einsum("kit,kit->i", self.estimate.outcome_weights, self.estimate.regressors)
+        squares = np.einsum("kit,kit->it", scores, scores)
+        shares = group_sums(np.einsum("it,it->i", squares, self.resid**2), groups)
+        own = self.estimate.leverages.sum(axis=1)
         shares *= (1 - group_sums(own, groups) / len(self.weights)) / (shares.sum() or 1.0)
         return 1 / (self.allowances.symmetry * float(shares @ shares) + 1e-300)
 

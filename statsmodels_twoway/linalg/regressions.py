@@ -196,7 +196,7 @@ class TwoWayRegression:
         patterns = 1.0 * distinct, numbers
         self.rows = RowRegression(right, self.weights, np.diag(slack_of(right)), patterns)
         self.system: Array | None = None
-        direct = self.is_direct(left.shape[1] * len(right), patterns)
+        direct = self.is_direct(left.shape[1] * len(right), patterns) and not _are_nested(distinct)
         self.precondition = self._exact_inverse(*patterns) if direct else self._nested_inverse()
 
     @staticmethod
@@ -338,6 +338,12 @@ def _row_maps(basis: Array, weights: Array, inverses: Array) -> Array:
     diagonal = np.arange(len(basis))
     maps[:, diagonal, diagonal] += weights
     return maps
+
+
+def _are_nested(weights: Array) -> bool:
+    """Say whether the rows can be ranked so that each has all the cells of the one before."""
+    ranked = weights[np.argsort(weights.sum(axis=1))]
+    return bool((ranked[1:] >= ranked[:-1]).all())
 
 
 def _leverages(root: Array) -> Array:

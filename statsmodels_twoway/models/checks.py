@@ -14,7 +14,7 @@ from ..covariance.matrices import two_sided
 from ..covariance.sandwich import CovarianceRequest
 from ..exceptions import CovarianceWarning, IdentificationWarning
 from ..linalg.dummies import group_sums
-from ..linalg.grids import Array, observed, period_pairs
+from ..linalg.grids import Array, observed, period_pairs, side_sums
 from ..linalg.rank import generous_rank, proxy_rank
 from ..messages import share_text, some, some_flagged, warn
 from ..moment.estimate import Estimate
@@ -95,9 +95,7 @@ def _score_tests(
     weighted = observed(own, weights)
 
     def sums_of(probe: Array) -> tuple[Any, Array, Array]:
-        rows = np.einsum("it,it->i", probe, resid)
-        columns = np.einsum("it,it->t", probe, resid)
-        return np.vdot(probe, weighted), rows, columns
+        return np.vdot(probe, weighted), *side_sums(probe * resid)
 
     sums = map(sums_of, chain([own], probes))
     overlap, by_entity, by_period = map(np.array, zip(*sums, strict=True))

@@ -88,7 +88,7 @@ def _local_projection(panel: Panel) -> str:
     sample = panel.sample
     shifts = _shifts(sample.outcome)
     spans = {steps for _, steps in shifts if steps > 1}
-    given = [shift for term in sample.terms for shift in _shifts(term)]
+    given = [shift for term in sample.terms if spans for shift in _shifts(term)]
     # A long change of Y on the same change of X is an ordinary regression.
     is_matched = any(("diff", span) in given for span in spans) or any(
         ("lag", span) in _shifts(term) and not term.startswith("lag(")

@@ -27,7 +27,7 @@ from ..linalg.projection import demean
 from ..linalg.threads import run_tasks
 from ..messages import muted, warn
 from ..moment.data import Problem
-from ..moment.estimate import net_of_effects, two_way_estimate
+from ..moment.estimate import two_way_estimate
 from ..moment.orthogonal import Method, OrthogonalFit
 from ..panel.panel import Panel
 from ..proxies.eigenfunction import EigenfunctionProxy
@@ -162,7 +162,7 @@ def decompose(
         weights = weights / np.where(problem.weights > 0, problem.weights, 1.0)
     removed = weights / cross_products(weights, problem.weights)  # a regressor with those weights
     own = plain.bread[position] / plain.bread[position, position]
-    resid = residual(net_of_effects(problem), slopes + (slope - slopes[position]) * own)
+    resid = residual(problem.net_of_effects(), slopes + (slope - slopes[position]) * own)
     part = replace(
         plain, params=np.array([slope]), regressors=removed, resid=resid, within_cells=None
     )

@@ -25,7 +25,6 @@ from ..linalg.grids import (
     seen_cells,
     slopes,
 )
-from ..linalg.projection import demean
 from ..linalg.rank import generous_rank, onatski
 from ..linalg.threads import threads_for
 from ..messages import check_count
@@ -45,7 +44,7 @@ def seasons_pvalue(data: PanelArrays, steps: Array, cycle: int) -> float:
     Each is tested whole, and again without its clear factors, whose chance correlations could
     hide a faint pattern.
     """
-    whole = demean(combine(basis_of(data).mix, data.stack))
+    whole = combine(basis_of(data).mix, data.centred)
     most = generous_rank(data.shape)
     rest = whole.copy()
     for grid in rest:

@@ -29,7 +29,6 @@ from ..linalg.grids import (
     seen_cells,
     whitener,
 )
-from ..linalg.projection import demean
 from ..linalg.rank import generous_rank
 from ..tuning import TUNING
 from .data import Basis, PanelArrays
@@ -49,10 +48,9 @@ def basis_of(data: PanelArrays) -> Basis:
     """
     if data.basis is not None:
         return data.basis
-    centred = demean(data.stack)
-    between = cross_products(centred)
-    varies = np.diag(between) > 1e-26 * paired_products(data.stack, data.stack)
-    between *= np.outer(varies, varies)
+    centred = data.centred
+    varies = np.diag(data.centred_gram) > 1e-26 * paired_products(data.stack, data.stack)
+    between = data.centred_gram * np.outer(varies, varies)
     gram = between + data.within_gram
 
     # The outcome becomes its residual under two-way fixed effects.

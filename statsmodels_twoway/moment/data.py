@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -18,8 +19,6 @@ from .recursion import Recursion
 @dataclass(frozen=True)
 class Deviations:
     """The variables' deviations from their cell means, on n rows.
-
-
 
     Attributes
     ----------
@@ -158,7 +157,7 @@ class PanelArrays:
         """The numbers of entities and periods."""
         return self.y.shape
 
-    @property
+    @cached_property
     def density(self) -> float:
         """The share of the cells that is observed."""
         return 1.0 if self.mask is None else float(self.mask.mean())
@@ -169,6 +168,16 @@ class PanelArrays:
         if self.instruments is None:
             return self.values
         return np.concatenate([self.values, self.instruments])
+
+    @cached_property
+    def centred(self) -> Array:
+        """The `stack`, net of its means by entity and by period."""
+        return demean(self.stack)
+
+    @cached_property
+    def centred_gram(self) -> Array:
+        """The cross products of that."""
+        return cross_products(self.centred)
 
     @cached_property
     def learnt(self) -> dict[Any, Any]:
@@ -207,11 +216,11 @@ class PanelArrays:
         instruments = None if self.instruments is None else stack[count:]
         return replace(self, values=stack[:count], instruments=instruments)
 
-    def at_slopes(self, slopes: Array) -> PanelArrays:
-        """Return the panel on which eigenfunction proxies are built at this β."""
-        fixed = replace(self, slopes=slopes)
-        fixed.learnt.update(self.learnt)
-        return fixed
+    def noting(self, **notes: Any) -> PanelArrays:
+        """Return the same variables with a `basis` or `slopes`, and all that is known of them."""
+        same = copy.copy(self)
+        vars(same).update(notes)
+        return same
 
     def with_net_stack(self, net: Array) -> PanelArrays:
         """Return the panel with these variables, net of absorbed effects, and remember the old."""
@@ -306,6 +315,20 @@ class Problem:
             return self.data
         net = observed(self.absorbed.residual(self.data.stack), self.data.mask)
         return self.data.with_net_stack(net)
+
+    @cached_property
+    def gram(self) -> Array:
+        """The weighted cross products of the variables `net_of_effects`."""
+        if self.weights is None and self.absorbed is None:
+            return self.data.centred_gram
+        return cross_products(self.net_of_effects(), self.weights)
+
+    def net_of_effects(self) -> Array:
+        """Return every variable net of two-way and absorbed effects; zero in holes."""
+        if self.weights is not None:
+            return observed(self.within(self.data.stack), self.data.mask)
+        # Holes hold the additive fit.
+        return self.data.centred if self.absorbed is None else self.net_of_absorbed.stack
 
     @property
     def cell_weights(self) -> Array | None:

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from ..linalg.grids import Array, combine, cross_products, inverse, observed, residual
-from ..linalg.projection import demean
 from .data import Deviations, Problem
 
 
@@ -102,6 +101,11 @@ class Estimate:
         return combine(self.bread, weighted)
 
     @cached_property
+    def leverages(self) -> Array:
+        """Each cell's leverage on β̂, of shape (N, T). They add up to K."""
+        return np.einsum("kit,kit->it", self.outcome_weights, self.regressors)
+
+    @cached_property
     def ssr(self) -> float:
         return float(cross_products(self.resid[None], self.weights)[0, 0])
 
@@ -124,25 +128,15 @@ def pooled_regression(problem: Problem, residuals: Array, df: EffectiveDF) -> Es
 
 def two_way_estimate(problem: Problem) -> Estimate:
     """Return the two-way fixed effects fit."""
-    return pooled_regression(problem, net_of_effects(problem), EffectiveDF(1.0, 1.0, 0))
+    return pooled_regression(problem, problem.net_of_effects(), EffectiveDF(1.0, 1.0, 0))
 
 
 def two_way_slopes(problem: Problem) -> Array:
     """Return its coefficients alone."""
-    return problem.data.solve(cross_products(net_of_effects(problem), problem.weights))
+    return problem.data.solve(problem.gram)
 
 
 def regressor_gram(problem: Problem) -> Array:
     """Return the cross products of the regressors, net of additive and absorbed effects."""
-    data = problem.data
     among = slice(1, len(problem.data.values))
-    within = observed(problem.within(data.x), data.mask)
-    return cross_products(within, problem.weights) + data.within_gram[among, among]
-
-
-def net_of_effects(problem: Problem) -> Array:
-    """Return every variable net of the additive and absorbed effects; zero in holes."""
-    data = problem.data
-    if problem.weights is not None or problem.absorbed is not None:
-        return observed(problem.within(data.stack), data.mask)
-    return demean(data.stack)  # holes hold the additive fit
+    return (problem.gram + problem.data.within_gram)[among, among]

@@ -136,7 +136,7 @@ def data_for_proxies(problem: Problem) -> PanelArrays:
     """
     data = problem.net_of_absorbed
     basis = basis_of(data)
-    return replace(completed(data, basis.mix), basis=basis)
+    return completed(data, basis.mix).noting(basis=basis)
 
 
 def completed(data: PanelArrays, mix: Array) -> PanelArrays:
@@ -232,7 +232,7 @@ def restarted(fit: OrthogonalFit, method: Method) -> Array:
     """Return the β of one more pass, whose proxies are built at the fit's own."""
     assert fit.shown is not None
     problem = fit.problem
-    data = fit.shown.at_slopes(fit.params)
+    data = fit.shown.noting(slopes=fit.params)
     proxies = find_proxies(method.proxy, data, fit.params)
     weights = find_weights(method.smoother, proxies, data)
     filled, residuals, _ = _residualize(problem, weights, data.stack, basis_of(data), fit.params)

@@ -41,8 +41,10 @@ class Design:
         widths = {label: _fewest_columns(label, values[label]) for label in labels_of(*terms)}
         check_width(sum(math.prod(widths[k] for k in labels_of(t)) for t in terms), n_rows)
         data = {
-            k: v.coding(v.values) if isinstance(v, Categories) else v for k, v in values.items()
+            label: value.coding(value.values) if isinstance(value, Categories) else value
+            for label, value in values.items()
         }
+        data |= {label: value.to_numpy() for label, value in data.items() if _is_number(value)}
         with evaluating():
             description = patsy.ModelDesc([], terms)
             self._info = patsy.incr_dbuilder(description, lambda: iter([data]), 0, _KEEP_NAN)
@@ -70,10 +72,16 @@ class Design:
         data = {label: _bare(values[label]) for label in labels_of(*terms)}
         if not data:  # patsy cannot tell the number of rows of a lone intercept
             return [np.ones(len(_bare(next(iter(values.values()), ())))) for _ in wanted]
-        info = self._info.subset([term.name() for term in terms])
+        # A matrix for each term keeps a lone column contiguous, which is several times faster.
+        infos = [self._info.subset([term.name()]) for term in terms]
         with evaluating():
-            (matrix,) = patsy.build_design_matrices([info], data, _KEEP_NAN)
-        return [matrix[:, info.column_name_indexes[self.names[at]]] for at in wanted]
+            matrices = patsy.build_design_matrices(infos, data, _KEEP_NAN)
+        found = {
+            name: column
+            for matrix in matrices
+            for name, column in zip(matrix.design_info.column_names, matrix.T, strict=True)
+        }
+        return [found[self.names[at]] for at in wanted]
 
 
 def _bare(value: Any) -> Any:

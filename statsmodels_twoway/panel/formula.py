@@ -50,13 +50,14 @@ class Evaluated:
         """Flag the rows in which a column or a lag that a factor reads is missing."""
         flags = np.zeros(len(self.rows), dtype=bool)
         for name in self.terms.factors[label].names & self.inputs.keys():
-            flags |= self.inputs[name].isna().to_numpy()
+            flags |= np.asarray(pd.isna(self.inputs[name].array))
         return flags
 
     def lacks_value(self, label: str) -> Array:
         """Flag the rows in which a factor is NaN."""
         value = self.values[label]
-        flags = np.asarray(pd.isna(value.values if isinstance(value, Categories) else value))
+        value = value.values if isinstance(value, Categories) else value
+        flags = np.asarray(pd.isna(getattr(value, "array", value)))
         return flags if flags.ndim == 1 else np.asarray(flags.any(axis=1))
 
     def incomplete(self) -> Array:
@@ -266,7 +267,7 @@ class Formula:
         if isinstance(value, Categories):
             return value._replace(values=_on_rows(value.values, label, found.rows, rows))
         value = _on_rows(value, label, found.rows, rows)
-        if isinstance(value, pd.Series):
+        if isinstance(value, pd.Series) and value.dtype != float:
             check_not_mistaken_for_labels(plain(value).rename(value.name or label))
         return value
 
@@ -337,7 +338,7 @@ def _categories(data: Any, *arguments: Any, **options: Any) -> Categories:
 
 def _on_rows(value: Any, label: str, labels: pd.Index, rows: Rows | None) -> Any:
     """Line a factor up with its rows. It may have been computed from another frame."""
-    if isinstance(value, pd.Series) and value.index is labels:
+    if isinstance(value, pd.Series) and value.index.is_(labels):
         return value
     if rows is not None and np.ndim(value) == 1 and len(value) in (len(rows), len(rows.frame)):
         return rows.align_one(value, label).set_axis(labels)

@@ -19,7 +19,7 @@ from ..moment.basis import basis_of
 from ..moment.data import Basis, PanelArrays
 from ..moment.parts import Coordinates, Proxies
 from ..tuning import TUNING
-from .first_step import first_step, refreshed_slopes
+from .first_step import FirstStep, refreshed_slopes
 from .spectra import OutcomeFactors, Regressors, describe_regressors, evened, outcome_factors
 
 
@@ -79,22 +79,29 @@ class EigenfunctionProxy:
 
     def _weighted(self, data: PanelArrays, params: Array | None) -> Proxies:
         """Return the default's proxies: R₁ on each side, each weighted by its strength."""
-        if self.n_factors not in data.learnt:
-            basis = basis_of(data)
-            rank = choose_proxy_rank(data, self.n_factors, basis)
-            uneven = describe_regressors(data, rank, basis)
-            start = first_step(data, uneven, rounds=0) if params is None else params
-            data.learnt[self.n_factors] = evened(uneven, data, start)
-        regressors = data.learnt[self.n_factors]
-
-        if data.slopes is not None:
-            slopes = data.slopes
-        elif params is None:
-            slopes = first_step(data, regressors)
+        if params is None:
+            regressors, slopes = self._first_pass(data)
         else:
-            slopes = refreshed_slopes(data, regressors, params)
+            known = data.learnt.get(self.n_factors)
+            regressors = known or evened(self._described(data), data, params)
+            slopes = data.slopes
+            if slopes is None:
+                slopes = refreshed_slopes(data, regressors, params)
+        data.learnt[self.n_factors] = regressors
         joint = 0.0 if self.source == "residual" else self.regressor_weight
         return weighted_proxies(data, regressors, slopes, joint, is_first_pass=params is None)
+
+    def _described(self, data: PanelArrays) -> Regressors:
+        basis = basis_of(data)
+        return describe_regressors(data, choose_proxy_rank(data, self.n_factors, basis), basis)
+
+    def _first_pass(self, data: PanelArrays) -> tuple[Regressors, Array]:
+        """Return the regressors with their noise evened out, and the first step's β."""
+        step = FirstStep(data, self._described(data))
+        regressors = evened(step.regressors, data, step.start)
+        if regressors is not step.regressors:
+            step = FirstStep(data, regressors)
+        return regressors, step.slopes()
 
     def _leading(self, data: PanelArrays, params: Array | None, count: int) -> Proxies:
         """Return the paper's proxies: so many leading singular vectors, after least squares."""
@@ -103,7 +110,7 @@ class EigenfunctionProxy:
         rank = choose_proxy_rank(data, self.n_factors, basis)
         converged = True
         if params is None and data.endogenous:  # least squares would not be consistent
-            params = first_step(data, describe_regressors(data, rank, basis))
+            params = FirstStep(data, describe_regressors(data, rank, basis)).slopes()
         elif params is None:
             first = fit_factor_model(data.values, rank)
             params = first.params
@@ -263,7 +270,7 @@ def choose_proxy_rank(data: PanelArrays, n_factors: int | str | None, basis: Bas
     if not isinstance(n_factors, str):
         rank = proxy_rank(data.shape) if n_factors is None else n_factors
     elif data.endogenous:  # the rule's own least squares would not be consistent
-        params = first_step(data, describe_regressors(data, proxy_rank(data.shape), basis))
+        params = FirstStep(data, describe_regressors(data, proxy_rank(data.shape), basis)).slopes()
         rank = choose_rank(data.residual(params)[None], data.mask, n_factors)
     else:
         rank = choose_rank(combine(basis.mix, data.stack), data.mask, n_factors)

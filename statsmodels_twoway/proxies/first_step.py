@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..linalg.decompositions import signal_svd
-from ..linalg.grids import Array, combine, inner_products
+from ..linalg.grids import Array, combine, inner_products, paired_products
 from ..linalg.projection import moments_net_of_factors, two_way_residual
 from ..linalg.rank import proxy_rank
 from ..moment.data import PanelArrays
@@ -19,46 +19,65 @@ from .noise import noise_share
 from .spectra import Regressors
 
 
-def first_step(
-    data: PanelArrays, regressors: Regressors, rounds: int = TUNING.first_step_rounds
-) -> Array:
-    """Solve ⟨Z, (I − LL′)(Y − Xβ)(I − RR′)⟩ = 0, where Z is each regressor's own noise.
+class FirstStep:
+    """The moments ⟨Z, (I − LL′)(Y − Xβ)(I − RR′)⟩ = 0, where Z is each regressor's own noise.
 
     Z depends on exogenous variables alone, so heterogeneity that is strong in X cannot bias it.
-    L and R start at zero. They then shrink the leading directions of Y − Xβ to the size of the
-    noise, but never remove one.
-    """
-    rank = regressors.rank
-    basis = regressors.basis
-    centred = regressors.centred
-    positions, instruments = _own_noise(data, regressors)
-    moments = inner_products(instruments, centred)
-    # Deviations within cells are free of g, so they are their own instruments.
-    within = (basis.mix @ data.within_gram @ basis.mix.T)[positions]
-    squares = np.einsum("kit,kit->k", instruments, instruments) + np.diag(within[:, positions])
-    lengths = np.sqrt(squares)[:, None] + 1e-300
-    moments = moments + within
-    variables = basis.coordinates(np.eye(len(centred))[: len(data.values)]).T
 
-    variables[:, [at for at in basis.empty if at < len(data.values)]] = 0.0
-    params = _solve(moments @ variables / lengths)
-    spectrum = None
-    residual = regressors.residual(params)
-    may_stop_early = (
-        regressors.all_noisy and not data.outcome_lags and rank >= proxy_rank(data.shape)
-    )
-    for _ in range(rounds):
-        spectrum = signal_svd(residual, rank + 1, spectrum)
-        shrinkage = np.sqrt(1 - np.sqrt(noise_share(spectrum, rank)))
-        left, right = (side[:, :rank] * shrinkage for side in (spectrum.left, spectrum.right))
-        net = moments_net_of_factors(instruments, centred, moments, left, right)
-        params = _solve(net @ variables / lengths)
-        previous = residual
+    Attributes
+    ----------
+    start : ndarray
+        Their solution with L and R at zero.
+    """
+
+    def __init__(self, data: PanelArrays, regressors: Regressors) -> None:
+        self.data = data
+        self.regressors = regressors
+        basis = regressors.basis
+        positions, self.instruments = _own_noise(data, regressors)
+        # Deviations within cells are free of g, so they are their own instruments.
+        within = (basis.mix @ data.within_gram @ basis.mix.T)[positions]
+        self.moments = inner_products(self.instruments, regressors.centred) + within
+        squares = paired_products(self.instruments, self.instruments)
+        self.lengths = np.sqrt(squares + np.diag(within[:, positions]))[:, None] + 1e-300
+        self.variables = basis.coordinates(np.eye(len(basis.mix))[: len(data.values)]).T
+        self.variables[:, [at for at in basis.empty if at < len(data.values)]] = 0.0
+        self.start = self._solve(self.moments)
+
+    def slopes(self) -> Array:
+        """Return β once L and R shrink the leading directions of Y − Xβ to the size of the noise.
+
+        They never remove one.
+        """
+        data = self.data
+        regressors = self.regressors
+        rank = regressors.rank
+        centred = regressors.centred
+        params = self.start
+        spectrum = None
         residual = regressors.residual(params)
-        # Past the factors lies noise, and a change smaller than that cannot turn them.
-        if may_stop_early and np.linalg.norm(residual - previous) ** 2 < spectrum.squares[rank]:
-            break
-    return params
+        may_stop_early = (
+            regressors.all_noisy and not data.outcome_lags and rank >= proxy_rank(data.shape)
+        )
+        for _ in range(TUNING.first_step_rounds):
+            spectrum = signal_svd(residual, rank + 1, spectrum)
+            shrinkage = np.sqrt(1 - np.sqrt(noise_share(spectrum, rank)))
+            left, right = (side[:, :rank] * shrinkage for side in (spectrum.left, spectrum.right))
+            net = moments_net_of_factors(self.instruments, centred, self.moments, left, right)
+            params = self._solve(net)
+            previous = residual
+            residual = regressors.residual(params)
+            # Past the factors lies noise, and a change smaller than that cannot turn them.
+            if may_stop_early and np.linalg.norm(residual - previous) ** 2 < spectrum.squares[rank]:
+                break
+        return params
+
+    def _solve(self, moments: Array) -> Array:
+        """Set the moments, a row per instrument and a column per variable, nearest to zero."""
+        moments = moments @ self.variables / self.lengths
+        units = np.linalg.norm(moments[:, 1:], axis=0)
+        units[units == 0] = 1.0  # half of a sample split may lack a regressor altogether
+        return np.linalg.lstsq(moments[:, 1:] / units, moments[:, 0], rcond=1e-12)[0] / units
 
 
 def refreshed_slopes(data: PanelArrays, regressors: Regressors, params: Array) -> Array:
@@ -68,7 +87,7 @@ def refreshed_slopes(data: PanelArrays, regressors: Regressors, params: Array) -
     """
     if regressors.all_noisy:
         return params
-    start = first_step(data, regressors)
+    start = FirstStep(data, regressors).slopes()
     return start + regressors.noisy_part(data, params - start)
 
 
@@ -96,10 +115,3 @@ def _own_noise(data: PanelArrays, regressors: Regressors) -> tuple[list[int], Ar
         left, right = (side[:, :rank] * faded for side in (x.spectrum.left, x.spectrum.right))
         instruments[spare] = two_way_residual(instruments[spare], left, right)
     return positions, instruments
-
-
-def _solve(moments: Array) -> Array:
-    """Set the moments, a row per instrument and a column per variable, as near zero as can be."""
-    units = np.linalg.norm(moments[:, 1:], axis=0)
-    units[units == 0] = 1.0  # half of a sample split may lack a regressor altogether
-    return np.linalg.lstsq(moments[:, 1:] / units, moments[:, 0], rcond=1e-12)[0] / units

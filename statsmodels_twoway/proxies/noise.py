@@ -116,7 +116,8 @@ def _rescaled(
     )
     entity_df = by_period.sum() if mask is None else mask @ by_period
     period_df = by_entity.sum() if mask is None else by_entity @ mask
-    time = _shrunk(scales.time**2 * squares.sum(axis=0) / by_period**power, period_df)
+    sums = np.ones(len(squares)) @ squares
+    time = _shrunk(scales.time**2 * sums / by_period**power, period_df)
     sums = squares @ (scales.time / time) ** 2
     return Scales(_shrunk(scales.entity**2 * sums / by_entity**power, entity_df), time)
 

@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..linalg.decompositions import Spectrum, leading_svd, rough_svd, signal_svd
-from ..linalg.grids import Array, combine, inverse, observed
+from ..linalg.grids import Array, combine, inverse, observed, side_sums
 from ..linalg.projection import demean
 from ..linalg.rank import generous_rank, proxy_rank
 from ..linalg.scales import Scales
@@ -111,7 +111,7 @@ class Regressors:
 def describe_regressors(data: PanelArrays, rank: int = 0, basis: Basis | None = None) -> Regressors:
     """Decompose each strictly exogenous variable, far enough for the steps and for the checks."""
     basis = basis or basis_of(data)
-    centred = demean(combine(basis.mix, data.stack))
+    centred = combine(basis.mix, data.centred)
     depth = max(rank, probed_rank(data.shape)) + 1
     centred[list(basis.empty)] = 0.0  # and not rounding error, which would pass for noise
     entity_means, period_means = (basis.mix @ means for means in side_means(data.stack))
@@ -184,7 +184,7 @@ def as_written(data: PanelArrays, mixed: Regressors | None) -> Regressors:
     basis = Basis(np.eye(len(data.stack)))
     if mixed is None or not mixed.all_noisy:
         return describe_regressors(data, basis=basis)
-    centred = demean(data.stack)
+    centred = data.centred
     depth = probed_rank(data.shape) + 1
     start = mixed.exogenous[0].spectrum if mixed.exogenous else None
 
@@ -201,7 +201,8 @@ def as_written(data: PanelArrays, mixed: Regressors | None) -> Regressors:
 def side_means(grids: Array) -> tuple[Array, Array]:
     """Return the mean in each entity, and in each period, of a grid or of a stack of them."""
     n_entities, n_periods = grids.shape[-2:]
-    return grids @ np.full(n_periods, 1 / n_periods), np.full(n_entities, 1 / n_entities) @ grids
+    by_entity, by_period = side_sums(grids)
+    return by_entity / n_periods, by_period / n_entities
 
 
 def probed_rank(shape: tuple[int, int]) -> int:

@@ -8,7 +8,6 @@ import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway.covariance.allowances import Allowances
 from statsmodels_twoway.moment.data import PanelArrays, Problem
 from statsmodels_twoway.moment.estimate import EffectiveDF, Estimate
-from statsmodels_twoway.proxies.first_step import first_step
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_twoway.exceptions.TwoWayWarning")
 

@@ -20,8 +20,9 @@ def root(rng, size, rank):
     return columns * np.append(1.0, rng.uniform(0.3, 0.97, rank))
 
 
-def entry_mask(rng, shape):
-    return np.arange(shape[1]) >= rng.integers(-6, 3, (shape[0], 1))
+def spell_mask(rng, shape):
+    first, last = rng.integers(-3, 3, (2, shape[0], 1))
+    return (np.arange(shape[1]) >= first) & (np.arange(shape[1]) < shape[1] - last)
 
 
 @pytest.mark.parametrize(
@@ -36,7 +37,7 @@ def entry_mask(rng, shape):
 def test_the_fill_leaves_no_residual_in_the_holes(shape, ranks, count, way):
     rng = np.random.default_rng(0)
     left, right = (root(rng, *side) for side in zip(shape, ranks, strict=True))
-    mask = entry_mask(rng, shape) if way == "direct" else rng.random(shape) > 0.04
+    mask = spell_mask(rng, shape) if way == "direct" else rng.random(shape) > 0.04
     values = rng.normal(size=(count, *shape)) * 10.0 ** np.arange(count)[:, None, None]
     fill = RidgeFill(left, right, mask, 1e-7)
     filled, residuals, solved = fill(values)
