@@ -84,9 +84,8 @@ class EigenfunctionProxy:
         else:
             known = data.learnt.get(self.n_factors)
             regressors = known or evened(self._described(data), data, params)
-            slopes = data.slopes
-            if slopes is None:
-                slopes = refreshed_slopes(data, regressors, params)
+            fixed = data.slopes
+            slopes = refreshed_slopes(data, regressors, params) if fixed is None else fixed
         data.learnt[self.n_factors] = regressors
         joint = 0.0 if self.source == "residual" else self.regressor_weight
         return weighted_proxies(data, regressors, slopes, joint, is_first_pass=params is None)

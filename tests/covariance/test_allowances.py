@@ -24,12 +24,9 @@ def test_the_move_of_a_fit_that_starts_from_itself_is_added_to_the_covariance(mo
     fit = twf.twoway(FORMULA, data).fit()
     monkeypatch.setattr("statsmodels_twoway.covariance.allowances._drift", lambda *given: None)
     without = twf.twoway(FORMULA, data).fit()
-    first = first_step
-    for name in ("first_step", "refreshed_slopes"):
-        monkeypatch.setattr(
-            f"statsmodels_twoway.proxies.eigenfunction.{name}",
-            lambda *given, **rough: first(*given, **rough) if rough else fit.params.to_numpy(),
-        )
+    for name in ("FirstStep.slopes", "refreshed_slopes"):
+        target = f"statsmodels_twoway.proxies.eigenfunction.{name}"
+        monkeypatch.setattr(target, lambda *given: fit.params.to_numpy())
     move = twf.twoway(FORMULA, data).fit().params - fit.params
     assert (abs(move) > 1e-3 * fit.bse).all()
     leeway = 0.2 if holes else 1e-3  # with holes, a whole fit makes two passes and the restart one
