@@ -210,13 +210,3 @@ def symmetric_solver(system: Array, ridge: Array | float) -> Callable[[Array], A
         return linalg.cho_solve(root, flatten(stack).T, check_finite=False).T.reshape(stack.shape)
 
     return solve
-
-
-def sandwich(outer: Array, stack: Array) -> Array:
-    """Return A M A for each matrix M of a stack, without multiplying its rows of zeros."""
-    result = np.empty(stack.shape)
-    for matrix, product in zip(stack, result, strict=True):
-        used = np.flatnonzero(np.diag(matrix))
-        rows = outer[used]
-        np.matmul(rows.T, matrix[np.ix_(used, used)] @ rows, out=product)
-    return result

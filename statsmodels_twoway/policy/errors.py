@@ -105,15 +105,18 @@ class Placebos:
         sizes = np.zeros((2, len(grid)))
         variance = 0.0
         for fold in track(folds, "placebos"):
-            refit = imputer.under(fold.covariance, grid)
+            refit, filled = imputer.under(fold.covariance, grid)
             held_out = fold.spread
             share = len(fold.members) / len(errors)
             spread += share * held_out
-            sizes += share * refit.noise_sizes(grid, held_out)
-            over_time = refit.forecast.error_weights(target).sum(axis=0)
+            sizes += share * refit.noise_sizes(filled, held_out)
+            on_scores = refit.forecast.error_covariances.times(target).sum(axis=0)
+            over_time = on_scores @ fold.covariance.precision
             errors[fold.members] = donors.residuals[fold.members] @ over_time
             variance += share * np.sum((over_time @ fold.root) ** 2)
-            gaps.append(refit.gaps(grid, np.isin(np.arange(len(grid)), donors.rows[fold.members])))
+            left_out = np.zeros(len(grid), dtype=bool)
+            left_out[donors.rows[fold.members]] = True
+            gaps.append(refit.forecast.errors(grid - refit.means(filled, left_out)))
         # Each fold has a Q of its own size, so the scale is set by the donors' actual errors.
         on_scores = imputer.forecast.error_covariances.times(target).sum(axis=0)
         spread *= variance / (on_scores @ spread @ on_scores or 1.0)

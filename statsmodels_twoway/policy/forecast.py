@@ -23,7 +23,7 @@ from scipy import linalg
 from scipy.linalg import lapack
 from scipy.special import softmax
 
-from ..linalg.decompositions import positive_inverses, sandwich, thin_root
+from ..linalg.decompositions import positive_inverses, thin_root
 from ..linalg.grids import Array, orthonormal
 from ..tuning import POLICY
 from .patterns import Blocks, Patterns
@@ -36,7 +36,7 @@ NOISES = [
     *((1.0, 0.0, white) for white in (0.3, 0.6, 0.9, 0.97)),
     *((1.0, change, white) for change, white in ((0.35, 0), (0.6, 0), (0.85, 0.2), (0.85, 0.6))),
 ]
-
+_PROBED_PERIODS = 32
 
 # A study's refits have its calendar, and so share its candidates.
 _IN_USE: WeakValueDictionary[tuple[bytes, bytes], Candidates] = WeakValueDictionary()
@@ -135,7 +135,7 @@ class Candidates:
     roots : list of ndarray
         The Cholesky factor of each kind's Ω.
     white_sizes : ndarray
-        tr(Ω⁻¹)/p for each kind: the variance of white noise once that kind has whitened it.
+        The variance of white noise once each kind has whitened it, in a sample of periods.
     """
 
     contrasts: Contrasts
@@ -155,8 +155,10 @@ class Candidates:
         variograms = np.array([variogram(1.0 * lengths, *noise) for noise in NOISES])
         noises = (contrasts.of_matrix((-kind / 2).take(distances), 1.0) for kind in variograms)
         roots = [linalg.cholesky(noise.T, True, True, False) for noise in noises]
-        traces = np.array([np.linalg.norm(lapack.dtrtri(own, lower=True)[0]) ** 2 for own in roots])
-        white_sizes = (traces - free.shape[1]) / contrasts.size
+        periods = np.linspace(0, len(steps) - 1, min(len(steps), _PROBED_PERIODS)).astype(int)
+        white = contrasts.of_rows(np.eye(len(steps))[periods]).T
+        whitened = (lapack.dtrtrs(own, white, lower=True)[0] for own in roots)
+        white_sizes = np.array([np.vdot(each, each) for each in whitened]) / np.vdot(white, white)
         _IN_USE[key] = found = cls(contrasts, distances, variograms, roots, white_sizes)
         return found
 
@@ -259,7 +261,11 @@ class Forecast:
 
     def errors(self, grid: Array) -> Array:
         """Return CᵢQrᵢ for each row: its forecast error, which is zero in the seen cells."""
-        return self.error_covariances.times(grid @ self.covariance.precision)
+        patterns = self.error_covariances.patterns
+        scores = np.empty(grid.shape)  # only its unseen cells are read
+        precision = self.covariance.precision[:, patterns.span]
+        scores[patterns.rows, patterns.span] = grid[patterns.rows] @ precision
+        return self.error_covariances.times(scores)
 
     def error_weights(self, weights: Array) -> Array:
         """Return QCᵢωᵢ for each row: the weights that a sum of `errors` puts on every cell."""
@@ -269,28 +275,65 @@ class Forecast:
         """Return the grid with forecasts in its unseen cells."""
         return grid - self.errors(grid)
 
+    def filled_paths(self, paths: Array, groups: Array) -> Array:
+        """Likewise for the grid in which each row is its group's path."""
+        scores = paths @ self.covariance.precision
+        return paths[groups] - self.error_covariances.times(scores[groups])
+
     def scores(self, grid: Array) -> Array:
         """Return Pᵢrᵢ for each row."""
         return self.filled(grid) @ self.covariance.precision
 
-    def information(self, weights: Array, groups: Array) -> Array:
-        """Return Σ wᵢPᵢ over the entities of each group, with shape (groups, T, T)."""
-        precision = self.covariance.precision
-        information = sandwich(precision, self.error_covariances.totals(weights, groups))
-        for own, size in zip(information, np.bincount(groups, weights), strict=True):
-            np.subtract(size * precision, own, out=own)
-        return information
-
-    def invert(self, information: Array) -> Array:
-        """Invert a sum of the Pᵢ on the contrasts.
-
-        A contrast that is seen in no entity gets a huge variance.
-        """
-        return self.covariance.contrasts.inverse(information + 1e-9 * self.covariance.precision)
+    def information(self, weights: Array, groups: Array) -> Information:
+        """Return Σ wᵢPᵢ over the entities of each group."""
+        totals = self.error_covariances.totals(weights, groups)
+        span = self.error_covariances.patterns.span
+        return Information(self.covariance, np.bincount(groups, weights), totals[:, span, span])
 
     def mean_path(self, grid: Array, weights: Array) -> Array:
         """Return the weighted mean of the rows, by generalised least squares on the seen cells."""
-        if self.error_covariances.patterns.seen.all():
-            return self.covariance.contrasts.of_rows(weights @ grid / weights.sum())
-        (information,) = self.information(weights, np.zeros(len(grid), dtype=int))
-        return self.invert(information) @ (weights @ self.scores(grid))
+        information = self.information(weights, np.zeros(len(grid), dtype=int))
+        return information.inverse() @ (weights @ self.filled(grid) @ self.covariance.precision)
+
+
+@dataclass(frozen=True)
+class Information:
+    """Each group's Σ wᵢPᵢ = nQ − QCQ, held by its size n = Σ wᵢ and its C = Σ wᵢCᵢ.
+
+    `unseen` has each C on the last periods, outside which it is zero.
+    """
+
+    covariance: TimeCovariance
+    sizes: Array
+    unseen: Array
+
+    @property
+    def _last(self) -> slice:
+        return slice(len(self.covariance.matrix) - self.unseen.shape[1], None)
+
+    def times(self, paths: Array) -> Array:
+        """Multiply each group's matrix by its own columns, of shape (groups, T, q)."""
+        precision = self.covariance.precision
+        scores = precision @ paths
+        errors = self.unseen @ scores[:, self._last]
+        return self.sizes[:, None, None] * scores - precision[:, self._last] @ errors
+
+    def matrices(self) -> Array:
+        """Return them written out, with shape (groups, T, T)."""
+        precision = self.covariance.precision
+        rows = precision[self._last]
+        return self.sizes[:, None, None] * precision - rows.T @ (self.unseen @ rows)
+
+    def inverse(self) -> Array:
+        """Invert their sum on the contrasts. One that is seen in no entity gets a huge variance.
+
+        By Woodbury's identity it is (Σ + (nI − CQ)⁻¹C)/n, which is solved on the last periods.
+        """
+        covariance = self.covariance
+        size = self.sizes.sum() + 1e-9
+        last = self._last
+        unseen = self.unseen.sum(axis=0)
+        system = size * np.eye(len(unseen)) - unseen @ covariance.precision[last, last]
+        inverse = covariance.matrix / size
+        inverse[last, last] += np.linalg.solve(system, unseen / size)
+        return covariance.contrasts.of_matrix(inverse)

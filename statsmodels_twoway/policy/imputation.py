@@ -30,7 +30,7 @@ from ..smoothers.matern import ridge_basis
 from ..tuning import POLICY, TUNING
 from .assignment import Assignment
 from .donors import Donors, Fold
-from .forecast import Forecast, TimeCovariance
+from .forecast import Forecast, Information, TimeCovariance
 from .patterns import Patterns
 
 
@@ -64,33 +64,35 @@ class MeanPaths:
     @classmethod
     def fit(
         cls,
-        forecast: Forecast,
-        information: Array,
+        information: Information,
         scores: Array,
-        sizes: Array,
         from_noise: Array | None = None,
     ) -> MeanPaths:
         """Estimate μ and the shifts δ by generalised least squares, averaged over κ.
 
-        Each group has its `information` Σ wᵢPᵢ, its score Σ wᵢPᵢzᵢ and its size Σ wᵢ. Group 0 is
-        the never treated.
+        Each group has its `information` Σ wᵢPᵢ and its score Σ wᵢPᵢzᵢ. Group 0 is the never
+        treated.
         """
-        covariance = forecast.covariance
+        covariance = information.covariance
         count = len(scores) - 1
-        inverse = forecast.invert(information.sum(axis=0))
+        inverse = information.inverse()
         factors = covariance.factors
         prior_root = np.linalg.cholesky((np.eye(count) + 1) / 2)
-        shifts = np.kron(np.vstack([np.zeros(count), prior_root]), factors)
-        shifts = shifts.reshape(count + 1, len(factors), -1)
-        shifts = shifts - inverse @ (information @ shifts).sum(axis=0)  # μ makes up for a part
-        precisions, axes = np.linalg.eigh(np.tensordot(shifts, information @ shifts, ((0, 1),) * 2))
-        directions = shifts @ axes
+        by_group = np.vstack([np.zeros(count), prior_root])
+        shifts = (by_group[:, None, :, None] * factors[:, None]).reshape(
+            count + 1, len(factors), -1
+        )
+        shown = information.times(shifts)
+        in_mean = inverse @ shown.sum(axis=0)  # μ makes up for a part
+        net = np.tensordot(shifts - in_mean, shown, ((0, 1), (0, 1)))
+        precisions, axes = np.linalg.eigh(net)
+        directions = (shifts - in_mean) @ axes
         precisions = precisions.clip(0)
         evidence = np.tensordot(scores, directions, 2)
 
         # Take out the information that comes from the sampling error in F.
         if from_noise is None:
-            from_noise = _noise_information(information[1:], sizes[1:], inverse, covariance.noise)
+            from_noise = _noise_information(information, inverse)
         from_errors = np.kron(
             prior_root.T @ from_noise @ prior_root, np.diag(covariance.factor_errors)
         )
@@ -141,16 +143,18 @@ def _posterior_of_kappa(evidence: Array, precisions: Array) -> Array:
     return softmax(likelihood + np.log(np.where(kappas > 0, 1, len(kappas) - 1)))
 
 
-def _noise_information(information: Array, sizes: Array, inverse: Array, noise: Array) -> Array:
+def _noise_information(information: Information, inverse: Array) -> Array:
     """Return the information on the groups' shifts from a factor that is only a draw of the noise.
 
     With I_g = Σ wᵢPᵢ, its mean is tr(I_g Ω) for each group, less what fitting μ takes up. Two of
     each entity's degrees of freedom are not counted, since a regression on k noisy values is
     attenuated in proportion to k − 2. A very short history therefore gets no correction.
     """
-    on_noise = information @ noise
+    sizes = information.sizes[1:]
+    own = replace(information, sizes=sizes, unseen=information.unseen[1:]).matrices()
+    on_noise = own @ information.covariance.noise
     traces = np.einsum("gtt->g", on_noise)
-    through_mean = flatten(inverse @ information) @ flatten(on_noise).T
+    through_mean = flatten(inverse @ own) @ flatten(on_noise).T
     counted = np.sqrt(1 - 2 * sizes / np.maximum(traces, 2 * sizes + 1e-300))
     return (np.diag(traces) - through_mean) * np.outer(counted, counted)
 
@@ -330,24 +334,23 @@ class Imputer:
     @classmethod
     def fit(
         cls,
-        grid: Array,
+        filled: Array,
         forecast: Forecast,
         groups: Array,
         weights: Array,
         from_noise: Array | None = None,
     ) -> Imputer:
-        """Fit the mean paths of a grid, by generalised least squares on its seen cells."""
-        scores = group_sums(forecast.filled(grid), groups, weights) @ forecast.covariance.precision
-        information = forecast.information(weights, groups)
-        sizes = np.bincount(groups, weights)
-        paths = MeanPaths.fit(forecast, information, scores, sizes, from_noise)
+        """Fit the mean paths by generalised least squares, to a grid that the forecast `filled`."""
+        scores = _totals(filled, groups, weights) @ forecast.covariance.precision
+        paths = MeanPaths.fit(forecast.information(weights, groups), scores, from_noise)
         return cls(forecast, groups, weights, paths)
 
-    def under(self, covariance: TimeCovariance, grid: Array) -> Imputer:
-        """Fit the mean paths again under another Σ, and keep the neighbours."""
+    def under(self, covariance: TimeCovariance, grid: Array) -> tuple[Imputer, Array]:
+        """Fit the mean paths again under another Σ, with the same neighbours; fill the grid too."""
         forecast = Forecast.of(covariance, self.forecast.error_covariances.patterns)
-        refit = Imputer.fit(grid, forecast, self.groups, self.weights, self.paths.from_noise)
-        return replace(refit, neighbours=self.neighbours)
+        filled = forecast.filled(grid)
+        refit = Imputer.fit(filled, forecast, self.groups, self.weights, self.paths.from_noise)
+        return replace(refit, neighbours=self.neighbours), filled
 
     @cached_property
     def trust(self) -> Array:
@@ -356,20 +359,27 @@ class Imputer:
         shares[list(self.neighbours)] = [found.factors_left for found in self.neighbours.values()]
         return shares
 
-    def residuals(self, grid: Array, without: Array | None = None) -> Array:
-        """Return each entity's path less its mean path; `without` is as in `Neighbours.paths`."""
-        filled = self.forecast.filled(grid)
-        scores = group_sums(filled, self.groups, self.weights) @ self.forecast.covariance.precision
-        paths = self.paths(scores, self.trust)
-        residuals = grid - paths[self.groups]
-        own = self.forecast.filled(residuals) if self.neighbours else residuals
-        for found in self.neighbours.values():
-            residuals[found.members] -= found.paths(own, without)
-        return residuals
+    def group_paths(self, filled: Array) -> Array:
+        """Return each group's mean path, given a grid that the forecast has `filled`."""
+        scores = _totals(filled, self.groups, self.weights) @ self.forecast.covariance.precision
+        return self.paths(scores, self.trust)
 
-    def gaps(self, grid: Array, without: Array | None = None) -> Array:
+    def means(self, filled: Array, without: Array | None = None) -> Array:
+        """Return each entity's mean path; `without` is as in `Neighbours.paths`."""
+        paths = self.group_paths(filled)
+        means = paths[self.groups]
+        own = filled - self.forecast.filled_paths(paths, self.groups) if self.neighbours else filled
+        for found in self.neighbours.values():
+            means[found.members] += found.paths(own, without)
+        return means
+
+    def residuals(self, grid: Array) -> Array:
+        """Return each entity's path less its mean path."""
+        return grid - self.means(self.forecast.filled(grid))
+
+    def gaps(self, grid: Array) -> Array:
         """Return each unseen cell less its imputed value, and zero in the seen cells."""
-        return self.forecast.errors(self.residuals(grid, without))
+        return self.forecast.errors(self.residuals(grid))
 
     def cell_weights(self, weights: Array) -> Array:
         """Return the weight that a weighted sum of the `gaps` puts on each cell of the grid."""
@@ -390,7 +400,7 @@ class Imputer:
         noise = scores @ covariance.noise * seen
         return (noise - noise.sum(axis=1, keepdims=True) / seen.sum(axis=1, keepdims=True)) * seen
 
-    def noise_sizes(self, grid: Array, spread: Array) -> Array:
+    def noise_sizes(self, filled: Array, spread: Array) -> Array:
         """Return the size of each entity's estimated noise ΩPᵢrᵢ, and the usual size beside it.
 
         The usual size is the mean among donors that are seen in the same periods, and whose Qr has
@@ -398,17 +408,23 @@ class Imputer:
         """
         forecast = self.forecast
         covariance = self.forecast.covariance
-        noise = covariance.noise
         unit = forecast.error_covariances
-        scores = forecast.scores(replace(self, neighbours={}).residuals(grid))
-        # The usual size is tr(Ω (I − QCᵢ) S (I − CᵢQ)), with Ω = Σ − FF′ and CᵢQCᵢ = Cᵢ.
-        whole = np.vdot(noise, spread)
         factors = covariance.factors.T
+        paths = replace(self, neighbours={}).group_paths(filled)
+        residuals = filled - forecast.filled_paths(paths, self.groups)
+        scores = residuals @ covariance.precision
+        own = np.einsum("it,it->i", scores, residuals) - ((scores @ factors.T) ** 2).sum(axis=1)
+        # The usual size is tr(Ω (I − QCᵢ) S (I − CᵢQ)), with Ω = Σ − FF′ and CᵢQCᵢ = Cᵢ.
+        whole = np.vdot(covariance.matrix, spread) - np.vdot(factors, factors @ spread)
         errors = unit.times_each(factors @ covariance.precision)
         by_factors = np.einsum("pjt,pjt->p", 2 * factors - errors, np.tensordot(errors, spread, 1))
         usual = whole - unit.traces(spread) + by_factors[unit.patterns.numbers]
-        own = np.einsum("it,it->i", scores @ noise, scores)
-        return np.array([own, np.where(usual > 1e-6 * whole, usual, np.nan)])
+        return np.array([own.clip(0), np.where(usual > 1e-6 * whole, usual, np.nan)])
+
+
+def _totals(grid: Array, groups: Array, weights: Array) -> Array:
+    """Return Σ wᵢzᵢ in each group. They are too few to repay a sparse matrix."""
+    return ((groups == np.arange(groups.max() + 1)[:, None]) * weights) @ grid
 
 
 def fit_imputer(
@@ -422,16 +438,17 @@ def fit_imputer(
 
     # Step 2: the mean paths. They are fitted twice, since noisier entities must count for less.
     groups = cells.groups()
-    imputer = Imputer.fit(grid, forecast, groups, weights)
+    filled = forecast.filled(grid)
+    imputer = Imputer.fit(filled, forecast, groups, weights, np.zeros((groups.max(),) * 2))
     if donors.rank is not None:
         return replace(imputer, variances=relative)
     everyone = Fold(donors.rows, thin_root(donors.moments()), forecast.covariance)
-    ratios = np.divide(*imputer.noise_sizes(grid, everyone.spread)) / relative
+    ratios = np.divide(*imputer.noise_sizes(filled, everyone.spread)) / relative
     weights = weights / np.where(groups > 0, typical_ratio(ratios, groups > 0), 1.0)
-    imputer = Imputer.fit(grid, forecast, groups, weights)
+    imputer = Imputer.fit(filled, forecast, groups, weights)
 
     # Step 3: the neighbours.
-    mean_path = (grid - imputer.residuals(grid))[groups.argmin()]
+    mean_path = imputer.group_paths(filled)[groups.min()]
     residuals = forecast.filled(grid - mean_path)
     copies = np.ones(len(grid))
     copies[donors.rows] = donors.copies

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from ..linalg.grids import Array
 from ..linalg.regressions import number_rows
 
 _ENTRIES_AT_ONCE = 4_000_000  # limits the memory of one sparse matrix
+_FEWEST_SHARED = 20  # periods that repay being set apart
 
 
 class _Batch(NamedTuple):
@@ -29,6 +30,7 @@ class _Batch(NamedTuple):
     pairs: Array  # (patterns, h, h): the place of each entry in a flattened T × T matrix
     cells: Array  # (entities, h): their unseen cells in the flattened grid, pattern by pattern
     members: Array | slice  # each entity's pattern within the batch
+    n_own: int  # how many of those periods come before the run that ends all of its patterns
 
 
 class Patterns:
@@ -56,15 +58,47 @@ class Patterns:
             rows = by_pattern[self.counts[self.numbers[by_pattern]] == count]
             members = self.numbers[rows] - own.start if len(rows) > len(periods) else slice(None)
             cells = rows[:, None] * n_periods + periods[members]
-            self.batches.append(_Batch(own, periods, pairs, cells, members))
+            n_own = int(np.flatnonzero(np.ptp(periods, axis=0)).max(initial=-1)) + 1
+            self.batches.append(_Batch(own, periods, pairs, cells, members, n_own))
+        # The entities that have unseen cells, and the periods from the first of those on.
+        self.rows = np.flatnonzero(self.counts[self.numbers])
+        self.span = slice(int(seen.all(axis=0).cumprod().sum()), None)
 
     def inverses(self, matrix: Array) -> Blocks:
         """Invert, for each pattern, the part of a T × T matrix that lies on its unseen periods."""
         blocks = Blocks(self, np.empty(len(self.pairs)))
-        blocks.each(
-            lambda batch, stack: np.copyto(stack, positive_inverses(matrix.take(batch.pairs)))
-        )
+        blocks.each(partial(_invert, matrix, cache(partial(_eliminate, matrix))))
         return blocks
+
+
+def _eliminate(matrix: Array, periods: tuple[int, ...]) -> tuple[Array, Array, Array]:
+    """Return the inverse A of the block on some periods, −MA on them, and the Schur complement."""
+    rows = matrix[list(periods)]
+    solved = np.linalg.solve(rows[:, periods], np.hstack([np.eye(len(rows)), -rows]))
+    inverse, slopes = np.hsplit(solved, [len(rows)])
+    return inverse, slopes.T, matrix + rows.T @ slopes
+
+
+def _invert(
+    matrix: Array, eliminate: Callable[..., tuple[Array, Array, Array]], batch: _Batch, stack: Array
+) -> None:
+    """Write the inverses of a batch into `stack`.
+
+    After an adoption the patterns end in the same periods. Those are eliminated only once.
+    """
+    n_own = batch.n_own
+    shared = batch.periods[0, n_own:]
+    if not n_own or len(shared) < _FEWEST_SHARED:
+        stack[:] = positive_inverses(matrix.take(batch.pairs))
+        return
+    own = slice(n_own)
+    rest = slice(n_own, None)
+    inverse, slopes, complement = eliminate(tuple(shared.tolist()))
+    stack[:, own, own] = positive_inverses(complement.take(batch.pairs[:, own, own]))
+    slopes = slopes[batch.periods[:, own]]
+    np.matmul(stack[:, own, own], slopes, out=stack[:, own, rest])
+    stack[:, rest, own] = stack[:, own, rest].swapaxes(1, 2)
+    np.add(inverse, slopes.swapaxes(1, 2) @ stack[:, own, rest], out=stack[:, rest, rest])
 
 
 @dataclass(frozen=True)
@@ -146,7 +180,7 @@ class Blocks:
         sizes = patterns.counts[own] ** 2
         entries = np.arange(sizes.sum())
         entries += np.repeat(patterns.starts[own] - np.cumsum(sizes) + sizes, sizes)
-        columns = np.repeat(rows * n_periods, sizes) + patterns.pairs[entries] % n_periods
+        columns = np.repeat(rows * n_periods, sizes) + (patterns.pairs % n_periods).take(entries)
         lengths = np.zeros((n_entities, n_periods), dtype=int)
         lengths[rows] = ~patterns.seen[rows] * patterns.counts[own, None]
         starts = np.append(0, np.cumsum(lengths))

@@ -34,7 +34,9 @@ def test_entity_and_period_constants_change_nothing(options, seed, holes, ends):
 
 def as_if_factors_were_known(found):
     """Return a fit's imputer without the correction for sampling error in the factors."""
-    return found.imputer.under(replace(found.imputer.forecast.covariance, count=np.inf), found.grid)
+    return found.imputer.under(
+        replace(found.imputer.forecast.covariance, count=np.inf), found.grid
+    )[0]
 
 
 @pytest.mark.filterwarnings("ignore:.*has only 6 untreated")
@@ -82,8 +84,9 @@ def test_a_factors_sampling_error_has_the_size_that_is_assumed():
 def test_the_information_from_noise_is_that_of_a_regression_on_noise():
     imputer = fit(staggered(0.1), "y ~ 1")._findings.parts.imputer
     forecast, groups, weights = imputer.forecast, imputer.groups, imputer.weights
-    noise, information = forecast.covariance.noise, forecast.information(weights, groups)
-    inverse, sizes = forecast.invert(information.sum(axis=0)), np.bincount(groups, weights)
+    noise, held = forecast.covariance.noise, forecast.information(weights, groups)
+    information, inverse, sizes = held.matrices(), held.inverse(), np.bincount(groups, weights)
+    np.testing.assert_allclose(inverse, np.linalg.pinv(information.sum(axis=0), 1e-10), atol=1e-8)
     values, vectors = np.linalg.eigh(noise)
     expected = 0.0
     for column in (vectors * np.sqrt(values.clip(0))).T:  # their outer products add up to Ω
@@ -92,7 +95,7 @@ def test_the_information_from_noise_is_that_of_a_regression_on_noise():
         expected += np.einsum("agt,gts,bgs->ab", shifts, information, shifts)
     df = np.einsum("gts,st->g", information, noise)[1:] / sizes[1:]
     expected *= np.sqrt(np.outer(1 - 2 / df, 1 - 2 / df))
-    found = _noise_information(information[1:], sizes[1:], inverse, noise)
+    found = _noise_information(held, inverse)
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
