@@ -1,11 +1,10 @@
-"""Leading singular vectors, and roots and solvers of symmetric matrices.
+"""Leading singular vectors, and roots, inverses and solvers of positive semi-definite matrices.
 
-With scipy's eigh in place of that iteration the benchmark takes 1.3 times as long; with svds, 1.5.
+Large matrices are decomposed by a Krylov iteration. With scipy's eigh in its place the benchmark
+takes 1.3 times as long; with svds, 1.5.
 
-Roots, inverses and products of symmetric matrices that are positive semi-definite.
-
-numpy and scipy each bring a pool of BLAS threads, and the two slow each other down. So numpy does
-whatever is large enough to wake them.
+numpy and scipy each bring a pool of BLAS threads, and taking turns with both can double the time.
+So scipy's routines run on `one_thread`.
 """
 
 from __future__ import annotations
@@ -20,6 +19,7 @@ from scipy.linalg import lapack
 
 from ..tuning import TUNING
 from .grids import Array, flatten
+from .threads import one_thread
 
 _SHORT_SIDE = 100
 _COLD_DEPTH = 7
@@ -162,6 +162,7 @@ def _orthonormalize(block: Array) -> Array:
     return np.linalg.qr(block)[0]
 
 
+@one_thread()
 def thin_root(matrix: Array, fewest: int = 0) -> Array:
     """Return R with RR′ = M. It has as many columns as M has rank, but at least `fewest`."""
     lower, pivots, rank, _ = lapack.dpstrf(matrix.T, lower=True)
@@ -170,6 +171,7 @@ def thin_root(matrix: Array, fewest: int = 0) -> Array:
     return root
 
 
+@one_thread()
 def positive_inverses(stack: Array) -> Array:
     """Invert positive definite matrices. From 24 rows on, Cholesky's method repays a loop."""
     if stack.shape[-1] < 24:
@@ -183,6 +185,19 @@ def positive_inverses(stack: Array) -> Array:
     inverses = lower + lower.swapaxes(1, 2)
     np.einsum("pii->pi", inverses)[:] /= 2
     return inverses
+
+
+@one_thread()
+def whitened(roots: list[Array], columns: Array) -> Array:
+    """Return L⁻¹ times the columns, for each lower triangular root L."""
+    return np.array([lapack.dtrtrs(root.T, columns, trans=1)[0] for root in roots])
+
+
+def solver(system: Array) -> Callable[[Array], Array]:
+    """Factorise any square matrix, to solve for columns."""
+    with one_thread():
+        factors, pivots, _ = lapack.dgetrf(system.T)
+    return one_thread()(lambda columns: lapack.dgetrs(factors, pivots, columns, trans=1)[0])
 
 
 def independent(gram: Array) -> Array:
@@ -206,6 +221,7 @@ def symmetric_solver(system: Array, ridge: Array | float) -> Callable[[Array], A
     """Factorise a matrix plus a ridge, to solve for each grid of a stack."""
     root = ridged_root(system, ridge).T, False
 
+    @one_thread()
     def solve(stack: Array) -> Array:
         return linalg.cho_solve(root, flatten(stack).T, check_finite=False).T.reshape(stack.shape)
 

@@ -105,6 +105,10 @@ class WeightedProfile:
         return distinct_rows(self.weights)
 
     @cached_property
+    def _column_patterns(self) -> Patterns:
+        return distinct_rows(self.weights.T)
+
+    @cached_property
     def _has_holes(self) -> bool:
         return not self.weights.all()
 
@@ -211,7 +215,8 @@ class WeightedProfile:
 
     def _sweep(self, grid: Array, fit: _RowFit) -> _RowFit:
         basis, current = self._column_basis(fit)
-        change = RowRegression(basis, self.weights.T).solve(fit.resid.T[None], slice(None))[0]
+        regression = RowRegression(basis, self.weights.T, patterns=self._column_patterns)
+        change = regression.solve(fit.resid.T[None], slice(None))[0]
         return self._moved(grid, basis, current + change)
 
     def _check_bounded(self, grid: Array, fit: _RowFit) -> None:

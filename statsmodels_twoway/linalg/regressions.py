@@ -11,6 +11,7 @@ from .dummies import dummies
 from .grids import Array, flatten, paired_products, row_blocks
 
 EXACT = 1e-11
+_FEWEST_DIRECT_ROWS = 500
 _MOST_DIRECT_UNKNOWNS = 1500
 _TYPICAL_ROWS = 64
 
@@ -91,10 +92,8 @@ def row_grams(basis: Array, weights: Array) -> Array:
 
 def distinct_rows(weights: Array) -> Patterns:
     """Return the patterns of weights that have two values, such as a mask, if many are shared."""
-    if (
-        len(weights) < 500
-        or ((heavy := weights == weights.max()) != (weights > weights.min())).any()
-    ):
+    heavy = weights == weights.max()
+    if (heavy != (weights > weights.min())).any():
         return weights, None
     first, numbers = number_rows(heavy)
     return (weights[first], numbers) if 2 * len(first) < len(weights) else (weights, None)
@@ -116,9 +115,10 @@ def _pseudo_inverses(grams: Array) -> Array:
     sizes = np.trace(grams, axis1=1, axis2=2) + 1e-200
     inverses = np.linalg.inv(grams + 1e-14 * sizes[:, None, None] * np.eye(grams.shape[1]))
     singular = np.abs(np.einsum("irr->ir", inverses)).sum(axis=1) * sizes > 1e7
-    values, vectors = np.linalg.eigh(grams[singular])
-    values = np.where(values > 1e-11 * sizes[singular, None], values, np.inf)
-    inverses[singular] = (vectors / values[:, None]) @ vectors.swapaxes(1, 2)
+    if singular.any():
+        values, vectors = np.linalg.eigh(grams[singular])
+        values = np.where(values > 1e-11 * sizes[singular, None], values, np.inf)
+        inverses[singular] = (vectors / values[:, None]) @ vectors.swapaxes(1, 2)
     return inverses
 
 
@@ -201,8 +201,9 @@ class TwoWayRegression:
 
     @staticmethod
     def is_direct(n_unknowns: int, patterns: Patterns) -> bool:
-        """Say whether the rows share so few patterns that the system can be written out."""
-        return patterns[1] is not None and 0 < n_unknowns <= _MOST_DIRECT_UNKNOWNS
+        """Say whether many rows share so few patterns that the system can be written out."""
+        is_long = patterns[1] is not None and len(patterns[1]) >= _FEWEST_DIRECT_ROWS
+        return is_long and 0 < n_unknowns <= _MOST_DIRECT_UNKNOWNS
 
     def __call__(
         self, grids: Array, tolerance: float, is_filled: bool = False

@@ -17,7 +17,6 @@ from ..messages import showing_progress, track
 Result = TypeVar("Result")
 
 _SMALL_PANEL = 80_000  # cells
-
 _MANY_PERIODS = 150
 
 _lock = threading.Lock()
@@ -31,7 +30,7 @@ def threads_for(shape: tuple[int, ...]) -> AbstractContextManager[None]:
     """
     _keep_freed_memory()
     is_wide = shape[0] * shape[1] >= _SMALL_PANEL and shape[1] >= _MANY_PERIODS
-    return nullcontext() if is_wide else _one_thread()
+    return nullcontext() if is_wide else one_thread()
 
 
 def run_tasks(
@@ -49,13 +48,16 @@ def run_tasks(
 
 def _quietly(task: Callable[[Any], Result], item: Any) -> Result:
     _keep_freed_memory()
-    with showing_progress(False), _one_thread():
+    with showing_progress(False), one_thread():
         return task(item)
 
 
 @contextmanager
-def _one_thread() -> Iterator[None]:
-    """The limit holds for the whole process, so the last call to leave lifts that of the first."""
+def one_thread() -> Iterator[None]:
+    """Hold BLAS to one thread, in a block or as a decorator.
+
+    The limit holds for the whole process, so the last call to leave lifts that of the first.
+    """
     with _lock:
         _limits.append(_limits[0] if _limits else _thread_pools().limit(limits=1))
     try:

@@ -93,8 +93,8 @@ def linked(seen: Array) -> Array:
     Only there is the sum of an entity's and a period's effect identified (Borusyak, Jaravel and
     Spiess 2024).
     """
-    count = len(seen)
-    entity, period = np.nonzero(seen)
-    graph = sparse.csr_array((seen[seen], (entity, count + period)), (sum(seen.shape),) * 2)
-    parts = connected_components(graph, directed=False)[1]
-    return parts[:count, None] == parts[count:]
+    if seen.all(axis=1).any():  # one entity joins all periods
+        return np.broadcast_to(seen.any(axis=1, keepdims=True), seen.shape)
+    together = sparse.csr_array(1.0 * seen.T @ seen)
+    parts = connected_components(together, directed=False)[1]
+    return parts[seen.argmax(axis=1), None] == parts

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -97,7 +97,7 @@ class Donors:
                     break
         return donors
 
-    @property
+    @cached_property
     def count(self) -> float:
         """The degrees of freedom of their sample covariance; unequal `copies` lower them."""
         per_period = self.forecast.error_covariances.patterns.seen.sum(axis=0).mean()

@@ -183,19 +183,25 @@ class Placebos:
         unit = imputer.forecast.error_covariances
         actual = unit.around(spread)
         n_periods = len(spread)
-        scales = sparse.diags_array(np.repeat(self.scales, n_periods))
-        both = sparse.diags_array(np.repeat(self.scales * imputer.weights, n_periods))
-        by_group = dummies((groups[:, None] * n_periods + np.arange(n_periods)).ravel())
+        shape = weights.shape[0], groups.max() + 1, n_periods
+        both = self.scales * imputer.weights
 
-        own = sparse.csr_array((weights.shape[0],) * 2)
-        sums = np.zeros((3, weights.shape[0], by_group.shape[1]))
-        for on_cells in unit.on_cells(np.unique(weights.indices // n_periods)):
-            first = weights @ on_cells(unit)
-            second = weights @ on_cells(actual)
-            own = own + second @ (scales @ weights.T)
-            parts = first, first @ both, second @ both
-            sums += [(part @ by_group).toarray() for part in parts]
-        plain, weighted, spreads = sums.reshape(3, weights.shape[0], -1, n_periods)
+        def by_group(cells: sparse.csr_array, factors: Array) -> Array:
+            entity, period = np.divmod(cells.indices, n_periods)
+            rows = np.repeat(np.arange(shape[0]), np.diff(cells.indptr))
+            places = (rows * shape[1] + groups[entity]) * n_periods + period
+            return np.bincount(places, cells.data * factors[entity], np.prod(shape)).reshape(shape)
+
+        own = sparse.csr_array((shape[0],) * 2)
+        plain, weighted, spreads = np.zeros((3, *shape))
+        for part in unit.patterns.in_parts(weights):
+            first = unit.under(part)
+            second = actual.under(part)
+            plain += by_group(first, np.ones(len(groups)))
+            weighted += by_group(first, both)
+            spreads += by_group(second, both)
+            part.data *= self.scales[part.indices // n_periods]
+            own = own + second @ part.T
         on_paths = plain @ precision
         cross = flatten(weighted @ spread - spreads @ precision)
 

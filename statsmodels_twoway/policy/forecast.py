@@ -13,17 +13,16 @@ Pᵢ = Q − QCᵢQ is the precision of the seen periods alone: it never reads a
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from weakref import WeakValueDictionary
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
-from scipy.linalg import lapack
 from scipy.special import softmax
 
-from ..linalg.decompositions import positive_inverses, thin_root
+from ..linalg.decompositions import positive_inverses, solver, thin_root, whitened
 from ..linalg.grids import Array, orthonormal
 from ..tuning import POLICY
 from .patterns import Blocks, Patterns
@@ -154,11 +153,10 @@ class Candidates:
         distances = numbers.reshape(len(steps), -1)
         variograms = np.array([variogram(1.0 * lengths, *noise) for noise in NOISES])
         noises = (contrasts.of_matrix((-kind / 2).take(distances), 1.0) for kind in variograms)
-        roots = [linalg.cholesky(noise.T, True, True, False) for noise in noises]
+        roots = [np.linalg.cholesky(noise) for noise in noises]
         periods = np.linspace(0, len(steps) - 1, min(len(steps), _PROBED_PERIODS)).astype(int)
         white = contrasts.of_rows(np.eye(len(steps))[periods]).T
-        whitened = (lapack.dtrtrs(own, white, lower=True)[0] for own in roots)
-        white_sizes = np.array([np.vdot(each, each) for each in whitened]) / np.vdot(white, white)
+        white_sizes = (whitened(roots, white) ** 2).sum(axis=(1, 2)) / np.vdot(white, white)
         _IN_USE[key] = found = cls(contrasts, distances, variograms, roots, white_sizes)
         return found
 
@@ -186,8 +184,8 @@ class Candidates:
         most = int(min((size - 1) // 2, count // 3, POLICY.most_factors))
         root = thin_root(self.contrasts.of_matrix(moments), most + 1)
         ranks = np.arange(most + 1)
-        whitened = np.array([lapack.dtrtrs(own, root, lower=True)[0] for own in self.roots])
-        values, vectors = np.linalg.eigh(whitened.swapaxes(1, 2) @ whitened)
+        scaled = whitened(self.roots, root)
+        values, vectors = np.linalg.eigh(scaled.swapaxes(1, 2) @ scaled)
         # A trace of white noise keeps an outcome without any from being singular.
         least = (1e-9 * np.vdot(root, root) / size + 1e-100) * self.white_sizes[:, None]
         values = values[:, ::-1]
@@ -293,7 +291,7 @@ class Forecast:
     def mean_path(self, grid: Array, weights: Array) -> Array:
         """Return the weighted mean of the rows, by generalised least squares on the seen cells."""
         information = self.information(weights, np.zeros(len(grid), dtype=int))
-        return information.inverse() @ (weights @ self.filled(grid) @ self.covariance.precision)
+        return information.solve(weights @ self.filled(grid) @ self.covariance.precision)
 
 
 @dataclass(frozen=True)
@@ -324,16 +322,20 @@ class Information:
         rows = precision[self._last]
         return self.sizes[:, None, None] * precision - rows.T @ (self.unseen @ rows)
 
-    def inverse(self) -> Array:
-        """Invert their sum on the contrasts. One that is seen in no entity gets a huge variance.
+    def solve(self, scores: Array) -> Array:
+        """Apply the inverse of their sum to rows of contrasts. It is huge on one never seen.
 
         By Woodbury's identity it is (Σ + (nI − CQ)⁻¹C)/n, which is solved on the last periods.
         """
-        covariance = self.covariance
+        size, unseen, solve = self._woodbury
+        paths = scores @ self.covariance.matrix
+        paths[..., self._last] += solve(unseen @ scores.T[self._last]).T
+        return self.covariance.contrasts.of_rows(paths) / size
+
+    @cached_property
+    def _woodbury(self) -> tuple[float, Array, Callable[[Array], Array]]:
         size = self.sizes.sum() + 1e-9
-        last = self._last
         unseen = self.unseen.sum(axis=0)
-        system = size * np.eye(len(unseen)) - unseen @ covariance.precision[last, last]
-        inverse = covariance.matrix / size
-        inverse[last, last] += np.linalg.solve(system, unseen / size)
-        return covariance.contrasts.of_matrix(inverse)
+        system = unseen @ -self.covariance.precision[self._last, self._last]
+        system[np.diag_indices(len(system))] += size
+        return size, unseen, solver(system)

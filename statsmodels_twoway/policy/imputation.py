@@ -24,7 +24,7 @@ from scipy.special import softmax
 
 from ..linalg.decompositions import thin_root
 from ..linalg.dummies import group_sums
-from ..linalg.grids import Array, flatten
+from ..linalg.grids import Array, flatten, paired_products
 from ..moment.parts import Coordinates
 from ..smoothers.matern import ridge_basis
 from ..tuning import POLICY, TUNING
@@ -40,8 +40,8 @@ class MeanPaths:
 
     Attributes
     ----------
-    inverse : ndarray of shape (T, T)
-        The inverse of Σ wᵢPᵢ, which turns the total score into the path without any shift.
+    information : Information
+        Its sum turns the total score into the path without any shift.
     directions : ndarray of shape (groups, T, q)
         How each of q independent components of δ moves the groups' paths.
     gains : ndarray of shape (q,)
@@ -54,7 +54,7 @@ class MeanPaths:
         The `_noise_information`. It hardly depends on Σ, so refits take it over.
     """
 
-    inverse: Array
+    information: Information
     directions: Array
     gains: Array
     components: Array
@@ -75,42 +75,39 @@ class MeanPaths:
         """
         covariance = information.covariance
         count = len(scores) - 1
-        inverse = information.inverse()
         factors = covariance.factors
         prior_root = np.linalg.cholesky((np.eye(count) + 1) / 2)
         by_group = np.vstack([np.zeros(count), prior_root])
-        shifts = (by_group[:, None, :, None] * factors[:, None]).reshape(
-            count + 1, len(factors), -1
-        )
+        shifts = np.einsum("ga,tf->gtaf", by_group, factors).reshape(count + 1, len(factors), -1)
         shown = information.times(shifts)
-        in_mean = inverse @ shown.sum(axis=0)  # μ makes up for a part
+        in_mean = information.solve(shown.sum(axis=0).T).T  # μ makes up for a part
         net = np.tensordot(shifts - in_mean, shown, ((0, 1), (0, 1)))
         precisions, axes = np.linalg.eigh(net)
         directions = (shifts - in_mean) @ axes
         precisions = precisions.clip(0)
-        evidence = np.tensordot(scores, directions, 2)
+        evidence = np.einsum("gt,gtq->q", scores, directions)
 
         # Take out the information that comes from the sampling error in F.
         if from_noise is None:
-            from_noise = _noise_information(information, inverse)
-        from_errors = np.kron(
-            prior_root.T @ from_noise @ prior_root, np.diag(covariance.factor_errors)
-        )
-        spurious = np.diag(axes.T @ from_errors @ axes)
+            from_noise = _noise_information(information)
+        parts = axes.reshape(count, factors.shape[1], len(axes))
+        among = prior_root.T @ from_noise @ prior_root
+        spurious = np.einsum("afq,ab,bfq,f->q", parts, among, parts, covariance.factor_errors)
         gain, doubts = shrink(
             evidence, precisions, np.minimum(spurious, POLICY.most_spurious * precisions)
         )
-        return cls(inverse, directions, gain, gain * evidence, doubts, from_noise)
+        return cls(information, directions, gain, gain * evidence, doubts, from_noise)
 
     def __call__(self, scores: Array, trust: Array) -> Array:
         """Return each group's path; `trust` is the share of its shift that is applied."""
-        components = self.gains * np.tensordot(scores, self.directions, 2)
-        return self.inverse @ scores.sum(axis=0) + trust[:, None] * (self.directions @ components)
+        components = self.gains * np.einsum("gt,gtq->q", scores, self.directions)
+        mean = self.information.solve(scores.sum(axis=0))
+        return mean + trust[:, None] * (self.directions @ components)
 
     def score_weights(self, weights: Array, trust: Array) -> Array:
         """Turn weights on the paths, of shape (J, groups, T), into weights on the scores."""
         shifts = np.tensordot(self.gains * self.exposure(weights, trust), self.directions, (1, 2))
-        return (weights.sum(axis=1) @ self.inverse)[:, None] + shifts
+        return self.information.solve(weights.sum(axis=1))[:, None] + shifts
 
     def exposure(self, weights: Array, trust: Array) -> Array:
         """Return how much each component of δ moves such weighted sums of the paths."""
@@ -143,7 +140,7 @@ def _posterior_of_kappa(evidence: Array, precisions: Array) -> Array:
     return softmax(likelihood + np.log(np.where(kappas > 0, 1, len(kappas) - 1)))
 
 
-def _noise_information(information: Information, inverse: Array) -> Array:
+def _noise_information(information: Information) -> Array:
     """Return the information on the groups' shifts from a factor that is only a draw of the noise.
 
     With I_g = Σ wᵢPᵢ, its mean is tr(I_g Ω) for each group, less what fitting μ takes up. Two of
@@ -154,7 +151,8 @@ def _noise_information(information: Information, inverse: Array) -> Array:
     own = replace(information, sizes=sizes, unseen=information.unseen[1:]).matrices()
     on_noise = own @ information.covariance.noise
     traces = np.einsum("gtt->g", on_noise)
-    through_mean = flatten(inverse @ own) @ flatten(on_noise).T
+    solved = information.solve(own.reshape(-1, own.shape[2])).reshape(own.shape)
+    through_mean = np.einsum("gst,hts->gh", solved, on_noise)
     counted = np.sqrt(1 - 2 * sizes / np.maximum(traces, 2 * sizes + 1e-300))
     return (np.diag(traces) - through_mean) * np.outer(counted, counted)
 
@@ -417,7 +415,8 @@ class Imputer:
         # The usual size is tr(Ω (I − QCᵢ) S (I − CᵢQ)), with Ω = Σ − FF′ and CᵢQCᵢ = Cᵢ.
         whole = np.vdot(covariance.matrix, spread) - np.vdot(factors, factors @ spread)
         errors = unit.times_each(factors @ covariance.precision)
-        by_factors = np.einsum("pjt,pjt->p", 2 * factors - errors, np.tensordot(errors, spread, 1))
+        moved = np.tensordot(errors, spread, 1)
+        by_factors = 2 * flatten(moved) @ factors.ravel() - paired_products(moved, errors)
         usual = whole - unit.traces(spread) + by_factors[unit.patterns.numbers]
         return np.array([own.clip(0), np.where(usual > 1e-6 * whole, usual, np.nan)])
 

@@ -45,7 +45,8 @@ class Patterns:
         first = first[order]
         self.counts = counts[order]
         self.numbers = np.argsort(order)[numbers]
-        self.starts = np.append(0, np.cumsum(self.counts**2))
+        starts = np.append(0, np.cumsum(self.counts**2))
+        self.starts = starts.astype(np.int32 if starts[-1] < 2**31 else np.int64)
         self.pairs = np.empty(self.starts[-1], dtype=np.int32)
         by_pattern = np.argsort(self.numbers, kind="stable")
         self.batches = []
@@ -62,7 +63,25 @@ class Patterns:
             self.batches.append(_Batch(own, periods, pairs, cells, members, n_own))
         # The entities that have unseen cells, and the periods from the first of those on.
         self.rows = np.flatnonzero(self.counts[self.numbers])
-        self.span = slice(int(seen.all(axis=0).cumprod().sum()), None)
+        self.span = slice(int(seen[:, :-1].all(axis=0).cumprod().sum()), None)
+
+    @cached_property
+    def stacked(self) -> tuple[Array, Array]:
+        """The columns and the row pointers of the patterns' T × T matrices, one below the other."""
+        unseen = ~self.seen[np.unique(self.numbers, return_index=True)[1]]
+        starts = np.append(0, np.cumsum(unseen * self.counts[:, None]))
+        return self.pairs % self.seen.shape[1], starts.astype(self.starts.dtype)
+
+    def in_parts(self, weights: sparse.csr_array) -> Iterator[sparse.csr_array]:
+        """Split weights on the flattened grid by entity, so that `Blocks.under` fits in memory."""
+        entity = weights.indices // self.seen.shape[1]
+        sizes = np.bincount(entity, minlength=len(self.seen)).clip(max=weights.shape[0])
+        parts = (np.cumsum(sizes * self.counts[self.numbers]) // _ENTRIES_AT_ONCE)[entity]
+        for part in np.unique(parts):
+            kept = parts == part
+            starts = np.append(0, np.cumsum(kept))[weights.indptr]
+            entries = weights.data[kept], weights.indices[kept], starts
+            yield sparse.csr_array(entries, weights.shape)
 
     def inverses(self, matrix: Array) -> Blocks:
         """Invert, for each pattern, the part of a T × T matrix that lies on its unseen periods."""
@@ -124,7 +143,7 @@ class Blocks:
         entries = grid.ravel()
 
         def multiply(batch: _Batch, stack: Array) -> None:
-            rows = entries[batch.cells]
+            rows = entries.take(batch.cells)
             if len(stack) == 1:
                 result[batch.cells] = rows @ stack[0]
             else:
@@ -136,10 +155,11 @@ class Blocks:
     def times_each(self, vectors: Array) -> Array:
         """Multiply J vectors by each pattern's matrix; the result has shape (patterns, J, T)."""
         result = np.zeros((len(self.patterns.counts), *vectors.shape))
+        by_period = np.ascontiguousarray(vectors.T)
 
         def multiply(batch: _Batch, stack: Array) -> None:
             own = np.arange(batch.own.start, batch.own.stop)[:, None]
-            result[own, :, batch.periods] = stack @ vectors.T[batch.periods]
+            result[own, :, batch.periods] = stack @ by_period.take(batch.periods, axis=0)
 
         self.each(multiply)
         return result
@@ -152,7 +172,7 @@ class Blocks:
 
     def traces(self, matrix: Array) -> Array:
         """Return tr(Cᵢ M) for each entity."""
-        return (self._by_pattern @ matrix.ravel())[self.patterns.numbers]
+        return (matrix.ravel() @ self._by_pattern)[self.patterns.numbers]
 
     def totals(self, weights: Array, groups: Array) -> Array:
         """Return Σ wᵢ Cᵢ over the entities of each group, with shape (groups, T, T)."""
@@ -160,37 +180,28 @@ class Blocks:
         n_periods = self.patterns.seen.shape[1]
         size = (groups.max() + 1) * count
         masses = np.bincount(groups * count + self.patterns.numbers, weights, size)
-        totals = masses.reshape(-1, count) @ self._by_pattern
-        return np.reshape(totals, (-1, n_periods, n_periods))
+        totals = self._by_pattern @ masses.reshape(-1, count).T
+        return totals.T.reshape(-1, n_periods, n_periods)
 
-    def on_cells(self, rows: Array) -> Iterator[Callable[[Blocks], sparse.csr_array]]:
-        """Split some entities into parts, and give for each part a function of any `Blocks`.
-
-        The function returns their block-diagonal matrix on the cells of the flattened grid.
-        """
-        sizes = self.patterns.counts[self.patterns.numbers[rows]] ** 2
-        parts = np.cumsum(sizes) // _ENTRIES_AT_ONCE
-        for part in np.unique(parts):
-            yield self._layout(rows[parts == part])
-
-    def _layout(self, rows: Array) -> Callable[[Blocks], sparse.csr_array]:
+    def under(self, weights: sparse.csr_array) -> sparse.csr_array:
+        """Multiply rows of weights on the flattened grid by the block-diagonal matrix of the Cᵢ."""
         patterns = self.patterns
-        (n_entities, n_periods) = self.patterns.seen.shape
-        own = patterns.numbers[rows]
-        sizes = patterns.counts[own] ** 2
-        entries = np.arange(sizes.sum())
-        entries += np.repeat(patterns.starts[own] - np.cumsum(sizes) + sizes, sizes)
-        columns = np.repeat(rows * n_periods, sizes) + (patterns.pairs % n_periods).take(entries)
-        lengths = np.zeros((n_entities, n_periods), dtype=int)
-        lengths[rows] = ~patterns.seen[rows] * patterns.counts[own, None]
-        starts = np.append(0, np.cumsum(lengths))
-        shape = (lengths.size,) * 2
-        return lambda blocks: sparse.csr_array((blocks.values[entries], columns, starts), shape)
+        n_entities, n_periods = patterns.seen.shape
+        cells = weights.tocoo()
+        entity, period = np.divmod(cells.col, n_periods)
+        # Each entity in each row of weights becomes a row of its own, on its pattern's periods.
+        owners, rows = np.unique(cells.row * np.int64(n_entities) + entity, return_inverse=True)
+        places = rows, patterns.numbers[entity] * n_periods + period
+        shape = len(owners), len(patterns.counts) * n_periods
+        stacked = sparse.csr_array((self.values, *patterns.stacked), (shape[1], n_periods))
+        found = sparse.csr_array((cells.data, places), shape) @ stacked
+        columns = found.indices + np.repeat(owners % n_entities * n_periods, np.diff(found.indptr))
+        firsts = np.searchsorted(owners, np.arange(weights.shape[0] + 1) * n_entities)
+        return sparse.csr_array((found.data, columns, found.indptr[firsts]), weights.shape)
 
     @cached_property
-    def _by_pattern(self) -> sparse.csr_array:
-        """A row for each pattern, holding its flattened T × T matrix."""
+    def _by_pattern(self) -> sparse.csc_array:
+        """A column for each pattern, holding its flattened T × T matrix."""
         patterns = self.patterns
-        shape = len(patterns.counts), patterns.seen.shape[1] ** 2
-        starts = patterns.starts.astype(np.int32 if len(self.values) < 2**31 else np.int64)
-        return sparse.csr_array((self.values, patterns.pairs, starts), shape)
+        shape = patterns.seen.shape[1] ** 2, len(patterns.counts)
+        return sparse.csc_array((self.values, patterns.pairs, patterns.starts), shape)

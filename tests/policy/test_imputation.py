@@ -85,7 +85,8 @@ def test_the_information_from_noise_is_that_of_a_regression_on_noise():
     imputer = fit(staggered(0.1), "y ~ 1")._findings.parts.imputer
     forecast, groups, weights = imputer.forecast, imputer.groups, imputer.weights
     noise, held = forecast.covariance.noise, forecast.information(weights, groups)
-    information, inverse, sizes = held.matrices(), held.inverse(), np.bincount(groups, weights)
+    information, sizes = held.matrices(), np.bincount(groups, weights)
+    inverse = held.solve(np.eye(len(noise)) - 1 / len(noise))
     np.testing.assert_allclose(inverse, np.linalg.pinv(information.sum(axis=0), 1e-10), atol=1e-8)
     values, vectors = np.linalg.eigh(noise)
     expected = 0.0
@@ -95,7 +96,7 @@ def test_the_information_from_noise_is_that_of_a_regression_on_noise():
         expected += np.einsum("agt,gts,bgs->ab", shifts, information, shifts)
     df = np.einsum("gts,st->g", information, noise)[1:] / sizes[1:]
     expected *= np.sqrt(np.outer(1 - 2 / df, 1 - 2 / df))
-    found = _noise_information(held, inverse)
+    found = _noise_information(held)
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
