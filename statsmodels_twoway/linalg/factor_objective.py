@@ -17,6 +17,7 @@ from .regressions import Patterns, RowRegression, TwoWayRegression, distinct_row
 
 _SPARE_VECTORS = 3  # carried along so that a warm start sees factors that change places
 _MOST_SWEEPS = 50
+_RELAXATION = 1.5  # any step under 2 lowers the objective; this one saves a quarter of the sweeps
 
 
 @dataclass(frozen=True)
@@ -217,7 +218,7 @@ class WeightedProfile:
         basis, current = self._column_basis(fit)
         regression = RowRegression(basis, self.weights.T, patterns=self._column_patterns)
         change = regression.solve(fit.resid.T[None], slice(None))[0]
-        return self._moved(grid, basis, current + change)
+        return self._moved(grid, basis, current + _RELAXATION * change)
 
     def _check_bounded(self, grid: Array, fit: _RowFit) -> None:
         if not self._has_holes:

@@ -23,7 +23,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from ..linalg.decompositions import positive_inverses, solver, thin_root, whitened
-from ..linalg.grids import Array, orthonormal
+from ..linalg.grids import Array, combine, orthonormal
 from ..tuning import POLICY
 from .patterns import Blocks, Patterns
 
@@ -110,6 +110,11 @@ class TimeCovariance:
         return self.common @ axes[:, kept]
 
     @cached_property
+    def factor_scores(self) -> Array:
+        """QF."""
+        return self.precision @ self.factors
+
+    @cached_property
     def factor_errors(self) -> Array:
         """The covariance of each factor's sampling error, as a multiple of Ω.
 
@@ -117,7 +122,7 @@ class TimeCovariance:
         joins the two limits of `factor_strengths`: a strong factor has the error Ω/(n + p), and a
         faint one is all error.
         """
-        shares = np.einsum("tj,tj->j", self.factors, self.precision @ self.factors)
+        shares = np.einsum("tj,tj->j", self.factors, self.factor_scores)
         return 1 / (self.count + self.contrasts.size / shares)
 
 
@@ -282,60 +287,67 @@ class Forecast:
         """Return Pᵢrᵢ for each row."""
         return self.filled(grid) @ self.covariance.precision
 
-    def information(self, weights: Array, groups: Array) -> Information:
-        """Return Σ wᵢPᵢ over the entities of each group."""
-        totals = self.error_covariances.totals(weights, groups)
-        span = self.error_covariances.patterns.span
-        return Information(self.covariance, np.bincount(groups, weights), totals[:, span, span])
+    @cached_property
+    def missed_factors(self) -> Array:
+        """CᵢQF: the `errors` that each factor makes, of shape (patterns, r, T)."""
+        return self.error_covariances.times_each(self.covariance.factor_scores.T)
 
     def mean_path(self, grid: Array, weights: Array) -> Array:
         """Return the weighted mean of the rows, by generalised least squares on the seen cells."""
-        information = self.information(weights, np.zeros(len(grid), dtype=int))
+        information = Information(self, weights, np.zeros(len(grid), dtype=int))
         return information.solve(weights @ self.filled(grid) @ self.covariance.precision)
 
 
 @dataclass(frozen=True)
 class Information:
-    """Each group's Σ wᵢPᵢ = nQ − QCQ, held by its size n = Σ wᵢ and its C = Σ wᵢCᵢ.
+    """Σ wᵢPᵢ in each group of entities. That is nQ − QCQ, with n = Σ wᵢ and C = Σ wᵢCᵢ."""
 
-    `unseen` has each C on the last periods, outside which it is zero.
-    """
-
-    covariance: TimeCovariance
-    sizes: Array
-    unseen: Array
+    forecast: Forecast
+    weights: Array
+    groups: Array
 
     @property
-    def _last(self) -> slice:
-        return slice(len(self.covariance.matrix) - self.unseen.shape[1], None)
+    def sizes(self) -> Array:
+        """Each group's n."""
+        return np.bincount(self.groups, self.weights)
 
-    def times(self, paths: Array) -> Array:
-        """Multiply each group's matrix by its own columns, of shape (groups, T, q)."""
-        precision = self.covariance.precision
-        scores = precision @ paths
-        errors = self.unseen @ scores[:, self._last]
-        return self.sizes[:, None, None] * scores - precision[:, self._last] @ errors
+    def on_factors(self) -> Array:
+        """Return each group's matrix times F, with shape (groups, T, r)."""
+        forecast = self.forecast
+        masses = forecast.error_covariances.patterns.masses(self.weights, self.groups)
+        missed = combine(masses, forecast.missed_factors) @ forecast.covariance.precision
+        return self.sizes[:, None, None] * forecast.covariance.factor_scores - missed.swapaxes(1, 2)
 
     def matrices(self) -> Array:
-        """Return them written out, with shape (groups, T, T)."""
-        precision = self.covariance.precision
-        rows = precision[self._last]
-        return self.sizes[:, None, None] * precision - rows.T @ (self.unseen @ rows)
+        """Return those of all groups but the first, with shape (groups − 1, T, T)."""
+        precision = self.forecast.covariance.precision
+        last = self._last
+        unseen = self.forecast.error_covariances.totals(self.weights, self.groups)[1:, last, last]
+        rows = precision[last]
+        return self.sizes[1:, None, None] * precision - rows.T @ (unseen @ rows)
 
     def solve(self, scores: Array) -> Array:
         """Apply the inverse of their sum to rows of contrasts. It is huge on one never seen.
 
         By Woodbury's identity it is (Σ + (nI − CQ)⁻¹C)/n, which is solved on the last periods.
         """
+        covariance = self.forecast.covariance
         size, unseen, solve = self._woodbury
-        paths = scores @ self.covariance.matrix
+        paths = scores @ covariance.matrix
         paths[..., self._last] += solve(unseen @ scores.T[self._last]).T
-        return self.covariance.contrasts.of_rows(paths) / size
+        return covariance.contrasts.of_rows(paths) / size
+
+    @property
+    def _last(self) -> slice:
+        """The periods outside which C is zero."""
+        return self.forecast.error_covariances.patterns.span
 
     @cached_property
     def _woodbury(self) -> tuple[float, Array, Callable[[Array], Array]]:
-        size = self.sizes.sum() + 1e-9
-        unseen = self.unseen.sum(axis=0)
-        system = unseen @ -self.covariance.precision[self._last, self._last]
+        last = self._last
+        size = self.weights.sum() + 1e-9
+        (total,) = self.forecast.error_covariances.totals(self.weights, 0 * self.groups)
+        unseen = total[last, last]
+        system = unseen @ -self.forecast.covariance.precision[last, last]
         system[np.diag_indices(len(system))] += size
         return size, unseen, solver(system)

@@ -73,13 +73,15 @@ class MeanPaths:
         Each group has its `information` Σ wᵢPᵢ and its score Σ wᵢPᵢzᵢ. Group 0 is the never
         treated.
         """
-        covariance = information.covariance
+        covariance = information.forecast.covariance
         count = len(scores) - 1
         factors = covariance.factors
         prior_root = np.linalg.cholesky((np.eye(count) + 1) / 2)
         by_group = np.vstack([np.zeros(count), prior_root])
-        shifts = np.einsum("ga,tf->gtaf", by_group, factors).reshape(count + 1, len(factors), -1)
-        shown = information.times(shifts)
+        shifts, shown = (
+            (by_group[:, None, :, None] * part[..., None, :]).reshape(count + 1, len(factors), -1)
+            for part in (factors, information.on_factors())
+        )
         in_mean = information.solve(shown.sum(axis=0).T).T  # μ makes up for a part
         net = np.tensordot(shifts - in_mean, shown, ((0, 1), (0, 1)))
         precisions, axes = np.linalg.eigh(net)
@@ -148,8 +150,8 @@ def _noise_information(information: Information) -> Array:
     attenuated in proportion to k − 2. A very short history therefore gets no correction.
     """
     sizes = information.sizes[1:]
-    own = replace(information, sizes=sizes, unseen=information.unseen[1:]).matrices()
-    on_noise = own @ information.covariance.noise
+    own = information.matrices()
+    on_noise = own @ information.forecast.covariance.noise
     traces = np.einsum("gtt->g", on_noise)
     solved = information.solve(own.reshape(-1, own.shape[2])).reshape(own.shape)
     through_mean = np.einsum("gst,hts->gh", solved, on_noise)
@@ -340,7 +342,7 @@ class Imputer:
     ) -> Imputer:
         """Fit the mean paths by generalised least squares, to a grid that the forecast `filled`."""
         scores = _totals(filled, groups, weights) @ forecast.covariance.precision
-        paths = MeanPaths.fit(forecast.information(weights, groups), scores, from_noise)
+        paths = MeanPaths.fit(Information(forecast, weights, groups), scores, from_noise)
         return cls(forecast, groups, weights, paths)
 
     def under(self, covariance: TimeCovariance, grid: Array) -> tuple[Imputer, Array]:
@@ -414,7 +416,7 @@ class Imputer:
         own = np.einsum("it,it->i", scores, residuals) - ((scores @ factors.T) ** 2).sum(axis=1)
         # The usual size is tr(Ω (I − QCᵢ) S (I − CᵢQ)), with Ω = Σ − FF′ and CᵢQCᵢ = Cᵢ.
         whole = np.vdot(covariance.matrix, spread) - np.vdot(factors, factors @ spread)
-        errors = unit.times_each(factors @ covariance.precision)
+        errors = forecast.missed_factors
         moved = np.tensordot(errors, spread, 1)
         by_factors = 2 * flatten(moved) @ factors.ravel() - paired_products(moved, errors)
         usual = whole - unit.traces(spread) + by_factors[unit.patterns.numbers]

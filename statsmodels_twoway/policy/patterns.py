@@ -72,6 +72,11 @@ class Patterns:
         starts = np.append(0, np.cumsum(unseen * self.counts[:, None]))
         return self.pairs % self.seen.shape[1], starts.astype(self.starts.dtype)
 
+    def masses(self, weights: Array, groups: Array) -> Array:
+        """Add up the entities' weights, with a row for each group and a column for each pattern."""
+        shape = groups.max() + 1, len(self.counts)
+        return np.bincount(groups * shape[1] + self.numbers, weights, np.prod(shape)).reshape(shape)
+
     def in_parts(self, weights: sparse.csr_array) -> Iterator[sparse.csr_array]:
         """Split weights on the flattened grid by entity, so that `Blocks.under` fits in memory."""
         entity = weights.indices // self.seen.shape[1]
@@ -86,7 +91,9 @@ class Patterns:
     def inverses(self, matrix: Array) -> Blocks:
         """Invert, for each pattern, the part of a T × T matrix that lies on its unseen periods."""
         blocks = Blocks(self, np.empty(len(self.pairs)))
-        blocks.each(partial(_invert, matrix, cache(partial(_eliminate, matrix))))
+        eliminate = cache(partial(_eliminate, matrix))
+        for batch, stack in blocks.stacks:
+            _invert(matrix, eliminate, batch, stack)
         return blocks
 
 
@@ -127,47 +134,42 @@ class Blocks:
     patterns: Patterns
     values: Array
 
-    def stack(self, batch: _Batch) -> Array:
-        """Return a view of the matrices of a batch."""
-        start = self.patterns.starts[batch.own.start]
-        return self.values[start : start + batch.pairs.size].reshape(batch.pairs.shape)
-
-    def each(self, work: Callable[[_Batch, Array], object]) -> None:
-        """Do some work on each batch and its matrices."""
+    @cached_property
+    def stacks(self) -> list[tuple[_Batch, Array]]:
+        """Each batch, with a view of its matrices."""
+        starts = self.patterns.starts
+        found = []
         for batch in self.patterns.batches:
-            work(batch, self.stack(batch))
+            entries = self.values[starts[batch.own.start] : starts[batch.own.stop]]
+            found.append((batch, entries.reshape(batch.pairs.shape)))
+        return found
 
     def times(self, grid: Array) -> Array:
         """Return the grid whose row i is Cᵢ times row i of this one."""
         result = np.zeros(grid.size)
         entries = grid.ravel()
-
-        def multiply(batch: _Batch, stack: Array) -> None:
+        for batch, stack in self.stacks:
             rows = entries.take(batch.cells)
             if len(stack) == 1:
                 result[batch.cells] = rows @ stack[0]
             else:
                 result[batch.cells] = (rows[:, None] @ stack[batch.members])[:, 0]
-
-        self.each(multiply)
         return result.reshape(grid.shape)
 
     def times_each(self, vectors: Array) -> Array:
         """Multiply J vectors by each pattern's matrix; the result has shape (patterns, J, T)."""
         result = np.zeros((len(self.patterns.counts), *vectors.shape))
         by_period = np.ascontiguousarray(vectors.T)
-
-        def multiply(batch: _Batch, stack: Array) -> None:
+        for batch, stack in self.stacks:
             own = np.arange(batch.own.start, batch.own.stop)[:, None]
             result[own, :, batch.periods] = stack @ by_period.take(batch.periods, axis=0)
-
-        self.each(multiply)
         return result
 
     def around(self, matrix: Array) -> Blocks:
         """Return the matrices Cᵢ M Cᵢ."""
         found = Blocks(self.patterns, np.empty(len(self.values)))
-        self.each(lambda batch, c: np.matmul(c @ matrix.take(batch.pairs), c, found.stack(batch)))
+        for (batch, stack), (_, product) in zip(self.stacks, found.stacks, strict=True):
+            np.matmul(stack @ matrix.take(batch.pairs), stack, out=product)
         return found
 
     def traces(self, matrix: Array) -> Array:
@@ -176,11 +178,9 @@ class Blocks:
 
     def totals(self, weights: Array, groups: Array) -> Array:
         """Return Σ wᵢ Cᵢ over the entities of each group, with shape (groups, T, T)."""
-        count = len(self.patterns.counts)
         n_periods = self.patterns.seen.shape[1]
-        size = (groups.max() + 1) * count
-        masses = np.bincount(groups * count + self.patterns.numbers, weights, size)
-        totals = self._by_pattern @ masses.reshape(-1, count).T
+        totals = self._by_pattern @ self.patterns.masses(weights, groups).T
+
         return totals.T.reshape(-1, n_periods, n_periods)
 
     def under(self, weights: sparse.csr_array) -> sparse.csr_array:

@@ -9,13 +9,15 @@ from helpers import as_panel
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from policies import KINDS, block, fit, staggered
+from scipy import sparse
 from scipy.linalg import null_space
 
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway.exceptions import DroppedDataWarning, IdentificationWarning
 from statsmodels_twoway.policy.donors import Donors
-from statsmodels_twoway.policy.forecast import Candidates, factor_strengths, variogram
+from statsmodels_twoway.policy.forecast import Candidates, Information, factor_strengths, variogram
 from statsmodels_twoway.policy.imputation import _noise_information
+from statsmodels_twoway.policy.patterns import Patterns
 from statsmodels_twoway.tuning import POLICY
 
 
@@ -84,8 +86,12 @@ def test_a_factors_sampling_error_has_the_size_that_is_assumed():
 def test_the_information_from_noise_is_that_of_a_regression_on_noise():
     imputer = fit(staggered(0.1), "y ~ 1")._findings.parts.imputer
     forecast, groups, weights = imputer.forecast, imputer.groups, imputer.weights
-    noise, held = forecast.covariance.noise, forecast.information(weights, groups)
-    information, sizes = held.matrices(), np.bincount(groups, weights)
+    noise, held = forecast.covariance.noise, Information(forecast, weights, groups)
+    each = np.array([forecast.scores(np.tile(row, (len(groups), 1))) for row in np.eye(len(noise))])
+    information = np.einsum(
+        "ig,sit->gst", np.eye(groups.max() + 1)[groups] * weights[:, None], each
+    )
+    sizes = np.bincount(groups, weights)
     inverse = held.solve(np.eye(len(noise)) - 1 / len(noise))
     np.testing.assert_allclose(inverse, np.linalg.pinv(information.sum(axis=0), 1e-10), atol=1e-8)
     values, vectors = np.linalg.eigh(noise)
@@ -256,3 +262,25 @@ def test_too_many_periods_are_refused():
     data = as_panel(y=np.random.default_rng(0).normal(size=law.shape), law=law)
     with pytest.raises(ValueError, match="may have 3,000 periods, not 3,001"):
         fit(data, "y ~ 1")
+
+
+@pytest.mark.parametrize("adoption", [8, 36, 40])
+def test_the_matrices_of_the_patterns_against_dense_inverses(adoption, monkeypatch):
+    rng = np.random.default_rng(0)
+    seen = rng.random((60, 40)) > 0.15
+    seen[:30, adoption:] = False
+    seen[50:] = seen[0]
+    root = rng.normal(size=(40, 60))
+    dense = np.zeros((60, 40, 40))
+    for matrix, row in zip(dense, seen, strict=True):
+        matrix[np.ix_(~row, ~row)] = np.linalg.inv(root[~row] @ root[~row].T)
+    patterns = Patterns(seen)
+    blocks = patterns.inverses(root @ root.T)
+    weights = rng.normal(size=(3, 60, 40)) * (rng.random((3, 60, 40)) < 0.2)
+    expected = np.einsum("jit,its->jis", weights, dense)
+    np.testing.assert_allclose(blocks.times(weights[0]), expected[0], atol=1e-12)
+    monkeypatch.setattr("statsmodels_twoway.policy.patterns._ENTRIES_AT_ONCE", 200)
+    parts = list(patterns.in_parts(sparse.csr_array(weights.reshape(3, -1))))
+    found = sum(blocks.under(part).toarray() for part in parts)
+    assert len(parts) > 1
+    np.testing.assert_allclose(found, expected.reshape(3, -1), atol=1e-12)
