@@ -81,12 +81,9 @@ class Allowances:
         sums /= np.sqrt(kept)[:, None]
 
         borrowed = []
-        traces = group_sums(estimate.leverages.sum(axis=1 - axis), groups)
+        traces = group_sums(estimate.leverages[axis], groups)
         for clusters, rows in _batches(np.flatnonzero(traces > TUNING.notable_leverage), groups):
-            blocks = _blocks(regressors, rows, clusters)
-            if cells is not None:
-                blocks = blocks * np.sqrt(_blocks(cells[None], rows, clusters))
-            shares, axes = _leverages(blocks, whiten)
+            shares, axes = _leverages(_blocks(regressors, cells, rows, clusters), whiten)
             if not (notable := shares.any(axis=1)).any():
                 continue
             rows = rows[notable] if groups is None else rows
@@ -143,12 +140,14 @@ def _batches(clusters: Array, groups: Array | None) -> list[tuple[Array, Array]]
     return [(cluster[None], np.flatnonzero(groups == cluster)) for cluster in clusters]
 
 
-def _blocks(stack: Array, rows: Array, clusters: Array) -> Array:
+def _blocks(stack: Array, weights: Array | None, rows: Array, clusters: Array) -> Array:
     """Return a matrix for each cluster of a batch: a row per grid, and a column per cell."""
+    blocks = stack.swapaxes(0, 1)[rows]
+    if weights is not None:
+        blocks *= np.sqrt(weights[rows, None])
     if len(rows) > len(clusters):
-        return stack[:, rows].reshape(1, len(stack), -1)
-    by_cluster = stack.swapaxes(0, 1)
-    return np.ascontiguousarray(by_cluster if len(rows) == len(by_cluster) else by_cluster[rows])
+        return blocks.swapaxes(0, 1).reshape(1, len(stack), -1)
+    return blocks
 
 
 def design_effect(resid: Array, groups: Array) -> float:

@@ -257,7 +257,7 @@ class Clustering:
         scores = combine(whitener(self._cells), self.weights)
         squares = np.einsum("kit,kit->it", scores, scores)
         shares = group_sums(np.einsum("it,it->i", squares, self.resid**2), groups)
-        own = self.estimate.leverages.sum(axis=1)
+        own = self.estimate.leverages[0]
         shares *= (1 - group_sums(own, groups) / len(self.weights)) / (shares.sum() or 1.0)
         return 1 / (self.allowances.symmetry * float(shares @ shares) + 1e-300)
 

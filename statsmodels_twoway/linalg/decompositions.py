@@ -163,6 +163,12 @@ def _orthonormalize(block: Array) -> Array:
 
 
 @one_thread()
+def relative_eigh(matrix: Array, metric: Array) -> tuple[Array, Array]:
+    """Solve Mv = λAv, with v′Av = 1 and the values rising."""
+    return linalg.eigh(matrix, metric, check_finite=False)
+
+
+@one_thread()
 def thin_root(matrix: Array, fewest: int = 0) -> Array:
     """Return R with RR′ = M. It has as many columns as M has rank, but at least `fewest`."""
     lower, pivots, rank, _ = lapack.dpstrf(matrix.T, lower=True)

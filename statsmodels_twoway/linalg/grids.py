@@ -37,9 +37,12 @@ def combine(coefficients: Array, stack: Array) -> Array:
 def cross_products(stack: Array, weights: Array | None = None) -> Array:
     """Return the (weighted) inner products between the grids of a stack."""
     rows = flatten(stack)
-    if weights is not None:
-        rows = rows * np.sqrt(weights, dtype=float).ravel()
-    return rows @ rows.T
+    if weights is None:
+        return rows @ rows.T
+    weights = weights.ravel()
+    blocks = row_blocks(rows.shape[::-1], 2048)
+    rooted = (rows[:, cells] * np.sqrt(weights[cells], dtype=float) for cells in blocks)
+    return sum((block @ block.T for block in rooted), np.zeros((len(rows),) * 2))
 
 
 def inner_products(first: Array, second: Array) -> Array:

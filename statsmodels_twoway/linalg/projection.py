@@ -66,15 +66,18 @@ def _demean_weighted(stack: Array, per_row: bool, per_column: bool, weights: Arr
 
 def two_way_residual(values: Array, left: Array, right: Array) -> Array:
     """Return (I − LL′) Z (I − RR′) for each grid Z of a stack."""
-    if 2 * right.shape[1] > len(right):  # a short side is cheaper as a square matrix
-        rest = values @ (np.eye(len(right)) - right @ right.T)
-    else:
-        rest = values @ right @ right.T
-        np.subtract(values, rest, out=rest)
-    down = left.T @ rest
+    down = left.T @ values
+    # A short side is cheaper as a square matrix.
+    square = np.eye(len(right)) - right @ right.T if 2 * right.shape[1] > len(right) else None
+    result = np.empty(values.shape)
     for rows in row_blocks((len(left), values[:, 0].size), 256):
-        rest[:, rows] -= left[rows] @ down
-    return rest
+        rest = left[rows] @ down
+        np.subtract(values[:, rows], rest, out=rest)
+        if square is None:
+            np.subtract(rest, rest @ right @ right.T, out=result[:, rows])
+        else:
+            np.matmul(rest, square, out=result[:, rows])
+    return result
 
 
 def moments_net_of_factors(

@@ -50,5 +50,5 @@ class Scales:
 
 def precision_shares(scale: Array) -> Array:
     """Return each point's share of Σ 1/scale². Its root is the constant of an even grid."""
-    precisions = scale**-2.0
+    precisions = 1 / (scale * scale)
     return precisions / precisions.sum()

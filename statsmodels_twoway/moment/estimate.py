@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..linalg.grids import Array, combine, cross_products, inverse, observed, residual
+from ..linalg.grids import Array, combine, cross_products, inverse, observed, residual, side_sums
 from .data import Deviations, Problem
 
 
@@ -101,9 +101,9 @@ class Estimate:
         return combine(self.bread, weighted)
 
     @cached_property
-    def leverages(self) -> Array:
-        """Each cell's leverage on β̂, of shape (N, T). They add up to K."""
-        return np.einsum("kit,kit->it", self.outcome_weights, self.regressors)
+    def leverages(self) -> tuple[Array, Array]:
+        """Each entity's leverage on β̂, and each period's. On either side they add up to K."""
+        return side_sums(np.einsum("kit,kit->it", self.outcome_weights, self.regressors))
 
     @cached_property
     def ssr(self) -> float:

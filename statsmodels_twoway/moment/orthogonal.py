@@ -55,7 +55,7 @@ class OrthogonalFit(Estimate):
     correction : ndarray
         What the correction for lagged outcomes added to β.
     first_proxies : Proxies or None
-        Those of the first pass, if they saw the whole panel.
+        Those that saw the whole panel before any weights refilled it.
     shown : PanelArrays or None
         The variables as the last proxies saw them.
     splits : tuple of Estimate
@@ -100,7 +100,6 @@ def fit_orthogonal(problem: Problem, method: Method) -> OrthogonalFit:
     while True:
         # Step 1: proxies for the unobserved effects α and γ.
         proxies = find_proxies(method.proxy, data, params)
-        first = first or proxies
 
         # Step 2: weights W₁ over entities and W₂ over periods.
         weights = find_weights(method.smoother, proxies, data)
@@ -119,12 +118,14 @@ def fit_orthogonal(problem: Problem, method: Method) -> OrthogonalFit:
         if method.refresh is True and _has_settled(residuals, params, previous):
             break
         if _fill_informs_proxies(problem, done):
+            first = first or proxies
             data = data.with_stack(filled)
         del proxies, weights, residuals  # on a long panel they outweigh the data
 
     # Step 4: least squares on the residuals.
     fit = solve_moment(problem, [proxies], weights, filled, residuals, corrects_lags)
     tuning = fit.tuning | {"refreshes": done - 1}
+    first = first or proxies
     return replace(fit, converged=converged, tuning=tuning, first_proxies=first, shown=data)
 
 

@@ -19,7 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linalg.decompositions import Spectrum, quick_svd
-from ..linalg.grids import Array, observed
+from ..linalg.grids import Array
 from ..linalg.scales import Scales, precision_shares
 from ..tuning import TUNING, ramp
 
@@ -72,6 +72,7 @@ def find_noise(grid: Array, mask: Array | None, rank: int) -> Noise:
     each singular value s to s₀²/s, with s₀ the first beyond `rank`, and evens out what is left.
     A round that finds the noise even is the last.
     """
+    mask = None if mask is None else 1.0 * mask
     scales = _rescaled(Scales.equal(grid.shape), grid, mask, (0.0, 0.0))
     spectrum = None
     rounds = math.ceil(TUNING.noise_rounds / max(min(grid.shape), 10))
@@ -83,10 +84,11 @@ def find_noise(grid: Array, mask: Array | None, rank: int) -> Noise:
         even -= spectrum.rebuild(shares * np.sqrt(spectrum.squares[:rank]))
         leverages = [side[:, :rank] ** 2 @ shares for side in (spectrum.left, spectrum.right)]
         scales = _rescaled(scales, even, mask, leverages, 2 if done < rounds // 2 else 1)
-        clear = Scales(*(_beyond_doubt(side, rank) for side in scales.sides))
-        if clear.are_equal:
+        powers = [_beyond_doubt(side, rank) for side in scales.sides]
+        if not any(powers):
             break
     assert spectrum is not None
+    clear = Scales(*(_unit(side**power) for side, power in zip(scales.sides, powers, strict=True)))
     return Noise(clear, found_at, spectrum.right[:, :rank], shares)
 
 
@@ -109,7 +111,9 @@ def _rescaled(
     twice, with `power` 2, gives the error of predicting it from the other lines. The early rounds
     do so, since a loud line that has become a factor of its own then shows as loud again.
     """
-    squares = observed(noise * noise, mask)
+    squares = noise * noise
+    if mask is not None:
+        squares *= mask
     by_entity, by_period = (
         np.maximum(1 - precision_shares(side) - taken, 1e-3)
         for side, taken in zip(scales.sides, leverages, strict=True)
@@ -136,13 +140,13 @@ def _shrunk(sums: Array, df: Array | float) -> Array:
     return _unit(np.exp(logs * spread / (spread + doubt) / 2))
 
 
-def _beyond_doubt(scale: Array, rank: int) -> Array:
-    """Fade scales that differ too little to matter, or to be told from a misfit of the factors.
+def _beyond_doubt(scale: Array, rank: int) -> float:
+    """Return the power that fades scales which differ too little to matter, or to be trusted.
 
     The means and the factors have the leverage (1 + rank)/n, and can move a log variance as far.
     """
     doubt = max((1 + rank) / len(scale), TUNING.harmless_spread)
-    return _unit(scale ** ramp(np.var(2 * np.log(scale)) / doubt**2, 1.0, 3.0))
+    return ramp(np.var(2 * np.log(scale)) / doubt**2, 1.0, 3.0)
 
 
 def _unit(scale: Array) -> Array:

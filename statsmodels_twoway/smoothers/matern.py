@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.spatial.distance import pdist, squareform
 
+from ..linalg.decompositions import relative_eigh
 from ..linalg.dummies import group_sums
 from ..linalg.grids import Array, row_blocks
 from ..linalg.scales import precision_shares
@@ -87,13 +88,11 @@ def ridge_basis(
         kernel -= shares @ kernel
         kernel -= kernel @ shares[:, None]
         kernel /= np.outer(scale, scale)
-        features = whiten = None
+        features = None
+        strengths, vectors = np.linalg.eigh(kernel)
     else:
-        features, whiten = _nystrom(geometry.standardized(), landmarks, length_scale)
-        features -= shares @ features
-        features /= scale[:, None]
-        kernel = whiten @ (features.T @ features) @ whiten.T
-    strengths, vectors = np.linalg.eigh(kernel)
+        features, among = _nystrom(geometry.standardized(), landmarks, length_scale)
+        strengths, vectors = relative_eigh(_centre(features, shares, scale), among)
     # Subtracting the first eigenvalue that is left out lets the weights fade to zero at the cut.
     most = math.ceil(TUNING.directions_per_df * df)
     rounding = 1e-11 * np.sum(scale**-2.0)
@@ -103,8 +102,8 @@ def ridge_basis(
     kept = strengths > cut + rounding
     strengths = strengths[kept]
     vectors = vectors[:, kept]
-    if features is not None and whiten is not None:
-        vectors = _multiply_in_place(features, whiten.T @ (vectors / np.sqrt(strengths)))
+    if features is not None:
+        vectors = _multiply_in_place(features, vectors / np.sqrt(strengths))
     return RidgeBasis(vectors, _shrinkage(strengths - cut, df - 1), np.sqrt(shares))
 
 
@@ -123,7 +122,7 @@ def _kernel_matrix(distances: Array, length: float) -> Array:
 
 
 def _nystrom(points: Array, landmarks: Landmarks, length_scale: float) -> tuple[Array, Array]:
-    """Return the kernel F between points and landmarks, and A with K ≈ F A′A F′."""
+    """Return the kernel F between points and landmarks, and A among the landmarks: K ≈ FA⁻¹F′."""
     sample = points[landmarks.sampled]
     centres = np.vstack([landmarks.centres(points), landmarks.probes(points)])
     length = length_scale * typical_distance(pdist(sample))
@@ -137,8 +136,19 @@ def _nystrom(points: Array, landmarks: Landmarks, length_scale: float) -> tuple[
         block = np.matmul(left[rows], right, out=features[rows])
         _matern(np.sqrt(np.abs(block, out=block), out=block))
 
-    among = _kernel_matrix(pdist(centres), length) + 1e-8 * np.eye(len(centres))
-    return features, np.linalg.inv(np.linalg.cholesky(among))
+    return features, _kernel_matrix(pdist(centres), length) + 1e-8 * np.eye(len(centres))
+
+
+def _centre(features: Array, shares: Array, scale: Array) -> Array:
+    """Remove the columns' weighted means and divide by the scale, in place; return F′F."""
+    means = shares @ features
+    gram = np.zeros((len(means),) * 2)
+    for rows in row_blocks(features.shape, 1024):
+        block = features[rows]
+        block -= means
+        block /= scale[rows, None]
+        gram += block.T @ block
+    return gram
 
 
 def _multiply_in_place(tall: Array, mix: Array) -> Array:
