@@ -142,8 +142,9 @@ def median_estimate(fits: list[OrthogonalFit]) -> OrthogonalFit:
         return fits[0]
     every = np.array([fit.params for fit in fits])
     params = np.median(every, axis=0)
-    distances = np.abs(every - params) / (every.std(axis=0) + 1e-300)
-    nearest = fits[int(np.argmin(distances.sum(axis=1)))]
+    distances = (np.abs(every - params) / (every.std(axis=0) + 1e-300)).sum(axis=1)
+    # The middle two of an even number are equally near. The earlier counts, whatever the rounding.
+    nearest = fits[int(np.argmax(distances <= distances.min() + 1e-6))]
     effects = nearest.problem.data.residual(params) - nearest.resid
     return replace(nearest, params=params, effects=effects, splits=tuple(fits))
 

@@ -268,13 +268,15 @@ class TwoWayRegression:
     def _nested_inverse(self) -> Callable[[Array], Array]:
         """Return the inverse that the system would have if its holes were nested, as by late entry.
 
-        Take the columns from the best observed to the worst. A row's residuals are then a function
-        of its innovations, which are the same combinations of the columns in every row. So in
-        those the system falls apart, into one regression on L for each column (Anderson 1957).
-        The innovations come from the Cholesky factor of a mean over typical rows.
+        Forecast each column from those that are better observed. The errors, or innovations, are
+        then the same combinations of the columns in every row, and in them the system falls apart
+        into one regression on L for each column (Anderson 1957). They are read off the Cholesky
+        factor of the `_typical_system`. With other holes this is a preconditioner.
         """
-        order = np.lexsort((_leverages(self.right), self.weights.sum(axis=0)))
-        typical, totals = self._typical_system()
+        weights = self.weights
+        ties = np.einsum("tr,tr->t", self.right, self.right), weights.sum(axis=1) @ weights
+        order = np.lexsort((*ties, weights.sum(axis=0)))  # so that labels play no part
+        typical, totals = self._typical_system(order)
         sizes = np.sqrt(totals[order]) + 1e-150
         scaled = typical[np.ix_(order, order)] / np.outer(sizes, sizes)
         # The system is singular: a constant can go to the rows or to the columns.
@@ -283,7 +285,7 @@ class TwoWayRegression:
         innovations *= sizes
 
         # Each column's Gram matrix differs from the last by only the rows that enter or leave.
-        grams = row_grams(self.left, np.diff(self.weights.T[order], axis=0, prepend=0.0))
+        grams = row_grams(self.left, np.diff(weights.T[order], axis=0, prepend=0.0))
         inverses = _pseudo_inverses(grams.cumsum(axis=0) + np.diag(self.slack[:, 0]))
 
         def solve(moments: Array) -> Array:
@@ -292,22 +294,23 @@ class TwoWayRegression:
 
         return solve
 
-    def _typical_system(self) -> tuple[Array, Array]:
+    def _typical_system(self, order: Array) -> tuple[Array, Array]:
         """Return the T × T sum of the system over the columns of L, and each column's weight in it.
 
-        A few rows stand for all. They are evenly spaced by their weight, so labels play no part.
+        A few rows stand for all. They are evenly spaced in a ranking of their patterns.
         """
-        leverages = _leverages(self.left)
-        ranks = np.linspace(0, len(leverages) - 1, min(_TYPICAL_ROWS, len(leverages))).astype(int)
-        rows = np.lexsort((leverages, self.weights.sum(axis=1)))[ranks]
-        shares = leverages[rows] * leverages.sum() / (leverages[rows].sum() or 1.0)
-        weighted = self.weights[rows, :, None] * self.right
-        fitted = weighted @ self.rows.inverses(rows) * shares[:, None, None]
-        # The penalty acts as full rows. One more of those keeps every column in the sample.
-        penalty = self.slack.sum() + shares.mean() * self.weights[rows].mean()
-        totals = shares @ self.weights[rows] + penalty
-        removed = np.tensordot(fitted, weighted, ((0, 2), (0, 2)))
-        return np.diag(totals) - removed - penalty * self.right @ self.right.T, totals
+        count = len(self.left)
+        ranking = np.argsort(self.weights @ np.log(np.pi + np.argsort(order)))
+        rows = ranking[np.linspace(0, count - 1, min(_TYPICAL_ROWS, count)).astype(int)]
+        weights = self.weights[rows]
+        weighted = weights[:, :, None] * self.right
+        removed = np.tensordot(weighted @ self.rows.inverses(rows), weighted, ((0, 2), (0, 2)))
+        # The penalty acts as so many full rows. One more keeps every column in the sample.
+        full = (
+            len(rows) * self.slack.sum() / (np.vdot(self.left, self.left) or 1.0) + weights.mean()
+        )
+        totals = weights.sum(axis=0) + full
+        return np.diag(totals) - removed - full * self.right @ self.right.T, totals
 
     def _exact_inverse(self, distinct: Array, numbers: Array | None) -> Callable[[Array], Array]:
         """Add up the system pattern by pattern, and factorise it."""
@@ -345,10 +348,6 @@ def _are_nested(weights: Array) -> bool:
     """Say whether the rows can be ranked so that each has all the cells of the one before."""
     ranked = weights[np.argsort(weights.sum(axis=1))]
     return bool((ranked[1:] >= ranked[:-1]).all())
-
-
-def _leverages(root: Array) -> Array:
-    return np.einsum("ir,ir->i", root, root)
 
 
 def slack_of(root: Array) -> Array:

@@ -84,3 +84,9 @@ def test_repeated_splits_take_the_median_and_add_the_spread(data):
     np.testing.assert_allclose(fit.bse**2, np.median(variances, axis=0))
     with pytest.raises(ValueError, match="split="):
         twf.twoway(FORMULA, data, n_splits=3)
+
+
+def test_rounding_does_not_choose_between_two_splits(data):
+    frames = (data.assign(y=data.y * unit) for unit in (1, 3, 7, 0.1, 11, 13))
+    fits = [twf.twoway(FORMULA, frame, split="smoother", n_splits=2).fit() for frame in frames]
+    assert np.ptp([fit.df_resid for fit in fits]) < 1e-6

@@ -118,3 +118,13 @@ def test_nested_holes_are_solved_in_one_step_whatever_their_order(shape, monkeyp
     expected = regression(grids, 1e-12)[0]
     monkeypatch.setattr(regressions, "minimize_quadratics", partial(minimize_quadratics, most=1))
     np.testing.assert_allclose(regression(grids, 1e-12)[0], expected, atol=1e-6)
+
+
+def test_where_the_search_stops_does_not_depend_on_the_order_of_lines_that_tie():
+    rng = np.random.default_rng(6)
+    left, right = (np.eye(5)[np.arange(size) % 5] / np.sqrt(size / 5) for size in (150, 40))
+    mask, grids = rng.random((150, 40)) > 0.2, rng.normal(size=(1, 150, 40))
+    rows, columns = rng.permutation(150), rng.permutation(40)
+    expected = TwoWayRegression(left, right, mask)(grids, 1e-2)[0][:, rows][:, :, columns]
+    moved = TwoWayRegression(left[rows], right[columns], mask[rows][:, columns])
+    np.testing.assert_allclose(moved(grids[:, rows][:, :, columns], 1e-2)[0], expected, atol=1e-9)
