@@ -1,9 +1,7 @@
 """Filling the holes of a grid: provisionally by its factors, and finally by the weights.
 
-Filling the holes of a stack, so that its two-way residual rests on the observed cells alone.
-
-Each function returns the filled stack, its residuals, which are zero in the holes, and whether it
-succeeded.
+The final fill makes a stack's two-way residual rest on the observed cells alone. Each such function
+returns the filled stack, its residuals, which are zero in the holes, and whether it succeeded.
 """
 
 from __future__ import annotations
@@ -16,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator, cg, gmres
 
 from ..tuning import TUNING
 from .decompositions import quick_svd
-from .grids import Array, paired_products
+from .grids import Array, flatten, paired_products
 from .projection import demean, two_way_residual
 from .rank import generous_rank
 from .regressions import TwoWayRegression, minimize_quadratic, minimize_quadratics
@@ -71,9 +69,8 @@ class RidgeFill:
 
     def __call__(self, values: Array) -> tuple[Array, Array, bool]:
         # Both sides remove their first column whole, and a large level would swamp the tolerance.
-        left = self.left[:, :1]
-        right = self.right[:, :1]
-        centred = left * (left.T @ values @ right) @ right.T
+        constant = np.outer(self.left[:, 0], self.right[:, 0])
+        centred = np.multiply.outer(flatten(values) @ constant.ravel(), constant)
         np.subtract(values, centred, out=centred)
         rest = self._by_search(centred)
         solved = True

@@ -8,12 +8,13 @@ import numpy as np
 
 from .decompositions import ridged_root, symmetric_solver
 from .dummies import dummies
-from .grids import Array, flatten, paired_products, row_blocks
+from .grids import Array, flatten, paired_products, row_blocks, side_sums
 
 EXACT = 1e-11
 _FEWEST_DIRECT_ROWS = 500
 _MOST_DIRECT_UNKNOWNS = 1500
 _TYPICAL_ROWS = 64
+_OWN_REGRESSIONS = 4.0  # their weight in the preconditioner; 2 to 8 take about as many steps
 
 # The distinct rows of a grid of weights, and each row's number among them; or the grid and None.
 Patterns = tuple[Array, Array | None]
@@ -196,8 +197,12 @@ class TwoWayRegression:
         patterns = 1.0 * distinct, numbers
         self.rows = RowRegression(right, self.weights, np.diag(slack_of(right)), patterns)
         self.system: Array | None = None
-        direct = self.is_direct(left.shape[1] * len(right), patterns) and not _are_nested(distinct)
-        self.precondition = self._exact_inverse(*patterns) if direct else self._nested_inverse()
+        order = self._by_coverage()
+        gaps = _gaps_per_cell(patterns[0][:, order])
+        if gaps and self.is_direct(left.shape[1] * len(right), patterns):
+            self.precondition = self._exact_inverse(*patterns)
+        else:
+            self.precondition = self._nested_inverse(order, gaps)
 
     @staticmethod
     def is_direct(n_unknowns: int, patterns: Patterns) -> bool:
@@ -265,32 +270,37 @@ class TwoWayRegression:
             response += self.left[rows].T @ cells
         return response
 
-    def _nested_inverse(self) -> Callable[[Array], Array]:
+    def _by_coverage(self) -> Array:
+        """Rank the columns from the worst observed to the best, so that labels play no part."""
+        weights = self.weights
+        by_row, by_column = side_sums(weights)
+        leverages = np.einsum("tr,tr->t", self.right, self.right)
+        return np.lexsort((leverages, by_row**3 @ weights, by_column))
+
+    def _nested_inverse(self, order: Array, gaps: float) -> Callable[[Array], Array]:
         """Return the inverse that the system would have if its holes were nested, as by late entry.
 
         Forecast each column from those that are better observed. The errors, or innovations, are
         then the same combinations of the columns in every row, and in them the system falls apart
         into one regression on L for each column (Anderson 1957). They are read off the Cholesky
-        factor of the `_typical_system`. With other holes this is a preconditioner.
+        factor of the `_typical_system`. As far as there are `gaps` in that pattern, each
+        column's own regression is added, and the sum is only a preconditioner.
         """
-        weights = self.weights
-        ties = np.einsum("tr,tr->t", self.right, self.right), weights.sum(axis=1) @ weights
-        order = np.lexsort((*ties, weights.sum(axis=0)))  # so that labels play no part
         typical, totals = self._typical_system(order)
         sizes = np.sqrt(totals[order]) + 1e-150
         scaled = typical[np.ix_(order, order)] / np.outer(sizes, sizes)
         # The system is singular: a constant can go to the rows or to the columns.
-        root = ridged_root(scaled, 1e-10)
-        innovations = np.linalg.inv(root).T[np.argsort(order)] / np.sqrt(totals + 1e-300)[:, None]
-        innovations *= sizes
+        innovations = np.linalg.inv(ridged_root(scaled, 1e-10)).T * sizes / sizes[:, None]
+        own = np.sqrt(_OWN_REGRESSIONS * gaps) * np.eye(len(order))
+        bases = np.stack([innovations, own])[:, np.argsort(order)]
 
         # Each column's Gram matrix differs from the last by only the rows that enter or leave.
-        grams = row_grams(self.left, np.diff(weights.T[order], axis=0, prepend=0.0))
+        grams = row_grams(self.left, np.diff(self.weights.T[order], axis=0, prepend=0.0))
         inverses = _pseudo_inverses(grams.cumsum(axis=0) + np.diag(self.slack[:, 0]))
 
         def solve(moments: Array) -> Array:
-            by_column = (moments @ innovations).transpose(2, 0, 1) @ inverses
-            return by_column.transpose(1, 2, 0) @ innovations.T
+            by_column = np.tensordot(bases, moments, (1, 2)).swapaxes(0, 1) @ inverses[:, None]
+            return np.tensordot(by_column, bases, ((0, 1), (2, 0)))
 
         return solve
 
@@ -344,10 +354,9 @@ def _row_maps(basis: Array, weights: Array, inverses: Array) -> Array:
     return maps
 
 
-def _are_nested(weights: Array) -> bool:
-    """Say whether the rows can be ranked so that each has all the cells of the one before."""
-    ranked = weights[np.argsort(weights.sum(axis=1))]
-    return bool((ranked[1:] >= ranked[:-1]).all())
+def _gaps_per_cell(weights: Array) -> float:
+    """Return the holes that come after a row's first cell, for each observed cell."""
+    return float((np.maximum.accumulate(weights, axis=1) - weights).sum() / (weights.sum() or 1.0))
 
 
 def slack_of(root: Array) -> Array:
