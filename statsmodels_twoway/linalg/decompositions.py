@@ -182,13 +182,16 @@ def positive_inverses(stack: Array) -> Array:
     """Invert positive definite matrices. From 24 rows on, Cholesky's method repays a loop."""
     if stack.shape[-1] < 24:
         return np.linalg.inv(stack)
-    lower = np.empty(stack.shape)
-    for matrix, result in zip(stack, lower, strict=True):
-        root, failed = lapack.dpotrf(matrix.T)
-        result[:] = (
-            np.tril(np.linalg.inv(matrix)) if failed else lapack.dpotri(root, overwrite_c=True)[0].T
-        )
-    inverses = lower + lower.swapaxes(1, 2)
+    inverses = stack.copy()
+    for matrix, result in zip(stack, inverses, strict=True):  # in place, and in the lower half
+        root, failed = lapack.dpotrf(result.T, overwrite_a=True)
+        if failed:
+            result[:] = np.tril(np.linalg.inv(matrix))
+        else:
+            lapack.dpotri(root, overwrite_c=True)
+    for top in range(0, stack.shape[-1], 128):  # a large transpose would not fit in the cache
+        rows = slice(top, top + 128)
+        inverses[:, rows, top:] += inverses[:, top:, rows].swapaxes(1, 2)
     np.einsum("pii->pi", inverses)[:] /= 2
     return inverses
 

@@ -188,17 +188,22 @@ class Neighbours:
 
         The donors that are flagged in `without` count only with what the others predict for them.
         """
-        moments = self.at_donors.T @ residuals[self.donors]
+        theirs = residuals[self.donors]
+        moments = self.at_donors.T @ theirs
         if without is not None:
             flags = without[self.donors]
-            moments -= self.at_donors[flags].T @ self.left_out(residuals)[flags]
+            moments -= self.at_donors[flags].T @ self._left_out(theirs, moments, flags)
         return self.at_members @ (self.shares[:, None] * moments)
 
     def left_out(self, residuals: Array) -> Array:
         """Return each donor's path less what the other donors predict for it."""
-        theirs = residuals[self.donors] - residuals[self.donors].mean(axis=0)
-        fitted = self.at_donors @ (self.shares[:, None] * (self.at_donors.T @ theirs))
-        return (theirs - fitted) / _slack(self.at_donors, self.shares, len(theirs))[:, None]
+        theirs = residuals[self.donors]
+        return self._left_out(theirs, self.at_donors.T @ theirs, slice(None))
+
+    def _left_out(self, theirs: Array, moments: Array, rows: Array | slice) -> Array:
+        scores = self.at_donors[rows]
+        errors = theirs[rows] - theirs.mean(axis=0) - scores @ (self.shares[:, None] * moments)
+        return errors / _slack(scores, self.shares, len(theirs))[:, None]
 
     def donor_weights(self, weights: Array) -> Array:
         """Turn weights on the members' `paths` into weights on the donors' residual paths."""
