@@ -13,7 +13,8 @@ from .absorbed import AbsorbedEffects
 from .decompositions import Spectrum, leading_svd, product_svd, rough_svd
 from .grids import Array, cross_products, flatten, inner_products, residual, slopes
 from .projection import EFFECTS, Effects
-from .regressions import Patterns, RowRegression, TwoWayRegression, distinct_rows
+from .regressions import Patterns, RowRegression, distinct_rows
+from .two_way import TwoWayRegression
 
 _SPARE_VECTORS = 3  # carried along so that a warm start sees factors that change places
 _MOST_SWEEPS = 50

@@ -17,7 +17,8 @@ from .decompositions import quick_svd
 from .grids import Array, flatten, paired_products
 from .projection import demean, two_way_residual
 from .rank import generous_rank
-from .regressions import TwoWayRegression, minimize_quadratic, minimize_quadratics
+from .regressions import minimize_quadratic, minimize_quadratics
+from .two_way import TwoWayRegression
 
 _MOST_ROUNDS = 6
 _MOST_ITERATIONS = 200

@@ -8,7 +8,8 @@ import numpy as np
 
 from .decompositions import symmetric_solver
 from .grids import Array, inner_products, orthonormal, row_blocks, with_constant
-from .regressions import EXACT, TwoWayRegression, slack_of
+from .regressions import EXACT, slack_of
+from .two_way import TwoWayRegression
 
 Effects = Literal["twoway", "entity", "time", "none"]
 # Whether each choice has an effect per entity, and one per period.

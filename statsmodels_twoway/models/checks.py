@@ -241,6 +241,7 @@ def about_lagged_outcomes(
 
 
 def about_instruments(sample: Sample, form: ReducedForm) -> list[str]:
+    """Warn of weak instruments in an estimator that the user has named, and that must stay."""
     statistics = form.effective_f()
     if not (weak := statistics < TUNING.weak_instruments).any():
         return []

@@ -14,10 +14,11 @@ from ..messages import counted, some, track, warn
 from ..panel.layout import cell_constants
 from ..panel.panel import Panel
 from .assignment import Assignment
-from .errors import Averager
+from .averages import Averager
 from .estimator import TreatmentFit
-from .forecast import Forecast, TimeCovariance
+from .forecast import Forecast
 from .patterns import Patterns
+from .time_covariance import TimeCovariance
 
 _PERMUTATIONS = 999
 

@@ -18,8 +18,9 @@ from ..moment.data import Problem
 from ..moment.estimate import Estimate, two_way_estimate
 from ..tuning import POLICY
 from .assignment import Assignment
-from .forecast import Candidates, Forecast, TimeCovariance
+from .forecast import Forecast
 from .patterns import Patterns
+from .time_covariance import Candidates, TimeCovariance
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from ..results.hypotheses import Contrast, estimate_table, wald_test, with_band
 from ..results.saving import saveable
 from ..results.wrapper import TwoWayResultsWrapper
 from ..tuning import POLICY
-from .errors import Averager
+from .averages import Averager
 from .timeline import EventStudy, Window
 
 LEADS = POLICY.held_out_leads

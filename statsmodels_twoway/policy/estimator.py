@@ -45,8 +45,8 @@ from .assignment import (
 )
 from .counts import Counts, fit_count_covariates
 from .donors import Donors, choose_donors, cross_validated_rank, factor_sample, fit_factors
-from .forecast import Candidates
 from .imputation import Imputer, fit_imputer, shrink
+from .time_covariance import Candidates
 
 
 @dataclass(frozen=True)

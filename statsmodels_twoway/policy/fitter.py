@@ -20,10 +20,10 @@ from ..moment.estimate import Estimate
 from ..results.record import Findings, Record, check_identified
 from ..tuning import POLICY, TUNING
 from .assignment import TreatmentSettings
+from .averages import Averager
 from .cohorts import Cohorts
 from .donors import factor_sample
 from .effect_tables import mean_test
-from .errors import Averager
 from .estimator import TreatmentFit, fit_treatment
 from .timeline import EventStudy, Timeline, Window, event_study, exit_study
 

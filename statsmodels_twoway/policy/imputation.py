@@ -30,8 +30,9 @@ from ..smoothers.matern import ridge_basis
 from ..tuning import POLICY, TUNING
 from .assignment import Assignment
 from .donors import Donors, Fold
-from .forecast import Forecast, Information, TimeCovariance
+from .forecast import Forecast, Information
 from .patterns import Patterns
+from .time_covariance import TimeCovariance
 
 
 @dataclass(frozen=True)

@@ -34,9 +34,9 @@ from ..results.saving import saveable
 from ..results.wrapper import TwoWayResultsWrapper
 from . import effect_tables
 from .assignment import Assignment
+from .averages import Averager
 from .cohorts import Cohorts, permutation_pvalue, subgroups
 from .effect_tables import LEADS, regress_effects
-from .errors import Averager
 from .estimator import TreatmentFit
 from .fitter import TreatmentFitter
 from .sample import as_dummy

@@ -36,7 +36,7 @@ from ..moment.data import Problem
 from ..results.saving import saveable
 from ..tuning import POLICY
 from .assignment import TreatmentSettings, identified, least_untreated
-from .errors import Averager, Means
+from .averages import Averager, Means
 from .estimator import NothingToImputeError, fit_treatment
 
 # Means of one fit's cells.

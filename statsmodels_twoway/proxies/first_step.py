@@ -1,4 +1,4 @@
-"""Steps 1 and 5: the β from which the proxies are built.
+"""The β from which the default's proxies are built.
 
 Least squares with many factors can absorb a regressor of low rank, such as a policy dummy, and
 then gives it any coefficient at all. The first step is an instrumental variables estimate that

@@ -7,12 +7,13 @@ import pytest
 from scipy import sparse
 
 from statsmodels_twoway.linalg import holes as completion
-from statsmodels_twoway.linalg import regressions
+from statsmodels_twoway.linalg import two_way
 from statsmodels_twoway.linalg.decompositions import thin_root
 from statsmodels_twoway.linalg.dummies import DummyRegression
 from statsmodels_twoway.linalg.holes import RidgeFill
 from statsmodels_twoway.linalg.projection import demean
-from statsmodels_twoway.linalg.regressions import TwoWayRegression, minimize_quadratics
+from statsmodels_twoway.linalg.regressions import minimize_quadratics
+from statsmodels_twoway.linalg.two_way import TwoWayRegression
 
 
 def root(rng, size, rank):
@@ -116,7 +117,7 @@ def test_nested_holes_are_solved_in_one_step_whatever_their_order(shape, monkeyp
     grids = rng.normal(size=(2, *shape))
     regression = TwoWayRegression(left, right, mask)
     expected = regression(grids, 1e-12)[0]
-    monkeypatch.setattr(regressions, "minimize_quadratics", partial(minimize_quadratics, most=1))
+    monkeypatch.setattr(two_way, "minimize_quadratics", partial(minimize_quadratics, most=1))
     np.testing.assert_allclose(regression(grids, 1e-12)[0], expected, atol=1e-6)
 
 

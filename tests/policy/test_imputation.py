@@ -15,9 +15,10 @@ from scipy.linalg import null_space
 import statsmodels_twoway.formula.api as twf
 from statsmodels_twoway.exceptions import DroppedDataWarning, IdentificationWarning
 from statsmodels_twoway.policy.donors import Donors
-from statsmodels_twoway.policy.forecast import Candidates, Information, factor_strengths, variogram
+from statsmodels_twoway.policy.forecast import Information
 from statsmodels_twoway.policy.imputation import _noise_information
 from statsmodels_twoway.policy.patterns import Patterns
+from statsmodels_twoway.policy.time_covariance import Candidates, factor_strengths, variogram
 from statsmodels_twoway.tuning import POLICY
 
 
