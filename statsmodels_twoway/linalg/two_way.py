@@ -34,7 +34,8 @@ class TwoWayRegression:
     for directly if the holes are nested or the rows share few patterns, and otherwise found by
     conjugate gradients: the unknowns do not grow in number with the holes.
 
-    The columns' coefficients on L are held in an array of shape (grids, columns of L, T).
+    The columns' coefficients on L are held in an array of shape (grids, columns of L, T). A caller
+    who has found that some `patterns` allow it may pass them, and `precondition` is then exact.
     """
 
     def __init__(
@@ -47,13 +48,14 @@ class TwoWayRegression:
         self.right = right
         self.weights = weights.astype(float, copy=False)
         self.slack = slack_of(left)[:, None]
+        is_asked = patterns is not None
         distinct, numbers = patterns or distinct_rows(weights)
         patterns = 1.0 * distinct, numbers
         self.rows = RowRegression(right, self.weights, np.diag(slack_of(right)), patterns)
         self.system: Array | None = None
         order = self._by_coverage()
         gaps = _gaps_per_cell(patterns[0][:, order])
-        if gaps and self.is_direct(left.shape[1] * len(right), patterns):
+        if (gaps or is_asked) and self.is_direct(left.shape[1] * len(right), patterns):
             self.precondition = self._exact_inverse(*patterns)
         else:
             self.precondition = self._nested_inverse(order, gaps)
