@@ -145,8 +145,12 @@ class TwoWayRegression:
         typical, totals = self._typical_system(order)
         sizes = np.sqrt(totals[order]) + 1e-150
         scaled = typical[np.ix_(order, order)] / np.outer(sizes, sizes)
-        # The system is singular: a constant can go to the rows or to the columns.
-        innovations = np.linalg.inv(ridged_root(scaled, 1e-10)).T * sizes / sizes[:, None]
+        # Where more steps follow, a larger ridge bounds the growth of rounding error in them.
+        root = ridged_root(scaled, 1e-6 if gaps else 1e-10)
+        innovations = np.linalg.inv(root).T * sizes / sizes[:, None]
+        # What the rows take whole is undetermined, and must not grow at all.
+        whole = self.right[order][:, slack_of(self.right) == 0]
+        innovations -= whole @ (whole.T @ innovations)
         own = np.sqrt(_OWN_REGRESSIONS * gaps) * np.eye(len(order))
         bases = np.stack([innovations, own])[:, np.argsort(order)]
 

@@ -203,7 +203,7 @@ def _less_effects(
         lambda moments: np.stack([sweep(grid) for grid in moments * cells]) / cells,
         rest,
         np.abs(paired_products(rest, even)),
-        2 * TUNING.ridge_fill_tolerance * seen.sum() ** -0.25,
+        TUNING.ridge_fill_tolerance * seen.sum() ** -0.25,
         paired_products(even, even),
         most=_MOST_STEPS,
     )
