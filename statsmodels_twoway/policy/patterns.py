@@ -74,8 +74,9 @@ class Patterns:
 
     def masses(self, weights: Array, groups: Array) -> Array:
         """Add up the entities' weights, with a row for each group and a column for each pattern."""
-        shape = groups.max() + 1, len(self.counts)
-        return np.bincount(groups * shape[1] + self.numbers, weights, np.prod(shape)).reshape(shape)
+        count = len(self.counts)
+        size = (groups.max() + 1) * count
+        return np.bincount(groups * count + self.numbers, weights, size).reshape(-1, count)
 
     def in_parts(self, weights: sparse.csr_array) -> Iterator[sparse.csr_array]:
         """Split weights on the flattened grid by entity, so that `Blocks.under` fits in memory."""
@@ -152,7 +153,7 @@ class Blocks:
             rows = entries.take(batch.cells)
             if len(stack) == 1:
                 result[batch.cells] = rows @ stack[0]
-            else:
+            elif rows.any():  # weights on the treated leave out most batches
                 result[batch.cells] = (rows[:, None] @ stack[batch.members])[:, 0]
         return result.reshape(grid.shape)
 
