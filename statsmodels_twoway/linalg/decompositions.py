@@ -1,4 +1,4 @@
-"""Leading singular vectors, and roots, inverses and solvers of positive semi-definite matrices.
+"""Leading singular vectors, and roots, inverses and solvers of square matrices.
 
 Large matrices are decomposed by a Krylov iteration. With scipy's eigh in its place the benchmark
 takes 1.3 times as long; with svds, 1.5.
@@ -12,6 +12,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -202,11 +203,15 @@ def whitened(roots: list[Array], columns: Array) -> Array:
     return np.array([lapack.dtrtrs(root.T, columns, trans=1)[0] for root in roots])
 
 
+@one_thread()
 def solver(system: Array) -> Callable[[Array], Array]:
     """Factorise any square matrix, to solve for columns."""
-    with one_thread():
-        factors, pivots, _ = lapack.dgetrf(system.T)
-    return one_thread()(lambda columns: lapack.dgetrs(factors, pivots, columns, trans=1)[0])
+    return partial(_solve_by_factors, *lapack.dgetrf(system.T)[:2])
+
+
+@one_thread()
+def _solve_by_factors(factors: Array, pivots: Array, columns: Array) -> Array:
+    return lapack.dgetrs(factors, pivots, columns, trans=1)[0]
 
 
 def independent(gram: Array) -> Array:

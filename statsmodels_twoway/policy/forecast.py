@@ -86,24 +86,30 @@ class Information:
         missed = combine(masses, forecast.missed_factors) @ forecast.covariance.precision
         return self.sizes[:, None, None] * forecast.covariance.factor_scores - missed.swapaxes(1, 2)
 
-    def matrices(self) -> Array:
-        """Return those of all groups but the first, with shape (groups − 1, T, T)."""
-        precision = self.forecast.covariance.precision
+    def products(self) -> tuple[Array, Array]:
+        """Return each treated group's matrix times Ω, and times the inverse of the sum of all."""
+        covariance = self.forecast.covariance
         last = self._last
+        rows = covariance.precision[last]
+        sizes = self.sizes[1:, None, None]
         unseen = self.forecast.error_covariances.totals(self.weights, self.groups)[1:, last, last]
-        rows = precision[last]
-        return self.sizes[1:, None, None] * precision - rows.T @ (unseen @ rows)
+        missed = (unseen @ rows).swapaxes(1, 2)  # QC
+        on_whole = sizes * np.eye(rows.shape[1])  # the matrix times Σ is n − QC on the contrasts
+        on_whole[..., last] -= missed
+        on_whole = covariance.contrasts.of_rows(on_whole)
+        on_noise = on_whole - self.on_factors()[1:] @ covariance.factors.T
+        on_last = sizes * rows.T - missed @ rows[:, last]
+        return on_noise, np.array(list(map(self._solved, on_whole, on_last)))
 
     def solve(self, scores: Array) -> Array:
-        """Apply the inverse of their sum to rows of contrasts. It is huge on one never seen.
+        """Apply the inverse of their sum to rows of contrasts. It is huge on one never seen."""
+        return self._solved(scores @ self.forecast.covariance.matrix, scores[..., self._last])
 
-        By Woodbury's identity it is (Σ + (nI − CQ)⁻¹C)/n, which is solved on the last periods.
-        """
-        covariance = self.forecast.covariance
+    def _solved(self, paths: Array, last_scores: Array) -> Array:
+        """By Woodbury's identity that inverse is (Σ + (nI − CQ)⁻¹C)/n; `paths` holds Σ's part."""
         size, unseen, solve = self._woodbury
-        paths = scores @ covariance.matrix
-        paths[..., self._last] += solve(unseen @ scores.T[self._last]).T
-        return covariance.contrasts.of_rows(paths) / size
+        paths[..., self._last] += solve(unseen @ last_scores.T).T
+        return self.forecast.covariance.contrasts.of_rows(paths) / size
 
     @property
     def _last(self) -> slice:

@@ -7,8 +7,6 @@ Given κ, generalised least squares gives μ and δ; the result is averaged over
 F is itself an estimate, and a regression on it would understate δ. So the information that F's
 sampling error only seems to give is taken out, as in errors-in-variables regression (Fuller 1987).
 
-Step 3: what a curved g adds to the linear forecast.
-
 If g is curved, an entity's future loadings are a nonlinear function of those that its history
 shows. Kernel ridge regression learns that function from the donors' forecast errors, and moves
 each treated entity's mean path towards the paths of the donors that were like it.
@@ -64,10 +62,7 @@ class MeanPaths:
 
     @classmethod
     def fit(
-        cls,
-        information: Information,
-        scores: Array,
-        from_noise: Array | None = None,
+        cls, information: Information, scores: Array, from_noise: Array | None = None
     ) -> MeanPaths:
         """Estimate μ and the shifts δ by generalised least squares, averaged over κ.
 
@@ -151,10 +146,8 @@ def _noise_information(information: Information) -> Array:
     attenuated in proportion to k − 2. A very short history therefore gets no correction.
     """
     sizes = information.sizes[1:]
-    own = information.matrices()
-    on_noise = own @ information.forecast.covariance.noise
+    on_noise, solved = information.products()
     traces = np.einsum("gtt->g", on_noise)
-    solved = information.solve(own.reshape(-1, own.shape[2])).reshape(own.shape)
     through_mean = np.einsum("gst,hts->gh", solved, on_noise)
     counted = np.sqrt(1 - 2 * sizes / np.maximum(traces, 2 * sizes + 1e-300))
     return (np.diag(traces) - through_mean) * np.outer(counted, counted)
@@ -446,7 +439,7 @@ def fit_imputer(
     # Step 2: the mean paths. They are fitted twice, since noisier entities must count for less.
     groups = cells.groups()
     filled = forecast.filled(grid)
-    imputer = Imputer.fit(filled, forecast, groups, weights, np.zeros((groups.max(),) * 2))
+    imputer = Imputer.fit(filled, forecast, groups, weights)
     if donors.rank is not None:
         return replace(imputer, variances=relative)
     everyone = Fold(donors.rows, thin_root(donors.moments()), forecast.covariance)

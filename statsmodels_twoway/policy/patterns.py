@@ -99,7 +99,10 @@ class Patterns:
 
 
 def _eliminate(matrix: Array, periods: tuple[int, ...]) -> tuple[Array, Array, Array]:
-    """Return the inverse A of the block on some periods, −MA on them, and the Schur complement."""
+    """Regress all periods on some, under a matrix M whose block on those is B.
+
+    Returns B⁻¹, minus the slopes with a row for each period, and the Schur complement of B.
+    """
     rows = matrix[list(periods)]
     solved = np.linalg.solve(rows[:, periods], np.hstack([np.eye(len(rows)), -rows]))
     inverse, slopes = np.hsplit(solved, [len(rows)])
@@ -181,7 +184,6 @@ class Blocks:
         """Return Σ wᵢ Cᵢ over the entities of each group, with shape (groups, T, T)."""
         n_periods = self.patterns.seen.shape[1]
         totals = self._by_pattern @ self.patterns.masses(weights, groups).T
-
         return totals.T.reshape(-1, n_periods, n_periods)
 
     def under(self, weights: sparse.csr_array) -> sparse.csr_array:
