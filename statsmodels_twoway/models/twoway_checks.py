@@ -14,7 +14,7 @@ from ..covariance.resampling import Refitter
 from ..exceptions import IdentificationWarning, ShortPanelWarning
 from ..linalg.grids import Array, cell_values, inverse, seen_cells
 from ..messages import share_text, some, warn
-from ..moment.estimate import Estimate, regressor_gram, two_way_slopes
+from ..moment.estimate import Estimate, regressor_gram
 from ..moment.orthogonal import OrthogonalFit
 from ..panel.panel import Panel
 from ..panel.table import Sample
@@ -86,11 +86,10 @@ def about_checks(
     return notes
 
 
-def about_policy_dummies(sample: Sample, estimate: Estimate, errors: Array) -> list[str]:
-    """Note a dummy that switches on for good, unless it is the last of some event dummies.
+def about_policy_dummies(sample: Sample, estimate: Estimate) -> list[str]:
+    """Warn of a dummy that switches on for good, unless it is the last of some event dummies.
 
-    Fixed effects average its effect over all later periods. If they give another number, the
-    effect may not be constant, and the note is a warning.
+    Agreement with fixed effects does not show that its effect is constant: both can miss alike.
     """
     data = estimate.problem.data
     flags = np.array(
@@ -107,10 +106,7 @@ def about_policy_dummies(sample: Sample, estimate: Estimate, errors: Array) -> l
         "taken for heterogeneity, so β is an impact effect, near the date of the switch. For the "
         "average effect on the treated, use twf.treatment_effects."
     )
-    gaps = np.abs(two_way_slopes(estimate.problem) - estimate.params)
-    if (gaps < errors)[flags].all():
-        return [message]
-    return [warn(f"{message} Fixed effects differ, as they would then.", IdentificationWarning)]
+    return [warn(message, IdentificationWarning)]
 
 
 def _ends_event_dummies(grid: Array, regressors: Array, mask: Array | None) -> bool:

@@ -213,7 +213,7 @@ class OrthogonalFitter(Fitter[Parts]):
         fit = self.linear(findings)
         index = self.panel.rows.index
 
-        findings.notes += about_policy_dummies(self.sample, fit, np.sqrt(np.diag(found.matrix)))
+        findings.notes += about_policy_dummies(self.sample, fit)
 
         # Has each regressor noise of its own?
         additive, by_factors = _own_regressors(fit)

@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import as_panel, grids
 from scipy.signal import lfilter
@@ -117,3 +118,15 @@ def test_a_dose_that_switches_on_is_a_policy_and_warns_if_its_effect_grows():
     assert any("treatment_effects" in note for note in steady.notes)
     with pytest.warns(IdentificationWarning, match="treatment_effects"):
         twf.twoway("y ~ dose", as_panel(y=0.2 * dose.cumsum(axis=1) + noise, dose=dose)).fit()
+
+
+def test_a_policy_dummy_warns_even_where_fixed_effects_agree():
+    entity, period = np.indices((40, 20))
+    law = 1.0 * ((entity < 20) & (period >= 10))
+    noise = np.random.default_rng(0).normal(size=law.shape)
+    index = pd.MultiIndex.from_product([range(40), range(20)])
+    data = pd.DataFrame({"y": (law + noise).ravel(), "law": law.ravel()}, index)
+    with pytest.warns(IdentificationWarning, match="switches on for good"):
+        fit = twf.twoway("y ~ law", data).fit()
+    plain = twf.fixed_effects("y ~ law", data).fit()
+    assert abs(fit.params - plain.params).item() < fit.bse.item()
