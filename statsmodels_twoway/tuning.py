@@ -269,6 +269,8 @@ class PolicyTuning:
     neighbour_temper: float = 0.5
     # The kernel's degrees of freedom, before the penalty.
     neighbour_df: float = 25.0
+    # Its landmarks for each outlier. More would move the ATT by under a fiftieth of an error.
+    neighbour_landmarks: int = 1
     # A neighbour must be seen in this share of the periods, and the step needs so many of them.
     neighbour_coverage: float = 0.8
     fewest_neighbours: int = 10

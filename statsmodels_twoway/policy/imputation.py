@@ -270,7 +270,8 @@ class _Trial:
         self.over_time = over_time
         count = len(donors)
         df = min(len(loadings) / 2, POLICY.neighbour_df)
-        basis = ridge_basis(Coordinates(loadings, weighted=True), df, TUNING.length_scale)
+        points = Coordinates(loadings, weighted=True)
+        basis = ridge_basis(points, df, TUNING.length_scale, per_outlier=POLICY.neighbour_landmarks)
         features = basis.vectors * np.sqrt(basis.weights / np.maximum(1 - basis.weights, 1e-6))
         features -= weights @ features[:count] / count
         squares, axes = np.linalg.eigh(features[:count].T * weights @ features[:count])

@@ -56,7 +56,7 @@ class RidgeBasis:
         return len(self.vectors) - 1 - float(self.removed.sum())
 
 
-def choose_landmarks(geometry: Geometry, df: float) -> Landmarks | None:
+def choose_landmarks(geometry: Geometry, df: float, per_outlier: int) -> Landmarks | None:
     """Return those of the Nyström form, or None if the exact kernel is as quick.
 
     Its error in β̂ falls as the side grows, so a side of middling length gets extra ones.
@@ -66,22 +66,27 @@ def choose_landmarks(geometry: Geometry, df: float) -> Landmarks | None:
     fewest = int(np.clip(TUNING.landmark_budget / size, count, count + TUNING.extra_landmarks))
     if isinstance(geometry, Distances) or size <= TUNING.points_per_landmark * fewest:
         return None
-    landmarks = Landmarks.among(geometry.standardized(), count, fewest)
+    landmarks = Landmarks.among(geometry.standardized(), count, fewest, per_outlier)
     return landmarks if size > TUNING.points_per_landmark * (landmarks.cells.max() + 1) else None
 
 
 def ridge_basis(
-    geometry: Geometry, df: float, length_scale: float, scale: Array | None = None
+    geometry: Geometry,
+    df: float,
+    length_scale: float,
+    scale: Array | None = None,
+    per_outlier: int = TUNING.landmarks_per_outlier,
 ) -> RidgeBasis:
     """Return the ridge smoother, with an unpenalised constant, whose trace is `df`.
 
     With the `scale` of each point's noise it is for values that are divided by that, so that loud
-    points count less.
+    points count less. Many points are represented by landmarks, with `per_outlier` more for each
+    that lies far out.
     """
     size = len(geometry)
     scale = np.ones(size) if scale is None else scale
     shares = precision_shares(scale)
-    landmarks = choose_landmarks(geometry, df)
+    landmarks = choose_landmarks(geometry, df, per_outlier)
     if landmarks is None or isinstance(geometry, Distances):
         distances = squareform(geometry.distances(), checks=False)
         kernel = _kernel_matrix(distances, length_scale * typical_distance(distances))
@@ -187,7 +192,7 @@ class Landmarks:
     cells: Array
 
     @classmethod
-    def among(cls, points: Array, count: int, fewest: int = 0) -> Landmarks:
+    def among(cls, points: Array, count: int, fewest: int, per_outlier: int) -> Landmarks:
         """Choose `count` and more for outliers, or `fewest` if that is more.
 
         They come from centred points that are evenly spaced in their ranking by length.
@@ -201,7 +206,7 @@ class Landmarks:
         sampled = np.zeros(len(points), dtype=bool)
         cells = np.full(len(points), -1)
         sampled[sample] = True
-        cells[candidates] = _covering(points[candidates], count, fewest, reach)
+        cells[candidates] = _covering(points[candidates], count, fewest, reach, per_outlier)
         return cls(sampled, cells)
 
     def probes(self, points: Array) -> Array:
@@ -237,7 +242,7 @@ def distance_factors(first: Array, second: Array) -> tuple[Array, Array]:
     return left, np.vstack([-2 * second.T, np.ones(len(second)), theirs])
 
 
-def _covering(points: Array, count: int, fewest: int, reach: float) -> Array:
+def _covering(points: Array, count: int, fewest: int, reach: float, per_outlier: int) -> Array:
     """Number the points by small cells.
 
     Each cell grows from the point farthest from all earlier ones, so that outliers get their own.
@@ -254,5 +259,5 @@ def _covering(points: Array, count: int, fewest: int, reach: float) -> Array:
             break
         np.minimum(nearest, np.dot(left[farthest], right, out=distances[cells]), out=nearest)
         cells = cells + 1
-        count = count + TUNING.landmarks_per_outlier * int(gap > reach**2)
+        count = count + per_outlier * int(gap > reach**2)
     return distances[:cells].argmin(axis=0)

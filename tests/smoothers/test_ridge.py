@@ -134,7 +134,7 @@ def test_landmarks_do_not_depend_on_the_order_of_the_points(seed, count):
     rng = np.random.default_rng(seed)
     points = rng.normal(size=(80, 3))
     with patch.dict(vars(TUNING), landmark_candidates=60):
-        first, second = (Landmarks.among(p, count).centres(p) for p in (points, points[::-1]))
+        first, second = (Landmarks.among(p, count, 0, 3).centres(p) for p in (points, points[::-1]))
     assert len(first) >= count
     np.testing.assert_allclose(first, second)
 
@@ -142,7 +142,7 @@ def test_landmarks_do_not_depend_on_the_order_of_the_points(seed, count):
 def test_heavy_tails_get_more_landmarks():
     rng = np.random.default_rng(0)
     light, heavy = rng.normal(size=(2000, 3)), rng.standard_t(2, size=(2000, 3))
-    few, many = (len(Landmarks.among(p, 40).centres(p)) for p in (light, heavy))
+    few, many = (len(Landmarks.among(p, 40, 0, 3).centres(p)) for p in (light, heavy))
     assert 40 <= few < 100 < many
 
 
@@ -165,5 +165,5 @@ def test_a_long_side_may_have_a_constant_proxy():
 def test_coinciding_points_share_a_landmark():
     kinds = np.random.default_rng(0).normal(size=(4, 2))
     points = np.repeat(kinds, 9, axis=0)
-    found = Landmarks.among(points, 10).centres(points)
+    found = Landmarks.among(points, 10, 0, 3).centres(points)
     np.testing.assert_allclose(np.sort(found, axis=0), np.sort(kinds, axis=0))
