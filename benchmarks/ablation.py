@@ -22,7 +22,7 @@ DRAWS = 20
 # For each ingredient: the options that remove it, or the name to replace and what with.
 REMOVALS: dict[str, Any] = {
     "Nothing": {},
-    "Even noise": ("noise_rounds", 0),
+    "Even noise": ("harmless_spread", 1e9),
     "X's own noise as the first instrument": ("fade", 0),
     "Reweighting in the first step": ("first_step_rounds", 0),
     "Proxies from X": {"bias_correction": False},
