@@ -194,7 +194,8 @@ class Blocks:
         entity, period = np.divmod(cells.col, n_periods)
         # Each entity in each row of weights becomes a row of its own, on its pattern's periods.
         owners, rows = np.unique(cells.row * np.int64(n_entities) + entity, return_inverse=True)
-        places = rows, patterns.numbers[entity] * n_periods + period
+        # Wider indices than the matrices have would make scipy copy theirs.
+        places = np.array([rows, patterns.numbers[entity] * n_periods + period], np.int32)
         shape = len(owners), len(patterns.counts) * n_periods
         stacked = sparse.csr_array((self.values, *patterns.stacked), (shape[1], n_periods))
         found = sparse.csr_array((cells.data, places), shape) @ stacked
