@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..linalg.grids import Array, cross_products, inverse, residual, seen_cells, whitener
+from ..linalg.grids import Array, cross_products, inverse, residual, seen_cells, slopes, whitener
 from ..linalg.projection import demean
 from ..moment.data import Problem
 from ..tuning import DYNAMIC, TUNING, evidence
@@ -185,7 +185,7 @@ def fit_at_rank(data: DynamicData, rank: int, start: AtRank | None = None) -> At
         paths = Paths(data.values, np.zeros(len(data.values) - 1), Factors.constant(data.patterns))
         for _ in range(_START_ROUNDS if rank else 1):
             gram = cross_products(paths.within, data.patterns.weights[:, None] * data.patterns.mask)
-            paths = data.paths(inverse(gram[1:, 1:]) @ gram[1:, 0], paths.factors, rank)
+            paths = data.paths(slopes(gram), paths.factors, rank)
     for done in range(_MOST_ROUNDS):
         fit = AtRank(data, paths, best_instruments(paths, data.past, data.exogenous)).minimised()
         paths = fit.paths

@@ -32,6 +32,7 @@ from ..linalg.grids import (
     inner_products,
     inverse,
     observed,
+    slopes,
 )
 from ..linalg.regressions import EXACT
 from ..moment.data import Problem
@@ -253,7 +254,7 @@ def fit_two_way(rows: RowData, tolerance: float = 1e-8) -> TwoWayPoisson:
         rest = rows.within(np.vstack([errors, x]), weights, max(tolerance * 1e-3, EXACT))
         x = rest[1:]
         gram = rest * weights @ rest.T  # starting from this x saves the next search
-        change = inverse(gram[1:, 1:]) @ gram[1:, 0]
+        change = slopes(gram)
         step = errors - rest[0] + change @ x
         length = _step_length(y, means, step, rows.weights)
         params = params + length * change

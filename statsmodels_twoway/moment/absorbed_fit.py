@@ -7,9 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from ..linalg.dummies import DummyRegression, dummies
+from ..linalg.dummies import DummyRegression, connected_parts, dummies
 from ..linalg.grids import Array, observed, orthonormal, with_constant
 from .data import Problem
 
@@ -93,8 +92,6 @@ def linked(seen: Array) -> Array:
     Only there is the sum of an entity's and a period's effect identified (Borusyak, Jaravel and
     Spiess 2024).
     """
-    if seen.all(axis=1).any():  # one entity joins all periods
-        return np.broadcast_to(seen.any(axis=1, keepdims=True), seen.shape)
-    together = sparse.csr_array(1.0 * seen.T @ seen)
-    parts = connected_components(together, directed=False)[1]
+    entity, period = np.nonzero(np.vstack([seen, np.eye(seen.shape[1], dtype=bool)]))
+    parts = connected_parts(period, entity)  # the added rows number even a period that is empty
     return parts[seen.argmax(axis=1), None] == parts

@@ -185,6 +185,7 @@ class Placebos:
         both = self.scales * imputer.weights
 
         def by_group(cells: sparse.csr_array, factors: Array) -> Array:
+            """Add up each row by group and period, with a factor for each entity."""
             entity, period = np.divmod(cells.indices, n_periods)
             rows = np.repeat(np.arange(shape[0]), np.diff(cells.indptr))
             places = (rows * shape[1] + groups[entity]) * n_periods + period
@@ -193,8 +194,8 @@ class Placebos:
         own = sparse.csr_array((shape[0],) * 2)
         plain, weighted, spreads = np.zeros((3, *shape))
         for part in unit.patterns.in_parts(weights):
-            first = unit.under(part)
-            second = actual.under(part)
+            first = unit.left_product(part)
+            second = actual.left_product(part)
             plain += by_group(first, np.ones(len(groups)))
             weighted += by_group(first, both)
             spreads += by_group(second, both)

@@ -63,7 +63,7 @@ class Forecast:
     def mean_path(self, grid: Array, weights: Array) -> Array:
         """Return the weighted mean of the rows, by generalised least squares on the seen cells."""
         information = Information(self, weights, np.zeros(len(grid), dtype=int))
-        return information.solve(weights @ self.filled(grid) @ self.covariance.precision)
+        return information.solve(information.scores(self.filled(grid))[0])
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,12 @@ class Information:
     def sizes(self) -> Array:
         """Each group's n."""
         return np.bincount(self.groups, self.weights)
+
+    def scores(self, filled: Array) -> Array:
+        """Return each group's Σ wᵢPᵢzᵢ, given a grid that the forecast has `filled`."""
+        # The groups are too few to repay the sparse matrix of `group_sums`.
+        members = self.groups == np.arange(self.groups.max() + 1)[:, None]
+        return (members * self.weights) @ filled @ self.forecast.covariance.precision
 
     def on_factors(self) -> Array:
         """Return each group's matrix times F, with shape (groups, T, r)."""

@@ -341,8 +341,8 @@ class Imputer:
         from_noise: Array | None = None,
     ) -> Imputer:
         """Fit the mean paths by generalised least squares, to a grid that the forecast `filled`."""
-        scores = _totals(filled, groups, weights) @ forecast.covariance.precision
-        paths = MeanPaths.fit(Information(forecast, weights, groups), scores, from_noise)
+        information = Information(forecast, weights, groups)
+        paths = MeanPaths.fit(information, information.scores(filled), from_noise)
         return cls(forecast, groups, weights, paths)
 
     def under(self, covariance: TimeCovariance, grid: Array) -> tuple[Imputer, Array]:
@@ -361,8 +361,7 @@ class Imputer:
 
     def group_paths(self, filled: Array) -> Array:
         """Return each group's mean path, given a grid that the forecast has `filled`."""
-        scores = _totals(filled, self.groups, self.weights) @ self.forecast.covariance.precision
-        return self.paths(scores, self.trust)
+        return self.paths(self.paths.information.scores(filled), self.trust)
 
     def means(self, filled: Array, without: Array | None = None) -> Array:
         """Return each entity's mean path; `without` is as in `Neighbours.paths`."""
@@ -421,11 +420,6 @@ class Imputer:
         by_factors = 2 * flatten(moved) @ factors.ravel() - paired_products(moved, errors)
         usual = whole - unit.traces(spread) + by_factors[unit.patterns.numbers]
         return np.array([own.clip(0), np.where(usual > 1e-6 * whole, usual, np.nan)])
-
-
-def _totals(grid: Array, groups: Array, weights: Array) -> Array:
-    """Return Σ wᵢzᵢ in each group. They are too few to repay a sparse matrix."""
-    return ((groups == np.arange(groups.max() + 1)[:, None]) * weights) @ grid
 
 
 def fit_imputer(

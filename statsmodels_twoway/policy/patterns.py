@@ -79,7 +79,7 @@ class Patterns:
         return np.bincount(groups * count + self.numbers, weights, size).reshape(-1, count)
 
     def in_parts(self, weights: sparse.csr_array) -> Iterator[sparse.csr_array]:
-        """Split weights on the flattened grid by entity, so that `Blocks.under` fits in memory."""
+        """Split weights on the flattened grid by entity, so that their products fit in memory."""
         entity = weights.indices // self.seen.shape[1]
         sizes = np.bincount(entity, minlength=len(self.seen)).clip(max=weights.shape[0])
         parts = (np.cumsum(sizes * self.counts[self.numbers]) // _ENTRIES_AT_ONCE)[entity]
@@ -186,7 +186,7 @@ class Blocks:
         totals = self._by_pattern @ self.patterns.masses(weights, groups).T
         return totals.T.reshape(-1, n_periods, n_periods)
 
-    def under(self, weights: sparse.csr_array) -> sparse.csr_array:
+    def left_product(self, weights: sparse.csr_array) -> sparse.csr_array:
         """Multiply rows of weights on the flattened grid by the block-diagonal matrix of the Cᵢ."""
         patterns = self.patterns
         n_entities, n_periods = patterns.seen.shape

@@ -19,7 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linalg.decompositions import Spectrum, quick_svd
-from ..linalg.grids import Array
+from ..linalg.grids import Array, observed
 from ..linalg.scales import Scales, precision_shares
 from ..tuning import TUNING, ramp
 
@@ -111,9 +111,7 @@ def _rescaled(
     twice, with `power` 2, gives the error of predicting it from the other lines. The early rounds
     do so, since a loud line that has become a factor of its own then shows as loud again.
     """
-    squares = noise * noise
-    if mask is not None:
-        squares *= mask
+    squares = observed(noise * noise, mask)
     by_entity, by_period = (
         np.maximum(1 - precision_shares(side) - taken, 1e-3)
         for side, taken in zip(scales.sides, leverages, strict=True)

@@ -282,6 +282,6 @@ def test_the_matrices_of_the_patterns_against_dense_inverses(adoption, monkeypat
     np.testing.assert_allclose(blocks.times(weights[0]), expected[0], atol=1e-12)
     monkeypatch.setattr("statsmodels_twoway.policy.patterns._ENTRIES_AT_ONCE", 200)
     parts = list(patterns.in_parts(sparse.csr_array(weights.reshape(3, -1))))
-    found = sum(blocks.under(part).toarray() for part in parts)
+    found = sum(blocks.left_product(part).toarray() for part in parts)
     assert len(parts) > 1
     np.testing.assert_allclose(found, expected.reshape(3, -1), atol=1e-12)
